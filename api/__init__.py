@@ -1,0 +1,117 @@
+"""Parabolic PDEs written in SymPy and solved on compiled kernels."""
+
+from parabolix._exercise import ExerciseBoundary
+from parabolix._plots import plot_pattern
+from parabolix._solution import Solution
+from parabolix._solve import discretize, solve
+from parabolix.assembly.discrete_kernel import (
+    DiscreteKernel,
+    ExponentialSum,
+    satisfies_growth_condition,
+)
+from parabolix.assembly.discretization import Discretization
+from parabolix.assembly.grids import Sinh, Uniform
+from parabolix.errors import AccuracyWarning, ProblemError, SolverError
+from parabolix.solvers.compiled import Compiled
+from parabolix.solvers.obstacle import (
+    BrennanSchwartz,
+    Cryer,
+    Exact,
+    ExplicitPayoff,
+    FrontTracking,
+    IkonenToivanen,
+    Penalty,
+    PolicyIteration,
+    ProjectedSOR,
+)
+from parabolix.solvers.protocol import Backend, LinearSolver
+from parabolix.solvers.scipy_backend import SciPy
+from parabolix.solvers.sor import SOR
+from parabolix.symbolic.conditions import (
+    Dirichlet,
+    EhrhardtMickens,
+    Event,
+    HanWu,
+    Linear,
+    Mayfield,
+    Neumann,
+    Obstacle,
+    Periodic,
+    Robin,
+    TordeuxVoltchkova,
+    Transparent,
+)
+from parabolix.symbolic.problem import Problem
+from parabolix.symbolic.rows import row
+from parabolix.symbolic.stencils import stencil
+from parabolix.symbolic.transforms import (
+    change_variables,
+    discount,
+    log_price,
+    reverse_time,
+    to_heat,
+)
+from parabolix.timestepping.adi import CraigSneyd, Douglas, HundsdorferVerwer, ModifiedCraigSneyd
+from parabolix.timestepping.imex import IMEX
+from parabolix.timestepping.schedule import Steps
+from parabolix.timestepping.scheme import Scheme
+from parabolix.timestepping.theta import Theta
+
+__all__ = [
+    "IMEX",
+    "SOR",
+    "AccuracyWarning",
+    "Backend",
+    "BrennanSchwartz",
+    "Compiled",
+    "CraigSneyd",
+    "Cryer",
+    "Dirichlet",
+    "DiscreteKernel",
+    "Discretization",
+    "Douglas",
+    "EhrhardtMickens",
+    "Event",
+    "Exact",
+    "ExerciseBoundary",
+    "ExplicitPayoff",
+    "ExponentialSum",
+    "FrontTracking",
+    "HanWu",
+    "HundsdorferVerwer",
+    "IkonenToivanen",
+    "Linear",
+    "LinearSolver",
+    "Mayfield",
+    "ModifiedCraigSneyd",
+    "Neumann",
+    "Obstacle",
+    "Penalty",
+    "Periodic",
+    "PolicyIteration",
+    "Problem",
+    "ProblemError",
+    "ProjectedSOR",
+    "Robin",
+    "Scheme",
+    "SciPy",
+    "Sinh",
+    "Solution",
+    "SolverError",
+    "Steps",
+    "Theta",
+    "TordeuxVoltchkova",
+    "Transparent",
+    "Uniform",
+    "change_variables",
+    "discount",
+    "discretize",
+    "log_price",
+    "plot_pattern",
+    "reverse_time",
+    "row",
+    "satisfies_growth_condition",
+    "solve",
+    "stencil",
+    "to_heat",
+]

@@ -1,0 +1,96 @@
+"""The solution of one run at one time, as a function that formulas can call."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parabolix._request import Run
+from parabolix.assembly.fields import Field
+from parabolix.assembly.setting import lattice
+from parabolix.errors import ProblemError
+from parabolix.operators.compilation import Array
+from parabolix.symbolic.form import derivative
+
+
+class Level:
+    def __init__(self, run: Run, t: float, width: int = 4) -> None:
+        self.run, self.t, self._width = run, t, width
+        self._wider: Level | None = None
+
+    def at(self, t: float) -> Level:
+        return Level(self.run, t, self._width)
+
+    @cached_property
+    def field(self) -> Field:
+        system, timeline = self.run.system, self.run.system.timeline
+        t = self.t if self.t == timeline.start else timeline.just_before(self.t)
+        return replace(
+            system.field(system.grid.expand(self.run.states[self.t], t)), width=self._width
+        )
+
+    @cached_property
+    def _time_derivative(self) -> Field:
+        """From the equation itself, on the nodes that have a differential row."""
+        system, u = self.run.system, self.run.states[self.t]
+        timeline, grid = system.timeline, system.grid
+        t = np.float64(timeline.just_before(self.t))
+        rate = (system.operator(t) @ u + system.forcing(t)).reshape(system.shape)
+        if system.floor is not None and timeline.holds_obstacle(t):
+            form, floor = grid.setting.form, system.floor.values(t)
+            rise = form.direction * grid.setting.raw(
+                derivative(form, form.obstacle, form.time), grid.coordinates, t
+            )
+            touching = u.reshape(system.shape) <= floor + 1e-13 * np.abs(floor)
+            rate = np.where(touching, np.maximum(rate, rise), rate)
+        nodes, picks = [], []
+        for axis in grid.axes:
+            low, high = (
+                int(row in system.algebraic) for row in (axis.real.start, axis.real.stop - 1)
+            )
+            pick = np.arange(axis.real.start + low, axis.real.stop - high)
+            nodes.append(axis.nodes if axis.cyclic else axis.coordinates[pick])
+            picks.append(np.append(pick, 0) if axis.cyclic else pick)
+        values = timeline.direction * rate[tuple(lattice(picks))]
+        return replace(system.field(values, nodes), width=self._width)
+
+    def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
+        cover = self._uncovered(arguments)
+        if cover:
+            return self._continued(cover)(orders, *arguments)
+        if orders[-1] > 1:
+            raise ProblemError("Only the first derivative by time is available.")
+        return (self._time_derivative if orders[-1] else self.field)(orders, *arguments)
+
+    def _uncovered(self, arguments: Sequence[Any]) -> dict[tuple[int, int], float]:
+        """The points furthest beyond each transparent end."""
+        openings, cover = self.run.system.openings, {}
+        for k, side in openings.places:
+            x = np.asarray(arguments[k])
+            if x.size:
+                furthest, edge = (
+                    float(x.max() if side else x.min()),
+                    openings.lines[k].trusted[side],
+                )
+                if (2 * side - 1) * (furthest - edge) > 1e-12 * abs(edge) and math.isfinite(
+                    furthest
+                ):
+                    cover[k, side] = furthest
+        return cover
+
+    def _continued(self, cover: dict[tuple[int, int], float]) -> Level:
+        """The same solve on the grid continued outward.
+
+        That is the discrete form of the integral over the boundary's past which gives the
+        exterior, and it needs no past to be stored.
+        """
+        if self._wider is None:
+            request = self.run.request
+            options = replace(request.options, cover={**request.options.cover, **cover})
+            self._wider = Level(replace(request, options=options).run(), self.t, self._width)
+        return self._wider

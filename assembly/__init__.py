@@ -1,0 +1,1 @@
+"""Grids, and the step from a problem and a grid to a system."""

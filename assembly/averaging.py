@@ -1,0 +1,156 @@
+"""Values of an expression on the grid, averaged over each cell that a kink or a jump crosses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from itertools import groupby, pairwise, product
+from typing import Any
+
+import numpy as np
+
+from parabolix.assembly.quadrature import bracketed_roots, gauss
+from parabolix.assembly.setting import Setting, lattice
+from parabolix.operators.compilation import Array
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.kinks import kinks_along, switches
+
+Function = Callable[[Sequence[Any]], Any]
+_CELLS_AT_ONCE = 4096
+
+
+@once_per_form
+def _roughness(form: Form, expression: Any) -> tuple[tuple[Any, ...], tuple[Any, ...] | None]:
+    """The switches in space; and in one dimension their zeros, if all are known and at rest."""
+    spatial = tuple(s for s in switches(expression) if s.has(*form.space))
+    if len(form.space) > 1 or any(s.has(form.time) for s in spatial):
+        return spatial, None
+    points, unsolved = kinks_along(expression, form.space[0], form.variables)
+    return spatial, None if unsolved else points
+
+
+def known_kinks(setting: Setting, expression: Any) -> list[float]:
+    return setting.constants(_roughness(setting.form, expression)[1] or ())
+
+
+def is_rough(form: Form, expression: Any) -> bool:
+    return bool(_roughness(form, expression)[0])
+
+
+def cell_edges(nodes: Array) -> Array:
+    return np.concatenate((nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]))
+
+
+def on_grid(value: Any, shape: tuple[int, ...]) -> Array:
+    """A fresh array that covers the grid, and keeps any leading axis of times."""
+    out = np.empty(np.shape(value)[: -len(shape)] + shape)
+    out[...] = value
+    return out
+
+
+def sample(
+    setting: Setting, expression: Any, nodes: Sequence[Array], t: Any, averaged: bool
+) -> Array:
+    """Nothing is checked here: the caller knows which nodes must be finite."""
+    spatial, known = _roughness(setting.form, expression) if averaged else ((), None)
+    if spatial and known is not None:
+        return _on_line(lambda x: setting.raw(expression, x, t), nodes[0], setting.constants(known))
+    if spatial and np.ndim(t):
+        return np.array([sample(setting, expression, nodes, time, True) for time in t.ravel()])
+    values = on_grid(setting.raw(expression, lattice(nodes), t), tuple(map(len, nodes)))
+    if spatial:
+        function, *surfaces = (lambda x, e=e: setting.raw(e, x, t) for e in (expression, *spatial))
+        _average_crossed_cells(values, function, surfaces, [cell_edges(x) for x in nodes])
+    return values
+
+
+def _on_line(function: Function, nodes: Array, kinks: list[float]) -> Array:
+    """The quick way, for kinks at known points."""
+    last, margin = nodes.size - 1, 1e-12 * (nodes[1] - nodes[0])
+    inside = sorted(x for x in kinks if nodes[0] + margin < x < nodes[last] - margin)
+    rule = list(zip(*(part.tolist() for part in gauss(4)), strict=True))
+    points, cells = [], []
+
+    def nearest(x: float) -> int:
+        above = int(nodes.searchsorted(x))
+        return above - (x - nodes[above - 1] < nodes[above] - x)
+
+    for i, group in groupby(inside, nearest):
+        low, high = (float(nodes[i] + nodes[j]) / 2 for j in (max(i - 1, 0), min(i + 1, last)))
+        pieces = list(pairwise([low, *group, high]))
+        weights = [w * (b - a) / (high - low) for a, b in pieces for _, w in rule]
+        cells.append((i, nodes.size + len(points), weights))
+        points += [a + p * (b - a) for a, b in pieces for p, _ in rule]
+    values = on_grid(function([np.concatenate((nodes, points))]), (nodes.size + len(points),))
+    for i, first, weights in cells:
+        values[..., i] = values[..., first : first + len(weights)] @ weights
+    return values[..., : nodes.size]
+
+
+def _average_crossed_cells(
+    values: Array, function: Function, surfaces: Sequence[Function], edges: Sequence[Array]
+) -> None:
+    crossed = np.zeros(values.shape, bool)
+    for surface in surfaces:
+        at_corners = surface(lattice(edges))
+        # Where two branches coincide, as above an exercised obstacle, rounding makes no kink.
+        noise = 1e-13 * np.max(np.abs(at_corners), where=np.isfinite(at_corners), initial=0.0)
+        crossed |= _at_any_corner(at_corners > noise) & _at_any_corner(at_corners < -noise)
+    cells = np.nonzero(crossed)
+    for first in range(0, cells[0].size, _CELLS_AT_ONCE):
+        chunk = tuple(index[first : first + _CELLS_AT_ONCE] for index in cells)
+        boxes = np.array([(e[i], e[i + 1]) for e, i in zip(edges, chunk, strict=True)])
+        values[chunk] = _box_averages(function, surfaces, boxes)
+
+
+def _at_any_corner(flags: Any) -> Any:
+    flags = np.asarray(flags)
+    for axis in range(flags.ndim):
+        if flags.shape[axis] > 1:
+            lines = np.moveaxis(flags, axis, 0)
+            flags = np.moveaxis(lines[1:] | lines[:-1], 0, axis)
+    return flags
+
+
+def _box_averages(function: Function, surfaces: Sequence[Function], boxes: Array) -> Array:
+    """Iterated Gauss rules, split along each axis wherever a surface meets an edge of the box.
+
+    `boxes` is (axis, low or high, box).
+    """
+    dimension, _, count = boxes.shape
+    owner, weight = np.arange(count), np.ones(count)
+    fixed: list[Array] = []
+    for axis in range(dimension):
+        low, high = boxes[axis][:, owner]
+        cuts = [low, high]
+        for corner, surface in product(product((0, 1), repeat=dimension - 1 - axis), surfaces):
+            later = [boxes[axis + 1 + k, side, owner] for k, side in enumerate(corner)]
+            cuts += _crossings(surface, fixed, later, low, high)
+        ordered = np.sort(cuts, axis=0)
+        lengths = np.diff(ordered, axis=0)
+        piece, line = np.nonzero(lengths > 1e-10 * (high - low))
+        points, weights = gauss(2)
+        start, length = ordered[piece, line, None], lengths[piece, line, None]
+        weight = ((weight / (high - low))[line, None] * length * weights).ravel()
+        line = line.repeat(points.size)
+        fixed, owner = [*(x[line] for x in fixed), (start + length * points).ravel()], owner[line]
+    averages: Any = np.bincount(owner, weight * function(fixed), count)
+    return np.asarray(averages / np.bincount(owner, weight, count))
+
+
+def _crossings(
+    surface: Function, before: list[Array], after: list[Array], low: Array, high: Array
+) -> list[Array]:
+    at_low, at_high = (surface([*before, x, *after]) + 0 * x for x in (low, high))
+    lines = np.flatnonzero(at_low * at_high < 0)
+    if lines.size == 0:
+        return []
+    before, after = [x[lines] for x in before], [x[lines] for x in after]
+    cut = low.copy()
+    cut[lines] = bracketed_roots(
+        lambda x: surface([*before, x, *after]),
+        low[lines],
+        high[lines],
+        at_low[lines],
+        at_high[lines],
+    )
+    return [cut]

@@ -1,0 +1,201 @@
+"""The unknowns along each axis, and the grid that they span together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parabolix.assembly.averaging import on_grid, sample
+from parabolix.assembly.convection import central_rule, drift_weights, weights_of
+from parabolix.assembly.ends import End
+from parabolix.assembly.setting import Setting, along, lattice
+from parabolix.operators.compilation import Array
+
+
+class Axis:
+    """Unknowns run over the low end's layers, the nodes that are not fixed, the high end's layers.
+
+    `free` picks those nodes out of `nodes`, and `real` picks them out of the unknowns.
+    """
+
+    def __init__(self, nodes: Array, ends: tuple[End, End], convection: str) -> None:
+        self.nodes, self.ends, self.convection = nodes, ends, convection
+        low, high = ends
+        self.cyclic = low.kind == "wrapped"
+        self.free = slice(
+            int(low.kind == "fixed"), nodes.size - (high.kind in ("fixed", "wrapped"))
+        )
+        before, after = (end.layers.count if end.layers else 0 for end in ends)
+        self.real = slice(before, before + self.free.stop - self.free.start)
+        self.size = self.real.stop + after
+        spacings = np.empty(nodes.size + 1)
+        np.subtract(nodes[1:], nodes[:-1], out=spacings[1:-1])
+        for end in ends:
+            beyond = abs(end.layers.neighbour - end.position) if end.layers else end.spacings[0]
+            spacings[-end.side] = ends[1 - end.side].spacings[0] if self.cyclic else beyond
+        self._below, self._above = spacings[:-1][self.free], spacings[1:][self.free]
+        self._second = weights_of("second", self._below, self._above)
+        self.second, self.coordinates = self._padded(self._second), nodes[self.free]
+        if before or after:
+            self.coordinates = np.empty(self.size)
+            self.coordinates[self.real] = nodes[self.free]
+            for end, layers in zip(ends, (slice(before), slice(self.real.stop, None)), strict=True):
+                if end.layers:
+                    order = 2 * end.side - 1
+                    self.coordinates[layers] = end.layers.neighbour
+                    self.second[:, layers] = end.layers.weights[::order, ::order]
+        self.central = self._padded(weights_of(central_rule(convection), self._below, self._above))
+
+    def _padded(self, weights: Array) -> Array:
+        if weights.shape[-1] == self.size:
+            return weights
+        padded = np.zeros((*weights.shape[:-1], self.size))
+        padded[..., self.real] = weights
+        return padded
+
+    def first(self, diffusion: Any, drift: Any, trailing: int) -> Array:
+        """Weights for the drift, which has `trailing` axes after this one."""
+        ndim = max(np.ndim(diffusion), np.ndim(drift), trailing + 1)
+        shape = (*[1] * (ndim - 1 - trailing), -1, *[1] * trailing)
+        central = self.central.reshape(3, *shape)
+        if self.convection.startswith("central"):
+            return central
+        below, above = (self._padded(h).reshape(shape) for h in (self._below, self._above))
+        second = self.second.reshape(3, *shape)
+        weights = drift_weights(self.convection, below, above, second, diffusion, drift)
+        # A ghost point gives the slope at an end exactly, and layers hold their drift already.
+        keep = np.ones(self.size, bool)
+        keep[self.real] = False
+        for end in self.ends:
+            keep[-end.side] |= end.kind == "ghost"
+        return np.where(keep.reshape(shape), central, weights)
+
+    def sampled(self, inside: Array) -> Array:
+        """The points at which data is read: `inside`, and the samples beyond transparent ends."""
+        low, high = (end.layers.samples if end.layers else () for end in self.ends)
+        return np.concatenate((np.flip(low), inside, high)) if len(low) or len(high) else inside
+
+    def lifted(self, values: Array, axis: int) -> Array:
+        """From values at `sampled` points to values on the unknowns, along an axis of the array."""
+        if self.size == self.real.stop - self.real.start:
+            return values
+        lines = values.swapaxes(axis, -1)
+        out = np.zeros((*lines.shape[:-1], self.size))
+        low, high = (end.layers for end in self.ends)
+        first = low.samples.size if low else 0
+        last = first + self.real.stop - self.real.start
+        out[..., self.real] = lines[..., first:last]
+        if low and first:
+            out[..., : self.real.start] = lines[..., :first] @ low.lift[::-1, ::-1].T
+        if high and high.samples.size:
+            out[..., self.real.stop :] = lines[..., last:] @ high.lift.T
+        return np.ascontiguousarray(out.swapaxes(axis, -1))
+
+    def labels(self, name: str) -> list[str]:
+        low, high = (
+            [
+                f"{kind}{k + 1 if count > 1 else ''} ({side})"
+                for kind, count in (end.layers.labels if end.layers else ())
+                for k in range(count)
+            ]
+            for end, side in zip(self.ends, ("low", "high"), strict=True)
+        )
+        return [*low[::-1], *(f"{name} = {x:.6g}" for x in self.nodes[self.free]), *high]
+
+
+@dataclass(frozen=True)
+class Grid:
+    setting: Setting
+    axes: tuple[Axis, ...]
+    window: tuple[float, float] | None
+    averaged: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.axes)
+
+    @property
+    def coordinates(self) -> list[Any]:
+        return lattice([axis.coordinates for axis in self.axes])
+
+    def face(self, k: int, end: End) -> list[Any]:
+        return lattice(
+            [np.float64(end.position) if j == k else a.coordinates for j, a in enumerate(self.axes)]
+        )
+
+    def along(self, array: Array, k: int) -> Any:
+        return along(array, k, len(self.axes))
+
+    def data(self, expression: Any, t: Any, what: str) -> Array:
+        """An expression on the unknowns: cell averaged at kinks, and lifted onto the layers."""
+        setting = self.setting
+        # Averaging needs the fixed nodes too, as they bound the outermost cells.
+        points = [axis.sampled(axis.nodes) for axis in self.axes]
+        values = sample(setting, expression, points, t, self.averaged)
+        for k, axis in enumerate(self.axes):
+            start, stop = axis.free.start, points[k].size - (axis.nodes.size - axis.free.stop)
+            tail = (slice(None),) * (len(points) - 1 - k)
+            if axis.cyclic and self.averaged:
+                _average_across_seam(values, (..., 0, *tail), (..., -1, *tail), axis)
+            values, points[k] = values[(..., slice(start, stop), *tail)], points[k][start:stop]
+        setting.finite(values, expression, lattice(points), t, what)
+        return self._lifted(values, None)
+
+    def _lifted(self, values: Array, skip: int | None) -> Array:
+        for k, axis in enumerate(self.axes):
+            values = values if k == skip else axis.lifted(values, k - len(self.axes))
+        return np.ascontiguousarray(values)
+
+    def boundary_data(self, k: int, end: End, t: Any, points: Sequence[Any]) -> Any:
+        """The right-hand side of an end's condition at `points`; the k-th is replaced."""
+        setting, form = self.setting, self.setting.form
+        face = lattice([np.float64(end.position) if j == k else x for j, x in enumerate(points)])
+        data = setting.evaluate(end.relation.data, face, t, f"The data at {end.name}")
+        if end.kind == "fixed" and self.window is not None:
+            weight = setting.raw(end.relation.weights[0], face, t)
+            floor = setting.raw(form.obstacle, face, t)
+            binds = (self.window[0] <= t) & (t <= self.window[1]) & (data / weight < floor)
+            data = np.where(binds, weight * floor, data)
+        return data
+
+    def face_data(self, k: int, end: End, t: Any, slope_along: int | None = None) -> Any:
+        """`boundary_data` on the unknowns of the face, or its derivative along another axis."""
+        points = [axis.sampled(axis.nodes[axis.free]) for axis in self.axes]
+        if len(points) == 1:
+            return self.boundary_data(k, end, t, points)
+        if slope_along is not None:
+            points[slope_along] = self.axes[slope_along].nodes
+        shape = tuple(1 if j == k else x.size for j, x in enumerate(points))
+        data = on_grid(self.boundary_data(k, end, t, points), shape)
+        if slope_along is not None:
+            slope = np.gradient(data, points[slope_along], axis=slope_along, edge_order=2)
+            data = slope[(slice(None),) * slope_along + (self.axes[slope_along].free,)]
+        return self._lifted(data, k)
+
+    def expand(self, u: Array, t: float) -> Array:
+        """From the unknowns to values on all nodes."""
+        nodes = [axis.nodes for axis in self.axes]
+        values = np.empty([x.size for x in nodes])
+        values[tuple(a.free for a in self.axes)] = u.reshape(self.shape)[
+            tuple(a.real for a in self.axes)
+        ]
+        for k, axis in enumerate(self.axes):
+            before = (slice(None),) * k
+            for end in axis.ends:
+                if end.kind == "fixed":
+                    face = lattice([end.position if j == k else x for j, x in enumerate(nodes)])
+                    weight = self.setting.raw(end.relation.weights[0], face, t)
+                    edge = slice(-1, None) if end.side else slice(1)
+                    values[(*before, edge)] = self.boundary_data(k, end, t, nodes) / weight
+            if axis.cyclic:
+                values[(*before, -1)] = values[(*before, 0)]
+        return values
+
+
+def _average_across_seam(values: Array, first: Any, last: Any, axis: Axis) -> None:
+    """The node at both ends of a periodic axis has half a cell on each side of any jump there."""
+    after, before = (end.spacings[0] for end in axis.ends)
+    values[first] = (after * values[first] + before * values[last]) / (after + before)

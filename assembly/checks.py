@@ -1,0 +1,165 @@
+"""Whether the problem is well posed on this grid, with these parameter values."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from parabolix.assembly.averaging import is_rough, known_kinks, on_grid
+from parabolix.assembly.axes import Grid
+from parabolix.assembly.ends import End
+from parabolix.assembly.setting import lattice
+from parabolix.errors import ProblemError, warn
+
+_NAMES = ("The diffusion", "The drift", "The reaction")
+_ROUNDING = 1e-12
+
+
+def coefficients(grid: Grid, k: int, expressions: tuple[Any, ...], t: Any) -> list[Any]:
+    """Diffusion, drift and reaction along axis k: finite, parabolic, and fitting the ends."""
+    setting, coordinates = grid.setting, grid.coordinates
+    values = list(setting.raw(expressions, coordinates, t))
+    if not np.isfinite(values[0] + values[1] + values[2]).all():
+        values = _with_limits_at_free_ends(grid, expressions, values, t)
+        for value, expression, name in zip(values, expressions, _NAMES, strict=True):
+            setting.finite(value, expression, coordinates, t, name)
+    for order in (1, 2):
+        # Sampled at the nodes, a jump in one of these would cost an order of accuracy.
+        if len(grid.axes) == 1 and is_rough(setting.form, expressions[order]):
+            real, averaged = grid.axes[0].real, grid.data(expressions[order], t, _NAMES[order])
+            values[order] = on_grid(values[order], grid.shape)
+            values[order][..., real] = averaged[..., real]
+    diffusion = np.asarray(values[0])
+    if diffusion.min() < 0:
+        _refuse_negative(grid, expressions[0], diffusion, t)
+        values[0] = np.maximum(diffusion, 0.0)
+    for end in grid.axes[k].ends:
+        if end.kind == "free" or (end.kind in ("fixed", "ghost") and not end.is_linear):
+            _check_end(grid, k, end, values[0], values[1], t)
+    return values
+
+
+def _with_limits_at_free_ends(grid: Grid, expressions: Any, values: list[Any], t: Any) -> list[Any]:
+    """S·log(S) is 0·∞ at S = 0; a point just inside gives the limit."""
+    vectors = [axis.coordinates.copy() for axis in grid.axes]
+    for vector, axis in zip(vectors, grid.axes, strict=True):
+        for end in axis.ends:
+            if end.kind == "free":
+                nudge = max(1e-60 * end.spacings[0], 2 * np.spacing(abs(end.position)))
+                vector[-end.side] += (1 - 2 * end.side) * nudge
+    inside = grid.setting.raw(expressions, lattice(vectors), t)
+    return [np.where(np.isnan(v), w, v) for v, w in zip(values, inside, strict=True)]
+
+
+def _refuse_negative(grid: Grid, expression: Any, diffusion: Any, t: Any) -> None:
+    setting, form = grid.setting, grid.setting.form
+    negative = diffusion < -_ROUNDING * np.abs(diffusion).max()
+    if not negative.any():
+        return
+    given, other = ("initial", "terminal")[:: form.direction]
+    advice = (
+        f"The time direction is probably wrong: give {other}= in place of {given}=, or check the "
+        "equation's signs."
+        if diffusion.max() <= 0
+        else "It must not be negative anywhere on the grid."
+    )
+    raise ProblemError(
+        f"The diffusion along the march, {form.show(expression)}, is negative "
+        f"({diffusion[negative].flat[0]:.3g}) at {setting.where(negative, grid.coordinates, t)}. {advice}"
+    )
+
+
+def _check_end(grid: Grid, k: int, end: End, diffusion: Any, drift: Any, t: Any) -> None:
+    tail = (slice(None),) * (len(grid.axes) - 1 - k)
+
+    def near(value: Any, depth: int) -> Any:
+        if np.ndim(value) <= len(tail) or value.shape[-1 - len(tail)] == 1:
+            return value
+        index = value.shape[-1 - len(tail)] - 1 - depth if end.side else depth
+        return value[(..., slice(index, index + 1), *tail)]
+
+    inward = 1 - 2 * end.side
+    if end.kind != "free":
+        if not (np.any(near(diffusion, 0)) or np.any(near(diffusion, 1))) and np.all(
+            inward * near(drift, 0) > 0
+        ):
+            raise ProblemError(
+                f"The condition at {end.name} is surplus: there is no diffusion and the solution "
+                "flows out there, so the equation alone decides it. Give None for that end."
+            )
+        return
+    # Zero up to rounding, measured against the neighbouring node.
+    diffuses = near(diffusion, 0) > 1e-6 * near(diffusion, 1)
+    flows_in = inward * near(drift, 0) < -1e-6 * np.abs(near(drift, 1))
+    missing = diffuses | flows_in
+    if np.any(missing):
+        reason = (
+            "the diffusion does not vanish" if np.any(diffuses) else "the drift carries data in"
+        )
+        raise ProblemError(
+            f"The end {end.name} needs a boundary condition: {reason} at "
+            f"{grid.setting.where(missing, grid.face(k, end), t)}. Give one with boundary=."
+        )
+
+
+def _thinned(grid: Grid, most: int) -> list[Any]:
+    count = max(2, round(most ** (1 / len(grid.axes))))
+    picks = (np.linspace(0, a.size - 1, min(a.size, count)).astype(int) for a in grid.axes)
+    return lattice([a.coordinates[pick] for a, pick in zip(grid.axes, picks, strict=True)])
+
+
+def check_correlations(grid: Grid, times: Sequence[float]) -> None:
+    """The diffusion matrix must be positive semidefinite."""
+    setting, form, dimension = grid.setting, grid.setting.form, len(grid.axes)
+    points = _thinned(grid, 20_000 if dimension == 2 else 4000)
+    for t in times:
+        deviations = [np.sqrt(np.abs(d)) for d in setting.raw(form.rates.diffusion, points, t)]
+        correlations = {}
+        for i, j, expression in form.rates.mixed:
+            half = setting.raw(expression, points, t) / 2
+            rho = np.nan_to_num(
+                half / (deviations[i] * deviations[j]), nan=0.0, posinf=9.0, neginf=-9.0
+            )
+            correlations[i, j] = rho
+            if np.any(bad := np.abs(rho) > 1 + 1e-9):
+                raise ProblemError(
+                    f"The diffusion matrix is not positive semidefinite: the coefficient "
+                    f"{form.show(expression)} implies a correlation of {form.space[i]} and "
+                    f"{form.space[j]} beyond ±1 at {setting.where(bad, points, t)}."
+                )
+        if dimension > 2:
+            shape = np.broadcast_shapes(*map(np.shape, correlations.values()))
+            matrix = np.tile(np.eye(dimension), (*shape, 1, 1))
+            for (i, j), rho in correlations.items():
+                matrix[..., j, i] = rho
+            if np.any(bad := np.linalg.eigvalsh(matrix)[..., 0] < -1e-9):
+                raise ProblemError(
+                    "The diffusion matrix is not positive semidefinite: the correlations "
+                    f"contradict each other at {setting.where(bad, points, t)}."
+                )
+
+
+def largest_growth(grid: Grid, times: Sequence[float]) -> float:
+    setting, reaction = grid.setting, grid.setting.form.rates.reaction
+    values = (setting.raw(reaction, grid.coordinates, t) for t in times)
+    return max(float(np.nanmax(v) if isinstance(v, np.ndarray) else v) for v in values)
+
+
+def warn_of_oscillations(grid: Grid, t: float) -> None:
+    """Central differences ring at a kink whose cell Péclet number is above 2."""
+    setting, form, (axis,) = grid.setting, grid.setting.form, grid.axes
+    for kink in known_kinks(setting, form.data):
+        if axis.nodes[0] < kink < axis.nodes[-1]:
+            above = axis.nodes.searchsorted(kink)
+            width = axis.nodes[above] - axis.nodes[above - 1]
+            diffusion, drift = setting.raw(
+                (*form.rates.diffusion, *form.rates.drift), [np.float64(kink)], t
+            )
+            if abs(drift) * width > 2 * diffusion >= 0:
+                warn(
+                    f"At the kink {form.space[0]} = {kink:g} the drift outweighs the diffusion (cell "
+                    "Péclet number above 2), so the solution may oscillate. Refine the grid, or "
+                    'pass convection="mixed".'
+                )

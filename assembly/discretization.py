@@ -1,0 +1,251 @@
+"""Problem + grid → semidiscrete system."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from parabolix.assembly import checks
+from parabolix.assembly.averaging import on_grid, sample
+from parabolix.assembly.axes import Axis, Grid
+from parabolix.assembly.convection import check_rule
+from parabolix.assembly.dates import Dates
+from parabolix.assembly.extended import with_extended_rows
+from parabolix.assembly.fields import Field
+from parabolix.assembly.jumps import PRODUCTS, jump_part
+from parabolix.assembly.memories import with_memory_rows
+from parabolix.assembly.memory import check_memory
+from parabolix.assembly.mesh import DEVIATIONS, build_lines, by_axis, intervals_of
+from parabolix.assembly.open_ends import Openings, build_end, open_up
+from parabolix.assembly.parts import axis_part, mixed_part, recent
+from parabolix.assembly.setting import Setting, lattice
+from parabolix.errors import ProblemError
+from parabolix.operators.compilation import Array
+from parabolix.operators.system import Floor, System
+from parabolix.symbolic.closures import SIDES
+from parabolix.symbolic.conditions import EhrhardtMickens, OpenEnd, TordeuxVoltchkova, Transparent
+from parabolix.symbolic.exterior import Exterior
+from parabolix.symbolic.form import Form, starting_from
+from parabolix.symbolic.probes import UNKNOWN
+
+_DEFAULT_INTERVALS = {1: 400, 2: 120, 3: 48}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices that shape the semidiscrete system. The first five are the user's."""
+
+    grid: Any = None
+    region: Any = None
+    convection: str = "central"
+    averaging: bool = True
+    jump_product: str = "auto"
+    refinement: int = 1
+    deviations: float = DEVIATIONS
+    cover: Mapping[tuple[int, int], float] = field(default_factory=dict)
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Discretization(System):
+    """The system M·u' = A(t)·u + g(t) of a problem on a grid.
+
+    Its unknowns are the nodes without Dirichlet ends, plus the auxiliary unknowns of transparent
+    ends, flattened in C order from `shape`. `parts` names the terms: one for each axis, "mixed"
+    and "jumps". u' is the rate of change along the march, so -du/dt for terminal data.
+    """
+
+    grid: Grid
+    openings: Openings
+    dates: Dates
+
+    @property
+    def nodes(self) -> tuple[Array, ...]:
+        pairs = zip(self.grid.axes, self.openings.shown, strict=True)
+        return tuple(axis.nodes[shown] for axis, shown in pairs)
+
+    def values(self, u: Any, t: float) -> Array:
+        """A vector of unknowns at time t as an array over `nodes`."""
+        return self.grid.expand(np.asarray(u, dtype=float), t)[tuple(self.openings.shown)]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """A name for each unknown, and so for each row."""
+        space = self.grid.setting.form.space
+        names = [axis.labels(x.name) for axis, x in zip(self.grid.axes, space, strict=True)]
+        return [", ".join(combination) for combination in product(*names)]
+
+    def exterior(self, side: str, axis: int = 0) -> Exterior:
+        """The `symbol` and the free `solution` beyond the "low" or "high" transparent end."""
+        outside = self.openings.outsides.get((axis, SIDES.index(side) if side in SIDES else -1))
+        if outside is None:
+            raise ProblemError(f"Axis {axis} has no transparent end on the side {side!r}.")
+        return outside.exterior
+
+    def field(self, values: Array, nodes: Any = None) -> Field:
+        axes = self.grid.axes
+        return Field(
+            nodes or [axis.nodes for axis in axes],
+            values,
+            [axis.cyclic for axis in axes],
+            [(axis.ends[0].is_linear, axis.ends[1].is_linear) for axis in axes],
+            [(axis.ends[0].position, axis.ends[1].position) for axis in axes],
+        )
+
+    def after_events(self, t: float, u: Array) -> Array:
+        if t not in self.dates.events or t == self.timeline.start:
+            return u
+        grid, setting = self.grid, self.grid.setting
+        expression = self.dates.replacement(setting.form, t)
+        before = self.field(grid.expand(u, self.timeline.just_before(t)))
+        bound = Setting(setting.form, {**setting.values, UNKNOWN.name: before})
+        nodes = [axis.nodes for axis in grid.axes]
+        free = tuple(axis.free for axis in grid.axes)
+        after = sample(bound, expression, nodes, np.float64(t), grid.averaged)[free]
+        if not np.isfinite(after).all():
+            points = lattice([x[part] for x, part in zip(nodes, free, strict=True)])
+            raise ProblemError(
+                f"The event {setting.form.show(expression)} has no value at "
+                f"{setting.where(~np.isfinite(after), points, t)}: it needs the solution outside "
+                "the domain, where no condition gives it, or it is not finite. Clamp its argument "
+                "with Max or Min, or widen the domain."
+            )
+        u.reshape(self.shape)[tuple(axis.real for axis in grid.axes)] = after
+        return u
+
+
+def needs_constant_steps(form: Form) -> bool:
+    return any(_has_memory(end) for pair in form.ends for end in pair)
+
+
+def _has_memory(end: Any) -> bool:
+    return isinstance(end, OpenEnd) and not isinstance(end, Transparent | TordeuxVoltchkova)
+
+
+def _specs(setting: Setting, options: Options) -> list[Any]:
+    space = setting.form.space
+    given = options.grid
+    if given is None:
+        given = _DEFAULT_INTERVALS.get(len(space), 16)
+    specs = by_axis(setting, given, "grid") if isinstance(given, Mapping) else [given] * len(space)
+    for x, spec in zip(space, specs, strict=True):
+        if spec is None:
+            raise ProblemError(f"grid has no entry for {x}.")
+    counts = [
+        intervals_of(s, x.name) * options.refinement + 1 for x, s in zip(space, specs, strict=True)
+    ]
+    check_memory(counts, 32 if len(space) == 1 else 10)
+    return specs
+
+
+def assemble(setting: Setting, dates: Dates, options: Options, steps: int | None) -> Discretization:
+    """`steps` is the number of time steps if all are equal; only some boundaries need it."""
+    check_rule(options.convection)
+    if options.jump_product not in PRODUCTS:
+        raise ProblemError(
+            f"Unknown jump_product {options.jump_product!r}. Known: {', '.join(PRODUCTS)}."
+        )
+    timeline = dates.timeline
+    if timeline.start in dates.events:
+        first = (dates.events[timeline.start], timeline.holds_obstacle(timeline.start))
+        setting = Setting(starting_from(setting.form, *first), setting.values)
+    start = np.float64(timeline.just_after(timeline.start))
+    times = dates.sample_times() if setting.form.varies_in_time else [start]
+    regions = by_axis(setting, options.region or {}, "region")
+    lines = build_lines(
+        setting,
+        _specs(setting, options),
+        regions,
+        times,
+        timeline.span,
+        refinement=options.refinement,
+        deviations=options.deviations,
+    )
+    openings = open_up(setting, lines, dates, times, options.cover)
+    setting, form = openings.setting, openings.setting.form
+    axes = []
+    for k, line in enumerate(openings.lines):
+        low, high = (build_end(openings, k, side, options.convection, times) for side in (0, 1))
+        axes.append(Axis(line.nodes, (low, high), options.convection))
+    grid = Grid(setting, tuple(axes), timeline.window, options.averaging)
+    parts = [axis_part(grid, k, start) for k in range(len(axes))]
+    for part in parts:
+        part.patches(start)  # Refuses an ill-posed problem now, and not in the first step.
+    jump_rate = 0.0
+    if form.rates.mixed:
+        checks.check_correlations(grid, times)
+        parts.append(mixed_part(grid, start))
+    if form.rates.jumps:
+        part, jump_rate = jump_part(grid, start, times, options.jump_product)
+        parts.append(part)
+    if len(axes) == 1 and options.convection.startswith("central") and timeline.span:
+        checks.warn_of_oscillations(grid, times[len(times) // 2])
+    what = "The initial data" if form.direction == 1 else "The terminal data"
+    system = Discretization(
+        shape=grid.shape,
+        parts={part.name: part for part in parts},
+        initial=grid.data(form.data, np.float64(timeline.start), what).ravel(),
+        timeline=timeline,
+        growth=checks.largest_growth(grid, times),
+        steady_source=not setting.depends_on_time(form.rates.source),
+        jump_rate=jump_rate,
+        floor=_floor(grid, openings, timeline.span, start),
+        grid=grid,
+        openings=openings,
+        dates=dates,
+    )
+    if openings.outsides and timeline.span:
+        _add_published_conditions(system, options.convection, steps)
+    return system
+
+
+def _floor(grid: Grid, openings: Openings, span: float, start: float) -> Floor | None:
+    setting, obstacle = grid.setting, grid.setting.form.obstacle
+    if grid.window is None:
+        return None
+    inside, watched = [axis.real for axis in grid.axes], []
+    for (k, side), outside in openings.outsides.items():
+        outside.check_obstacle(span)
+        real = inside[k]
+        inside[k] = slice(real.start + 1 - side, real.stop - side)
+        index = real.stop - 1 if side else real.start
+        face = tuple(index if j == k else axis.real for j, axis in enumerate(grid.axes))
+        watched.append((face, outside.exercise_message))
+
+    def values(t: Any) -> Array:
+        return on_grid(setting.evaluate(obstacle, grid.coordinates, t, "The obstacle"), grid.shape)
+
+    steady = not setting.depends_on_time(obstacle)
+    return Floor(recent(values, steady, start), steady, tuple(inside), watched)
+
+
+def _add_published_conditions(system: Discretization, convection: str, steps: int | None) -> None:
+    form, timeline = system.grid.setting.form, system.timeline
+    ends = [(o, form.ends[k][side]) for (k, side), o in system.openings.outsides.items()]
+    remembering: Any = [(outside, end) for outside, end in ends if _has_memory(end)]
+    extended = [(o, int(end.unknowns)) for o, end in ends if isinstance(end, TordeuxVoltchkova)]
+    if not (remembering or extended):
+        return
+    (part,) = system.parts.values()
+    if remembering:
+        if steps is None:
+            raise ProblemError(
+                f"{type(remembering[0][1]).__name__} needs constant time steps. Give steps= as a "
+                "number, with any saved times or windows on time levels; or use Transparent()."
+            )
+        part, system.algebraic, system.memories = with_memory_rows(
+            part, remembering, convection, timeline, steps
+        )
+        if any(isinstance(end, EhrhardtMickens) for _, end in remembering):
+            system.needs_crank_nicolson = "EhrhardtMickens"
+    if extended:
+        (axis,) = system.grid.axes
+        flags = [isinstance(end, TordeuxVoltchkova) for end in form.ends[0]]
+        core = slice(axis.real.start if flags[0] else 0, axis.real.stop if flags[1] else axis.size)
+        part, rows = with_extended_rows(part, extended, core, timeline.start)
+        system.algebraic = [*system.algebraic, *rows]
+    system.parts = {part.name: part}

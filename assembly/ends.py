@@ -1,0 +1,81 @@
+"""One end of an axis in numbers: how the value just outside the unknowns follows from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from parabolix.assembly.setting import Setting
+from parabolix.errors import ProblemError
+from parabolix.operators.compilation import Array
+from parabolix.symbolic.closures import (
+    ZERO_CURVATURE,
+    EndRelation,
+    extrapolation_weights,
+    ghost_weights,
+)
+
+
+@dataclass(frozen=True)
+class Layers:
+    """Auxiliary unknowns beyond an end, listed from the inside out.
+
+    Coefficients are read at `neighbour`, the next node of the continued grid. `weights` are the
+    rows (inward, centre, outward) per unit of diffusion there. Data is read at `samples`, and
+    `lift` maps those values to the layers.
+    """
+
+    neighbour: float
+    weights: Array
+    samples: Array
+    lift: Array
+    labels: Sequence[tuple[str, int]]
+
+    @property
+    def count(self) -> int:
+        return int(self.weights.shape[1])
+
+
+@dataclass(frozen=True)
+class End:
+    """`kind` says what the halo, the value next beyond the outermost unknown, is:
+
+    - fixed: the end node itself, given by a Dirichlet condition;
+    - ghost: a mirrored point, eliminated with the condition;
+    - free: a mirrored point, extrapolated, where the equation needs no condition;
+    - open: nothing, as a transparent condition takes over;
+    - wrapped: the unknown at the other end.
+    """
+
+    kind: Literal["fixed", "ghost", "free", "open", "wrapped"]
+    side: int
+    position: float
+    spacings: tuple[float, float]
+    name: str
+    relation: EndRelation = ZERO_CURVATURE
+    layers: Layers | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.kind == "ghost" and self.relation is ZERO_CURVATURE
+
+    def halo(self, setting: Setting, face: Sequence[Any], t: Any, one_sided: bool) -> Sequence[Any]:
+        """Weights of the three outermost unknowns and of the boundary data in the halo value."""
+        if self.kind == "free" and not one_sided:
+            return (*extrapolation_weights()({}, *self.spacings), 0.0)
+        weights = setting.raw(self.relation.weights, face, t)
+        if self.kind == "fixed":
+            end, inner, data = 0.0, 0.0, np.divide(1.0, weights[0])
+        else:
+            end, inner, data = ghost_weights(self.side)({}, *weights, np.float64(self.spacings[0]))
+        good = np.isfinite(end + inner + data)
+        if not good.all():
+            shown = tuple(map(setting.form.show, self.relation.weights))
+            raise ProblemError(
+                f"The condition at {self.name} says nothing about the solution at "
+                f"{setting.where(~good, face, t)}: its coefficients {shown} vanish or are not finite."
+            )
+        return end, inner, 0.0, data

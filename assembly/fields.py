@@ -1,0 +1,59 @@
+"""Values on the nodes, as a function that formulas can call in place of the unknown."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parabolix.operators.compilation import Array
+from parabolix.operators.interpolation import interpolate
+
+
+@dataclass(frozen=True)
+class Field:
+    """Beyond an end it is periodic or linear where the boundary condition says so, else NaN.
+
+    NaN and not an error, because a formula evaluates even the branches that it then discards.
+    `limits` are the ends; they may lie a cell beyond `nodes`, where a fixed node is left out.
+    """
+
+    nodes: Sequence[Array]
+    values: Array
+    cyclic: Sequence[bool]
+    linear: Sequence[tuple[bool, bool]]
+    limits: Sequence[tuple[float, float]]
+    width: int = 4
+
+    def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
+        """The last order and argument belong to time, and are ignored."""
+        points, excesses = [], []
+        for k, (low, high) in enumerate(self.limits):
+            x = np.asarray(arguments[k], dtype=float)
+            if x.size and not (low <= x.min() and x.max() <= high):
+                if self.cyclic[k]:
+                    x = low + (x - low) % (high - low)
+                else:
+                    excess, x = (
+                        x - np.clip(x, low, high),
+                        np.nan_to_num(np.clip(x, low, high), nan=low),
+                    )
+                    slack = 1e-12 * max(abs(low), abs(high))
+                    excess = np.where(np.abs(excess) <= slack, 0.0, excess)
+                    for allowed, beyond in zip(
+                        self.linear[k], (excess < 0, excess > 0), strict=True
+                    ):
+                        excess = excess if allowed else np.where(beyond, np.nan, excess)
+                    excesses.append((k, excess))
+            points.append(x)
+        orders = list(orders[: len(points)])
+        result = interpolate(self.nodes, self.values, points, orders, self.width)
+        for k, excess in excesses:
+            if orders[k] == 0:
+                steeper = [order + (j == k) for j, order in enumerate(orders)]
+                result = result + excess * interpolate(self.nodes, self.values, points, steeper, 2)
+            else:
+                result = result + 0 * excess
+        return result

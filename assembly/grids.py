@@ -1,0 +1,180 @@
+"""Grids along one axis: what users ask for, and the nodes that result."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parabolix.errors import ProblemError, whole_number
+from parabolix.operators.compilation import Array, kernel
+
+FEWEST_INTERVALS = 4
+
+
+@dataclass(frozen=True)
+class Uniform:
+    """`intervals` equal intervals.
+
+    `node_at` puts a node on each of the given points and `midway` puts each halfway between two
+    nodes; the spacing then changes slightly at them. Points may hold parameters.
+    """
+
+    intervals: int
+    _: KW_ONLY
+    node_at: Any = ()
+    midway: Any = ()
+
+    def __post_init__(self) -> None:
+        whole_number(self.intervals, "The number of intervals", FEWEST_INTERVALS)
+
+
+@dataclass(frozen=True)
+class Sinh:
+    """Nodes `center + width·sinh(ξ)` for evenly spaced ξ: densest within `width` of the centre.
+
+    With several centres, and one width or one for each, the densities add up. `node_at` and
+    `midway` are as for `Uniform`.
+    """
+
+    intervals: int
+    center: Any
+    width: Any
+    _: KW_ONLY
+    node_at: Any = ()
+    midway: Any = ()
+
+    def __post_init__(self) -> None:
+        whole_number(self.intervals, "The number of intervals", FEWEST_INTERVALS)
+
+
+class Density(NamedTuple):
+    """Where nodes crowd, in the coordinate y = x, or y = asinh((x - origin) / core) if `core`.
+
+    That y is the logarithm away from the origin, yet reaches it. Each row of `peaks` is
+    (low, high, width): density 1 / width between low and high, falling off as for sinh outside.
+    """
+
+    peaks: Array = np.zeros((0, 3))
+    origin: float = 0.0
+    core: float = 0.0
+
+    def warp(self, x: float) -> float:
+        return math.asinh((x - self.origin) / self.core) if self.core else x
+
+
+@kernel
+def _count(peaks: Array, y: float) -> tuple[float, float]:
+    """The integral of the density up to y, and the density there."""
+    total = density = 0.0
+    for k in range(peaks.shape[0]):
+        nearest, width = min(max(y, peaks[k, 0]), peaks[k, 1]), peaks[k, 2]
+        distance = (y - nearest) / width
+        root = math.sqrt(1 + distance * distance)
+        total += math.copysign(math.log(abs(distance) + root), distance)
+        total += (nearest - peaks[k, 0]) / width
+        density += 1 / (width * root)
+    return total, density
+
+
+@kernel
+def _invert(peaks: Array, first: float, last: float, targets: Array) -> None:
+    """Replaces rising values of `_count` by their y: Newton's method, kept inside a bracket."""
+    y, previous, gap = first, first, 0.0
+    for i in range(targets.size):
+        low, high = previous, last
+        for _ in range(100):
+            total, density = _count(peaks, y)
+            miss = targets[i] - total
+            low, high = (y, high) if miss > 0 else (low, y)
+            y += miss / density
+            if abs(miss) < 1e-7:
+                break
+            if not low < y < high:
+                y = (low + high) / 2
+        step = y - previous
+        targets[i] = previous = y
+        y, gap = min(last, y + (step * step / gap if gap > 0 else step)), step
+
+
+def place_nodes(
+    low: float,
+    high: float,
+    intervals: int,
+    density: Density,
+    *,
+    on: Sequence[float] = (),
+    between: Sequence[float] = (),
+    refinement: int = 1,
+    strict: bool = True,
+) -> Array:
+    """Nodes that follow `density`. Refined grids keep every pin where it was, so they nest.
+
+    Pins that cannot be honoured are an error if `strict`, and dropped otherwise.
+    """
+    peaks = density.peaks
+
+    def count(x: float) -> float:
+        return _count(peaks, density.warp(x))[0] if peaks.size else density.warp(x)
+
+    pins = sorted({(x, 0.0) for x in on if low < x < high} | {(x, 0.5) for x in between})
+    first, last = count(low), count(high)
+    indices, counts, placed = [0.0], [first], []
+    for x, offset in pins:
+        position = count(x)
+        index = round((position - first) / (last - first) * intervals - offset) + offset
+        room = 2 if offset or indices[-1] % 1 else 1
+        earliest = math.ceil(indices[-1] + room - offset - 0.5 * (not placed)) + offset
+        index = max(min(index, intervals - 1 - offset), earliest)
+        close = min(position - counts[-1], last - position) < 0.02 * (last - first) / intervals
+        if index > intervals - 1 or (close and not strict):
+            if strict:
+                raise ProblemError(f"{intervals} intervals are too few to place the point {x:g}.")
+            continue
+        indices.append(index)
+        counts.append(position)
+        placed.append((x, index * refinement))
+    nodes = np.interp(
+        np.arange(intervals * refinement + 1) / refinement, [*indices, intervals], [*counts, last]
+    )
+    if peaks.size:
+        _invert(peaks, density.warp(low), density.warp(high), nodes)
+    if density.core:
+        nodes = density.origin + density.core * np.sinh(nodes)
+    nodes[0], nodes[-1] = low, high
+    for x, index in placed:
+        pair = slice(math.floor(index), math.ceil(index) + 1)
+        nodes[pair] = x if index % 1 == 0 else nodes[pair] + (x - nodes[pair].mean())
+    return nodes
+
+
+def given_nodes(given: Any, name: str) -> Array:
+    try:
+        nodes = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        nodes = np.zeros(())
+    if nodes.ndim != 1:
+        raise ProblemError(
+            f"The grid of {name} must be a number of intervals, an array of nodes, Uniform or "
+            f"Sinh; got {given!r}."
+        )
+    if nodes.size <= FEWEST_INTERVALS:
+        raise ProblemError(
+            f"The grid of {name} is too short: {nodes.size} nodes, where {FEWEST_INTERVALS + 1} "
+            "are the least."
+        )
+    check_sorted(nodes, name)
+    return nodes
+
+
+def check_sorted(nodes: Array, name: str) -> None:
+    rising = nodes[1:] > nodes[:-1]
+    if not (rising.all() and math.isfinite(nodes[-1] - nodes[0])):
+        k = int(np.argmin(rising & np.isfinite(np.diff(nodes))))
+        raise ProblemError(
+            f"The nodes of {name} must be finite, sorted and strictly increasing, but "
+            f"{nodes[k]:.17g} is followed by {nodes[k + 1]:.17g}."
+        )

@@ -1,0 +1,294 @@
+"""From `grid=` to nodes: cuts infinite ends, and places nodes where the user left it open."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parabolix.assembly.grids import (
+    FEWEST_INTERVALS,
+    Density,
+    Sinh,
+    Uniform,
+    check_sorted,
+    given_nodes,
+    place_nodes,
+)
+from parabolix.assembly.jump_law import jump_reach
+from parabolix.assembly.landmarks import corner_jumps, has_affine_tails, kinks_on
+from parabolix.assembly.reach import Reach
+from parabolix.assembly.setting import Setting
+from parabolix.errors import ProblemError, warn, whole_number
+from parabolix.operators.compilation import Array
+from parabolix.symbolic.conditions import OpenEnd, Periodic
+from parabolix.symbolic.parameters import name_of
+from parabolix.symbolic.probes import as_expression
+
+DEVIATIONS = 5.5
+"""Standard deviations between the points of interest and the cut of an infinite end."""
+_UNASKED = 2.5
+"""Without a region, this many more around the kinks count as being of interest."""
+
+
+@dataclass(frozen=True)
+class Line:
+    """The nodes of one axis. Between the `trusted` two, the cut of an infinite end is harmless."""
+
+    nodes: Array
+    trusted: tuple[float, float]
+    reach: Reach
+
+
+def by_axis(setting: Setting, given: Any, what: str) -> list[Any]:
+    """A mapping from space variables, or their names, as a list by axis."""
+    names = [x.name for x in setting.form.space]
+    if not isinstance(given, Mapping):
+        raise ProblemError(f"{what} must map space variables to values; got {given!r}.")
+    entries = {name_of(key): value for key, value in given.items()}
+    for name in entries.keys() - names:
+        raise ProblemError(f"{what} names {name}, but the space variables are {', '.join(names)}.")
+    return [entries.get(name) for name in names]
+
+
+def numbers(setting: Setting, given: Any, what: str) -> list[float]:
+    """One value or several, each a number or an expression in the parameters."""
+    result = []
+    for item in given if isinstance(given, list | tuple | np.ndarray) else [given]:
+        if not isinstance(item, int | float):
+            expression = as_expression(item, what)
+            for symbol in expression.free_symbols:
+                if symbol.name not in setting.values:
+                    raise ProblemError(f"{what} holds {symbol}, which is not a parameter.")
+            (item,) = setting.constants((expression,))
+        if not math.isfinite(item):
+            raise ProblemError(f"{what} must be finite; got {item}.")
+        result.append(float(item))
+    return result
+
+
+def bounds_of(setting: Setting, axis: int) -> tuple[float, float]:
+    form = setting.form
+    low, high = setting.constants(form.bounds[axis])
+    if not low < high:
+        raise ProblemError(
+            f"The domain of {form.space[axis]}, {form.bounds[axis]}, is ({low:g}, {high:g}); its "
+            "low end must be below its high end."
+        )
+    return low, high
+
+
+def region_of(setting: Setting, axis: int, given: Any) -> list[float]:
+    """The points of interest: none, or (low, high). Only a transparent end may be passed."""
+    if given is None:
+        return []
+    x, (low, high) = setting.form.space[axis], bounds_of(setting, axis)
+    points = numbers(setting, given, f"The region of {x}")
+    if len(points) not in (1, 2) or points[0] > points[-1]:
+        raise ProblemError(f"The region of {x} must be a point or (low, high); got {given!r}.")
+    outside = (points[0] < low, points[-1] > high)
+    for end, is_outside in zip(setting.form.ends[axis], outside, strict=True):
+        if is_outside and not isinstance(end, OpenEnd):
+            raise ProblemError(f"The region {given} of {x} leaves its domain [{low:g}, {high:g}].")
+    return [points[0], points[-1]]
+
+
+def intervals_of(spec: Any, name: str) -> int:
+    if isinstance(spec, Uniform | Sinh):
+        return int(spec.intervals)
+    if isinstance(spec, int | float | np.number):
+        return whole_number(spec, f"The number of intervals of {name}", FEWEST_INTERVALS)
+    return given_nodes(spec, name).size - 1
+
+
+def build_lines(
+    setting: Setting,
+    specs: Sequence[Any],
+    regions: Sequence[Any],
+    times: Sequence[float],
+    span: float,
+    *,
+    refinement: int = 1,
+    deviations: float = DEVIATIONS,
+) -> list[Line]:
+    form, axes = setting.form, range(len(specs))
+    surveys = [_Survey(setting, k, regions[k], times[0], deviations) for k in axes]
+    point = [survey.typical() for survey in surveys]
+    # An axis whose diffusion depends on another, as on a variance, sees that one at a high value.
+    for k in axes if len(specs) > 1 else ():
+        if any(form.formula(form.rates.diffusion[j]).uses[k] for j in axes if j != k):
+            far = Reach(setting, k, point, times, span).beyond(
+                max(point[k], *surveys[k].region, -math.inf), 1, 1.0
+            )
+            point[k] = min(far, surveys[k].high)
+    return [
+        survey.line(spec, Reach(setting, k, point, times, span), span, refinement)
+        for k, (survey, spec) in enumerate(zip(surveys, specs, strict=True))
+    ]
+
+
+class _Survey:
+    """What matters along one axis: its ends, the region of interest and the kinks."""
+
+    def __init__(self, setting: Setting, axis: int, region: Any, t: float, deviations: float):
+        self.setting, self.axis, self.t, self.deviations = setting, axis, t, deviations
+        self.name = setting.form.space[axis].name
+        self.low, self.high = bounds_of(setting, axis)
+        self.region = [min(max(x, self.low), self.high) for x in region_of(setting, axis, region)]
+        self.pins, self.kinks = kinks_on(setting, axis, self.low, self.high, t)
+        self.finite = [end for end in (self.low, self.high) if math.isfinite(end)]
+
+    def typical(self) -> float:
+        points = self.region or self.kinks or self.finite or [0.0]
+        return (min(points) + max(points)) / 2
+
+    def line(self, spec: Any, reach: Reach, span: float, refinement: int) -> Line:
+        if isinstance(self.setting.form.ends[self.axis][0], Periodic) and len(self.finite) < 2:
+            raise ProblemError(f"A periodic {self.name} needs two finite ends.")
+        if not isinstance(spec, Uniform | Sinh | int | float | np.number):
+            return self._from_nodes(given_nodes(spec, self.name), reach)
+        (low, high), trusted = self._cut(reach, span)
+        intervals = intervals_of(spec, self.name)
+        if isinstance(spec, Uniform | Sinh):
+            on, between = (
+                numbers(self.setting, p, "A grid point") for p in (spec.node_at, spec.midway)
+            )
+            for x in (*on, *between):
+                if not low <= x <= high:
+                    raise ProblemError(
+                        f"The grid point {self.name} = {x:g} is outside [{low:g}, {high:g}]."
+                    )
+            density = self._sinh(spec) if isinstance(spec, Sinh) else Density()
+            nodes = place_nodes(
+                low, high, intervals, density, on=on, between=between, refinement=refinement
+            )
+        else:
+            pins = self.pins if 4 * len(self.pins) <= intervals else []
+            density = self._density(low, high, reach)
+            nodes = place_nodes(
+                low, high, intervals, density, on=pins, refinement=refinement, strict=False
+            )
+        check_sorted(nodes, self.name)
+        return Line(nodes, trusted, reach)
+
+    def _from_nodes(self, nodes: Array, reach: Reach) -> Line:
+        for index, end, sign in ((0, self.low, -1), (-1, self.high, 1)):
+            if math.isinf(end):
+                anchors = [sign * x for x in (*self.kinks, *self.region)]
+                far = reach.beyond(sign * max(anchors), sign, 3.0) if anchors else -end
+                if sign * nodes[index] < sign * far:
+                    warn(
+                        f"The grid cuts the infinite end of {self.name} at {nodes[index]:g}, within "
+                        f"three standard deviations of a kink or the region. Extend it to {far:.4g}."
+                    )
+            elif abs(nodes[index] - end) <= 1e-9 * (nodes[-1] - nodes[0]):
+                nodes[index] = end
+            else:
+                raise ProblemError(
+                    f"The nodes of {self.name} run from {nodes[0]:g} to {nodes[-1]:g}, but its "
+                    f"domain is ({self.low:g}, {self.high:g})."
+                )
+        return Line(nodes, (nodes[0], nodes[-1]), reach)
+
+    def _cut(self, reach: Reach, span: float) -> tuple[list[float], tuple[float, float]]:
+        ends, trusted = [self.low, self.high], [self.low, self.high]
+        if len(self.finite) == 2:
+            return ends, (self.low, self.high)
+        anchors = [*self.region, *self.kinks] or self.finite or [0.0]
+        if not (self.region or self.kinks) and self.finite and reach.local(anchors[0]) == (0, 0):
+            raise ProblemError(
+                f"Nothing tells which values of {self.name} matter, so its infinite end cannot be "
+                f"cut. Give region={{{self.name}: (low, high)}}, or make the end finite."
+            )
+        affine = has_affine_tails(self.setting.form)
+        for side, sign in enumerate((-1, 1)):
+            if math.isfinite(ends[side]):
+                continue
+            # Outward is positive from here on.
+            edge = max(sign * x for x in anchors)
+            spread, shift = reach.local(sign * edge)
+            carried = edge + max(0.0, -sign * shift)
+            least = edge + (0.0 if spread else 1e-3 * (abs(edge) or 1.0))
+            if not self.region:
+                room = max((2 * abs(sign * edge - end) for end in self.finite), default=0.0)
+                least = edge + (room or max(1.0, abs(edge)))
+                edge = carried if affine else sign * reach.beyond(sign * carried, sign, _UNASKED)
+                edge = edge if affine or self.kinks else max(edge, least)
+            cut = reach.beyond(sign * edge, sign, self.deviations)
+            cut += jump_reach(
+                self.setting, self.axis, sign * edge, sign, reach.point, span, self.deviations
+            )
+            ends[side] = sign * max(sign * cut, least)
+            # Far from every kink a piecewise affine solution is affine, as the cut assumes.
+            clear = affine and sign * ends[side] >= carried + self.deviations * spread
+            trusted[side] = ends[side] if clear else sign * edge
+        return ends, (trusted[0], trusted[1])
+
+    def _sinh(self, spec: Sinh) -> Density:
+        centres = numbers(self.setting, spec.center, "The centre of Sinh")
+        widths = numbers(self.setting, spec.width, "The width of Sinh")
+        widths = widths * len(centres) if len(widths) == 1 else widths
+        if not centres or len(widths) != len(centres) or min(widths) <= 0:
+            raise ProblemError(f"Sinh needs one positive width, or one per centre; got {spec}.")
+        return Density(np.array([centres, centres, widths]).T.copy())
+
+    def _density(self, low: float, high: float, reach: Reach) -> Density:
+        """A peak a standard deviation wide on each kink, and a plateau over the region."""
+        form = self.setting.form
+        bounded = len(self.finite) == 2
+        if isinstance(form.ends[self.axis][0], Periodic) or (bounded and not self.kinks):
+            return Density()
+        centres = [
+            *self.kinks[:: 1 + len(self.kinks) // 6],
+            *corner_jumps(self.setting, self.axis, reach.point, self.t),
+        ]
+        centre = (centres or [self.typical()])[0]
+        frame = self._frame(low, centre, min([*centres, *self.region, centre]), reach)
+        if (
+            not frame.core
+            and self.finite
+            and reach.local(self.finite[0])[0] == 0 < reach.local(self.finite[0])[1]
+        ):
+            # At an end like that of a variance, the solution bends on the scale of the drift.
+            centres.append(self.finite[0])
+        first, last = frame.warp(low), frame.warp(high)
+        peaks = []
+        for x in centres or [centre]:
+            spread, shift = reach.local(x)
+            slope = 1 / math.hypot(x - frame.origin, frame.core) if frame.core else 1.0
+            y, travel = frame.warp(x), -shift * slope
+            if spread == 0 and x in self.finite:
+                spread, travel = 0.25 * abs(reach.beyond(x, 1 if x == low else -1, 1.0) - x), 0.0
+            width = max(0.7 * spread * slope, 0.1 * abs(travel), 1e-5 * (last - first))
+            # The kink travels with the drift, and needs nodes all along its way.
+            travel = math.copysign(max(0.0, abs(travel) - width), travel)
+            peaks.append(
+                (min(y, y + travel), max(y, y + travel), width if spread or shift else last - first)
+            )
+        wanted = [frame.warp(x) for x in self.region] or ([] if self.kinks else [first, last])
+        if wanted:
+            width = min(peak[2] for peak in peaks)
+            if not any(a - 1.5 * w <= wanted[0] and wanted[1] <= b + 1.5 * w for a, b, w in peaks):
+                peaks.append((wanted[0], wanted[1], max(width, (wanted[1] - wanted[0]) / 2)))
+        if bounded and last - first <= 5 * min(peak[2] for peak in peaks):
+            peaks = []
+        return Density(np.array(peaks).reshape(-1, 3), frame.origin, frame.core)
+
+    def _frame(self, low: float, centre: float, least: float, reach: Reach) -> Density:
+        """The logarithm where the standard deviation grows about in proportion, as for prices."""
+        origin = min(low, 0.0)
+        if math.isinf(self.low) or centre <= origin:
+            return Density()
+        spread, shift = reach.local(centre)
+        nearby = centre + 0.01 * (centre - origin) * (-1 if centre == self.high else 1)
+        slope = (reach.local(nearby)[0] - spread) / (nearby - centre)
+        if not slope * (centre - origin) > 0.7 * spread:
+            return Density()
+        depth = (3 * spread + max(0.0, shift)) / (centre - origin)
+        core = max(least - origin, 1e-3 * (centre - origin)) * math.exp(-min(depth, 20.0))
+        return Density(
+            origin=origin, core=min(core, 1e-3 * (low - origin)) if low > origin else core
+        )

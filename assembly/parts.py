@@ -1,0 +1,257 @@
+"""The differential parts of the system: one for each axis, and one for the mixed derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from scipy import sparse
+
+from parabolix.assembly import checks
+from parabolix.assembly.averaging import on_grid
+from parabolix.assembly.axes import Grid
+from parabolix.assembly.ends import End
+from parabolix.errors import ProblemError
+from parabolix.operators.banded import Banded
+from parabolix.operators.base import Operator, Product, total
+from parabolix.operators.compilation import Array
+from parabolix.operators.system import Part, Patches
+from parabolix.symbolic.separation import axis_terms, separate, split_mixed
+
+T = TypeVar("T")
+Factors = list[tuple[sparse.csr_array, ...]]
+
+
+def recent(function: Callable[[Any], T], steady: bool, start: float) -> Callable[[Any], T]:
+    """Remembers the one result of a steady function, or those for the last two times."""
+    results: dict[Any, T] = {}
+
+    def remembered(t: Any) -> T:
+        key = None if steady else t.tobytes() if isinstance(t, np.ndarray) else t
+        if key not in results:
+            if len(results) > 1:
+                del results[next(iter(results))]
+            with np.errstate(all="ignore"):
+                results[key] = function(np.float64(start) if steady else np.float64(t))
+        return results[key]
+
+    return remembered
+
+
+class _Rows:
+    """Three-point rows along one axis, with the halo of each end eliminated."""
+
+    def __init__(self, grid: Grid, k: int, t: Any, bands: Array, one_sided: bool = False) -> None:
+        axis, self._grid, self._k = grid.axes[k], grid, k
+        self._tail = (slice(None),) * (len(grid.axes) - 1 - k)
+        self.gains: list[tuple[End, Array]] = []
+        for end in axis.ends:
+            if end.kind in ("open", "wrapped"):
+                continue
+            outer, row = 2 * end.side, (..., slice(-1, None) if end.side else slice(1), *self._tail)
+            weights = end.halo(grid.setting, grid.face(k, end), t, one_sided)
+            if any(isinstance(weight, np.ndarray) for weight in weights):
+                shape = np.broadcast_shapes(bands.shape[1:], *map(np.shape, weights))
+                bands = bands.reshape(3, *[1] * (len(shape) + 1 - bands.ndim), *bands.shape[1:])
+                bands = np.broadcast_to(bands, (3, *shape)).copy()
+            gain = bands[outer][row].copy()
+            if end.kind != "fixed":
+                bands[1][row] += gain * weights[0]
+                bands[2 - outer][row] += gain * weights[1]
+            bands[outer][row] = gain * weights[2]
+            if has_data(grid, end):
+                self.gains.append((end, gain * weights[3]))
+        self.bands = bands
+
+    def operator(self) -> Banded:
+        return Banded(self.bands, self._grid.shape, self._k, self._grid.axes[self._k].cyclic)
+
+    def patch(self, end: End, values: Array) -> tuple[Any, Any]:
+        """Values over a face, with length 1 along this axis, as a patch."""
+        return (*[slice(None)] * self._k, -end.side), values[(..., 0, *self._tail)]
+
+
+def has_data(grid: Grid, end: End) -> bool:
+    if end.kind not in ("fixed", "ghost"):
+        return False
+    floored = end.kind == "fixed" and grid.window is not None
+    return floored or not grid.setting.form.formula(end.relation.data).is_zero
+
+
+def _data_is_steady(grid: Grid, axes: Sequence[int]) -> bool:
+    ends = [end for k in axes for end in grid.axes[k].ends if has_data(grid, end)]
+    floored = grid.window is not None and any(end.kind == "fixed" for end in ends)
+    return not (
+        floored or (ends and grid.setting.depends_on_time(*(e.relation.data for e in ends)))
+    )
+
+
+def _condition_weights(grid: Grid, axes: Sequence[int]) -> tuple[Any, ...]:
+    return tuple(w for k in axes for end in grid.axes[k].ends for w in end.relation.weights)
+
+
+def _varies_along_face(grid: Grid, k: int) -> bool:
+    uses = grid.setting.form.formula(_condition_weights(grid, [k])).uses
+    return any(used for j, used in enumerate(uses[:-1]) if j != k)
+
+
+def _spread(grid: Grid, k: int, weights: Array, *coefficients: Any) -> Array:
+    """(3, n) weights, shaped to multiply coefficients over the grid and perhaps over times."""
+    trailing = len(grid.axes) - 1 - k
+    ndim = max(len(grid.axes), *map(np.ndim, coefficients))
+    return weights.reshape(3, *[1] * (ndim - 1 - trailing), -1, *[1] * trailing)
+
+
+def _rows(grid: Grid, k: int, t: Any, diffusion: Any, drift: Any, reaction: Any) -> _Rows:
+    axis = grid.axes[k]
+    second = _spread(grid, k, axis.second, diffusion, drift, reaction)
+    first = axis.first(diffusion, drift, len(grid.axes) - 1 - k)
+    first = first.reshape(3, *[1] * (second.ndim - first.ndim), *first.shape[1:])
+    bands = diffusion * second + drift * first
+    if np.ndim(reaction):
+        bands = bands + np.zeros(np.shape(reaction))
+    bands[1] += reaction
+    return _Rows(grid, k, t, bands, one_sided=not axis.convection.startswith("central"))
+
+
+def axis_part(grid: Grid, k: int, start: float) -> Part:
+    """The derivatives along axis k, an equal share of the reaction and, for axis 0, the source."""
+    setting, form, dimension = grid.setting, grid.setting.form, len(grid.axes)
+    rates = form.rates
+    expressions = (rates.diffusion[k], rates.drift[k], rates.reaction)
+    steady = not setting.depends_on_time(*expressions, *_condition_weights(grid, [k]))
+    has_source = k == 0 and not form.formula(rates.source).is_zero
+    steady_source = not (has_source and setting.depends_on_time(rates.source))
+
+    def build(t: Any) -> _Rows:
+        diffusion, drift, reaction = checks.coefficients(grid, k, expressions, t)
+        return _rows(grid, k, t, diffusion, drift, reaction / dimension)
+
+    rows = recent(build, steady, start)
+    source = recent(lambda t: grid.data(rates.source, t, "The source"), steady_source, start)
+
+    def patches(t: Any) -> Patches:
+        now = rows(t)
+        found = [now.patch(end, gain * grid.face_data(k, end, t)) for end, gain in now.gains]
+        return [*found, ((slice(None),), source(t))] if has_source else found
+
+    def factors(t: float) -> Factors:
+        groups = axis_terms(form, k)
+        nonlinear = groups and len(groups) > 1 and not grid.axes[k].convection.startswith("central")
+        if groups is None or nonlinear or _varies_along_face(grid, k):
+            raise ProblemError(
+                f"The part of {form.space[k]} does not factor by axis, so it is held line by line. "
+                "Use matrix(t)."
+            )
+        return [
+            _factors(
+                grid,
+                t,
+                others,
+                {k: _rows(grid, k, t, *setting.raw(tuple(own), grid.coordinates, t))},
+            )
+            for others, own in groups.items()
+        ]
+
+    has_patches = has_source or any(has_data(grid, end) for end in grid.axes[k].ends)
+    steady_forcing = not has_patches or (steady and steady_source and _data_is_steady(grid, [k]))
+    return Part(
+        *(form.space[k].name, "axis", grid.shape),
+        operator=recent(lambda t: rows(t).operator(), steady, start),
+        patches=recent(patches, steady_forcing, start),
+        steady=steady,
+        steady_forcing=steady_forcing,
+        bands=(lambda t: rows(t).bands) if dimension == 1 and not grid.axes[0].cyclic else None,
+        factors=factors,
+    )
+
+
+def _factors(
+    grid: Grid, t: float, diagonals: Sequence[Any], rows: dict[int, _Rows]
+) -> tuple[sparse.csr_array, ...]:
+    """One Kronecker term: for each axis a diagonal, times that axis's rows if it has any."""
+    result = []
+    for k, (axis, diagonal) in enumerate(zip(grid.axes, diagonals, strict=True)):
+        values = grid.setting.raw(diagonal, [axis.coordinates] * len(grid.axes), t)
+        matrix = sparse.diags_array(on_grid(values, (axis.size,))).tocsr()
+        if k in rows:
+            matrix = (
+                matrix @ Banded(rows[k].bands.reshape(3, -1), (axis.size,), 0, axis.cyclic).tocsr()
+            )
+        result.append(matrix)
+    return tuple(result)
+
+
+def _slope_rows(grid: Grid, k: int, t: Any, coefficient: Any) -> _Rows:
+    return _Rows(grid, k, t, coefficient * _spread(grid, k, grid.axes[k].central, coefficient))
+
+
+def mixed_part(grid: Grid, start: float) -> Part:
+    """Each mixed derivative is one first difference applied to another."""
+    setting, form = grid.setting, grid.setting.form
+    terms = []
+    for i, j, coefficient in form.rates.mixed:
+        # The outer difference needs the condition differentiated along its face.
+        outer, inner = (j, i) if _varies_along_face(grid, i) else (i, j)
+        if _varies_along_face(grid, outer):
+            raise ProblemError(
+                f"With a mixed derivative, the Robin coefficients of {form.space[i]} and of "
+                f"{form.space[j]} cannot both vary along their faces. Keep one pair constant."
+            )
+        terms.append((outer, inner, split_mixed(form, coefficient, inner)))
+    involved = sorted({k for outer, inner, _ in terms for k in (outer, inner)})
+    coefficients = [coefficient for _, _, coefficient in form.rates.mixed]
+    steady = not setting.depends_on_time(*coefficients, *_condition_weights(grid, involved))
+    scratch = np.zeros(int(np.prod(grid.shape)))
+
+    def build(t: Any) -> list[tuple[_Rows, _Rows, Any]]:
+        built = []
+        for outer, inner, split in terms:
+            rest, own = (
+                setting.evaluate(e, grid.coordinates, t, "A mixed coefficient") for e in split
+            )
+            built.append((_slope_rows(grid, outer, t, rest), _slope_rows(grid, inner, t, own), own))
+        return built
+
+    rows = recent(build, steady, start)
+
+    def operator(t: float) -> Operator:
+        return total([Product(a.operator(), b.operator(), scratch) for a, b, _ in rows(t)])
+
+    def patches(t: float) -> Patches:
+        found = []
+        for (i, j, _), (outer, inner, own) in zip(terms, rows(t), strict=True):
+            for end, gain in outer.gains:
+                found.append(
+                    outer.patch(end, gain * own * grid.face_data(i, end, t, slope_along=j))
+                )
+            for end, gain in inner.gains:
+                shape = (*grid.shape[:j], 1, *grid.shape[j + 1 :])
+                slab = Banded(
+                    outer.bands.take([-end.side], axis=j + 1), shape, i, grid.axes[i].cyclic
+                )
+                values = slab @ on_grid(gain * grid.face_data(j, end, t), shape).ravel()
+                found.append(inner.patch(end, values.reshape(shape)))
+        return found
+
+    def factors(t: float) -> Factors:
+        found = []
+        for i, j, coefficient in form.rates.mixed:
+            products = separate(form, coefficient, i)
+            if products is None or _varies_along_face(grid, i) or _varies_along_face(grid, j):
+                raise ProblemError("The mixed part does not factor by axis. Use matrix(t).")
+            slopes = {k: _slope_rows(grid, k, t, 1.0) for k in (i, j)}
+            found += [_factors(grid, t, product, slopes) for product in products]
+        return found
+
+    has_patches = any(has_data(grid, end) for k in involved for end in grid.axes[k].ends)
+    steady_forcing = not has_patches or (steady and _data_is_steady(grid, involved))
+    return Part(
+        *("mixed", "mixed", grid.shape),
+        operator=recent(operator, steady, start),
+        patches=recent(patches, steady_forcing, start),
+        steady=steady,
+        steady_forcing=steady_forcing,
+        factors=factors,
+    )

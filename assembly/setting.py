@@ -1,0 +1,62 @@
+"""A problem with numbers for its parameters: evaluation that says where it failed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parabolix.errors import ProblemError
+from parabolix.symbolic.form import Form
+from parabolix.symbolic.formulas import Values, formula
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    form: Form
+    values: Values
+
+    def constants(self, expressions: tuple[Any, ...]) -> list[float]:
+        """Expressions in the parameters alone."""
+        return [float(value) for value in formula(expressions)(self.values)] if expressions else []
+
+    def raw(self, expression: Any, coordinates: Sequence[Any], t: Any) -> Any:
+        return formula(expression, self.form.variables)(self.values, *coordinates, t)
+
+    def evaluate(self, expression: Any, coordinates: Sequence[Any], t: Any, what: str) -> Any:
+        return self.finite(self.raw(expression, coordinates, t), expression, coordinates, t, what)
+
+    def finite(
+        self, result: Any, expression: Any, coordinates: Sequence[Any], t: Any, what: str
+    ) -> Any:
+        good = np.isfinite(result)
+        if not good.all():
+            raise ProblemError(
+                f"{what}, {self.form.show(expression)}, is {np.asarray(result)[~good].flat[0]} at "
+                f"{self.where(~good, coordinates, t)}. It must be finite on the whole grid."
+            )
+        return result
+
+    def where(self, mask: Any, coordinates: Sequence[Any], t: Any) -> str:
+        """The first point at which `mask` holds, in the user's symbols."""
+        mask, *arrays = np.broadcast_arrays(mask, *coordinates, t)
+        index = int(np.argmax(mask))
+        pairs = zip(self.form.variables, arrays, strict=True)
+        return ", ".join(f"{symbol} = {array.flat[index]:.6g}" for symbol, array in pairs)
+
+    def depends_on_time(self, *expressions: Any) -> bool:
+        return formula(expressions, self.form.variables).uses[-1]
+
+
+def along(array: Any, axis: int, dimension: int) -> Any:
+    """A vector shaped so that it broadcasts along one axis of the grid."""
+    return array if axis == dimension - 1 else array.reshape(-1, *[1] * (dimension - 1 - axis))
+
+
+def lattice(vectors: Sequence[Any]) -> list[Any]:
+    return [
+        along(vector, axis, len(vectors)) if isinstance(vector, np.ndarray) else vector
+        for axis, vector in enumerate(vectors)
+    ]

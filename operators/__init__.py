@@ -1,0 +1,1 @@
+"""Structured operators, their compiled kernels and the semidiscrete system."""

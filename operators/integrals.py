@@ -1,0 +1,65 @@
+"""Jump integrals along one axis: a dense matrix, or a convolution by FFT."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from parabolix.operators.base import Operator, combine
+from parabolix.operators.compilation import Array
+
+
+class Convolution:
+    """after·Toeplitz(weights)·before, for sparse `before` and `after`; O(m log m) to apply."""
+
+    def __init__(self, after: Any, weights: Array, before: Any) -> None:
+        from scipy import fft
+
+        self._fft, self._after, self._before = fft, after, before
+        self._length = fft.next_fast_len(before.shape[0], real=True)
+        self._spectrum = fft.rfft(weights[::-1], self._length)[:, None]
+        self._valid = slice(weights.size - 1, before.shape[0])
+        self.shape = (after.shape[0], before.shape[1])
+
+    def __matmul__(self, columns: Array) -> Array:
+        spectrum = self._fft.rfft(self._before @ columns, self._length, axis=0) * self._spectrum
+        result: Array = self._after @ self._fft.irfft(spectrum, self._length, axis=0)[self._valid]
+        return result
+
+
+def apply_along(matrix: Any, values: Array, axis: int) -> Array:
+    """A dense matrix or a `Convolution` applied to every line along `axis`."""
+    lines = values.swapaxes(0, axis)
+    result: Array = matrix @ lines.reshape(lines.shape[0], -1)
+    return result.reshape(-1, *lines.shape[1:]).swapaxes(0, axis)
+
+
+class Nonlocal(Operator):
+    """`rate`, which broadcasts over the grid, times `matrix` along one axis."""
+
+    def __init__(self, matrix: Any, shape: tuple[int, ...], axis: int, rate: Any) -> None:
+        self.matrix, self.shape, self.axis, self.rate = matrix, shape, axis, rate
+        self.size = math.prod(shape)
+
+    def accumulate(self, u: Array, out: Array, scale: float, keep: float) -> None:
+        product = apply_along(self.matrix, u.reshape(self.shape), self.axis)
+        combine(out, keep, scale, (self.rate * product).ravel())
+
+    def factor(self) -> sparse.csr_array:
+        dense = isinstance(self.matrix, np.ndarray)
+        return sparse.csr_array(
+            self.matrix if dense else self.matrix @ np.eye(self.matrix.shape[1])
+        )
+
+    def tocsr(self) -> sparse.csr_array:
+        before, after = (
+            sparse.eye_array(math.prod(part))
+            for part in (self.shape[: self.axis], self.shape[self.axis + 1 :])
+        )
+        rate = sparse.diags_array(np.broadcast_to(self.rate, self.shape).astype(float).ravel())
+        return sparse.csr_array(
+            rate @ sparse.kron(sparse.kron(before, self.factor(), "csr"), after, "csr")
+        )

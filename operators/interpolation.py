@@ -1,0 +1,62 @@
+"""Local polynomial interpolation on a tensor grid, with derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from parabolix.operators.compilation import Array, kernel
+
+
+@kernel
+def _weights(nodes: Array, points: Array, order: int, weights: Array, starts: Any) -> None:
+    """Lagrange weights of the `order`-th derivative on the nodes around each point."""
+    width = weights.shape[0]
+    taylor = np.empty(order + 1)
+    for p in range(points.size):
+        low, high = 0, nodes.size - 1
+        while high - low > 1:
+            middle = (low + high) // 2
+            low, high = (middle, high) if nodes[middle] <= points[p] else (low, middle)
+        start = starts[p] = max(0, min(high - width // 2, nodes.size - width))
+        for j in range(width):
+            # The derivatives of the product of (x - node) / (own node - node), factor by factor.
+            for k in range(order + 1):
+                taylor[k] = 0.0 if k else 1.0
+            for m in range(width):
+                if m != j:
+                    gap, offset = nodes[start + j] - nodes[start + m], points[p] - nodes[start + m]
+                    for k in range(order, 0, -1):
+                        taylor[k] = (taylor[k] * offset + k * taylor[k - 1]) / gap
+                    taylor[0] *= offset / gap
+            weights[j, p] = taylor[order]
+
+
+def interpolate(
+    nodes: Sequence[Array],
+    values: Array,
+    points: Sequence[Any],
+    orders: Sequence[int],
+    width: int = 4,
+) -> Array:
+    """The derivative of the given orders at `points`, from `width` nodes along each axis.
+
+    High derivatives take more nodes, so that every one keeps at least second order.
+    """
+    arrays = np.broadcast_arrays(*points) if len(points) > 1 else [np.asarray(points[0])]
+    rules = []
+    for axis_nodes, array, order in zip(nodes, arrays, orders, strict=True):
+        count = min(axis_nodes.size, max(width, order + 2 + order % 2))
+        weights, starts = np.empty((count, array.size)), np.empty(array.size, np.int64)
+        _weights(axis_nodes, array.astype(float).ravel(), order, weights, starts)
+        rules.append((weights, starts + np.arange(count)[:, None]))
+    (last_weights, last_indices), result = rules[-1], np.zeros(arrays[0].size)
+    for corner in product(*(zip(*rule, strict=True) for rule in rules[:-1])):
+        line = (values[(*(index for _, index in corner), last_indices)] * last_weights).sum(axis=0)
+        for weight, _ in corner:
+            line *= weight
+        result += line
+    return result.reshape(arrays[0].shape)

@@ -1,0 +1,188 @@
+"""The semidiscrete system M·u' = Σ A_k(t)·u + g(t), as time stepping sees it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Protocol
+
+import numpy as np
+from scipy import sparse
+
+from parabolix.errors import ProblemError
+from parabolix.operators.base import Operator, total
+from parabolix.operators.compilation import Array
+
+SAME_TIME = 1e-12
+"""Times closer than this fraction of the span are one date."""
+Patches = Sequence[tuple[Any, Any]]
+"""A mostly empty vector: pairs of an index into the grid and the values to add there."""
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One term A_k(t)·u + g_k(t).
+
+    In one dimension `bands` and `patches` also take a column of times and give a row for each,
+    which lets a compiled march have its coefficients a block of steps at a time.
+    """
+
+    name: str
+    kind: Literal["axis", "mixed", "nonlocal"]
+    shape: tuple[int, ...]
+    operator: Callable[[float], Operator]
+    patches: Callable[[Any], Patches]
+    steady: bool
+    steady_forcing: bool
+    bands: Callable[[Any], Array] | None = None
+    factors: Callable[[float], list[tuple[sparse.csr_array, ...]]] | None = None
+
+    def add_forcing(self, t: float, out: Array, scale: float = 1.0) -> None:
+        grid = out.reshape(self.shape)
+        for index, values in self.patches(t):
+            grid[index] += scale * values
+
+    def matrix(self, t: float) -> sparse.csr_array:
+        return self.operator(t).tocsr()
+
+    def forcing(self, t: float) -> Array:
+        out = np.zeros(math.prod(self.shape))
+        self.add_forcing(t, out)
+        return out
+
+    def kronecker(self, t: float) -> list[tuple[sparse.csr_array, ...]]:
+        """The matrix as a sum of Kronecker products: a tuple of 1-D factors for each."""
+        if self.factors is None:
+            raise ProblemError(f"The part {self.name} has no Kronecker form; use matrix(t).")
+        return self.factors(t)
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} part {self.name} on {' × '.join(map(str, self.shape))} unknowns>"
+
+
+@dataclass(frozen=True)
+class Floor:
+    """An obstacle over the unknowns, in force within the timeline's window.
+
+    It binds only the unknowns in `inside`, a slice for each axis. The solution must clear it
+    unaided at the indices in `watched`, each given with the message to raise if it does not.
+    """
+
+    values: Callable[[Any], Array]
+    steady: bool
+    inside: tuple[slice, ...]
+    watched: Sequence[tuple[Any, str]] = ()
+
+
+class Memory(Protocol):
+    """An algebraic row whose right-hand side depends on all earlier time levels."""
+
+    row: int
+
+    def advance(self, u: Array) -> float:
+        """Takes in the latest level and gives the row's forcing at the next."""
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The march from `start` to `end`, and the times between that must be time levels.
+
+    Each stop says whether the solution may lose smoothness there, so that damping must restart.
+    """
+
+    start: float
+    end: float
+    stops: Mapping[float, bool]
+    window: tuple[float, float] | None = None
+
+    @property
+    def span(self) -> float:
+        return abs(self.end - self.start)
+
+    @property
+    def direction(self) -> int:
+        return 1 if self.end >= self.start else -1
+
+    def just_after(self, t: float) -> float:
+        """Data may jump at a stop, so each side of it is read a few roundings away."""
+        return t + self.direction * min(4 * math.ulp(abs(self.start) + abs(self.end)), self.span)
+
+    def just_before(self, t: float) -> float:
+        return 2 * t - self.just_after(t)
+
+    def holds_obstacle(self, t: float) -> bool:
+        return self.window is not None and self.window[0] <= t <= self.window[1]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class System:
+    """Times are the user's own, and u' is the rate of change along the march.
+
+    So for terminal data u' is -du/dt, and a diffusion has negative eigenvalues either way.
+    """
+
+    shape: tuple[int, ...]
+    parts: Mapping[str, Part]
+    initial: Array
+    timeline: Timeline
+    growth: float = 0.0
+    """The largest reaction coefficient, which limits an implicit step."""
+    steady_source: bool = True
+    jump_rate: float = 0.0
+    """The largest rate of jumps, which limits a step that takes them explicitly."""
+    algebraic: Sequence[int] = ()
+    """Rows where M is zero. They hold at the new time level, whatever the scheme."""
+    floor: Floor | None = None
+    memories: Sequence[Callable[[], Memory]] = ()
+    needs_crank_nicolson: str | None = None
+    """The name of a boundary condition that is right only for that scheme."""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def mass(self) -> sparse.dia_array:
+        return sparse.diags_array(self._differential())
+
+    def _differential(self) -> Array:
+        ones = np.ones(self.size)
+        ones[list(self.algebraic)] = 0.0
+        return ones
+
+    def _time(self, t: float | None) -> float:
+        return self.timeline.start if t is None else t
+
+    def operator(self, t: float | None = None) -> Operator:
+        return total([part.operator(self._time(t)) for part in self.parts.values()])
+
+    def matrix(self, t: float | None = None) -> sparse.csr_array:
+        """A(t), by default at the start of the march."""
+        return self.operator(t).tocsr()
+
+    def forcing(self, t: float | None = None) -> Array:
+        """g(t): the source and what the boundary data contribute."""
+        out = np.zeros(self.size)
+        for part in self.parts.values():
+            part.add_forcing(self._time(t), out)
+        return out
+
+    def after_events(self, t: float, u: Array) -> Array:
+        """The state once whatever happens at the stop t has acted. It may overwrite u."""
+        return u
+
+    def implicit(self, operator: Operator, scale: float) -> Operator:
+        """M - scale·A, except that algebraic rows are not scaled."""
+        if not self.algebraic:
+            return operator.shifted(-scale, 1.0)
+        differential = self._differential()
+        return operator.shifted(np.where(differential, -scale, -1.0), differential)
+
+    def step_matrix(self, step: float, theta: float = 0.5, t: float | None = None) -> Any:
+        """The sparse matrix that the θ-method solves with, for a step of this size."""
+        return self.implicit(self.operator(t), theta * step).tocsr()
+
+    def __repr__(self) -> str:
+        shape = " × ".join(map(str, self.shape))
+        return f"<{type(self).__name__}: {shape} unknowns, parts {', '.join(self.parts)}>"

@@ -1,0 +1,157 @@
+"""Compiled solvers for the tridiagonal problem min(M·x - rhs, x - floor) = 0.
+
+Matrices are (3, n) as in `Banded`. `work` is (`WORK_ROWS`, n).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parabolix.operators.compilation import Array, kernel
+from parabolix.solvers import twisted
+
+WORK_ROWS = 8
+ROUNDING = 2e-15
+"""What a row's residual may be, relative to the terms that make it up."""
+NEGLIGIBLE = 1e-22
+"""The same, relative to the largest value on the grid; it settles ties far out in the tails."""
+
+
+@kernel
+def brennan_schwartz(
+    matrix: Array, rhs: Array, floor: Array, x: Array, ratios: Array, from_low: bool
+) -> None:
+    """Exact if the floor binds on one interval only, which touches the given end."""
+    n = x.size
+    start, step, far, near = (n - 1, -1, 2, 0) if from_low else (0, 1, 0, 2)
+    # Pivots are quotients of successive minors, which keeps division out of the dependent chain.
+    minor, previous, coupling, carried = 1.0, 0.0, 0.0, 0.0
+    for k in range(n):
+        i = np.uint64(start + k * step)
+        outward = matrix[far, i]
+        minor, previous = matrix[1, i] * minor - (outward * coupling) * previous, minor
+        inverse = previous / minor
+        coupling = matrix[near, i]
+        carried = -(outward * inverse) * carried + rhs[i] * inverse
+        x[i], ratios[i] = carried, coupling * inverse
+        if not 1e-100 < abs(minor) < 1e100:
+            minor, previous = 1.0, inverse
+    value = 0.0
+    for k in range(n):
+        i = np.uint64(start + (n - 1 - k) * step)
+        value = x[i] - ratios[i] * value
+        if value < floor[i]:
+            value = floor[i]
+        x[i] = value
+
+
+@kernel
+def _row(
+    matrix: Array, rhs: Array, x: Array, i: int, below: int, above: int
+) -> tuple[float, float]:
+    """A row's residual, and how much of it may be rounding."""
+    a, b, c = matrix[0, i] * x[below], matrix[1, i] * x[i], matrix[2, i] * x[above]
+    return a + b + c - rhs[i], ROUNDING * (abs(a) + abs(b) + abs(c) + abs(rhs[i]))
+
+
+@kernel
+def _wrong(residual: float, slack: float, gap: float) -> int:
+    return int(not ((residual >= -slack) & ((residual <= slack) | (gap <= 0))))
+
+
+@kernel
+def is_solution(matrix: Array, rhs: Array, floor: Array, x: Array, tiny: float) -> bool:
+    """Whether x, which is not below the floor, is complementary to within rounding."""
+    n = x.size
+    wrong = 0
+    for j in range(n - 2):
+        residual, slack = _row(matrix, rhs, x, j + 1, j, j + 2)
+        wrong += _wrong(residual, slack + tiny, x[j + 1] - floor[j + 1])
+    for i, below, above in ((0, 2, 1), (n - 1, n - 2, n - 3)):
+        residual, slack = _row(matrix, rhs, x, i, below, above)
+        wrong += _wrong(residual, slack + tiny, x[i] - floor[i])
+    return wrong == 0
+
+
+@kernel
+def policy_iteration(
+    matrix: Array, rhs: Array, floor: Array, x: Array, work: Array, tiny: float, release_only: bool
+) -> int:
+    """Howard's method from the guess x. Gives the solves it took, or 0 if it failed.
+
+    With `release_only` no node ever returns to the floor, which is Cryer's method.
+    """
+    n = x.size
+    pinned, system, factors = work[0], work[1:4], work[4:7]
+    for i in range(n):
+        pinned[i] = 1.0 if x[i] <= floor[i] else 0.0
+    for iteration in range(1, n + 3):
+        for i in range(n):
+            free = 1.0 - pinned[i]
+            system[0, i], system[2, i] = free * matrix[0, i], free * matrix[2, i]
+            system[1, i] = free * matrix[1, i] + pinned[i]
+            x[i] = floor[i] if pinned[i] else rhs[i]
+        if not twisted.factor(system, factors):
+            return 0
+        twisted.solve(factors, x)
+        changes = 0
+        for i in range(n):
+            if pinned[i]:
+                below, above = i - 1 if i else 2, i + 1 if i < n - 1 else n - 3
+                residual, slack = _row(matrix, rhs, x, i, below, above)
+                if residual < -slack - tiny:
+                    pinned[i], changes = 0.0, changes + 1
+            elif x[i] < floor[i] - 8 * ROUNDING * abs(x[i]) - tiny:
+                if release_only:
+                    return 0
+                pinned[i], changes = 1.0, changes + 1
+        if changes == 0:
+            for i in range(n):
+                if pinned[i] or x[i] < floor[i]:
+                    x[i] = floor[i]
+            return iteration
+    return 0
+
+
+@kernel
+def solve_exactly(
+    matrix: Array, rhs: Array, floor: Array, x: Array, work: Array, tiny: float, from_low: bool
+) -> tuple[int, bool]:
+    """Brennan–Schwartz if its result checks out from either end, else policy iteration.
+
+    Gives the solves it took (0 if it failed) and the end to try first next time.
+    """
+    brennan_schwartz(matrix, rhs, floor, x, work[0], from_low)
+    if is_solution(matrix, rhs, floor, x, tiny):
+        return 1, from_low
+    other = work[7]
+    brennan_schwartz(matrix, rhs, floor, other, work[0], not from_low)
+    exact = is_solution(matrix, rhs, floor, other, tiny)
+    # Each sweep is a lower bound that is sharp near its own end, so the larger is a close guess.
+    for i in range(x.size):
+        x[i] = other[i] if exact else max(x[i], other[i])
+    if exact:
+        return 2, not from_low
+    solves = policy_iteration(matrix, rhs, floor, x, work, tiny, False)
+    return (2 + solves if solves else 0), from_low
+
+
+@kernel
+def front_tracking(
+    matrix: Array, rhs: Array, floor: Array, x: Array, ratios: Array, from_low: bool
+) -> None:
+    """Han and Wu: move the front in until the node beside it clears the floor, then substitute."""
+    n = x.size
+    start, step, far, near = (n - 1, -1, 2, 0) if from_low else (0, 1, 0, 2)
+    ratio = carried = 0.0
+    for k in range(n):
+        i = start + k * step
+        pivot = matrix[1, i] - matrix[far, i] * ratio
+        ratio = ratios[i] = matrix[near, i] / pivot
+        carried = x[i] = (rhs[i] - matrix[far, i] * carried) / pivot
+    value, exercising = 0.0, True
+    for k in range(n - 1, -1, -1):
+        i = start + k * step
+        value = x[i] - ratios[i] * value
+        exercising = exercising and value <= floor[i]
+        value = x[i] = floor[i] if exercising else value

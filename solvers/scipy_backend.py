@@ -1,0 +1,139 @@
+"""SciPy's solvers: banded LAPACK, SuperLU, and GMRES or BiCGStab with incomplete LU."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from parabolix.errors import ProblemError, SolverError, whole_number
+from parabolix.operators.banded import Banded
+from parabolix.operators.base import Operator
+from parabolix.operators.compilation import Array
+from parabolix.solvers.protocol import LinearSolver
+
+_METHODS = ("auto", "banded", "superlu", "gmres", "bicgstab")
+_SINGULAR = "The matrix of an implicit step is singular. Take smaller steps."
+# LAPACK stores the whole band, so a wide one would exhaust memory.
+_LARGEST_BAND_STORAGE = 2e8
+
+
+def check_tolerance(tol: Any, owner: str) -> None:
+    if not (isinstance(tol, float) and 0 < tol < 1):
+        raise ProblemError(f"{owner} needs 0 < tol < 1; got {tol!r}.")
+
+
+@dataclass(frozen=True)
+class SciPy:
+    """`method` is "banded", "superlu", "gmres", "bicgstab", or "auto" for a direct one that fits.
+
+    `tol` (on the relative residual), `max_iterations` and the `drop_tol` of the incomplete LU
+    concern the two iterative methods.
+    """
+
+    method: str = "auto"
+    _: KW_ONLY
+    tol: float = 1e-12
+    max_iterations: int = 500
+    drop_tol: float = 1e-4
+
+    def __post_init__(self) -> None:
+        if self.method not in _METHODS:
+            raise ProblemError(f"Unknown method {self.method!r}. Known: {', '.join(_METHODS)}.")
+        check_tolerance(self.tol, "SciPy")
+        whole_number(self.max_iterations, "max_iterations", 1)
+
+    def prepare(self, matrix: Operator) -> LinearSolver:
+        if self.method in ("gmres", "bicgstab"):
+            return _Krylov(matrix.tocsr(), self)
+        narrow = isinstance(matrix, Banded) and not matrix.cyclic and matrix.layout[2] == 1
+        if self.method == "banded" or (self.method == "auto" and narrow):
+            return _BandedLU(matrix.tocsr())
+        return _SuperLU(matrix.tocsr())
+
+
+class _BandedLU:
+    def __init__(self, matrix: Any) -> None:
+        from scipy.linalg import lapack
+
+        entries = matrix.tocoo()
+        offsets = entries.row - entries.col
+        below, above = int(offsets.max(initial=0)), int(-offsets.min(initial=0))
+        shape = (2 * below + above + 1, matrix.shape[0])
+        if shape[0] * shape[1] > _LARGEST_BAND_STORAGE:
+            raise ProblemError(f'A band of {below + above + 1} is too wide; use SciPy("superlu").')
+        storage = np.zeros(shape, order="F")
+        storage[below + above + offsets, entries.col] = entries.data
+        factors, self._pivots, info = lapack.dgbtrf(storage, below, above, overwrite_ab=True)
+        if info:
+            raise SolverError(_SINGULAR)
+        self._substitute, self._factors = lapack.dgbtrs, (factors, below, above)
+
+    def solve(self, rhs: Array, guess: Array) -> Array:
+        solution: Array = self._substitute(*self._factors, rhs, self._pivots, overwrite_b=True)[0]
+        return solution
+
+
+class _SuperLU:
+    def __init__(self, matrix: Any) -> None:
+        from scipy.sparse.linalg import splu
+
+        try:
+            # Stencil matrices have a symmetric pattern, for which this ordering fills in least.
+            self._factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+        except RuntimeError as error:
+            raise SolverError(_SINGULAR) from error
+
+    def solve(self, rhs: Array, guess: Array) -> Array:
+        solution: Array = self._factors.solve(rhs)
+        return solution
+
+
+class _Krylov:
+    def __init__(self, matrix: Any, options: SciPy) -> None:
+        from scipy.sparse import diags_array, linalg
+
+        # Rows of equal size, or the residual of a stiff row could never meet the tolerance.
+        self._scale = 1 / abs(matrix).sum(axis=1)
+        self._matrix, self._options = diags_array(self._scale) @ matrix, options
+        try:
+            incomplete = linalg.spilu(self._matrix.tocsc(), drop_tol=options.drop_tol)
+        except RuntimeError as error:
+            raise SolverError(f"The incomplete LU failed ({error}). Lower drop_tol.") from error
+        self._preconditioner = linalg.LinearOperator(matrix.shape, incomplete.solve, dtype=float)
+        self._method = getattr(linalg, options.method)
+        self.iterations, self.residual = 0, 0.0
+
+    def solve(self, rhs: Array, guess: Array) -> Array:
+        options, rhs = self._options, rhs * self._scale
+        self.iterations, self.residual = 0, 0.0
+        norm = float(np.linalg.norm(rhs))
+        if norm == 0:
+            return rhs
+
+        def count(_: Any) -> None:
+            self.iterations += 1
+
+        limits: dict[str, Any] = {"maxiter": options.max_iterations}
+        if options.method == "gmres":
+            restart = min(30, options.max_iterations)
+            cycles = -(-options.max_iterations // restart)
+            limits = {"restart": restart, "maxiter": cycles, "callback_type": "pr_norm"}
+        # BiCGStab's test for breakdown is absolute, so the system is solved at unit size.
+        unit, info = self._method(
+            *(self._matrix, rhs / norm, guess / norm),
+            rtol=options.tol,
+            M=self._preconditioner,
+            callback=count,
+            **limits,
+        )
+        self.residual = float(np.linalg.norm(self._matrix @ unit - rhs / norm))
+        if (info and not self.residual <= options.tol) or not self.residual <= 100 * options.tol:
+            raise SolverError(
+                f"{options.method} did not converge: relative residual {self.residual:.2g} after "
+                f"{self.iterations} iterations, wanted {options.tol:.2g}. Raise max_iterations "
+                "or tol, or use a direct method."
+            )
+        solution: Array = unit * norm
+        return solution

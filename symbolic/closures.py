@@ -1,0 +1,116 @@
+"""Boundary conditions in one form, and the ghost values that SymPy eliminates with them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import sympy as sp
+
+from parabolix.errors import ProblemError
+from parabolix.symbolic.conditions import Dirichlet, Linear, Neumann, Robin
+from parabolix.symbolic.equation import Coefficients, linear_terms, residual_of
+from parabolix.symbolic.formulas import Formula, formula
+from parabolix.symbolic.probes import UNKNOWN, Spelling, as_expression
+from parabolix.symbolic.stencils import H, stencil
+
+SIDES = ("low", "high")
+_A, _B, _C, _DATA, _NEXT = sp.symbols("a b c data h_next")
+_GHOST, _END, _INNER = sp.symbols("ghost end inner")
+
+
+@dataclass(frozen=True)
+class EndRelation:
+    """weights[0]·u + weights[1]·u_x + weights[2]·u_xx = data."""
+
+    weights: tuple[sp.Expr, sp.Expr, sp.Expr]
+    data: sp.Expr
+
+
+def _relation(a: Any, b: Any, c: Any, data: Any) -> EndRelation:
+    return EndRelation((sp.S(a), sp.S(b), sp.S(c)), sp.S(data))
+
+
+ZERO_CURVATURE = _relation(0, 0, 1, 0)
+
+
+def read_condition(
+    condition: Any, axis: int, end: sp.Expr, spelling: Spelling, rates: Coefficients, direction: int
+) -> EndRelation:
+    x = spelling.variables[axis]
+    what = f"The condition at {x} = {end}"
+
+    def data(value: Any) -> sp.Expr:
+        expression = spelling.to_probes(as_expression(value, what))
+        if expression.has(UNKNOWN):
+            raise ProblemError(f"{what} has {spelling.unknown} in its data; write it as an Eq.")
+        return expression
+
+    if isinstance(condition, Dirichlet):
+        return _relation(1, 0, 0, data(condition.value))
+    if isinstance(condition, Neumann):
+        return _relation(0, 1, 0, data(condition.slope))
+    if isinstance(condition, Robin):
+        return _relation(data(condition.a), data(condition.b), 0, data(condition.value))
+    if isinstance(condition, Linear):
+        return ZERO_CURVATURE
+    if not isinstance(condition, sp.Eq):
+        raise ProblemError(
+            f"{what} is {condition!r}. Use Dirichlet(value), Neumann(slope), Robin(a, b, value), "
+            "Linear(), Transparent(), a linear Eq or None; Periodic() stands for both ends."
+        )
+    terms, rest = linear_terms(spelling.to_probes(residual_of(condition, what)), spelling, what)
+    if not terms:
+        raise ProblemError(f"{what} does not involve {spelling.unknown}.")
+    weights = [sp.S.Zero] * 3
+    on_the_end = tuple(end if variable == x else variable for variable in spelling.variables)
+    for probe, coefficient in terms.items():
+        order = probe.orders[axis]
+        here = probe.arguments in (spelling.variables, on_the_end)
+        if here and sum(probe.orders) == order <= 2:
+            weights[order] += coefficient
+        elif here and probe.orders == (0, 1) and not rates.jumps:
+            # The equation itself says what the time derivative is.
+            for k, rate in enumerate([rates.reaction, rates.drift[0], rates.diffusion[0]]):
+                weights[k] += direction * coefficient * rate
+            rest += direction * coefficient * rates.source
+        else:
+            raise ProblemError(
+                f"{what} has the term {spelling.from_probes(probe)}. A condition may hold the "
+                f"unknown at that end, its first two derivatives by {x} and, in one dimension "
+                "without jumps, its time derivative."
+            )
+    return EndRelation((weights[0], weights[1], weights[2]), -rest)
+
+
+def ghost_value(
+    side: int, relation: EndRelation, end: sp.Expr, inner: sp.Expr, spacing: sp.Expr
+) -> sp.Expr:
+    """The value one spacing outside the grid that satisfies the condition centrally."""
+    values = (_GHOST, end, inner) if side == 0 else (inner, end, _GHOST)
+    left = sum(
+        weight * sp.Matrix(stencil(order, (-1, 0, 1), spacing).weights).dot(values)
+        for order, weight in enumerate(relation.weights)
+    )
+    return (relation.data - left.subs(_GHOST, 0)) / left.diff(_GHOST)
+
+
+@cache
+def ghost_weights(side: int) -> Formula:
+    """Weights of (end, inner, data) in the ghost value, as a function of (a, b, c, h)."""
+    ghost = ghost_value(side, _relation(_A, _B, _C, _DATA), _END, _INNER, H)
+    return formula(tuple(sp.cancel(ghost.diff(v)) for v in (_END, _INNER, _DATA)), (_A, _B, _C, H))
+
+
+def extrapolation(first: sp.Expr, second: sp.Expr) -> tuple[sp.Expr, ...]:
+    """Weights of the three outermost nodes in the ghost value of an end without a condition.
+
+    With them the central formula becomes the one-sided formula of second order.
+    """
+    return stencil(0, (first, 2 * first, 2 * first + second), 1).weights
+
+
+@cache
+def extrapolation_weights() -> Formula:
+    return formula(extrapolation(H, _NEXT), (H, _NEXT))

@@ -1,0 +1,129 @@
+"""A problem in the library's own terms: what assembly reads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import sympy as sp
+
+from parabolix.symbolic.closures import EndRelation
+from parabolix.symbolic.conditions import OpenEnd, Periodic
+from parabolix.symbolic.equation import Coefficients
+from parabolix.symbolic.formulas import Formula, formula
+from parabolix.symbolic.probes import UNKNOWN, Probe, Spelling, unknown_at
+
+End = EndRelation | OpenEnd | Periodic | None
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """Every expression here uses probes, and `variables` is the space variables, then time."""
+
+    spelling: Spelling
+    variables: tuple[sp.Symbol, ...]
+    span: tuple[sp.Expr, sp.Expr]
+    direction: int
+    bounds: tuple[tuple[sp.Expr, sp.Expr], ...]
+    rates: Coefficients
+    data: sp.Expr
+    ends: tuple[tuple[End, End], ...]
+    obstacle: sp.Expr | None
+    window: tuple[sp.Expr, sp.Expr]
+    events: tuple[tuple[tuple[sp.Expr, ...], sp.Expr], ...]
+    derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def space(self) -> tuple[sp.Symbol, ...]:
+        return self.variables[:-1]
+
+    @property
+    def time(self) -> sp.Symbol:
+        return self.variables[-1]
+
+    @cached_property
+    def identity(self) -> sp.Expr:
+        return unknown_at(self.variables)
+
+    @cached_property
+    def varies_in_time(self) -> bool:
+        """Whether anything does that bears on the matrix or on the obstacle."""
+        ends = [end for pair in self.ends for end in pair if isinstance(end, EndRelation)]
+        weights = [weight for end in ends for weight in end.weights]
+        return bool(
+            sp.Tuple(*self.rates.expressions(), *weights, self.obstacle or 0).has(self.time)
+        )
+
+    def formula(self, expression: Any) -> Formula:
+        return formula(expression, self.variables)
+
+    def show(self, expression: sp.Expr) -> sp.Expr:
+        return self.spelling.from_probes(expression)
+
+    def compose(self, outer: sp.Expr, inner: sp.Expr) -> sp.Expr:
+        """`outer` with `inner` in place of the unknown."""
+
+        def insert(probe: Probe) -> sp.Expr:
+            value = inner
+            for variable, order in zip(self.variables, probe.orders, strict=True):
+                value = value.diff(variable, order) if order else value
+            moved = dict(zip(self.variables, probe.arguments, strict=True))
+            return value.subs({k: v for k, v in moved.items() if k != v}, simultaneous=True)
+
+        return outer.replace(lambda n: isinstance(n, Probe) and n.handle == UNKNOWN, insert)
+
+
+def once_per_form(
+    function: Callable[Concatenate[Form, P], R],
+) -> Callable[Concatenate[Form, P], R]:
+    """Keeps a derivation with its problem, so SymPy never works twice and nothing leaks."""
+
+    @wraps(function)
+    def remembered(form: Form, /, *arguments: P.args, **named: P.kwargs) -> R:
+        key = (function, arguments, *named.items())
+        try:
+            result: R = form.derived[key]
+        except KeyError:
+            result = form.derived[key] = function(form, *arguments, **named)
+        return result
+
+    return remembered
+
+
+@once_per_form
+def derivative(form: Form, expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """The derivative for real arguments: of Abs(x), say, whatever was assumed of x."""
+    real = {s: sp.Dummy(real=True) for s in expression.free_symbols if s.is_real is None}
+    real = {s: dummy for s, dummy in real.items() if not s.name.endswith("()")}
+    result = expression.xreplace(real).diff(real.get(symbol, symbol))
+    return result.xreplace({dummy: s for s, dummy in real.items()})
+
+
+@once_per_form
+def after_events(form: Form, before: sp.Expr, events: tuple[int, ...], is_floored: bool) -> sp.Expr:
+    """The solution once the events of one date have acted on `before`, in their listed order.
+
+    If `is_floored`, the obstacle holds after each of them.
+    """
+    for index in events:
+        before = form.compose(form.events[index][1], before)
+        if is_floored:
+            before = floored(form, before)
+    return before
+
+
+@once_per_form
+def floored(form: Form, expression: sp.Expr) -> sp.Expr:
+    return sp.Max(expression, form.obstacle)
+
+
+@once_per_form
+def starting_from(form: Form, events: tuple[int, ...], is_floored: bool) -> Form:
+    """The form whose data already holds the obstacle and the events of the first date."""
+    before = floored(form, form.data) if is_floored else form.data
+    data = after_events(form, before, events, is_floored)
+    return form if data == form.data else replace(form, data=data)

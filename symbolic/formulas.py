@@ -1,0 +1,126 @@
+"""Expressions turned into NumPy functions, once each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.printing.codeprinter import PrintMethodNotImplementedError
+from sympy.printing.numpy import SciPyPrinter
+
+from parabolix.errors import ProblemError
+from parabolix.symbolic.probes import Probe
+
+Values = Mapping[str, Any]
+"""Parameter name to number, and function handle to `function(orders, *arguments)`."""
+
+
+def _integrate(integrand: Callable[..., float], low: Any, high: Any, *arguments: Any) -> Any:
+    from scipy.integrate import quad
+
+    def one(start: float, end: float, *rest: float) -> float:
+        value, error, *_ = quad(
+            lambda y: integrand(np.float64(y), *rest),
+            *(start, end),
+            epsabs=1e-13,
+            epsrel=1e-12,
+            limit=400,
+            full_output=True,
+        )
+        # The caller's check for NaN says where the integral failed.
+        return float(value) if error <= 1e-7 * max(1.0, abs(value)) else np.nan
+
+    return np.vectorize(one, otypes=[float])(low, high, *arguments)
+
+
+class _Printer(SciPyPrinter):
+    def _nested(self, function: str, arguments: tuple[sp.Expr, ...]) -> str:
+        code: str = self._print(arguments[0])
+        for argument in arguments[1:]:
+            code = f"{self._module_format(function)}({code}, {self._print(argument)})"
+        return code
+
+    def _print_Max(self, expression: sp.Expr) -> str:
+        return self._nested("numpy.maximum", expression.args)
+
+    def _print_Min(self, expression: sp.Expr) -> str:
+        return self._nested("numpy.minimum", expression.args)
+
+    # SymPy's own And and Or stack their arguments, which fails when they only broadcast.
+    def _print_And(self, expression: sp.Expr) -> str:
+        return self._nested("numpy.logical_and", expression.args)
+
+    def _print_Or(self, expression: sp.Expr) -> str:
+        return self._nested("numpy.logical_or", expression.args)
+
+    def _print_Piecewise(self, expression: sp.Expr) -> str:
+        code = self._module_format("numpy.nan")
+        for value, condition in reversed(expression.args):
+            if condition == sp.true:
+                code = self._print(value)
+            else:
+                test = self._print(condition.to_nnf() if condition.has(sp.ITE) else condition)
+                code = f"{self._module_format('numpy.where')}({test}, {self._print(value)}, {code})"
+        return f"({code})"
+
+    def _print_Float(self, number: sp.Expr) -> str:
+        return repr(float(number))
+
+    def _print_DiracDelta(self, _: sp.Expr) -> str:
+        # Only derivatives of kinks get here, and those are asked for away from the kink.
+        return "0.0"
+
+    def _print_Probe(self, probe: Probe) -> str:
+        arguments = ", ".join(self._print(argument) for argument in probe.arguments)
+        return f"{self._print(probe.handle)}({probe.orders}, {arguments})"
+
+    def _print_Integral(self, integral: sp.Expr) -> str:
+        *inner, (variable, low, high) = integral.limits
+        integrand = sp.Integral(integral.function, *inner) if inner else integral.function
+        dummy = sp.Symbol(f"_y{len(integral.atoms(sp.Integral))}")
+        integrand = integrand.xreplace({variable: dummy})
+        handles = {probe.handle for probe in integrand.atoms(Probe)}
+        free = ", ".join(sorted(map(self._print, integrand.free_symbols - handles - {dummy})))
+        return (
+            f"_integrate(lambda {dummy}, {free}: {self._print(integrand)}, "
+            f"{self._print(low)}, {self._print(high)}, {free})"
+        )
+
+
+class Formula:
+    """An expression, or a tuple of them, as a function of `variables` and named parameters."""
+
+    def __init__(self, expression: Any, variables: tuple[sp.Symbol, ...]) -> None:
+        whole = sp.Tuple(*expression) if isinstance(expression, tuple) else expression
+        free = whole.free_symbols
+        parameters = sorted(free - set(variables), key=str)
+        self.uses = tuple(variable in free for variable in variables)
+        self.is_zero = bool(whole == 0 or whole.is_zero)
+        self._names = [parameter.name for parameter in parameters]
+        # Plain names in the generated code, whatever the user called things.
+        renamed = {s: sp.Symbol(f"_{i}") for i, s in enumerate([*variables, *parameters])}
+        with sp.evaluate(False):
+            whole = whole.xreplace(renamed)
+        printer = _Printer({"fully_qualified_modules": True, "strict": True})
+        try:
+            code = printer.doprint(whole)
+        except PrintMethodNotImplementedError as error:
+            raise ProblemError(
+                f"{expression} holds a function that NumPy and SciPy cannot evaluate. Write it as "
+                "sympy.Function('f')(...) and pass {'f': function} with the parameters."
+            ) from error
+        namespace: dict[str, Any] = {"_integrate": _integrate}
+        for module in printer.module_imports:
+            namespace[module.partition(".")[0]] = __import__(module)
+        self._function = eval(f"lambda {', '.join(map(str, renamed.values()))}: {code}", namespace)
+
+    def __call__(self, values: Values, *arguments: Any) -> Any:
+        return self._function(*arguments, *[values[name] for name in self._names])
+
+
+@lru_cache(maxsize=8192)
+def formula(expression: Any, variables: tuple[sp.Symbol, ...] = ()) -> Formula:
+    return Formula(expression, variables)

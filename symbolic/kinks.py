@@ -1,0 +1,112 @@
+"""Where an expression stops being smooth, and which branch holds between those places."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import lru_cache
+from itertools import combinations
+
+import sympy as sp
+from sympy.core.relational import Relational
+
+_SIGNED = (sp.Abs, sp.sign, sp.Heaviside)
+
+
+@lru_cache(maxsize=1024)
+def switches(expression: sp.Expr) -> tuple[sp.Expr, ...]:
+    """Expressions that change sign wherever `expression` has a kink or a jump."""
+    found = []
+    for node in sp.preorder_traversal(expression):
+        if isinstance(node, sp.Max | sp.Min):
+            found += [a - b for a, b in combinations(node.args, 2)]
+        elif isinstance(node, _SIGNED):
+            found.append(node.args[0])
+        elif isinstance(node, Relational):
+            found.append(node.lhs - node.rhs)
+        elif isinstance(node, sp.floor | sp.ceiling | sp.frac):
+            found.append(sp.sin(sp.pi * node.args[0]))
+        elif isinstance(node, sp.Mod):
+            found.append(sp.sin(sp.pi * node.args[0] / node.args[1]))
+    return tuple(dict.fromkeys(found))
+
+
+def invert(expression: sp.Expr, x: sp.Symbol) -> list[sp.Expr] | None:
+    """The zeros in x by undoing one operation at a time; None where that does not suffice.
+
+    `sympy.solve` does more, but may never return. A zero here may be spurious or not real.
+    """
+    pending, zeros = [(expression, sp.S.Zero)], []
+    while pending:
+        left, right = pending.pop()
+        inner = [argument for argument in left.args if argument.has(x)]
+        if left == x:
+            zeros.append(right)
+        elif len(inner) > 1 or not inner:
+            slope = sp.expand(left.diff(x)) if left.is_polynomial(x) else x
+            if slope.has(x) or slope == 0:
+                return None
+            zeros.append((right - left.subs(x, 0)) / slope)
+        elif left.is_Add:
+            pending.append((inner[0], right - (left - inner[0])))
+        elif left.is_Mul:
+            pending.append((inner[0], right / left.as_independent(x, as_Add=False)[0]))
+        elif isinstance(left, sp.exp):
+            pending.append((inner[0], sp.log(right)))
+        elif isinstance(left, sp.log):
+            pending.append((inner[0], sp.exp(right)))
+        elif isinstance(left, sp.Abs):
+            pending += [(inner[0], right), (inner[0], -right)]
+        elif left.is_Pow and left.base.has(x) and not left.exp.is_odd:
+            root = right ** (1 / left.exp)
+            pending += [(left.base, root), *([(left.base, -root)] if left.exp.is_even else [])]
+        elif left.is_Pow and left.exp == -1:
+            pending.append((left.base, 1 / right))
+        else:
+            return None
+    return zeros
+
+
+@lru_cache(maxsize=1024)
+def kinks_along(
+    expression: sp.Expr, x: sp.Symbol, variables: tuple[sp.Symbol, ...]
+) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
+    """Kinks at fixed values of x: those values, and the switches that need a numerical search."""
+    points: list[sp.Expr] = []
+    unsolved = []
+    others = [variable for variable in variables if variable != x]
+    for switch in switches(expression):
+        if not switch.has(x) or (others and switch.has(*others)):
+            continue
+        zeros = invert(switch, x)
+        if zeros is None:
+            unsolved.append(switch)
+        else:
+            points += [zero for zero in zeros if not zero.has(sp.I, sp.zoo, sp.nan, sp.oo, -sp.oo)]
+    return tuple(dict.fromkeys(points)), tuple(unsolved)
+
+
+def choose_branches(expression: sp.Expr, signs: Mapping[sp.Expr, int]) -> sp.Expr:
+    """`expression` on a stretch where the given switches keep the given signs."""
+
+    def sign(switch: sp.Expr) -> int:
+        return signs.get(switch) or -signs.get(-switch, 0)
+
+    def choose(node: sp.Expr) -> sp.Expr:
+        if isinstance(node, sp.Max | sp.Min):
+            losing = -1 if isinstance(node, sp.Max) else 1
+            kept = [a for a in node.args if all(sign(a - b) != losing for b in node.args)]
+            return node.func(*map(choose, kept))
+        if isinstance(node, Relational) and sign(node.lhs - node.rhs):
+            return node.func(sign(node.lhs - node.rhs), 0)
+        if isinstance(node, _SIGNED) and sign(node.args[0]):
+            unit = sign(node.args[0])
+            return unit * choose(node.args[0]) if isinstance(node, sp.Abs) else node.func(unit)
+        return node.func(*map(choose, node.args)) if node.args else node
+
+    return choose(expression)
+
+
+@lru_cache(maxsize=1024)
+def is_piecewise_affine(expression: sp.Expr, x: sp.Symbol) -> bool:
+    curvature = expression.diff(x, 2).replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+    return bool(sp.piecewise_fold(curvature) == 0)

@@ -1,0 +1,1 @@
+"""Time grids and schemes. Knows no PDE."""

@@ -1,0 +1,132 @@
+"""The time loop: legs, damping, events and saved levels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from parabolix.errors import ProblemError, SolverError
+from parabolix.operators.compilation import Array
+from parabolix.operators.system import System
+from parabolix.solvers.obstacle import Complementarity, Exact, IkonenToivanen, ObstacleMethod
+from parabolix.solvers.protocol import Backend, Statistics
+from parabolix.timestepping import fused
+from parabolix.timestepping.adi import ModifiedCraigSneyd
+from parabolix.timestepping.imex import IMEX
+from parabolix.timestepping.schedule import Block, Leg, Step
+from parabolix.timestepping.scheme import Scheme, check_damping
+from parabolix.timestepping.stability import check_growth
+from parabolix.timestepping.theta import Theta
+from parabolix.timestepping.workspace import Workspace
+
+# A moving exercise boundary excites high frequencies at every step, and Crank–Nicolson keeps
+# them. Taking the last step in this many damped substeps removes them at second order.
+_FINAL_SUBSTEPS = 4
+
+
+def default_scheme(system: System) -> Scheme:
+    if len(system.shape) > 1:
+        return ModifiedCraigSneyd()
+    if len(system.parts) > 1:
+        return IMEX()
+    return Theta(damping=0) if system.memories else Theta()
+
+
+def _checked(system: System, scheme: Any, method: Any) -> tuple[Scheme, ObstacleMethod]:
+    scheme = default_scheme(system) if scheme is None else scheme
+    if not isinstance(scheme, Scheme):
+        raise ProblemError(f"scheme must be a Scheme, such as Theta(0.5); got {scheme!r}.")
+    check_damping(scheme.damping)
+    name = type(scheme).__name__
+    if method is None:
+        method = Exact() if scheme.solves_for_level else IkonenToivanen()
+    elif not isinstance(method, ObstacleMethod):
+        raise ProblemError(f"obstacle_method must be one such as Penalty(); got {method!r}.")
+    elif system.floor is None:
+        raise ProblemError("obstacle_method= was given, but the problem has no obstacle.")
+    elif isinstance(method, Complementarity) and not scheme.solves_for_level:
+        raise ProblemError(
+            f"{type(method).__name__} needs one implicit solve per step, which {name} does not "
+            "have. Use IkonenToivanen(), or the scheme Theta()."
+        )
+    if system.algebraic and not scheme.solves_for_level:
+        raise ProblemError(f"{name} cannot impose this boundary. Use Theta(), or Transparent().")
+    if system.memories and scheme.damping:
+        raise ProblemError(
+            "This boundary condition needs constant steps, so no damping half-steps. Use "
+            "Theta(0.5, damping=0), or Transparent()."
+        )
+    if system.needs_crank_nicolson and getattr(scheme, "theta", None) != 0.5:
+        raise ProblemError(
+            f"{system.needs_crank_nicolson} is exact only for Crank–Nicolson. Use "
+            "Theta(0.5, damping=0), or Transparent()."
+        )
+    return scheme, method
+
+
+def march(
+    system: System,
+    legs: Sequence[Leg],
+    scheme: Scheme | None,
+    backend: Backend,
+    method: ObstacleMethod | None = None,
+    *,
+    at_stop: Callable[[float, Array], None] | None = None,
+    at_step: Callable[[Step, Array], None] | None = None,
+) -> tuple[Array, Statistics]:
+    """The state at the end. `at_stop` sees it at each stop, before that date's events."""
+    scheme, method = _checked(system, scheme, method)
+    scheme.check(system, legs)
+    check_growth(system, legs)
+    work = Workspace(system, backend, method)
+    compiled = None
+    if at_step is None and isinstance(scheme, Theta) and fused.fits(work, scheme):
+        compiled = fused.FusedMarch(work, scheme.theta)
+    length = compiled.block_length() if compiled else max(1, min(256, 2**22 // system.size))
+    u, to_damp = system.initial.copy(), 0
+    try:
+        for leg in legs:
+            u = system.after_events(leg.start, u)
+            to_damp = scheme.damping // 2 if leg.rough else to_damp
+            final = leg is legs[-1] and leg.constrained and scheme.damping > 0
+            work.begin_leg(leg.constrained, leg.rough)
+            for block in leg.blocks(length, to_damp, _FINAL_SUBSTEPS if final else 0):
+                done = compiled.advance(block, u) if compiled else 0
+                if done < block.sizes.size:
+                    u = _step_through(work, scheme, block, done, u, at_step)
+                if not np.isfinite(u).all():
+                    raise SolverError(
+                        f"The solution is no longer finite at time {block.times[-1]:.6g}. Take "
+                        "smaller steps or an implicit scheme, and check the equation's signs."
+                    )
+            to_damp = max(0, to_damp - leg.count)
+            if at_stop is not None:
+                at_stop(leg.end, u)
+    finally:
+        work.close()
+    return u, work.statistics
+
+
+def _step_through(
+    work: Workspace,
+    scheme: Scheme,
+    block: Block,
+    first: int,
+    u: Array,
+    at_step: Callable[[Step, Array], None] | None,
+) -> Array:
+    times, sizes = block.times.tolist(), block.sizes.tolist()
+    for k in range(first, len(sizes)):
+        step = Step(times[k], times[k + 1], sizes[k])
+        try:
+            new = (scheme.damped_step if block.damped[k] else scheme.step)(work, step, u)
+        except SolverError as error:
+            raise SolverError(f"In the step to time {step.end:.6g}: {error}") from error
+        if np.shape(new) != u.shape:
+            raise ProblemError(f"{type(scheme).__name__}.step must return a vector like u.")
+        u = work.finish_step(step, np.ascontiguousarray(new, dtype=float))
+        if at_step is not None:
+            at_step(step, u)
+    return u

@@ -1,0 +1,198 @@
+"""Time grids: which steps are taken, handed out a block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parabolix.errors import ProblemError, whole_number
+from parabolix.operators.compilation import Array
+from parabolix.operators.system import SAME_TIME, Timeline
+
+
+@dataclass(frozen=True)
+class Steps:
+    """`count` steps at the times (n / count)**power of each stretch between events."""
+
+    count: int
+    power: float = 1.0
+
+    def __post_init__(self) -> None:
+        whole_number(self.count, "The number of steps", 1)
+        if not 1 <= self.power <= 4:
+            raise ProblemError(f"Steps needs a power from 1 to 4; got {self.power}.")
+
+
+class Step(NamedTuple):
+    """`size` is positive whichever way time runs."""
+
+    start: float
+    end: float
+    size: float
+
+
+class Block(NamedTuple):
+    """Consecutive steps: one more time than sizes. Damped ones are backward Euler substeps."""
+
+    times: Array
+    sizes: Array
+    damped: Any
+
+
+@dataclass(frozen=True)
+class Leg:
+    """The steps between two stops. Level n lies at origin + reach·s**power, s evenly spaced."""
+
+    timeline: Timeline
+    start: float
+    end: float
+    count: int
+    rough: bool
+    """Whether the solution may be non-smooth at the start."""
+    constrained: bool
+    origin: float
+    reach: float
+    power: float = 1.0
+    given: Array | None = None
+
+    def levels(self, first: int, last: int) -> tuple[Array, Array]:
+        """The times from level `first` to `last`, and the sizes between."""
+        if self.given is not None:
+            times = self.given[first : last + 1].copy()
+            return times, np.abs(np.diff(times))
+        index = np.arange(first, last + 1.0)
+        if self.power == 1:
+            step = (self.end - self.start) / self.count
+            return self.start + step * index, np.full(last - first, abs(step))
+        low, high = (
+            ((t - self.origin) / self.reach) ** (1 / self.power) for t in (self.start, self.end)
+        )
+        offsets = self.reach * (low + (high - low) / self.count * index) ** self.power
+        return self.origin + offsets, np.abs(offsets[1:] - offsets[:-1])
+
+    def blocks(self, length: int, damped_steps: int, final_substeps: int) -> Iterator[Block]:
+        """The first `damped_steps` steps are halved; the last is split in `final_substeps`."""
+        for first in range(0, self.count, length):
+            last = min(first + length, self.count)
+            times, sizes = self.levels(first, last)
+            head = max(0, min(damped_steps, last) - first)
+            tail = final_substeps if last == self.count else 0
+            damped = np.zeros(last - first, bool)
+            if head or tail:
+                pieces = np.ones(last - first, np.int64)
+                pieces[:head], damped[:head] = 2, True
+                if tail:
+                    pieces[-1], damped[-1] = tail, True
+                fractions = (1.0 / pieces).repeat(pieces)
+                positions = np.concatenate(([0.0], fractions.cumsum()))
+                times = np.interp(positions, np.arange(times.size), times)
+                sizes, damped = sizes.repeat(pieces) * fractions, damped.repeat(pieces)
+            if first == 0:
+                times[0] = self.timeline.just_after(self.start)
+            if last == self.count:
+                times[-1] = self.timeline.just_before(self.end)
+            yield Block(times, sizes, damped)
+
+
+def snap(time: Any, timeline: Timeline, what: str) -> float:
+    """`time` as a float within the span, moved onto a stop that differs only by rounding."""
+    try:
+        value = float(time)
+    except (TypeError, ValueError):
+        raise ProblemError(f"{what} must be a number; got {time!r}.") from None
+    for stop in (timeline.start, timeline.end, *timeline.stops):
+        if abs(value - stop) <= SAME_TIME * timeline.span:
+            return stop
+    low, high = sorted((timeline.start, timeline.end))
+    if not low <= value <= high:
+        raise ProblemError(f"{what} {value:g} is outside the time span [{low:g}, {high:g}].")
+    return value
+
+
+def plan(
+    timeline: Timeline,
+    steps: Any,
+    saved: Iterable[float] = (),
+    *,
+    graded: bool,
+    refinement: int = 1,
+) -> list[Leg]:
+    """Shares the steps among the legs. `refinement` multiplies the count of each."""
+    given = None
+    if not isinstance(steps, Steps | int) and np.ndim(steps) > 0:
+        given = _given_times(steps, timeline)
+    elif not isinstance(steps, Steps):
+        steps = whole_number(steps, "steps", 1)
+    if timeline.span == 0:
+        return []
+    backward = timeline.direction < 0
+    rough = {timeline.start, timeline.end, *(t for t, kink in timeline.stops.items() if kink)}
+    stops = sorted({*rough, *timeline.stops, *saved}, reverse=backward)
+    legs = []
+    for origin, goal in pairwise(sorted(rough, reverse=backward)):
+        constrained = timeline.holds_obstacle((origin + goal) / 2)
+        power = steps.power if isinstance(steps, Steps) else 2.0 if graded and constrained else 1.0
+        reach = goal - origin
+        for start, end in pairwise(stops[stops.index(origin) : stops.index(goal) + 1]):
+            levels = None
+            if given is None:
+                total = steps.count if isinstance(steps, Steps) else steps
+                low, high = (((t - origin) / reach) ** (1 / power) for t in (start, end))
+                before, share = abs(origin - timeline.start), abs(reach)
+                marks = [round(total * (before + s * share) / timeline.span) for s in (low, high)]
+                count = refinement * max(1, marks[1] - marks[0])
+            else:
+                margin = SAME_TIME * timeline.span
+                inside = (given > min(start, end) + margin) & (given < max(start, end) - margin)
+                levels = np.r_[start, given[inside], end]
+                count = levels.size - 1
+            legs.append(
+                Leg(
+                    timeline,
+                    start,
+                    end,
+                    count,
+                    start == origin,
+                    constrained,
+                    origin,
+                    reach,
+                    power,
+                    levels,
+                )
+            )
+    return legs
+
+
+def count_if_constant(legs: list[Leg]) -> int | None:
+    """The number of steps, or None if their sizes differ."""
+    sizes = []
+    for leg in legs:
+        between = leg.levels(0, leg.count if leg.given is not None else min(leg.count, 2))[1]
+        sizes += [between.min(), between.max()]
+    if not sizes or max(sizes) - min(sizes) > 1e-9 * max(sizes):
+        return None
+    return sum(leg.count for leg in legs)
+
+
+def _given_times(steps: Any, timeline: Timeline) -> Array:
+    try:
+        times = np.array(steps, dtype=float)
+    except (TypeError, ValueError):
+        raise ProblemError(f"steps must be a number or an array of times; got {steps!r}.") from None
+    gaps = np.diff(times) if times.ndim == 1 else np.zeros(0)
+    if gaps.size == 0 or not ((gaps > 0).all() or (gaps < 0).all()):
+        raise ProblemError("The times in steps= must be at least two, sorted and all different.")
+    times = times if gaps[0] * timeline.direction > 0 else times[::-1]
+    mismatch = max(abs(times[0] - timeline.start), abs(times[-1] - timeline.end))
+    if not mismatch <= 1e-9 * timeline.span:
+        low, high = sorted((timeline.start, timeline.end))
+        raise ProblemError(
+            f"The times in steps= must run from {low:g} to {high:g}; they run from "
+            f"{times.min():g} to {times.max():g}."
+        )
+    times[0], times[-1] = timeline.start, timeline.end
+    return times

@@ -1,0 +1,209 @@
+"""What a scheme works with: products, prepared solves and scratch vectors."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from parabolix.errors import ProblemError, SolverError
+from parabolix.operators.base import Operator, combine, total
+from parabolix.operators.compilation import Array
+from parabolix.operators.system import Part, System
+from parabolix.solvers.compiled import Compiled
+from parabolix.solvers.obstacle import Complementarity, IkonenToivanen, ObstacleMethod
+from parabolix.solvers.protocol import Backend, LinearSolver, Statistics
+from parabolix.timestepping.schedule import Step
+
+# Steps that differ only by rounding share a factorisation.
+SAME_SCALE = 1e-12
+_WATCH_TOLERANCE = 1e-6
+
+
+class Workspace:
+    """The state of one march. A scheme reaches the system and the backend only through it.
+
+    `parts` holds every part, `axes` those of one axis each and `others` the mixed and nonlocal.
+    """
+
+    def __init__(self, system: System, backend: Backend, method: ObstacleMethod) -> None:
+        self.system, self.backend, self.method = system, backend, method
+        self.statistics = Statistics()
+        self.parts = tuple(system.parts.values())
+        self.axes = tuple(part for part in self.parts if part.kind == "axis")
+        self.others = tuple(part for part in self.parts if part.kind != "axis")
+        self.constrained = False
+        self._vectors: dict[int, Array] = {}
+        self._solvers: dict[Hashable, LinearSolver] = {}
+        self._prepared: dict[Hashable, tuple[float | None, float]] = {}
+        self._shifted: tuple[Any, float, Operator] | None = None
+        self._floor: tuple[float | None, Array] | None = None
+        self._multiplier: Array | None = None
+        self._memories = [make() for make in system.memories]
+
+    def vector(self, index: int) -> Array:
+        """A scratch vector; the same one for the same index, throughout the march."""
+        if index not in self._vectors:
+            self._vectors[index] = np.zeros(self.system.size)
+        return self._vectors[index]
+
+    def guess_like(self, rhs: Array) -> Array:
+        """The right-hand side as a first guess, copied unless the backend ignores guesses."""
+        if isinstance(self.backend, Compiled):
+            return rhs
+        return combine(self.vector(-1), 0.0, 1.0, rhs)
+
+    def rate(
+        self,
+        t: float,
+        u: Array,
+        parts: Sequence[Part] | None = None,
+        *,
+        out: Array | None = None,
+        scale: float = 1.0,
+        keep: float = 0.0,
+    ) -> Array:
+        """keep·out + scale·Σ(A_k(t)·u + g_k(t)) over `parts`, by default over all."""
+        out = np.zeros(self.system.size) if out is None else out
+        chosen = self.parts if parts is None else parts
+        for k, part in enumerate(chosen):
+            part.operator(t).accumulate(u, out, scale, 1.0 if k else keep)
+        if not chosen:
+            out *= keep
+        return self.forcing(t, parts, out=out, scale=scale)
+
+    def forcing(
+        self,
+        t: float,
+        parts: Sequence[Part] | None = None,
+        *,
+        out: Array | None = None,
+        scale: float = 1.0,
+    ) -> Array:
+        """Adds scale·Σ g_k(t) to `out`."""
+        out = np.zeros(self.system.size) if out is None else out
+        chosen = self.parts if parts is None else parts
+        for part in chosen:
+            part.add_forcing(t, out, scale)
+        if self._multiplier is not None and self.parts[0] in chosen:
+            combine(out, 1.0, scale, self._multiplier)
+        return out
+
+    def add_change(self, part: Part, step: Step, u: Array, out: Array, scale: float) -> None:
+        """Adds scale·(F(step.end, u) - F(step.start, u)) for one part; free if it is steady."""
+        for t, factor in ((step.start, -scale), (step.end, scale)):
+            if not part.steady:
+                part.operator(t).accumulate(u, out, factor, 1.0)
+            if not part.steady_forcing:
+                part.add_forcing(t, out, factor)
+
+    def solve(
+        self, t: float, scale: float, rhs: Array, guess: Array, parts: Sequence[Part] | None = None
+    ) -> Array:
+        """The x with x - scale·Σ A_k(t)·x = rhs. It may overwrite `rhs`."""
+        chosen = self.parts if parts is None else tuple(parts)
+        if scale == 0 and not self.system.algebraic:
+            return rhs
+        when = None if all(part.steady for part in chosen) else t
+        last_when, last_scale = self._prepared.get(chosen, (when, np.inf))
+        if last_when != when or abs(last_scale - scale) > SAME_SCALE * scale:
+            self._prepare(chosen, self._matrix(chosen, t, scale))
+            self._prepared[chosen] = (when, scale)
+        return self._substitute(chosen, rhs, guess)
+
+    def solve_for_level(
+        self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
+    ) -> Array:
+        """`solve` for the new level after `u`, subject to the obstacle and the algebraic rows."""
+        if self.system.algebraic:
+            rows = list(self.system.algebraic)
+            rhs[rows] = self.system.forcing(t)[rows]
+            for memory in self._memories:
+                rhs[memory.row] += memory.advance(u)
+        if not (self.constrained and isinstance(self.method, Complementarity)):
+            return self.solve(t, scale, rhs, u, parts)
+        chosen = self.parts if parts is None else tuple(parts)
+        key = (chosen, None if all(part.steady for part in chosen) else t)
+        if self._shifted is None or self._shifted[:2] != (key, scale):
+            self._shifted = (key, scale, self._matrix(chosen, t, scale))
+        return self.method.solve(self, self._shifted[2], rhs, self.floor(t), u)
+
+    def solve_with(self, matrix: Operator, rhs: Array, guess: Array) -> Array:
+        self._prepare("obstacle", matrix)
+        return self._substitute("obstacle", rhs, guess)
+
+    def _matrix(self, parts: Sequence[Part], t: float, scale: float) -> Operator:
+        return self.system.implicit(total([part.operator(t) for part in parts]), scale)
+
+    def _prepare(self, slot: Hashable, matrix: Operator) -> None:
+        self.statistics.factorizations += 1
+        update = getattr(self._solvers.get(slot), "update", None)
+        if update is not None:
+            update(matrix)
+        else:
+            _close(self._solvers.pop(slot, None))
+            self._solvers[slot] = self.backend.prepare(matrix)
+
+    def _substitute(self, slot: Hashable, rhs: Array, guess: Array) -> Array:
+        solver, statistics = self._solvers[slot], self.statistics
+        x = np.ascontiguousarray(solver.solve(rhs, guess), dtype=float)
+        if x.shape != rhs.shape:
+            raise SolverError(f"The backend gave the shape {x.shape} for {rhs.size} unknowns.")
+        statistics.linear_solves += 1
+        statistics.linear_iterations += getattr(solver, "iterations", 0)
+        statistics.largest_residual = max(
+            statistics.largest_residual, getattr(solver, "residual", 0)
+        )
+        return x
+
+    def floor(self, t: float) -> Array:
+        """The obstacle at time t; minus infinity where it does not bind."""
+        floor = self.system.floor
+        assert floor is not None
+        when = None if floor.steady else t
+        if self._floor is None or self._floor[0] != when:
+            values = np.full(self.system.shape, -np.inf)
+            values[floor.inside] = floor.values(t)[floor.inside]
+            self._floor = (when, values.ravel())
+        return self._floor[1]
+
+    def begin_leg(self, constrained: bool, rough: bool) -> None:
+        self.constrained = constrained
+        if not (constrained and isinstance(self.method, IkonenToivanen)):
+            self._multiplier = None
+        elif rough or self._multiplier is None:
+            self._multiplier = np.zeros(self.system.size)
+
+    def finish_step(self, step: Step, u: Array) -> Array:
+        """Applies a splitting method for the obstacle, after a step that ignored it."""
+        self.statistics.steps += 1
+        if not self.constrained:
+            return u
+        if self._multiplier is not None:
+            combine(u, 1.0, -step.size, self._multiplier)
+            np.subtract(self.floor(step.end), u, out=self._multiplier)
+            np.maximum(self._multiplier, 0.0, out=self._multiplier)
+            self._multiplier *= 1 / step.size
+        if not isinstance(self.method, Complementarity):
+            np.maximum(u, self.floor(step.end), out=u)
+        assert self.system.floor is not None
+        for index, message in self.system.floor.watched:
+            level = u.reshape(self.system.shape)[index]
+            check_clearance(level, self.system.floor.values(step.end)[index], u, message)
+        return u
+
+    def close(self) -> None:
+        while self._solvers:
+            _close(self._solvers.popitem()[1])
+
+
+def check_clearance(levels: Any, floor: Any, u: Array, message: str) -> None:
+    shortfall = np.max(floor - levels)
+    if shortfall > 0 and shortfall > _WATCH_TOLERANCE * np.abs(u).max():
+        raise ProblemError(message)
+
+
+def _close(solver: Any) -> None:
+    if hasattr(solver, "close"):
+        solver.close()
