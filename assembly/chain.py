@@ -18,8 +18,9 @@ from parabolix.assembly.outside import Outside
 from parabolix.operators.compilation import Array, kernel
 from parabolix.symbolic.conditions import Transparent
 
-# The approximation is best for Laplace variables above this over the time span.
-_SLOWEST = 0.3
+# The approximation is best for Laplace variables above this over the time span (tuned on
+# calls and digitals, where anything from 2 to 5 does about equally well).
+_SLOWEST = 2.0
 
 
 @kernel

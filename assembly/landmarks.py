@@ -15,7 +15,7 @@ from parabolix.operators.compilation import Array
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.kinks import is_piecewise_affine, kinks_along, switches
-from parabolix.symbolic.probes import UNKNOWN
+from parabolix.symbolic.probes import UNKNOWN, is_unknown
 
 
 def _rough_expressions(form: Form) -> list[sp.Expr]:
@@ -24,15 +24,17 @@ def _rough_expressions(form: Form) -> list[sp.Expr]:
 
 
 @once_per_form
+def _landmark_expressions(form: Form) -> sp.Tuple:
+    """With a plain symbol for the unknown: the Max in V(Max(S - D, 0)) is no kink of note."""
+    plain = (e.replace(is_unknown, lambda _: UNKNOWN) for e in _rough_expressions(form))
+    return sp.Tuple(*plain, form.rates.source)
+
+
+@once_per_form
 def _kinks(form: Form, axis: int) -> tuple[tuple[Any, ...], list[Any], list[Any]]:
     """Known kinks, switches in this axis alone, and switches that cross several axes."""
     x = form.space[axis]
-    # An event's Max(S - D, 0) inside the unknown guards the domain; it is no kink of note.
-    outer = [
-        e.replace(lambda node: node.args[:1] == (UNKNOWN,), lambda _: UNKNOWN)
-        for e in _rough_expressions(form)
-    ]
-    everything = sp.Tuple(*outer, form.rates.source)
+    everything = _landmark_expressions(form)
     points, unsolved = kinks_along(everything, x, (*form.variables, UNKNOWN))
     crossing = [s for s in switches(everything) if s.has(x) and not s.has(UNKNOWN)]
     crossing = [s for s in crossing if len(s.free_symbols & set(form.variables)) > 1]
@@ -66,7 +68,22 @@ def kinks_on(
         ]
 
     fixed = _distinct([*setting.constants(points), *search(unsolved)], low, high)
+    if len(fixed) > 1 and dimension == 1:
+        fixed = _really_rough(setting, fixed, t)
     return fixed, fixed or _distinct(search(crossing), low, high)
+
+
+def _really_rough(setting: Setting, points: list[float], t: float) -> list[float]:
+    """Drops the zeros of switches that lie on a branch not taken."""
+    x = np.array(points)
+    offsets = 1e-4 * np.diff(x).min() * np.array([[-2.0], [-1.0], [1.0], [2.0]])
+    rough = np.zeros(x.size, bool)
+    stand_in = Setting(setting.form, {**setting.values, UNKNOWN.name: np.float64(math.e)})
+    for expression in _landmark_expressions(setting.form):
+        a, b, c, d = stand_in.raw(expression, [x + offsets], t) + np.zeros((4, x.size))
+        bend, step = (d - c) - (b - a), (c - b) - (d - c) - (b - a)
+        rough |= np.abs(bend) + np.abs(step) > 1e-13 * (np.abs(a) + np.abs(d)) + 1e-3 * np.abs(d - a)
+    return [point for point, keep in zip(points, rough, strict=True) if keep]
 
 
 def _distinct(points: list[float], low: float, high: float) -> list[float]:

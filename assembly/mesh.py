@@ -115,7 +115,8 @@ def build_lines(
     deviations: float = DEVIATIONS,
 ) -> list[Line]:
     form, axes = setting.form, range(len(specs))
-    surveys = [_Survey(setting, k, regions[k], times[0], deviations) for k in axes]
+    start = setting.constants(form.span)[form.direction < 0]
+    surveys = [_Survey(setting, k, regions[k], start, deviations) for k in axes]
     point = [survey.typical() for survey in surveys]
     # An axis whose diffusion depends on another, as on a variance, sees that one at a high value.
     for k in axes if len(specs) > 1 else ():

@@ -17,7 +17,7 @@ from parabolix.operators.compilation import Array
 
 _BINS_PER_OCTAVE = 4
 # The response is needed off the real axis too, where it converges at about this share of the rate.
-_RATE_SHARE = 0.72
+_RATE_SHARE = 0.62
 
 
 def chain_length(least: float, tol: float) -> int:

@@ -17,16 +17,37 @@ NEGLIGIBLE = 1e-22
 """The same, relative to the largest value on the grid; it settles ties far out in the tails."""
 
 
+FROM_HIGH, FAR_END_HELD = 1, 2
+"""Flags of a sweep's mode. Linear() with outward drift makes a row that is not monotone: it can
+push its own node onto the floor, far from any real exercise. A sweep may hold that node there."""
+
+
+@kernel
+def _direction(n: int, mode: int) -> tuple[int, int, int, int]:
+    """The far end, the step toward the near end, and the bands that point to each."""
+    return (0, 1, 0, 2) if mode & FROM_HIGH else (n - 1, -1, 2, 0)
+
+
+@kernel
+def is_worth_trying(matrix: Array, floor: Array, mode: int) -> bool:
+    start, _, _, near = _direction(floor.size, mode)
+    return not mode & FAR_END_HELD or bool(matrix[near, start] > 0 and floor[start] > -np.inf)
+
+
 @kernel
 def brennan_schwartz(
-    matrix: Array, rhs: Array, floor: Array, x: Array, ratios: Array, from_low: bool
+    matrix: Array, rhs: Array, floor: Array, x: Array, ratios: Array, mode: int
 ) -> None:
-    """Exact if the floor binds on one interval only, which touches the given end."""
+    """Exact if the floor binds on one interval only, which touches the end that `mode` names."""
     n = x.size
-    start, step, far, near = (n - 1, -1, 2, 0) if from_low else (0, 1, 0, 2)
+    start, step, far, near = _direction(n, mode)
     # Pivots are quotients of successive minors, which keeps division out of the dependent chain.
     minor, previous, coupling, carried = 1.0, 0.0, 0.0, 0.0
-    for k in range(n):
+    first = 0
+    if mode & FAR_END_HELD:
+        first, carried = 1, floor[start]
+        x[start], ratios[start] = carried, 0.0
+    for k in range(first, n):
         i = np.uint64(start + k * step)
         outward = matrix[far, i]
         minor, previous = matrix[1, i] * minor - (outward * coupling) * previous, minor
@@ -79,7 +100,7 @@ def policy_iteration(
 ) -> int:
     """Howard's method from the guess x. Gives the solves it took, or 0 if it failed.
 
-    With `release_only` no node ever returns to the floor, which is Cryer's method.
+    With `release_only` no inner node ever returns to the floor, which is Cryer's method.
     """
     n = x.size
     pinned, system, factors = work[0], work[1:4], work[4:7]
@@ -102,7 +123,7 @@ def policy_iteration(
                 if residual < -slack - tiny:
                     pinned[i], changes = 0.0, changes + 1
             elif x[i] < floor[i] - 8 * ROUNDING * abs(x[i]) - tiny:
-                if release_only:
+                if release_only and 0 < i < n - 1:
                     return 0
                 pinned[i], changes = 1.0, changes + 1
         if changes == 0:
@@ -115,43 +136,50 @@ def policy_iteration(
 
 @kernel
 def solve_exactly(
-    matrix: Array, rhs: Array, floor: Array, x: Array, work: Array, tiny: float, from_low: bool
-) -> tuple[int, bool]:
-    """Brennan–Schwartz if its result checks out from either end, else policy iteration.
+    matrix: Array, rhs: Array, floor: Array, x: Array, work: Array, tiny: float, mode: int
+) -> tuple[int, int]:
+    """Brennan–Schwartz if its result checks out in some mode, else policy iteration.
 
-    Gives the solves it took (0 if it failed) and the end to try first next time.
+    Gives the solves it took (0 if it failed) and the mode to try first next time.
     """
-    brennan_schwartz(matrix, rhs, floor, x, work[0], from_low)
+    brennan_schwartz(matrix, rhs, floor, x, work[0], mode)
     if is_solution(matrix, rhs, floor, x, tiny):
-        return 1, from_low
-    other = work[7]
-    brennan_schwartz(matrix, rhs, floor, other, work[0], not from_low)
-    exact = is_solution(matrix, rhs, floor, other, tiny)
-    # Each sweep is a lower bound that is sharp near its own end, so the larger is a close guess.
-    for i in range(x.size):
-        x[i] = other[i] if exact else max(x[i], other[i])
-    if exact:
-        return 2, not from_low
+        return 1, mode
+    other, sweeps = work[7], 1
+    for change in (FAR_END_HELD, FROM_HIGH, FAR_END_HELD | FROM_HIGH):
+        if is_worth_trying(matrix, floor, mode ^ change):
+            brennan_schwartz(matrix, rhs, floor, other, work[0], mode ^ change)
+            sweeps += 1
+            exact = is_solution(matrix, rhs, floor, other, tiny)
+            # Each sweep is a lower bound, sharp near its own end, so the largest is a close guess.
+            for i in range(x.size):
+                x[i] = other[i] if exact else max(x[i], other[i])
+            if exact:
+                return sweeps, mode ^ change
     solves = policy_iteration(matrix, rhs, floor, x, work, tiny, False)
-    return (2 + solves if solves else 0), from_low
+    return (sweeps + solves if solves else 0), mode
 
 
 @kernel
 def front_tracking(
-    matrix: Array, rhs: Array, floor: Array, x: Array, ratios: Array, from_low: bool
+    matrix: Array, rhs: Array, floor: Array, x: Array, ratios: Array, mode: int
 ) -> None:
     """Han and Wu: move the front in until the node beside it clears the floor, then substitute."""
     n = x.size
-    start, step, far, near = (n - 1, -1, 2, 0) if from_low else (0, 1, 0, 2)
+    start, step, far, near = _direction(n, mode)
     ratio = carried = 0.0
     for k in range(n):
         i = start + k * step
-        pivot = matrix[1, i] - matrix[far, i] * ratio
-        ratio = ratios[i] = matrix[near, i] / pivot
-        carried = x[i] = (rhs[i] - matrix[far, i] * carried) / pivot
+        if k == 0 and mode & FAR_END_HELD:
+            ratios[i] = 0.0
+            carried = x[i] = floor[i]
+        else:
+            pivot = matrix[1, i] - matrix[far, i] * ratio
+            ratio = ratios[i] = matrix[near, i] / pivot
+            carried = x[i] = (rhs[i] - matrix[far, i] * carried) / pivot
     value, exercising = 0.0, True
     for k in range(n - 1, -1, -1):
         i = start + k * step
         value = x[i] - ratios[i] * value
-        exercising = exercising and value <= floor[i]
+        exercising = exercising and value <= floor[i] + 8 * ROUNDING * abs(value)
         value = x[i] = floor[i] if exercising else value

@@ -97,11 +97,11 @@ class _OneFront(Complementarity):
 
         def from_either_end(bands: Array, rhs: Array, floor: Array) -> Array:
             x, ratios, tiny = np.empty_like(rhs), np.empty_like(rhs), _tiny(rhs)
-            for from_low in (True, False):
-                self._sweep(bands, rhs, floor, x, ratios, from_low)
+            for mode in (m for m in range(4) if complementarity.is_worth_trying(bands, floor, m)):
+                self._sweep(bands, rhs, floor, x, ratios, mode)
                 work.statistics.obstacle_iterations += 1
                 np.maximum(x, floor, out=x)
-                if complementarity.is_solution(bands, rhs, floor, x, 1e3 * tiny):
+                if complementarity.is_solution(bands, rhs, floor, x, 1e6 * tiny):
                     return x
             raise ProblemError(
                 f"{name} is not valid here: it needs an exercise region that is one interval "
@@ -195,7 +195,7 @@ class Exact(Complementarity):
         if isinstance(work.backend, Compiled) and isinstance(matrix, Banded) and _is_line(matrix):
             x, space = np.empty_like(rhs), np.empty((complementarity.WORK_ROWS, rhs.size))
             solves, _ = complementarity.solve_exactly(
-                matrix.bands, rhs, floor, x, space, _tiny(rhs), True
+                matrix.bands, rhs, floor, x, space, _tiny(rhs), 0
             )
             work.statistics.obstacle_iterations += solves
             if solves:
@@ -229,7 +229,8 @@ class Penalty(Complementarity):
             system = matrix.shifted(weight, 1 - weight)
             target = weight * rhs + (1 - weight) * np.where(below, floor, 0.0)
             last, x = x, work.solve_with(system, target, x)
-            was_below, below = below, x < floor
+            # A penalised node is below by its residual / factor, which rounding may hide.
+            was_below, below = below, np.where(below, matrix @ x > rhs, x < floor)
             change = np.abs(x - last) / np.maximum(np.abs(x), min(1.0, np.abs(x).max()) or 1.0)
             if np.array_equal(below, was_below) or change.max() < self.tol:
                 return x

@@ -13,7 +13,7 @@ from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.equation import Coefficients
 from parabolix.symbolic.formulas import Formula, formula
-from parabolix.symbolic.probes import UNKNOWN, Probe, Spelling, unknown_at
+from parabolix.symbolic.probes import Probe, Spelling, is_unknown, unknown_at
 
 End = EndRelation | OpenEnd | Periodic | None
 P = ParamSpec("P")
@@ -74,7 +74,7 @@ class Form:
             moved = dict(zip(self.variables, probe.arguments, strict=True))
             return value.subs({k: v for k, v in moved.items() if k != v}, simultaneous=True)
 
-        return outer.replace(lambda n: isinstance(n, Probe) and n.handle == UNKNOWN, insert)
+        return outer.replace(is_unknown, insert)
 
 
 def once_per_form(

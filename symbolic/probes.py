@@ -51,9 +51,12 @@ def unknown_at(arguments: Sequence[sp.Expr], orders: Sequence[int] | None = None
     return Probe(UNKNOWN, *(orders or [0] * len(arguments)), *arguments)
 
 
+def is_unknown(node: sp.Basic) -> bool:
+    return isinstance(node, Probe) and bool(node.handle == UNKNOWN)
+
+
 def unknown_probes(expression: sp.Expr) -> list[Probe]:
-    found = (probe for probe in expression.atoms(Probe) if probe.handle == UNKNOWN)
-    return sorted(found, key=sp.default_sort_key)
+    return sorted(filter(is_unknown, expression.atoms(Probe)), key=sp.default_sort_key)
 
 
 def as_expression(value: Any, what: str) -> sp.Expr:

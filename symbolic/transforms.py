@@ -12,7 +12,7 @@ from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.conditions import Dirichlet, Event, Neumann, Obstacle, Periodic, Robin
 from parabolix.symbolic.equation import linear_terms, residual_of
 from parabolix.symbolic.kinks import invert
-from parabolix.symbolic.probes import UNKNOWN, Spelling, as_expression, unknown_at
+from parabolix.symbolic.probes import UNKNOWN, Spelling, as_expression, is_unknown, unknown_at
 from parabolix.symbolic.problem import Origin, Problem, descendant
 
 
@@ -126,7 +126,7 @@ class _Change:
             dict(zip(self.form.variables, self.maps, strict=True)), simultaneous=True
         )
         return moved.replace(
-            lambda node: node.args[:1] == (UNKNOWN,),
+            is_unknown,
             lambda probe: unknown_at([_tidy(a) for a in probe.arguments], probe.orders),
         )
 

@@ -106,7 +106,7 @@ def _march_above(
 ) -> tuple[int, int]:
     """The same above an obstacle. Gives the steps done and the solves; `seen` records nodes."""
     rhs, x, matrix, space = work[0], work[1], work[2:5], work[5:]
-    largest, solves, from_low = _largest(u), 0, True
+    largest, solves, mode = _largest(u), 0, np.int64(0)
     for k in range(sizes.size):
         scale = thetas[k] * sizes[k]
         _shift(bands, k + 1, scale, matrix)
@@ -114,8 +114,8 @@ def _march_above(
             bands, edges, source, k, sizes[k] - scale, scale, _ABOVE_DENORMAL * largest, u, rhs
         )
         floor = floors[k + 1 if floors.shape[0] > 1 else 0]
-        taken, from_low = complementarity.solve_exactly(
-            matrix, rhs, floor, x, space, complementarity.NEGLIGIBLE * largest, from_low
+        taken, mode = complementarity.solve_exactly(
+            matrix, rhs, floor, x, space, complementarity.NEGLIGIBLE * largest, mode
         )
         if not taken:
             return k, solves

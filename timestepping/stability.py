@@ -62,10 +62,10 @@ def _steps(system: System, legs: Sequence[Leg]) -> Iterator[tuple[float, float]]
 
 def _refuse(size: float, limit: float, system: System, reason: str, remedy: str) -> None:
     enough = system.timeline.span / limit if limit > 0 else math.inf
-    advice = f"Take at least {math.ceil(enough)} equal steps, or {remedy}"
+    advice = f"Take at least {math.ceil(enough)} equal steps" if enough < 1e12 else 'Use convection="upwind"'
     raise ProblemError(
         f"A step of {size:.4g} is unstable for {reason}: the largest stable step is {limit:.6g}. "
-        + (advice if enough < 1e12 else f'Use convection="upwind", or {remedy}')
+        f"{advice}, or {remedy}"
     )
 
 
