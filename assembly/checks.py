@@ -27,7 +27,9 @@ def coefficients(grid: Grid, k: int, expressions: tuple[Any, ...], t: Any) -> li
             setting.finite(value, expression, coordinates, t, name)
     for order in (1, 2):
         # Sampled at the nodes, a jump in one of these would cost an order of accuracy.
-        if len(grid.axes) == 1 and (grid.axes[0].cyclic or is_rough(setting.form, expressions[order])):
+        if len(grid.axes) == 1 and (
+            grid.axes[0].cyclic or is_rough(setting.form, expressions[order])
+        ):
             real, averaged = grid.axes[0].real, grid.data(expressions[order], t, _NAMES[order])
             values[order] = on_grid(values[order], grid.shape)
             values[order][..., real] = averaged[..., real]

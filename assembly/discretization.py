@@ -48,6 +48,8 @@ class Options:
     refinement: int = 1
     deviations: float = DEVIATIONS
     cover: Mapping[tuple[int, int], float] = field(default_factory=dict)
+    ranks: int = 1
+    """The processes that share the grid's memory."""
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -138,12 +140,12 @@ def _specs(setting: Setting, options: Options) -> list[Any]:
     counts = [
         intervals_of(s, x.name) * options.refinement + 1 for x, s in zip(space, specs, strict=True)
     ]
-    check_memory(counts, 32 if len(space) == 1 else 10)
+    check_memory(counts, (32 if len(space) == 1 else 10) / options.ranks)
     return specs
 
 
-def assemble(setting: Setting, dates: Dates, options: Options, steps: int | None) -> Discretization:
-    """`steps` is the number of time steps if all are equal; only some boundaries need it."""
+def lay_out(setting: Setting, dates: Dates, options: Options) -> tuple[Openings, list[float]]:
+    """The nodes of every axis, and the times at which coefficients are surveyed."""
     check_rule(options.convection)
     if options.jump_product not in PRODUCTS:
         raise ProblemError(
@@ -153,7 +155,7 @@ def assemble(setting: Setting, dates: Dates, options: Options, steps: int | None
     if timeline.start in dates.events:
         first = (dates.events[timeline.start], timeline.holds_obstacle(timeline.start))
         setting = Setting(starting_from(setting.form, *first), setting.values)
-    start = np.float64(timeline.just_after(timeline.start))
+    start: float = np.float64(timeline.just_after(timeline.start))
     times = dates.sample_times() if setting.form.varies_in_time else [start]
     regions = by_axis(setting, options.region or {}, "region")
     lines = build_lines(
@@ -165,13 +167,36 @@ def assemble(setting: Setting, dates: Dates, options: Options, steps: int | None
         refinement=options.refinement,
         deviations=options.deviations,
     )
-    openings = open_up(setting, lines, dates, times, options.cover)
-    setting, form = openings.setting, openings.setting.form
-    axes = []
-    for k, line in enumerate(openings.lines):
-        low, high = (build_end(openings, k, side, options.convection, times) for side in (0, 1))
-        axes.append(Axis(line.nodes, (low, high), options.convection))
-    grid = Grid(setting, tuple(axes), timeline.window, options.averaging)
+    return open_up(setting, lines, dates, times, options.cover), times
+
+
+def build_axes(openings: Openings, convection: str, times: list[float]) -> tuple[Axis, ...]:
+    def axis(k: int) -> Axis:
+        low, high = (build_end(openings, k, side, convection, times) for side in (0, 1))
+        return Axis(openings.lines[k].nodes, (low, high), convection)
+
+    return tuple(map(axis, range(len(openings.lines))))
+
+
+def assemble(setting: Setting, dates: Dates, options: Options, steps: int | None) -> Discretization:
+    """`steps` is the number of time steps if all are equal; only some boundaries need it."""
+    openings, times = lay_out(setting, dates, options)
+    axes = build_axes(openings, options.convection, times)
+    return assemble_on(axes, openings, dates, times, options, steps)
+
+
+def assemble_on(
+    axes: tuple[Axis, ...],
+    openings: Openings,
+    dates: Dates,
+    times: list[float],
+    options: Options,
+    steps: int | None,
+) -> Discretization:
+    """The first work on the whole grid; all before it is along single axes."""
+    setting, form, timeline = openings.setting, openings.setting.form, dates.timeline
+    start = np.float64(timeline.just_after(timeline.start))
+    grid = Grid(setting, axes, timeline.window, options.averaging)
     parts = [axis_part(grid, k, start) for k in range(len(axes))]
     for part in parts:
         part.patches(start)  # Refuses an ill-posed problem now, and not in the first step.

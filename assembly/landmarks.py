@@ -82,7 +82,9 @@ def _really_rough(setting: Setting, points: list[float], t: float) -> list[float
     for expression in _landmark_expressions(setting.form):
         a, b, c, d = stand_in.raw(expression, [x + offsets], t) + np.zeros((4, x.size))
         bend, step = (d - c) - (b - a), (c - b) - (d - c) - (b - a)
-        rough |= np.abs(bend) + np.abs(step) > 1e-13 * (np.abs(a) + np.abs(d)) + 1e-3 * np.abs(d - a)
+        rough |= np.abs(bend) + np.abs(step) > 1e-13 * (np.abs(a) + np.abs(d)) + 1e-3 * np.abs(
+            d - a
+        )
     return [point for point, keep in zip(points, rough, strict=True) if keep]
 
 

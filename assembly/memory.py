@@ -11,7 +11,7 @@ from pathlib import Path
 from parabolix.errors import ProblemError
 
 
-def check_memory(counts: Sequence[int], vectors: int) -> None:
+def check_memory(counts: Sequence[int], vectors: float) -> None:
     needed = 8.0 * vectors * math.prod(counts)
     if needed < 1e8:
         return

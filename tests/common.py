@@ -18,7 +18,12 @@ IN_LOG = u.diff(t) + sigma**2 / 2 * u.diff(x, 2) + (r - q - sigma**2 / 2) * u.di
 
 def option(payoff, domain=(0, sp.oo), ends=None, **more):
     return pb.Problem(
-        BLACK_SCHOLES, time=(t, 0, T), domain={S: domain}, terminal=payoff, boundary={S: ends}, **more
+        BLACK_SCHOLES,
+        time=(t, 0, T),
+        domain={S: domain},
+        terminal=payoff,
+        boundary={S: ends},
+        **more,
     )
 
 

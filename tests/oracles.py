@@ -23,14 +23,18 @@ def compensated(transform, intensity, expiry):
 
 def levy_call(spot, strike, expiry, rate, sigma, intensity, transform):
     jumps = compensated(transform, intensity, expiry)
-    return fourier_call(spot, strike, expiry, rate, lambda u: jumps(u) - sigma**2 * expiry * u * (u + 1j) / 2)
+    return fourier_call(
+        spot, strike, expiry, rate, lambda u: jumps(u) - sigma**2 * expiry * u * (u + 1j) / 2
+    )
 
 
 def normal_jumps(mean, deviation):
     return lambda u: np.exp(1j * u * mean - (deviation * u) ** 2 / 2)
 
 
-def bates_call(spot, strike, expiry, variance, kappa, mean, xi, rho, rate, intensity=0, transform=np.ones_like):
+def bates_call(
+    spot, strike, expiry, variance, kappa, mean, xi, rho, rate, intensity=0, transform=np.ones_like
+):
     jumps = compensated(transform, intensity, expiry)
 
     def exponent(u):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from common import *
+import sympy as sp
+from common import BOOK, CALL, PUT, american, heat, option, t, u, worst, x
 from scipy.linalg import expm, lu_factor, lu_solve
 
 import parabolix as pb
@@ -40,7 +41,9 @@ PROBLEMS = {
 @pytest.mark.parametrize("name", PROBLEMS)
 @pytest.mark.parametrize("backend", DIRECT + ITERATIVE)
 def test_backends_agree(name, backend):
-    reference, other = (pb.solve(*PROBLEMS[name], grid=60, steps=40, backend=b) for b in ("auto", backend))
+    reference, other = (
+        pb.solve(*PROBLEMS[name], grid=60, steps=40, backend=b) for b in ("auto", backend)
+    )
     assert worst(other.values, reference.values) < (1e-10 if backend in DIRECT else 1e-8)
     assert other.statistics.compiled_steps == 0
 
@@ -49,7 +52,10 @@ def test_backends_agree(name, backend):
 @pytest.mark.parametrize("grid", [59, 60])
 @pytest.mark.parametrize("steps", [700, pb.Steps(9, 2)])
 def test_compiled_loop_equals_the_generic_one(name, grid, steps):
-    fused, generic = (pb.solve(*PROBLEMS[name], grid=grid, steps=steps, scheme=s(0.6)) for s in (pb.Theta, Stepwise))
+    fused, generic = (
+        pb.solve(*PROBLEMS[name], grid=grid, steps=steps, scheme=s(0.6))
+        for s in (pb.Theta, Stepwise)
+    )
     assert fused.statistics.compiled_steps == fused.statistics.steps == generic.statistics.steps
     assert generic.statistics.compiled_steps == 0
     assert worst(fused.values, generic.values) < 1e-10
@@ -57,7 +63,10 @@ def test_compiled_loop_equals_the_generic_one(name, grid, steps):
 
 @pytest.mark.parametrize("backend", ["auto", "scipy"])
 def test_one_factorisation_serves_damping_and_all_steps(backend):
-    assert pb.solve(option(PUT), BOOK, steps=5000, grid=50, backend=backend).statistics.factorizations == 1
+    assert (
+        pb.solve(option(PUT), BOOK, steps=5000, grid=50, backend=backend).statistics.factorizations
+        == 1
+    )
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -72,7 +81,11 @@ def test_banded_operators_and_solvers_against_dense(seed):
     dense, n = np.zeros(shape + shape), shape[axis]
     for index in np.ndindex(shape):
         i = index[axis]
-        columns = [(i - 1) % n, i, (i + 1) % n] if cyclic else [i - 1 if i else 2, i, i + 1 if i < n - 1 else n - 3]
+        columns = (
+            [(i - 1) % n, i, (i + 1) % n]
+            if cyclic
+            else [i - 1 if i else 2, i, i + 1 if i < n - 1 else n - 3]
+        )
         for band, column in zip(np.broadcast_to(bands, (3, *shape)), columns, strict=True):
             dense[(*index, *index[:axis], column, *index[axis + 1 :])] += band[index]
     operator = Banded(bands, shape, axis, cyclic)
@@ -95,7 +108,11 @@ def test_two_ended_elimination_refuses_a_tiny_pivot(row):
 
 def test_march_leaves_the_compiled_loop_when_it_needs_pivoting():
     """The Linear row's diagonal is 1 - θ·Δt·drift / h, which is zero here."""
-    problem = heat(sp.cos(x), (pb.Dirichlet(1), pb.Linear()), equation=u.diff(t) - u.diff(x, 2) / 4 - 2 * u.diff(x))
+    problem = heat(
+        sp.cos(x),
+        (pb.Dirichlet(1), pb.Linear()),
+        equation=u.diff(t) - u.diff(x, 2) / 4 - 2 * u.diff(x),
+    )
     options = {"grid": {x: pb.Uniform(10)}, "steps": 1}
     solution = pb.solve(problem, **options)
     assert solution.statistics.compiled_steps == 0
@@ -118,5 +135,7 @@ def test_own_scheme():
             middle, half = (step.start + step.end) / 2, step.size / 2
             return 2 * work.solve(middle, half, u + half * work.forcing(middle), u) - u
 
-    own, theta = (pb.solve(*PROBLEMS["moving"], grid=30, steps=200, scheme=s) for s in (Midpoint(), None))
+    own, theta = (
+        pb.solve(*PROBLEMS["moving"], grid=30, steps=200, scheme=s) for s in (Midpoint(), None)
+    )
     assert 0 < worst(own.values, theta.values) < 1e-6

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from common import *
+import sympy as sp
+from common import S, T, heat, option, q, r, sigma, t, u, x, y
 
 import parabolix as pb
 
@@ -45,7 +46,10 @@ CASES = [
     (lambda: heat(ends=(ZERO, sp.Eq(u, u.subs(x, 0)))), r"the term u\(0, t\)"),
     (lambda: heat(domain={x: (0, sp.oo)}), "infinite and takes no condition"),
     (lambda: pb.solve(heat(ends=(ZERO, None))), "x = 1 needs a boundary condition"),
-    (lambda: pb.solve(heat(ends=(None, None), equation=u.diff(t) - u.diff(x))), "x = 1 needs.*drift"),
+    (
+        lambda: pb.solve(heat(ends=(None, None), equation=u.diff(t) - u.diff(x))),
+        "x = 1 needs.*drift",
+    ),
     (lambda: pb.solve(rate(u.diff(x))), "x = 0 is surplus"),
     (lambda: pb.solve(heat(ends=(ZERO, pb.Robin(0, 0, 1)))), "says nothing"),
     (lambda: pb.solve(heat(k)), "No value for k"),
@@ -60,7 +64,10 @@ CASES = [
     (lambda: pb.solve(heat(sp.sqrt(0.5 - x)), grid=10), "initial data.*nan at x = 0.6"),
     (lambda: pb.solve(rate(u.diff(x, 2) + u / (x - 0.5)), grid=10), "reaction.*inf at x = 0.5"),
     (lambda: pb.solve(rate(u.diff(x, 2) + sp.log(0.05 - t))), r"source.*t = 0\.05"),
-    (lambda: pb.solve(heat(ends=(ZERO, pb.Neumann(sp.sqrt(0.05 - t))))), r"data at x = 1.*t = 0\.05"),
+    (
+        lambda: pb.solve(heat(ends=(ZERO, pb.Neumann(sp.sqrt(0.05 - t))))),
+        r"data at x = 1.*t = 0\.05",
+    ),
     (lambda: pb.solve(rate(-u.diff(x, 2))), "time direction.*terminal="),
     (lambda: pb.solve(rate((0.55 - x) * u.diff(x, 2)), grid=10), "negative.*at x = 0.6"),
     (lambda: pb.solve(rate((0.07 - t) * u.diff(x, 2))), r"negative.*t = 0\.07"),
@@ -119,7 +126,10 @@ def test_insisting_on_an_unstable_step():
 
 @pytest.mark.parametrize(
     "backend",
-    [pb.SOR(max_iterations=3), *(pb.SciPy(m, max_iterations=1, drop_tol=0.9, tol=1e-15) for m in ("gmres", "bicgstab"))],
+    [
+        pb.SOR(max_iterations=3),
+        *(pb.SciPy(m, max_iterations=1, drop_tol=0.9, tol=1e-15) for m in ("gmres", "bicgstab")),
+    ],
 )
 def test_no_convergence_is_a_solver_error(backend):
     with pytest.raises(pb.SolverError, match=r"step to time.*did not converge"):

@@ -3,7 +3,26 @@
 import numpy as np
 import pytest
 import sympy as sp
-from common import *
+from common import (
+    BOOK,
+    CALL,
+    DIGITAL,
+    PUT,
+    K,
+    S,
+    T,
+    assert_order,
+    exact,
+    heat,
+    option,
+    orders,
+    r,
+    sigma,
+    t,
+    u,
+    worst,
+    x,
+)
 
 import parabolix as pb
 
@@ -31,20 +50,42 @@ def manufactured(kind, backward=False):
     ends = {
         "dirichlet": (pb.Dirichlet(solution),) * 2,
         "neumann": (pb.Neumann(solution.diff(x)),) * 2,
-        "robin": tuple(pb.Robin(1 + t, b, (1 + t) * solution + b * solution.diff(x)) for b in (-1, 2)),
+        "robin": tuple(
+            pb.Robin(1 + t, b, (1 + t) * solution + b * solution.diff(x)) for b in (-1, 2)
+        ),
         "linear": (pb.Linear(),) * 2,
-        "general": (holds(lambda f: f.diff(x, 2) / 3 - f.diff(x) + f), holds(lambda f: f.diff(x, 2))),
-        "dynamic": (holds(lambda f: f.diff(t) * (1 - 2 * backward) - f.diff(x)), holds(lambda f: 2 * f)),
+        "general": (
+            holds(lambda f: f.diff(x, 2) / 3 - f.diff(x) + f),
+            holds(lambda f: f.diff(x, 2)),
+        ),
+        "dynamic": (
+            holds(lambda f: f.diff(t) * (1 - 2 * backward) - f.diff(x)),
+            holds(lambda f: 2 * f),
+        ),
         "periodic": pb.Periodic(),
     }.get(kind)
     data = {"terminal": solution.subs(t, 1)} if backward else {"initial": solution.subs(t, 0)}
     problem = pb.Problem(
-        residual(u) - residual(solution), time=(t, 0, 1), domain={x: (0, 1)}, boundary={x: ends}, **data
+        residual(u) - residual(solution),
+        time=(t, 0, 1),
+        domain={x: (0, 1)},
+        boundary={x: ends},
+        **data,
     )
     return problem, sp.lambdify(x, solution.subs(t, 0 if backward else 1))
 
 
-KINDS = ["dirichlet", "neumann", "robin", "linear", "general", "dynamic", "periodic", "degenerate", "outflow"]
+KINDS = [
+    "dirichlet",
+    "neumann",
+    "robin",
+    "linear",
+    "general",
+    "dynamic",
+    "periodic",
+    "degenerate",
+    "outflow",
+]
 
 
 @pytest.mark.parametrize("grid", GRIDS)
@@ -53,7 +94,7 @@ def test_second_order_in_space_and_in_time(kind, grid):
     problem, truth = manufactured(kind, backward=grid == "sinh")
     solutions = [pb.solve(problem, grid={x: GRIDS[grid](m)}, steps=4 * m) for m in (40, 80, 160)]
     # At a degenerate end an error of higher order leads on these grids.
-    assert 1.8 < min(observed := orders([worst(s.values, truth(s.nodes[0])) for s in solutions]))
+    assert min(observed := orders([worst(s.values, truth(s.nodes[0])) for s in solutions])) > 1.8
     assert max(observed) < (2.6 if kind == "degenerate" else 2.2)
     fixed = {x: GRIDS[grid](40)}
     fine, *coarse = (pb.solve(problem, grid=fixed, steps=n).values for n in (2560, 40, 80, 160))
@@ -64,7 +105,8 @@ def test_second_order_in_space_and_in_time(kind, grid):
 def test_order_of_each_convection_rule(convection, order):
     problem, truth = manufactured("neumann")
     solutions = [
-        pb.solve(problem, grid={x: GRIDS["sinh"](m)}, steps=m, convection=convection) for m in (160, 320, 640)
+        pb.solve(problem, grid={x: GRIDS["sinh"](m)}, steps=m, convection=convection)
+        for m in (160, 320, 640)
     ]
     assert_order([worst(s.values, truth(s.nodes[0])) for s in solutions], order)
 
@@ -73,13 +115,17 @@ def test_order_of_each_convection_rule(convection, order):
 def test_other_thetas_are_first_order(theta):
     problem, _ = manufactured("dirichlet")
     fine = pb.solve(problem, grid=8, steps=4000).values
-    results = [pb.solve(problem, grid=8, steps=n, scheme=pb.Theta(theta, 0)) for n in (200, 400, 800)]
+    results = [
+        pb.solve(problem, grid=8, steps=n, scheme=pb.Theta(theta, 0)) for n in (200, 400, 800)
+    ]
     assert_order([worst(result.values, fine) for result in results], 1)
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])
 @pytest.mark.parametrize(("kind", "payoff"), [("call", CALL), ("digital", DIGITAL)])
-@pytest.mark.parametrize("grid", [int, lambda m: {S: pb.Sinh(m, K, K / 3)}, lambda m: {S: pb.Uniform(m)}])
+@pytest.mark.parametrize(
+    "grid", [int, lambda m: {S: pb.Sinh(m, K, K / 3)}, lambda m: {S: pb.Uniform(m)}]
+)
 def test_price_delta_and_gamma_are_second_order(grid, kind, payoff, order):
     problem, spots = option(payoff, (0, 400), (None, pb.Linear())), np.linspace(50, 150, 157)
     sizes = np.array([100, 200, 400, 800, 1600])
@@ -98,7 +144,11 @@ BOOK_CALL = option(CALL, (0, 3 * K), (pb.Dirichlet(0), pb.Dirichlet(S - K * sp.e
 
 @pytest.mark.parametrize(
     ("m", "published"),
-    [(50, (0.01997, 0.02179, 0.004726)), (51, (0.06779, 0.02057, 0.004430)), (100, (0.004754, 0.005244, 0.001183))],
+    [
+        (50, (0.01997, 0.02179, 0.004726)),
+        (51, (0.06779, 0.02057, 0.004430)),
+        (100, (0.004754, 0.005244, 0.001183)),
+    ],
 )
 def test_semidiscrete_errors_of_the_book(m, published):
     cases = [(pb.Uniform(m), False), (pb.Uniform(m), True), (pb.Sinh(m, K, K / 3), True)]
@@ -110,7 +160,9 @@ def test_semidiscrete_errors_of_the_book(m, published):
 @pytest.mark.parametrize(("m", "least"), [(50, 80.6), (100, 329.5), (200, 1331.8), (400, 5355.1)])
 def test_forward_euler_limit_of_the_book(m, least):
     def run(steps):
-        return pb.solve(BOOK_CALL, BOOK, grid={S: pb.Sinh(m, K, K / 3)}, steps=steps, scheme=pb.Theta(0, 0))
+        return pb.solve(
+            BOOK_CALL, BOOK, grid={S: pb.Sinh(m, K, K / 3)}, steps=steps, scheme=pb.Theta(0, 0)
+        )
 
     assert run(int(least) + 1)(100.0) == pytest.approx(exact("call", 100), abs=0.02)
     with pytest.raises(pb.ProblemError, match=f"at least {int(least) + 1} equal steps"):
@@ -133,14 +185,17 @@ def test_damping_decides_whether_a_digital_gamma_converges():
 
 
 @pytest.mark.parametrize(
-    "data", [sp.Heaviside(x - 0.3), sp.Abs(x**3 + x - 0.5) / 2, sp.floor(2.7 * x), sp.sign(sp.cos(5 * x))]
+    "data",
+    [sp.Heaviside(x - 0.3), sp.Abs(x**3 + x - 0.5) / 2, sp.floor(2.7 * x), sp.sign(sp.cos(5 * x))],
 )
 def test_kinks_and_jumps_are_found_and_averaged(data):
     """With insulated ends the mean is kept, and cell averages give it to second order."""
     problem = heat(data, (pb.Neumann(0), pb.Neumann(0)), time=(t, 0, 5))
     points = (np.arange(2_000_000) + 0.5) / 2_000_000
     mean = sp.lambdify(x, data)(points).mean()
-    assert pb.solve(problem, grid={x: pb.Uniform(47)}, steps=200)(0.5) == pytest.approx(mean, abs=2e-4)
+    assert pb.solve(problem, grid={x: pb.Uniform(47)}, steps=200)(0.5) == pytest.approx(
+        mean, abs=2e-4
+    )
 
 
 def test_jumps_of_source_and_of_coefficients_in_time_keep_the_order():
@@ -155,7 +210,12 @@ def test_jumps_of_source_and_of_coefficients_in_time_keep_the_order():
 
 @pytest.mark.parametrize("drift", [(0.5 - x), -(x - 0.5)])
 def test_result_does_not_depend_on_how_a_term_is_spelled(drift):
-    problem = pb.Problem(sp.Eq(u.diff(t), drift * u.diff(x)), time=(t, 0, 1), domain={x: (0, 1)}, initial=sp.exp(-(x**2)))
+    problem = pb.Problem(
+        sp.Eq(u.diff(t), drift * u.diff(x)),
+        time=(t, 0, 1),
+        domain={x: (0, 1)},
+        initial=sp.exp(-(x**2)),
+    )
     assert pb.solve(problem, grid=400, steps=400)(1.0) == pytest.approx(0.626395, abs=2e-6)
 
 
@@ -165,7 +225,9 @@ def test_infinite_end_is_cut_far_enough():
 
 
 def test_whole_line_with_smooth_data():
-    problem = heat(sp.exp(-((x - 10) ** 2)), (None, None), domain={x: (-sp.oo, sp.oo)}, time=(t, 0, 1))
+    problem = heat(
+        sp.exp(-((x - 10) ** 2)), (None, None), domain={x: (-sp.oo, sp.oo)}, time=(t, 0, 1)
+    )
     solution = pb.solve(problem, grid=800, region={x: (8, 12)})
     assert solution(11.0) == pytest.approx(np.exp(-1 / 5) / np.sqrt(5), abs=2e-5)
     with pytest.raises(pb.ProblemError, match="region="):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from common import *
+import sympy as sp
+from common import BOOK, PUT, S, T, heat, option, q, r, sigma, worst, x
 
 import parabolix as pb
 

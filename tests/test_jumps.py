@@ -1,6 +1,27 @@
 import numpy as np
 import pytest
-from common import *
+import sympy as sp
+from common import (
+    BLACK_SCHOLES,
+    BOOK,
+    CALL,
+    PUT,
+    K,
+    S,
+    T,
+    V,
+    american,
+    assert_order,
+    heat,
+    option,
+    r,
+    sigma,
+    t,
+    u,
+    worst,
+    x,
+    y,
+)
 from oracles import bates_call, levy_call, normal_jumps
 
 import parabolix as pb
@@ -17,12 +38,19 @@ def with_jumps(integral, mean_jump=MEAN_JUMP):
 
 
 LOGNORMAL = with_jumps(sp.Integral(V.subs(S, S * y) * NORMAL.subs(y, sp.log(y)) / y, (y, 0, sp.oo)))
-BOOK_PUT = option(PUT, (0, 5 * K), (pb.Dirichlet(K * sp.exp(-r * (T - t))), pb.Dirichlet(0))).replace(equation=LOGNORMAL)
+BOOK_PUT = option(
+    PUT, (0, 5 * K), (pb.Dirichlet(K * sp.exp(-r * (T - t))), pb.Dirichlet(0))
+).replace(equation=LOGNORMAL)
 
 
 def calls(values, transform=None):
     transform = transform or normal_jumps(values[gamma], values[delta])
-    return np.array([levy_call(s, 100, values[T], values[r], values[sigma], values[lam], transform) for s in SPOTS])
+    return np.array(
+        [
+            levy_call(s, 100, values[T], values[r], values[sigma], values[lam], transform)
+            for s in SPOTS
+        ]
+    )
 
 
 def puts(values, transform=None):
@@ -32,7 +60,10 @@ def puts(values, transform=None):
 @pytest.mark.parametrize("scheme", [pb.IMEX(), pb.Theta(), pb.HundsdorferVerwer()])
 def test_merton_put_of_the_book(scheme):
     assert puts(MERTON)[4] == pytest.approx(6.684441, abs=1e-6)
-    runs = [pb.solve(BOOK_PUT, MERTON, grid={S: pb.Sinh(m, K, K / 3)}, steps=m // 3, scheme=scheme) for m in (99, 198, 396)]
+    runs = [
+        pb.solve(BOOK_PUT, MERTON, grid={S: pb.Sinh(m, K, K / 3)}, steps=m // 3, scheme=scheme)
+        for m in (99, 198, 396)
+    ]
     assert_order([worst(run(SPOTS), puts(MERTON)) for run in runs])
 
 
@@ -43,11 +74,20 @@ FAR_VALUE = K * sp.exp(-r * (T - t))
 @pytest.mark.parametrize("product", ["dense", "fft"])
 @pytest.mark.parametrize(
     ("domain", "end"),
-    [((0, sp.oo), None), ((0, 1500), pb.Linear()), ((0, 1500), pb.Neumann(1)), ((0, 1500), pb.Dirichlet(S - FAR_VALUE)), ((0, 1500), pb.Dirichlet(1500 - FAR_VALUE))],
+    [
+        ((0, sp.oo), None),
+        ((0, 1500), pb.Linear()),
+        ((0, 1500), pb.Neumann(1)),
+        ((0, 1500), pb.Dirichlet(S - FAR_VALUE)),
+        ((0, 1500), pb.Dirichlet(1500 - FAR_VALUE)),
+    ],
 )
 def test_calls_take_the_far_field_value(domain, end, product):
     problem = option(CALL, domain, (None, end)).replace(equation=LOGNORMAL)
-    runs = (pb.solve(problem, UPWARD, grid=m, steps=m // 4, jump_product=product) for m in (100, 200, 400))
+    runs = (
+        pb.solve(problem, UPWARD, grid=m, steps=m // 4, jump_product=product)
+        for m in (100, 200, 400)
+    )
     assert_order([worst(run(SPOTS), calls(UPWARD)) for run in runs], within=0.3)
 
 
@@ -57,17 +97,27 @@ def test_spellings_of_the_integral_agree():
         LOGNORMAL,
         with_jumps(sp.Integral(jumped * NORMAL, (y, -sp.oo, sp.oo))),
         with_jumps(sp.Integral(V.subs(S, S * sp.exp(-y)) * NORMAL.subs(y, -y), (y, -sp.oo, sp.oo))),
-        BLACK_SCHOLES + sp.Integral(lam * (jumped - V - (sp.exp(y) - 1) * S * V.diff(S)) * NORMAL, (y, -sp.oo, sp.oo)),
+        BLACK_SCHOLES
+        + sp.Integral(
+            lam * (jumped - V - (sp.exp(y) - 1) * S * V.diff(S)) * NORMAL, (y, -sp.oo, sp.oo)
+        ),
     ]
-    first, *others = (pb.solve(BOOK_PUT.replace(equation=e), MERTON, grid={S: pb.Sinh(60, K, 30)}).values for e in spellings)
+    first, *others = (
+        pb.solve(BOOK_PUT.replace(equation=e), MERTON, grid={S: pb.Sinh(60, K, 30)}).values
+        for e in spellings
+    )
     assert max(worst(other, first) for other in others) < 1e-9
 
 
 def test_numerical_moments_equal_the_closed_form():
-    numerical = with_jumps(sp.Integral(V.subs(S, S * sp.exp(y)) * sp.Function("f")(y), (y, -sp.oo, sp.oo)))
+    numerical = with_jumps(
+        sp.Integral(V.subs(S, S * sp.exp(y)) * sp.Function("f")(y), (y, -sp.oo, sp.oo))
+    )
     density = sp.lambdify(y, NORMAL.subs(MERTON))
     options = {"grid": {S: pb.Sinh(60, K, 30)}, "steps": 20}
-    by_quadrature = pb.solve(BOOK_PUT.replace(equation=numerical), MERTON | {"f": density}, **options)
+    by_quadrature = pb.solve(
+        BOOK_PUT.replace(equation=numerical), MERTON | {"f": density}, **options
+    )
     assert worst(by_quadrature.values, pb.solve(BOOK_PUT, MERTON, **options).values) < 1e-9
 
 
@@ -87,13 +137,21 @@ def test_any_density_in_the_price_or_its_logarithm(law, additive):
     problem = option(CALL).replace(equation=with_jumps(integral, transform(-1j).real - 1))
     problem = pb.log_price(problem) if additive else problem
     region = {x: np.log([60, 140])} if additive else {S: (60, 140)}
-    runs = (pb.solve(problem, values, grid=m, steps=m // 4, region=region).original for m in (100, 200, 400))
+    runs = (
+        pb.solve(problem, values, grid=m, steps=m // 4, region=region).original
+        for m in (100, 200, 400)
+    )
     assert_order([worst(run(SPOTS), calls(values, transform)) for run in runs], within=0.3)
 
 
 def test_periodic_jumps_at_a_rate_that_moves():
     integral = sp.Integral(u.subs(x, x + y) - u, (y, 0, 1.7))
-    problem = heat(sp.cos(2 * sp.pi * x), pb.Periodic(), equation=u.diff(t) - u.diff(x, 2) / 50 - 2 * t * integral, time=(t, 0, 1))
+    problem = heat(
+        sp.cos(2 * sp.pi * x),
+        pb.Periodic(),
+        equation=u.diff(t) - u.diff(x, 2) / 50 - 2 * t * integral,
+        time=(t, 0, 1),
+    )
     k = 2 * np.pi
     truth = np.exp(-(k**2) / 50 + (np.exp(1.7j * k) - 1) / (1j * k) - 1.7).real
     assert_order([pb.solve(problem, grid=m, steps=m)(0.0) - truth for m in (40, 80, 160)])
@@ -102,7 +160,9 @@ def test_periodic_jumps_at_a_rate_that_moves():
 def test_a_barrier_is_not_mistaken_for_a_truncation():
     """The same knock-out, with its value spelled as a constant and as a function of S."""
     constant, spelled = (
-        pb.solve(option(CALL, (0, 130), (None, pb.Dirichlet(value))).replace(equation=LOGNORMAL), UPWARD)
+        pb.solve(
+            option(CALL, (0, 130), (None, pb.Dirichlet(value))).replace(equation=LOGNORMAL), UPWARD
+        )
         for value in (0, sp.Min(S - 100, 0))
     )
     assert worst(constant.values, spelled.values) < 1e-12
@@ -112,7 +172,9 @@ def test_jumps_with_an_obstacle():
     """d'Halluin, Forsyth and Labahn's American put is 3.2412."""
     problem, values = american(PUT).replace(equation=LOGNORMAL), MERTON | {T: 0.25}
     assert pb.solve(problem, values, grid=800, steps=200)(100.0) == pytest.approx(3.2412, abs=2e-4)
-    split, unsplit = (pb.solve(problem, values, grid=100, steps=100, scheme=s)(100.0) for s in (None, pb.Theta()))
+    split, unsplit = (
+        pb.solve(problem, values, grid=100, steps=100, scheme=s)(100.0) for s in (None, pb.Theta())
+    )
     assert split == pytest.approx(unsplit, abs=1e-5)
 
 
@@ -120,14 +182,26 @@ def test_jumps_with_an_obstacle():
 def test_bates(product):
     U = sp.Function("U")(v, S, t)
     equation = (
-        U.diff(t) + v * S**2 / 2 * U.diff(S, 2) - 0.5 * 0.25 * v * S * U.diff(S, v) + 0.25**2 * v / 2 * U.diff(v, 2)
-        + (0.03 - lam * MEAN_JUMP) * S * U.diff(S) + 2 * (0.04 - v) * U.diff(v) - (0.03 + lam) * U
+        U.diff(t)
+        + v * S**2 / 2 * U.diff(S, 2)
+        - 0.5 * 0.25 * v * S * U.diff(S, v)
+        + 0.25**2 * v / 2 * U.diff(v, 2)
+        + (0.03 - lam * MEAN_JUMP) * S * U.diff(S)
+        + 2 * (0.04 - v) * U.diff(v)
+        - (0.03 + lam) * U
         + lam * sp.Integral(U.subs(S, S * sp.exp(y)) * NORMAL, (y, -sp.oo, sp.oo))
     )
-    problem = pb.Problem(equation, time=(t, 0, 1), domain={v: (0, sp.oo), S: (0, sp.oo)}, terminal=sp.Max(S - 100, 0))
+    problem = pb.Problem(
+        equation, time=(t, 0, 1), domain={v: (0, sp.oo), S: (0, sp.oo)}, terminal=sp.Max(S - 100, 0)
+    )
     truth = bates_call(100, 100, 1, 0.04, 2, 0.04, 0.25, -0.5, 0.03, 0.4, normal_jumps(-0.2, 0.3))
     values, region = {lam: 0.4, gamma: -0.2, delta: 0.3}, {S: 100, v: 0.04}
-    runs = (pb.solve(problem, values, grid={v: m, S: 4 * m}, steps=m, region=region, jump_product=product) for m in (15, 30, 60))
+    runs = (
+        pb.solve(
+            problem, values, grid={v: m, S: 4 * m}, steps=m, region=region, jump_product=product
+        )
+        for m in (15, 30, 60)
+    )
     assert_order([run(0.04, 100) - truth for run in runs], within=0.3)
 
 
@@ -145,7 +219,9 @@ def test_bates(product):
 )
 def test_bad_integrals(integrand, limits, message):
     with pytest.raises(pb.ProblemError, match=message):
-        pb.solve(option(PUT).replace(equation=BLACK_SCHOLES + sp.Integral(integrand, (y, *limits))), BOOK)
+        pb.solve(
+            option(PUT).replace(equation=BLACK_SCHOLES + sp.Integral(integrand, (y, *limits))), BOOK
+        )
 
 
 def test_explicit_jumps_limit_the_step():

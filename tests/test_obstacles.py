@@ -1,7 +1,30 @@
 import matplotlib
 import numpy as np
 import pytest
-from common import *
+import sympy as sp
+from common import (
+    BLACK_SCHOLES,
+    BOOK,
+    CALL,
+    IN_LOG,
+    PUT,
+    K,
+    S,
+    T,
+    V,
+    american,
+    assert_order,
+    exact,
+    heat,
+    option,
+    q,
+    r,
+    sigma,
+    t,
+    u,
+    worst,
+    x,
+)
 
 import parabolix as pb
 from parabolix.operators.banded import Banded
@@ -10,7 +33,13 @@ from parabolix.solvers.protocol import Statistics
 matplotlib.use("Agg")
 BOOK_PUT = BOOK | {r: 0.02, T: 0.5}
 ON_THE_BOOKS_DOMAIN = american(PUT, domain=(0, 3 * K), ends=(pb.Dirichlet(K), pb.Dirichlet(0)))
-GENERAL = [pb.Exact(), pb.PolicyIteration(), pb.Cryer(), pb.ProjectedSOR(), pb.Penalty(1e12, tol=1e-13)]
+GENERAL = [
+    pb.Exact(),
+    pb.PolicyIteration(),
+    pb.Cryer(),
+    pb.ProjectedSOR(),
+    pb.Penalty(1e12, tol=1e-13),
+]
 ONE_FRONT = [pb.BrennanSchwartz(), pb.FrontTracking()]
 BUTTERFLY = sp.Max(20 - abs(S - K), 0)
 SEVERAL_FRONTS = {
@@ -23,7 +52,10 @@ SEVERAL_FRONTS = {
 @pytest.mark.parametrize("method", GENERAL + ONE_FRONT)
 @pytest.mark.parametrize(("payoff", "values"), [(PUT, BOOK), (CALL, BOOK | {q: 0.1})])
 def test_exact_methods_agree(method, payoff, values):
-    default, chosen = (pb.solve(american(payoff), values, grid=150, steps=40, obstacle_method=m) for m in (None, method))
+    default, chosen = (
+        pb.solve(american(payoff), values, grid=150, steps=40, obstacle_method=m)
+        for m in (None, method)
+    )
     assert worst(chosen.values, default.values) < 1e-9
 
 
@@ -40,7 +72,9 @@ def tree(payoff, values, steps=4000):
     return value[0]
 
 
-@pytest.mark.parametrize(("name", "fronts"), [("straddle", 2), ("butterfly", 2), ("negative rates", 2)])
+@pytest.mark.parametrize(
+    ("name", "fronts"), [("straddle", 2), ("butterfly", 2), ("negative rates", 2)]
+)
 def test_exercise_in_two_pieces_or_away_from_the_edge(name, fronts):
     payoff, values = SEVERAL_FRONTS[name]
     problem = american(payoff)
@@ -48,7 +82,9 @@ def test_exercise_in_two_pieces_or_away_from_the_edge(name, fronts):
     assert price(100.0) == pytest.approx(tree(payoff, values), abs=2e-3)
     assert price.statistics.compiled_steps == price.statistics.steps
     assert price.exercise_boundary()(0).size == fronts
-    default, *others = (pb.solve(problem, values, grid=100, steps=30, obstacle_method=m).values for m in GENERAL)
+    default, *others = (
+        pb.solve(problem, values, grid=100, steps=30, obstacle_method=m).values for m in GENERAL
+    )
     assert max(worst(other, default) for other in others) < 1e-9
     for method in ONE_FRONT:
         with pytest.raises(pb.ProblemError, match="not valid here"):
@@ -73,7 +109,9 @@ def test_complementarity_on_random_m_matrices(seed):
     methods = GENERAL
     if seed % 2:  # A right-hand side whose solution has one front.
         held = (np.arange(n) < random.integers(n))[:: random.choice([-1, 1])]
-        rhs = matrix @ (floor + ~held * random.uniform(0.1, 1, n)) - held * random.uniform(0.1, 1, n)
+        rhs = matrix @ (floor + ~held * random.uniform(0.1, 1, n)) - held * random.uniform(
+            0.1, 1, n
+        )
         methods = [*GENERAL, pb.BrennanSchwartz()]
     for method in methods:
         solution = method.solve(Work(), matrix, rhs.copy(), floor, np.zeros(n))
@@ -96,14 +134,22 @@ def test_boundary_is_located_finer_than_a_cell():
         assert abs(price.exercise_boundary()(0)[0] - 73.3116) < 0.1 * 300 / m
 
 
-@pytest.mark.parametrize(("method", "order"), [(None, 2), (pb.Penalty(), 2), (pb.ExplicitPayoff(), 1)])
+@pytest.mark.parametrize(
+    ("method", "order"), [(None, 2), (pb.Penalty(), 2), (pb.ExplicitPayoff(), 1)]
+)
 def test_order_in_time_on_graded_steps(method, order):
     def error(m):
         grid, spots = {S: pb.Sinh(m, K, K / 3)}, np.linspace(80, 125, 46)
-        run = pb.solve(ON_THE_BOOKS_DOMAIN, BOOK_PUT, grid=grid, steps=m // 2, obstacle_method=method)
+        run = pb.solve(
+            ON_THE_BOOKS_DOMAIN, BOOK_PUT, grid=grid, steps=m // 2, obstacle_method=method
+        )
         if isinstance(method, pb.Penalty):
-            assert run.statistics.obstacle_iterations / run.statistics.steps == pytest.approx(1.3, abs=0.1)
-        return worst(run(spots), pb.solve(ON_THE_BOOKS_DOMAIN, BOOK_PUT, grid=grid, steps=20 * m)(spots))
+            assert run.statistics.obstacle_iterations / run.statistics.steps == pytest.approx(
+                1.3, abs=0.1
+            )
+        return worst(
+            run(spots), pb.solve(ON_THE_BOOKS_DOMAIN, BOOK_PUT, grid=grid, steps=20 * m)(spots)
+        )
 
     assert_order([error(m) for m in (100, 200, 400, 800)], order, 0.25)
 
@@ -124,36 +170,64 @@ CALLS = [
 
 def call_on_a_small_domain(low, condition):
     payoff = K * sp.Max(sp.exp(x) - 1, 0)
-    return pb.Problem(IN_LOG, time=(t, 0, T), domain={x: (low, 0.8)}, terminal=payoff, obstacle=payoff, boundary={x: (condition, pb.Dirichlet(payoff))})
+    return pb.Problem(
+        IN_LOG,
+        time=(t, 0, T),
+        domain={x: (low, 0.8)},
+        terminal=payoff,
+        obstacle=payoff,
+        boundary={x: (condition, pb.Dirichlet(payoff))},
+    )
 
 
 @pytest.mark.parametrize("low", [-1, -0.2])
 @pytest.mark.parametrize(("values", "price", "front"), CALLS)
 def test_calls_of_ehrhardt_and_mickens(values, price, front, low):
-    solution = pb.solve(call_on_a_small_domain(low, pb.Transparent()), values, grid=4000, steps=3000)
+    solution = pb.solve(
+        call_on_a_small_domain(low, pb.Transparent()), values, grid=4000, steps=3000
+    )
     assert solution(0.0) == pytest.approx(price, abs=4e-6)
     assert solution.exercise_boundary()(0) == pytest.approx([front], abs=6e-4)
 
 
-@pytest.mark.parametrize("method", [None, pb.FrontTracking(), pb.ProjectedSOR(), pb.IkonenToivanen()])
+@pytest.mark.parametrize(
+    "method", [None, pb.FrontTracking(), pb.ProjectedSOR(), pb.IkonenToivanen()]
+)
 @pytest.mark.parametrize(
     ("condition", "within"),
-    [(pb.EhrhardtMickens(), 1e-3), (pb.EhrhardtMickens(exponentials=30), 1e-3), (pb.TordeuxVoltchkova(20), 5e-3), (pb.HanWu(), 2e-3), (pb.Mayfield(), 3e-2)],
+    [
+        (pb.EhrhardtMickens(), 1e-3),
+        (pb.EhrhardtMickens(exponentials=30), 1e-3),
+        (pb.TordeuxVoltchkova(20), 5e-3),
+        (pb.HanWu(), 2e-3),
+        (pb.Mayfield(), 3e-2),
+    ],
 )
 def test_obstacle_with_each_transparent_condition(condition, within, method):
     values, price, _ = CALLS[0]
-    solution = pb.solve(call_on_a_small_domain(-0.2, condition), values, grid=200, steps=400, obstacle_method=method)
+    solution = pb.solve(
+        call_on_a_small_domain(-0.2, condition), values, grid=200, steps=400, obstacle_method=method
+    )
     assert solution(0.0) == pytest.approx(price, abs=within)
 
 
 @pytest.mark.parametrize("backend", ["auto", "scipy"])
 def test_exercise_at_or_beyond_a_transparent_end_is_an_error(backend):
     both = (pb.Transparent(),) * 2
-    for payoff, domain, values in [(PUT, (90, 120), BOOK), (PUT, (50, 120), BOOK), (CALL, (80, 120), BOOK | {q: 0.02})]:
+    for payoff, domain, values in [
+        (PUT, (90, 120), BOOK),
+        (PUT, (50, 120), BOOK),
+        (CALL, (80, 120), BOOK | {q: 0.02}),
+    ]:
         with pytest.raises(pb.ProblemError, match="obstacle binds at or beyond"):
             pb.solve(american(payoff, domain=domain, ends=both), values, backend=backend)
     # The obstacle is a subsolution outside, yet a sink inside drags the end below it.
-    sunk = heat(1, both, obstacle=0.9, equation=u.diff(t) - u.diff(x, 2) + 9 * sp.Heaviside(0.3 - abs(x - 0.5)))
+    sunk = heat(
+        1,
+        both,
+        obstacle=0.9,
+        equation=u.diff(t) - u.diff(x, 2) + 9 * sp.Heaviside(0.3 - abs(x - 0.5)),
+    )
     assert pb.solve(sunk, backend=backend).values.min() == pytest.approx(0.9)
     never = pb.solve(american(CALL, domain=(80, 120), ends=both), BOOK, backend=backend)
     assert never(100.0) == pytest.approx(exact("call", 100), abs=2e-4)
@@ -190,7 +264,9 @@ def test_exercise_window():
 
 def test_window_that_closes_before_expiry_lies_between_bermudan_and_american():
     windowed = pb.solve(option(PUT, obstacle=pb.Obstacle(PUT, (0, 0.5))), BOOK)(90.0)
-    dense = pb.solve(option(PUT, events=[pb.Event(np.linspace(0, 0.5, 201), sp.Max(V, PUT))]), BOOK, steps=2000)(90.0)
+    dense = pb.solve(
+        option(PUT, events=[pb.Event(np.linspace(0, 0.5, 201), sp.Max(V, PUT))]), BOOK, steps=2000
+    )(90.0)
     assert dense < windowed < dense + 0.01 < pb.solve(american(PUT), BOOK)(90.0)
 
 
@@ -207,7 +283,14 @@ def test_dirichlet_value_gives_way_to_the_obstacle():
     assert price.values[:3] == pytest.approx(100 - price.nodes[0][:3])
 
 
-@pytest.mark.parametrize("method", [pb.PolicyIteration(max_iterations=1), pb.Penalty(max_iterations=1), pb.ProjectedSOR(max_iterations=2)])
+@pytest.mark.parametrize(
+    "method",
+    [
+        pb.PolicyIteration(max_iterations=1),
+        pb.Penalty(max_iterations=1),
+        pb.ProjectedSOR(max_iterations=2),
+    ],
+)
 def test_an_iteration_that_does_not_converge_is_an_error(method):
     with pytest.raises(pb.SolverError, match="did not"):
         pb.solve(american(PUT), BOOK, steps=5, obstacle_method=method)

@@ -4,7 +4,29 @@ import pickle
 import matplotlib
 import numpy as np
 import pytest
-from common import *
+import sympy as sp
+from common import (
+    BLACK_SCHOLES,
+    BOOK,
+    PUT,
+    K,
+    S,
+    T,
+    V,
+    american,
+    assert_order,
+    exact,
+    heat,
+    option,
+    q,
+    r,
+    sigma,
+    t,
+    u,
+    worst,
+    x,
+    y,
+)
 from scipy.interpolate import RectBivariateSpline
 from sympy.utilities.lambdify import implemented_function
 
@@ -29,7 +51,9 @@ def test_interpolation_is_exact_for_cubics_and_broadcasts():
 
 def test_theta_is_second_order_and_in_the_users_time():
     later, sooner = (exact("put", SPOTS, BOOK | {T: 1 + shift}) for shift in (-1e-5, 1e-5))
-    thetas = [pb.solve(option(PUT), BOOK, grid=m, steps=m // 2).diff(t)(SPOTS) for m in (100, 200, 400)]
+    thetas = [
+        pb.solve(option(PUT), BOOK, grid=m, steps=m // 2).diff(t)(SPOTS) for m in (100, 200, 400)
+    ]
     assert_order([worst(theta, (later - sooner) / 2e-5) for theta in thetas], within=0.3)
 
 
@@ -44,7 +68,9 @@ def test_saved_levels():
 
 
 def test_saving_on_time_levels_changes_nothing():
-    plain, saved = (pb.solve(option(PUT), BOOK, steps=50, save=s) for s in ((), np.linspace(0, 1, 51)))
+    plain, saved = (
+        pb.solve(option(PUT), BOOK, steps=50, save=s) for s in ((), np.linspace(0, 1, 51))
+    )
     assert worst(plain.values, saved.values) < 1e-11
 
 
@@ -57,7 +83,9 @@ def test_periodic_solution_wraps_around():
     assert solution([-0.75, 3.25]) == pytest.approx([solution(0.25)] * 2)
 
 
-@pytest.mark.parametrize("curve", [lambda s: 0.02 + 0.06 * s, lambda s: math.fsum([0.02, 0.06 * s])])
+@pytest.mark.parametrize(
+    "curve", [lambda s: 0.02 + 0.06 * s, lambda s: math.fsum([0.02, 0.06 * s])]
+)
 @pytest.mark.parametrize("built_in", [False, True])
 def test_rate_curve_as_a_python_function(curve, built_in):
     rate = implemented_function("rate", curve) if built_in else sp.Function("rate")

@@ -3,7 +3,25 @@ import pickle
 import numpy as np
 import pytest
 import sympy as sp
-from common import BOOK, CALL, PUT, K, S, T, V, american, exact, heat, option, q, r, sigma, t, u, worst, x
+from common import (
+    BOOK,
+    CALL,
+    PUT,
+    K,
+    S,
+    T,
+    V,
+    american,
+    exact,
+    heat,
+    option,
+    q,
+    sigma,
+    t,
+    u,
+    worst,
+    x,
+)
 
 import parabolix as pb
 
@@ -11,7 +29,8 @@ h = sp.Symbol("h", positive=True)
 
 
 @pytest.mark.parametrize(
-    ("derivative", "offsets"), [(1, [-1, 1]), (2, [-1, 0, 1]), (1, [0, 1, 2]), (3, [-2, -1, 0, 1, 3])]
+    ("derivative", "offsets"),
+    [(1, [-1, 1]), (2, [-1, 0, 1]), (1, [0, 1, 2]), (3, [-2, -1, 0, 1, 3])],
 )
 def test_stencil_error_is_the_first_term_that_taylor_leaves(derivative, offsets):
     rule = pb.stencil(derivative, offsets)
@@ -92,7 +111,9 @@ def test_change_of_variables_carries_obstacle_and_events():
 def test_falling_map_swaps_the_ends():
     problem = heat(x**2, (pb.Dirichlet(2 * t), pb.Neumann(2)))
     w = sp.Symbol("w")
-    solution = pb.solve(pb.change_variables(problem, {x: (w, 1 - 2 * w)}), grid=20, steps=5).original
+    solution = pb.solve(
+        pb.change_variables(problem, {x: (w, 1 - 2 * w)}), grid=20, steps=5
+    ).original
     assert solution.values == pytest.approx(solution.nodes[0] ** 2 + 0.2)
 
 
@@ -105,7 +126,9 @@ def test_spellings_of_one_equation_agree():
         (u.diff(t) - (k * u.diff(x)).diff(x) - 1) * (2 + x + t),
         sp.expand((swapped.diff(t) - (k * swapped.diff(x)).diff(x) - 1) / k),
     ]
-    first, *others = (pb.solve(heat(x, ends, equation=e), grid=30, steps=8).values for e in spellings)
+    first, *others = (
+        pb.solve(heat(x, ends, equation=e), grid=30, steps=8).values for e in spellings
+    )
     assert max(worst(other, first) for other in others) < 1e-12
 
 

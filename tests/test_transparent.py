@@ -1,7 +1,31 @@
 import matplotlib
 import numpy as np
 import pytest
-from common import *
+import sympy as sp
+from common import (
+    BLACK_SCHOLES,
+    BOOK,
+    CALL,
+    IN_LOG,
+    PUT,
+    K,
+    S,
+    T,
+    V,
+    assert_order,
+    exact,
+    heat,
+    option,
+    orders,
+    q,
+    r,
+    sigma,
+    t,
+    u,
+    worst,
+    x,
+    y,
+)
 from scipy.integrate import quad
 
 import parabolix as pb
@@ -19,7 +43,9 @@ UNDAMPED = pb.Theta(0.5, damping=0)
 
 def in_log(payoff, ends, equation=IN_LOG, **more):
     ends = ends if isinstance(ends, tuple) else (ends, ends)
-    return pb.Problem(equation, time=(t, 0, T), domain={x: (-W, W)}, terminal=payoff, boundary={x: ends}, **more)
+    return pb.Problem(
+        equation, time=(t, 0, T), domain={x: (-W, W)}, terminal=payoff, boundary={x: ends}, **more
+    )
 
 
 def gap_to_wide_grid(problem, values, half=0.2, m=200, times=25, **options):
@@ -47,10 +73,20 @@ def test_black_scholes_in_the_price_needs_no_transformation(payoff):
     nodes = 100 * np.exp(0.002 * np.arange(-1500, 1501))
     near = nodes[1400:1601]
     small = pb.solve(option(payoff, (near[0], near[-1]), (OPEN, OPEN)), BOOK, grid={S: near})
-    assert worst(small.values, pb.solve(option(payoff, (nodes[0], sp.oo), (pb.Linear(), None)), BOOK, grid={S: nodes}).values[1400:1601]) < 1e-7
+    assert (
+        worst(
+            small.values,
+            pb.solve(
+                option(payoff, (nodes[0], sp.oo), (pb.Linear(), None)), BOOK, grid={S: nodes}
+            ).values[1400:1601],
+        )
+        < 1e-7
+    )
 
 
-@pytest.mark.parametrize("grid", [int, lambda m: {S: pb.Sinh(m, 100, 10)}, lambda m: {S: pb.Uniform(m)}])
+@pytest.mark.parametrize(
+    "grid", [int, lambda m: {S: pb.Sinh(m, 100, 10)}, lambda m: {S: pb.Uniform(m)}]
+)
 def test_second_order_without_a_floor(grid):
     problem = option(CALL, (80, 120), (OPEN, OPEN))
     runs = [pb.solve(problem, BOOK, grid=grid(m), steps=m) for m in (400, 800, 1600, 3200)]
@@ -70,19 +106,29 @@ def test_second_order_without_a_floor(grid):
     ],
 )
 def test_any_scheme_and_steps(options):
-    assert gap_to_wide_grid(in_log(LOG_PAYOFFS["call"], OPEN), BOOK, m=40, **options)[0].max() < 1e-6
+    assert (
+        gap_to_wide_grid(in_log(LOG_PAYOFFS["call"], OPEN), BOOK, m=40, **options)[0].max() < 1e-6
+    )
 
 
 @pytest.mark.parametrize("rate", [0.25**2 / 2, 2.0, -2.0])
 @pytest.mark.parametrize("kind", ["put", "digital"])
 def test_zero_and_strong_drift(rate, kind):
     values = BOOK | {q: 0.05 - rate}
-    assert gap_to_wide_grid(in_log(LOG_PAYOFFS[kind], OPEN), values, steps=400, times=31)[0].max() < 1e-6
+    assert (
+        gap_to_wide_grid(in_log(LOG_PAYOFFS[kind], OPEN), values, steps=400, times=31)[0].max()
+        < 1e-6
+    )
 
 
 @pytest.mark.parametrize("drift", [0, 3, -3])
 def test_no_growth_over_a_hundred_thousand_steps(drift):
-    problem = heat(sp.Max(0.25 - abs(x - 0.5), 0), (OPEN, OPEN), time=(t, 0, 1000), equation=u.diff(t) - u.diff(x, 2) - drift * u.diff(x))
+    problem = heat(
+        sp.Max(0.25 - abs(x - 0.5), 0),
+        (OPEN, OPEN),
+        time=(t, 0, 1000),
+        equation=u.diff(t) - u.diff(x, 2) - drift * u.diff(x),
+    )
     solution = pb.solve(problem, grid=50, steps=100_000, save=np.linspace(0, 1000, 11))
     peaks = [np.abs(solution.at(time).values).max() for time in solution.times]
     assert np.diff(peaks).max() < 1e-14
@@ -91,7 +137,11 @@ def test_no_growth_over_a_hundred_thousand_steps(drift):
 
 @pytest.mark.parametrize(
     ("payoff", "source"),
-    [(sp.Max(x, 0), 0), (sp.Max(x, 0) ** 3 + sp.cosh(x), 0), (sp.Abs(x), t * sp.exp(x) + 1 + sp.Max(0.1 - abs(x), 0))],
+    [
+        (sp.Max(x, 0), 0),
+        (sp.Max(x, 0) ** 3 + sp.cosh(x), 0),
+        (sp.Abs(x), t * sp.exp(x) + 1 + sp.Max(0.1 - abs(x), 0)),
+    ],
 )
 def test_polynomials_exponentials_and_sources_outside(payoff, source):
     problem = in_log(K * payoff, OPEN, IN_LOG + source)
@@ -127,16 +177,28 @@ def test_symbol_and_exterior_solution():
         assert sign * exponent > 0
 
 
-TERM_STRUCTURE = BLACK_SCHOLES.subs({r: 0.02 + 0.06 * t, q: sp.Piecewise((0.04, t < 0.25), (0, True)), sigma: sp.sqrt(0.0225 + 0.08 * t)})
+TERM_STRUCTURE = BLACK_SCHOLES.subs(
+    {
+        r: 0.02 + 0.06 * t,
+        q: sp.Piecewise((0.04, t < 0.25), (0, True)),
+        sigma: sp.sqrt(0.0225 + 0.08 * t),
+    }
+)
 
 
 @pytest.mark.parametrize(
-    ("domain", "ends"), [((80, 120), (OPEN, OPEN)), ((0, 120), (None, OPEN)), ((10, 120), (pb.Dirichlet(0), OPEN))]
+    ("domain", "ends"),
+    [((80, 120), (OPEN, OPEN)), ((0, 120), (None, OPEN)), ((10, 120), (pb.Dirichlet(0), OPEN))],
 )
 def test_time_dependent_rate_yield_and_volatility(domain, ends):
-    problem, spots = option(CALL, domain, ends).replace(equation=TERM_STRUCTURE), np.linspace(80, 120, 9)
+    problem, spots = (
+        option(CALL, domain, ends).replace(equation=TERM_STRUCTURE),
+        np.linspace(80, 120, 9),
+    )
     runs = [pb.solve(problem, {K: 100, T: 1}, grid=m, steps=m, save=[0.5]) for m in (200, 400, 800)]
-    assert_order([worst(run(spots), exact("call", spots, BOOK | {q: 0.01})) for run in runs], within=0.25)
+    assert_order(
+        [worst(run(spots), exact("call", spots, BOOK | {q: 0.01})) for run in runs], within=0.25
+    )
     later = BOOK | {r: 0.065, sigma: 0.0825**0.5, T: 0.5}
     assert worst(runs[-1].at(0.5)(spots), exact("call", spots, later)) < 1e-4
     price, delta, gamma = (exact("call", spots, BOOK | {q: 0.01}, order) for order in range(3))
@@ -148,7 +210,9 @@ def test_time_dependent_rate_yield_and_volatility(domain, ends):
 def test_evaluation_outside_the_grid(condition):
     spots = np.array([5, 40, 79, 100, 121, 300])
     scheme = None if condition is OPEN else UNDAMPED
-    price = pb.solve(option(CALL, (80, 120), (condition,) * 2), BOOK, grid=100, steps=800, scheme=scheme)
+    price = pb.solve(
+        option(CALL, (80, 120), (condition,) * 2), BOOK, grid=100, steps=800, scheme=scheme
+    )
     assert worst(price(spots), exact("call", spots)) < 1e-4
     assert worst(price.diff(S)(spots), exact("call", spots, order=1)) < 1e-4
     with pytest.raises(pb.ProblemError, match="not in the exterior"):
@@ -157,7 +221,9 @@ def test_evaluation_outside_the_grid(condition):
 
 def test_outside_value_is_the_integral_over_the_boundarys_past():
     times = np.linspace(0, 0.1, 401)
-    solution = pb.solve(heat(sp.Max(0.25 - abs(x - 0.5), 0), (OPEN, OPEN)), grid=400, steps=400, save=times)
+    solution = pb.solve(
+        heat(sp.Max(0.25 - abs(x - 0.5), 0), (OPEN, OPEN)), grid=400, steps=400, save=times
+    )
     past = [solution.at(time)(0.0) for time in times]
 
     def integrand(s):
@@ -176,10 +242,26 @@ def test_outside_value_is_the_integral_over_the_boundarys_past():
         (option(CALL + sp.Max(1 - abs(S - 30), 0), (80, 120), (OPEN, OPEN)), "kink"),
         (option(CALL, (0, 120), (OPEN, OPEN)), "degenerates at 0"),
         (option(K * sp.sin(S), (80, 120), (OPEN, OPEN)), "not a sum of powers"),
-        (option(CALL, (80, 120), (OPEN, OPEN)).replace(equation=BLACK_SCHOLES.subs(sigma, sigma * sp.exp(-S / 99))), "the diffusion is"),
-        (option(CALL, (80, 120), (OPEN, OPEN)).replace(equation=BLACK_SCHOLES + V.diff(S)), "the drift is"),
-        (option(CALL, (80, 120), (OPEN, OPEN)).replace(equation=BLACK_SCHOLES - S * V), "the reaction is"),
-        (option(CALL, (80, 120), (OPEN, OPEN)).replace(equation=BLACK_SCHOLES + sp.Integral(V.subs(S, S * y), (y, 0.5, 1))), "jump term"),
+        (
+            option(CALL, (80, 120), (OPEN, OPEN)).replace(
+                equation=BLACK_SCHOLES.subs(sigma, sigma * sp.exp(-S / 99))
+            ),
+            "the diffusion is",
+        ),
+        (
+            option(CALL, (80, 120), (OPEN, OPEN)).replace(equation=BLACK_SCHOLES + V.diff(S)),
+            "the drift is",
+        ),
+        (
+            option(CALL, (80, 120), (OPEN, OPEN)).replace(equation=BLACK_SCHOLES - S * V),
+            "the reaction is",
+        ),
+        (
+            option(CALL, (80, 120), (OPEN, OPEN)).replace(
+                equation=BLACK_SCHOLES + sp.Integral(V.subs(S, S * y), (y, 0.5, 1))
+            ),
+            "jump term",
+        ),
     ],
 )
 def test_what_does_not_qualify_is_refused(problem, message):
@@ -189,7 +271,9 @@ def test_what_does_not_qualify_is_refused(problem, message):
 
 def test_extended_matrix_is_the_published_one():
     m, h, dt, a, mu = 3, 0.04, 0.01, 0.25**2 / 2, 0.05 - 0.25**2 / 2
-    problem = in_log(LOG_PAYOFFS["call"], (pb.TordeuxVoltchkova(m), pb.TordeuxVoltchkova(2)), IN_LOG + r * u)
+    problem = in_log(
+        LOG_PAYOFFS["call"], (pb.TordeuxVoltchkova(m), pb.TordeuxVoltchkova(2)), IN_LOG + r * u
+    )
     system = pb.discretize(problem, BOOK | {W: 0.2}, grid={x: pb.Uniform(10)})
     matrix = system.step_matrix(dt).toarray()
     nodes = np.array([1, 2, 0.5])
@@ -212,13 +296,20 @@ def test_extended_matrix_is_the_published_one():
 @pytest.mark.parametrize(("count", "published"), [(5, 1.9e-2), (10, 1.6e-2), (20, 2.5e-3)])
 def test_tordeux_voltchkova_condensed_and_extended(count, published):
     problem = in_log(LOG_PAYOFFS["call"], pb.TordeuxVoltchkova(count))
-    condensed, extended = (pb.solve(problem, BOOK | {W: 0.2}, grid=200, steps=200, backend=b) for b in ("auto", "scipy"))
+    condensed, extended = (
+        pb.solve(problem, BOOK | {W: 0.2}, grid=200, steps=200, backend=b)
+        for b in ("auto", "scipy")
+    )
     assert worst(condensed.values, extended.values) < 1e-9
-    assert worst(condensed.values, exact("call", 100 * np.exp(condensed.nodes[0]))) == pytest.approx(published, rel=0.06)
+    assert worst(
+        condensed.values, exact("call", 100 * np.exp(condensed.nodes[0]))
+    ) == pytest.approx(published, rel=0.06)
 
 
 @pytest.mark.parametrize("ratio", [0.3, 0.5, 1, 4])
-@pytest.mark.parametrize("equation", [u.diff(t) + u.diff(x, 2), u.diff(t) + u.diff(x, 2) + 3 * u.diff(x) - u])
+@pytest.mark.parametrize(
+    "equation", [u.diff(t) + u.diff(x, 2), u.diff(t) + u.diff(x, 2) + 3 * u.diff(x) - u]
+)
 @pytest.mark.parametrize("payoff", [sp.Max(0.1 - abs(x), 0), sp.Max(sp.exp(x) - 1, 0)])
 def test_exact_discrete_condition_equals_the_wide_grid(ratio, equation, payoff):
     problem = in_log(payoff, pb.EhrhardtMickens(), equation)
@@ -229,7 +320,9 @@ def test_exact_discrete_condition_equals_the_wide_grid(ratio, equation, payoff):
 def test_approximate_conditions_improve_as_they_should():
     def gap(condition, m=40):
         problem, steps = in_log(LOG_PAYOFFS["put"], condition), m * m // 4
-        return gap_to_wide_grid(problem, BOOK | {T: 0.5}, m=m, times=11, steps=steps, scheme=UNDAMPED)[0].max()
+        return gap_to_wide_grid(
+            problem, BOOK | {T: 0.5}, m=m, times=11, steps=steps, scheme=UNDAMPED
+        )[0].max()
 
     recent = [gap(pb.EhrhardtMickens(history=n)) for n in (20, 200, 400)]
     assert recent[0] > 5 * recent[1] > 1e-3 > 1e-10 > recent[2]
@@ -253,7 +346,9 @@ def test_rescaling_rule_against_direct_computation():
     base = pb.DiscreteKernel.heat(1).exponentials(20)
     moved, direct = base.rescaled(1, 0.8), pb.DiscreteKernel.heat(0.8)
     assert moved.coefficients(60) == pytest.approx(direct.coefficients(60), abs=1e-9)
-    assert moved.coefficients(60) == pytest.approx(direct.exponentials(20).coefficients(60), abs=1e-9)
+    assert moved.coefficients(60) == pytest.approx(
+        direct.exponentials(20).coefficients(60), abs=1e-9
+    )
     point = 1.3 * np.exp(0.7j)
     tangent = (point - 1) / (point + 1) / 0.8
     assert moved.transform(point) == pytest.approx(base.transform((1 + tangent) / (1 - tangent)))

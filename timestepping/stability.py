@@ -62,7 +62,11 @@ def _steps(system: System, legs: Sequence[Leg]) -> Iterator[tuple[float, float]]
 
 def _refuse(size: float, limit: float, system: System, reason: str, remedy: str) -> None:
     enough = system.timeline.span / limit if limit > 0 else math.inf
-    advice = f"Take at least {math.ceil(enough)} equal steps" if enough < 1e12 else 'Use convection="upwind"'
+    advice = (
+        f"Take at least {math.ceil(enough)} equal steps"
+        if enough < 1e12
+        else 'Use convection="upwind"'
+    )
     raise ProblemError(
         f"A step of {size:.4g} is unstable for {reason}: the largest stable step is {limit:.6g}. "
         f"{advice}, or {remedy}"
