@@ -7,11 +7,17 @@ from typing import Any
 
 from parabolix.errors import ProblemError
 from parabolix.solvers.compiled import Compiled
+from parabolix.solvers.petsc import PETSc
 from parabolix.solvers.protocol import Backend
 from parabolix.solvers.scipy_backend import SciPy
 from parabolix.solvers.sor import SOR
 
-_NAMED: dict[str, Callable[[], Backend]] = {"auto": Compiled, "scipy": SciPy, "sor": SOR}
+_NAMED: dict[str, Callable[[], Backend]] = {
+    "auto": Compiled,
+    "scipy": SciPy,
+    "petsc": PETSc,
+    "sor": SOR,
+}
 
 
 def backend_from(choice: Any) -> Backend:

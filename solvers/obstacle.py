@@ -31,6 +31,23 @@ class Solving(Protocol):
         """One linear solve through the backend; it may overwrite `rhs`."""
 
 
+class Reductions:
+    """What an iteration asks of a whole vector. A backend that spreads vectors overrides it."""
+
+    def count(self, values: Any) -> int:
+        return int(values.size)
+
+    def largest(self, values: Any) -> float:
+        return float(np.max(values))
+
+    def fingerprint(self, flags: Any) -> int:
+        return hash(flags.tobytes())
+
+
+def _reductions(work: Solving) -> Reductions:
+    return work.backend if isinstance(work.backend, Reductions) else Reductions()
+
+
 class ObstacleMethod:
     """Base of every way to keep the solution above an obstacle."""
 
@@ -162,7 +179,9 @@ class PolicyIteration(Complementarity):
     def solve(
         self, work: Solving, matrix: Operator, rhs: Array, floor: Array, guess: Array
     ) -> Array:
-        limit = self.max_iterations or min(rhs.size + 2, 5000)
+        whole = _reductions(work)
+        limit = self.max_iterations or min(whole.count(rhs) + 2, 5000)
+        tiny = complementarity.NEGLIGIBLE * whole.largest(np.abs(rhs))
         x, pinned = guess, guess <= floor
         seen = set()
         for _ in range(limit):
@@ -171,12 +190,12 @@ class PolicyIteration(Complementarity):
             x = work.solve_with(system, np.where(pinned, floor, rhs), x)
             residual = matrix @ x - rhs
             # Ties are settled at the accuracy that this backend's solve really reached.
-            noise = 4 * np.abs(np.where(pinned, x - floor, residual)).max() + _tiny(rhs)
+            noise = 4 * whole.largest(np.abs(np.where(pinned, x - floor, residual))) + tiny
             chosen = np.where(pinned, residual >= -noise, x < floor - noise)
-            if np.array_equal(chosen, pinned):
+            if not whole.largest(chosen != pinned):
                 return np.where(pinned, floor, np.maximum(x, floor))
-            seen.add(hash(pinned.tobytes()))
-            if hash(chosen.tobytes()) in seen:
+            seen.add(whole.fingerprint(pinned))
+            if whole.fingerprint(chosen) in seen:
                 break
             pinned = chosen
         raise SolverError(
@@ -221,7 +240,7 @@ class Penalty(Complementarity):
     def solve(
         self, work: Solving, matrix: Operator, rhs: Array, floor: Array, guess: Array
     ) -> Array:
-        x, below = guess, guess < floor
+        x, below, whole = guess, guess < floor, _reductions(work)
         for _ in range(self.max_iterations):
             work.statistics.obstacle_iterations += 1
             # Rows are scaled back, or the penalty would swamp an iterative backend's residual.
@@ -231,8 +250,9 @@ class Penalty(Complementarity):
             last, x = x, work.solve_with(system, target, x)
             # A penalised node is below by its residual / factor, which rounding may hide.
             was_below, below = below, np.where(below, matrix @ x > rhs, x < floor)
-            change = np.abs(x - last) / np.maximum(np.abs(x), min(1.0, np.abs(x).max()) or 1.0)
-            if np.array_equal(below, was_below) or change.max() < self.tol:
+            unit = min(1.0, whole.largest(np.abs(x))) or 1.0
+            change = np.abs(x - last) / np.maximum(np.abs(x), unit)
+            if not whole.largest(below != was_below) or whole.largest(change) < self.tol:
                 return x
         raise SolverError(
             f"The penalty iteration did not converge in {self.max_iterations} iterations. Take "

@@ -1,0 +1,169 @@
+"""The system on one block of the grid and a halo around it, for one rank of a distributed run.
+
+A block is assembled like any grid. Where it was cut out, its outermost rows are wrong, but these
+lie in the halo and are never used.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from parabolix.assembly.axes import Axis
+from parabolix.assembly.dates import Dates
+from parabolix.assembly.discretization import Discretization, Options, assemble_on
+from parabolix.assembly.ends import End
+from parabolix.assembly.open_ends import Openings
+from parabolix.errors import ProblemError
+from parabolix.operators.compilation import Array
+from parabolix.symbolic.form import Form
+from parabolix.symbolic.probes import unknown_probes
+
+HALO = 2
+"""Stencils reach one node beyond a block, and interpolation two."""
+HIGHEST_DERIVATIVE = 2
+"""What interpolation within the halo can give."""
+_THINNEST = HALO + 1
+"""So that a neighbour's halo never reaches an end of the axis."""
+
+
+class Share:
+    """One of the `pieces` into which an axis is cut.
+
+    `cuts` divides the axis's unknowns. This piece owns `start` to `stop`; with its halo it holds
+    the unknowns `held`, of which `own` picks its own. `nodes` picks its own out of all nodes.
+    """
+
+    def __init__(self, whole: Axis, pieces: int, piece: int) -> None:
+        self._whole, self.cyclic = whole, whole.cyclic and pieces > 1
+        real = whole.real
+        inner = [real.start + (real.stop - real.start) * k // pieces for k in range(1, pieces)]
+        self.cuts: Sequence[int] = [0, *inner, whole.size]
+        self.start, self.stop = self.cuts[piece : piece + 2]
+        reach = np.arange(self.start - HALO, self.stop + HALO)
+        self.held: Any = np.unique(
+            reach % whole.size if whole.cyclic else reach.clip(0, whole.size - 1)
+        )
+        first = int(self.held.searchsorted(self.start))
+        self.own = slice(first, first + self.stop - self.start)
+        self._offset = whole.free.start - real.start
+        self._keeps = (piece == 0, piece == pieces - 1)
+        self.nodes = slice(
+            0 if self._keeps[0] else self.start + self._offset,
+            whole.nodes.size if self._keeps[1] else self.stop + self._offset,
+        )
+
+    def cut_out(self) -> tuple[Axis, Any]:
+        """The axis over the unknowns held, and which of the whole axis's nodes it has."""
+        whole = self._whole
+        if whole.cyclic and any(self._keeps):
+            # A block at the seam stays periodic, with a gap between its halos.
+            picks = np.append(self.held, whole.size)
+            return Axis(whole.nodes[picks], whole.ends, whole.convection), picks
+        first = 0 if self._keeps[0] else self.held[0] + self._offset
+        last = whole.nodes.size - 1 if self._keeps[1] else self.held[-1] + self._offset
+        low, high = (
+            end if kept else _cut_end(end, whole.nodes, node)
+            for end, kept, node in zip(whole.ends, self._keeps, (first, last), strict=True)
+        )
+        picks = np.arange(first, last + 1)
+        return Axis(whole.nodes[picks], (low, high), whole.convection), picks
+
+    def covers(self, x: Any) -> Any:
+        """Whether coordinates fall to this piece; those beyond an end go to the piece there."""
+        nodes = self._whole.nodes
+        return (self._keeps[0] or x >= nodes[self.nodes.start]) & (
+            self._keeps[1] or ~(x >= nodes[self.nodes.stop])
+        )
+
+
+def _cut_end(end: End, nodes: Array, node: int) -> End:
+    """It keeps the real end's relation, from which every rank must draw the same conclusions."""
+    beyond = float(abs(nodes[node + 2 * end.side - 1] - nodes[node]))
+    return replace(
+        end, kind="open", position=float(nodes[node]), spacings=(beyond, beyond), layers=None
+    )
+
+
+def _moved_along(form: Form, k: int) -> bool:
+    """Whether an event reads the solution further along axis k than the halo reaches."""
+    return any(
+        probe.arguments[k] != form.space[k] or probe.orders[k] > HIGHEST_DERIVATIVE
+        for _, expression in form.events
+        for probe in unknown_probes(expression)
+    )
+
+
+def share_out(form: Form, axes: Sequence[Axis], rank: int, ranks: int) -> list[Share]:
+    """Cuts the grid into one block for each rank, with the least area between blocks."""
+    moved = [_moved_along(form, k) for k in range(len(axes))]
+    most = [
+        1 if whole else max(1, (axis.real.stop - axis.real.start) // _THINNEST)
+        for axis, whole in zip(axes, moved, strict=True)
+    ]
+    divisors = [d for d in range(1, ranks + 1) if ranks % d == 0]
+    choices = product(*([d for d in reversed(divisors) if d <= limit] for limit in most))
+    fitting = [pieces for pieces in choices if math.prod(pieces) == ranks]
+    if not fitting:
+        names = " and ".join(x.name for x, whole in zip(form.space, moved, strict=True) if whole)
+        events = f", and an event moves values along {names}, which must stay whole" * bool(names)
+        raise ProblemError(
+            f"A grid of {' × '.join(str(axis.size) for axis in axes)} unknowns cannot be cut into "
+            f"{ranks} blocks: each needs {_THINNEST} unknowns along an axis that is cut{events}. "
+            "Use another number of ranks, or a finer grid."
+        )
+    pieces = min(fitting, key=lambda p: sum((n - 1) / a.size for n, a in zip(p, axes, strict=True)))
+    place = np.unravel_index(rank, pieces)
+    return [Share(axis, n, int(i)) for axis, n, i in zip(axes, pieces, place, strict=True)]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Block(Discretization):
+    """`nodes` and `values` leave out the halo; `openings.lines` are those of the whole grid."""
+
+    shares: Sequence[Share]
+    whole_axes: Sequence[Axis]
+    whole_nodes: Sequence[Array]
+    fill_halo: Callable[[Array], None]
+
+    def after_events(self, t: float, u: Array) -> Array:
+        u = super().after_events(t, u)
+        self.fill_halo(u)
+        return u
+
+
+def assemble_block(
+    axes: Sequence[Axis],
+    shares: Sequence[Share],
+    openings: Openings,
+    dates: Dates,
+    times: list[float],
+    options: Options,
+    fill_halo: Callable[[Array], None],
+) -> Block:
+    own_axes, shown = [], []
+    for axis, share, visible in zip(axes, shares, openings.shown, strict=True):
+        own_axis, picks = share.cut_out()
+        first, last, _ = visible.indices(axis.nodes.size)
+        limits = (max(first, share.nodes.start), min(last, share.nodes.stop))
+        own_axes.append(own_axis)
+        shown.append(slice(*picks.searchsorted(limits).tolist()))
+    outsides = {
+        (k, side): outside
+        for (k, side), outside in openings.outsides.items()
+        if own_axes[k].ends[side] is axes[k].ends[side]
+    }
+    own_openings = replace(openings, shown=shown, outsides=outsides)
+    system = assemble_on(tuple(own_axes), own_openings, dates, times, options, None)
+    return Block(
+        **{field.name: getattr(system, field.name) for field in fields(system)},
+        shares=shares,
+        whole_axes=axes,
+        whole_nodes=[a.nodes[visible] for a, visible in zip(axes, openings.shown, strict=True)],
+        fill_halo=fill_halo,
+    )
