@@ -1,5 +1,7 @@
 """Parabolic PDEs written in SymPy and solved on compiled kernels."""
 
+from parabolix import analysis
+from parabolix._distributed_solution import DistributedSolution
 from parabolix._exercise import ExerciseBoundary
 from parabolix._plots import plot_pattern
 from parabolix._solution import Solution
@@ -24,6 +26,8 @@ from parabolix.solvers.obstacle import (
     PolicyIteration,
     ProjectedSOR,
 )
+from parabolix.solvers.petsc import PETSc, PETScVI
+from parabolix.solvers.petsc_library import to_petsc
 from parabolix.solvers.protocol import Backend, LinearSolver
 from parabolix.solvers.scipy_backend import SciPy
 from parabolix.solvers.sor import SOR
@@ -69,6 +73,7 @@ __all__ = [
     "Dirichlet",
     "DiscreteKernel",
     "Discretization",
+    "DistributedSolution",
     "Douglas",
     "EhrhardtMickens",
     "Event",
@@ -86,6 +91,8 @@ __all__ = [
     "ModifiedCraigSneyd",
     "Neumann",
     "Obstacle",
+    "PETSc",
+    "PETScVI",
     "Penalty",
     "Periodic",
     "PolicyIteration",
@@ -103,6 +110,7 @@ __all__ = [
     "TordeuxVoltchkova",
     "Transparent",
     "Uniform",
+    "analysis",
     "change_variables",
     "discount",
     "discretize",
@@ -114,4 +122,5 @@ __all__ = [
     "solve",
     "stencil",
     "to_heat",
+    "to_petsc",
 ]

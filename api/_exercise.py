@@ -27,7 +27,7 @@ class ExerciseBoundary:
     _variables: tuple[Any, ...]
 
     def __call__(self, t: float) -> Array:
-        """The boundaries at time t: interpolated, or those of the nearer level if their number changes."""
+        """The boundaries at time t: interpolated, unless their number changes there."""
         order = np.argsort(self.times)
         times, points = self.times[order], self.points[order]
         slack = (times[-1] - times[0]) / times.size

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from parabolix._bump import bumped
 from parabolix._request import Run
 from parabolix.assembly.fields import Field
 from parabolix.assembly.setting import lattice
@@ -19,20 +20,61 @@ from parabolix.symbolic.form import derivative
 
 
 class Level:
-    def __init__(self, run: Run, t: float, width: int = 4) -> None:
-        self.run, self.t, self._width = run, t, width
+    """It interpolates on `width` nodes, and trusts that a sliver past its ends if `lenient`."""
+
+    def __init__(self, run: Run, t: float, width: int = 4, lenient: bool = False) -> None:
+        self.run, self.t, self._width, self._lenient = run, t, width, lenient
         self._wider: Level | None = None
+        self._tangents: dict[Any, Level] = {}
+        self._tangent_of: tuple[Level, Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Level, (self.run, self.t, self._width)
 
     def at(self, t: float) -> Level:
         return Level(self.run, t, self._width)
+
+    def _on(self, run: Run) -> Level:
+        return Level(run, self.t, self._width, self._lenient)
+
+    @property
+    def has_chains(self) -> bool:
+        return bool(self.run.system.openings.places) and self.run.request.options.chains
+
+    def without_chains(self) -> Level:
+        """A chain is built for one parameter value, so tangents need real nodes in its place."""
+        request = self.run.request
+        return self._on(self.run.related("no chains", lambda: request.with_options(chains=False)))
+
+    def tangent(self, parameter: Any) -> Level:
+        if parameter not in self._tangents:
+            self._tangents[parameter] = self._on(self.run.tangent(parameter))
+            self._tangents[parameter]._tangent_of = (self, parameter)
+        return self._tangents[parameter]
+
+    def bumped(self, parameter: Any, step: float) -> Level:
+        request = self.run.request
+        if self.has_chains:
+            request = request.with_options(chains=False)
+        run = self.run.related((parameter, step), lambda: bumped(request, parameter, step))
+        t = sorted(run.states)[sorted(self.run.states).index(self.t)]
+        return Level(run, t, self._width, lenient=True)
+
+    def _field(self, values: Array, nodes: Any = None) -> Field:
+        field = self.run.system.field(values, nodes, self._width)
+        if not self._lenient:
+            return field
+        limits = [
+            ends if cyclic else (ends[0] - (x[1] - x[0]), ends[1] + (x[-1] - x[-2]))
+            for x, ends, cyclic in zip(field.nodes, field.limits, field.cyclic, strict=True)
+        ]
+        return replace(field, limits=limits)
 
     @cached_property
     def field(self) -> Field:
         system, timeline = self.run.system, self.run.system.timeline
         t = self.t if self.t == timeline.start else timeline.just_before(self.t)
-        return replace(
-            system.field(system.grid.expand(self.run.states[self.t], t)), width=self._width
-        )
+        return self._field(system.grid.expand(self.run.states[self.t], t))
 
     @cached_property
     def _time_derivative(self) -> Field:
@@ -57,7 +99,7 @@ class Level:
             nodes.append(axis.nodes if axis.cyclic else axis.coordinates[pick])
             picks.append(np.append(pick, 0) if axis.cyclic else pick)
         values = timeline.direction * rate[tuple(lattice(picks))]
-        return replace(system.field(values, nodes), width=self._width)
+        return self._field(values, nodes)
 
     def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
         cover = self._uncovered(arguments)
@@ -89,8 +131,12 @@ class Level:
         That is the discrete form of the integral over the boundary's past which gives the
         exterior, and it needs no past to be stored.
         """
+        if self._tangent_of is not None:
+            level, parameter = self._tangent_of
+            return level._continued(cover).tangent(parameter)
         if self._wider is None:
             request = self.run.request
-            options = replace(request.options, cover={**request.options.cover, **cover})
-            self._wider = Level(replace(request, options=options).run(), self.t, self._width)
+            self._wider = self._on(
+                request.with_options(cover={**request.options.cover, **cover}).run()
+            )
         return self._wider

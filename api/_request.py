@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from parabolix.assembly.dates import dates_of
+from parabolix._progress import Progress
+from parabolix.assembly.dates import Dates, dates_of
 from parabolix.assembly.discretization import (
     Discretization,
     Options,
     assemble,
     needs_constant_steps,
+    survey,
 )
+from parabolix.assembly.mesh import Line
 from parabolix.assembly.setting import Setting
+from parabolix.assembly.tangent import tangent_of
 from parabolix.operators.compilation import Array
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend, Statistics
@@ -35,44 +39,70 @@ class Request:
     backend: Backend
     method: ObstacleMethod | None
     save: tuple[Any, ...]
+    sensitivities: tuple[Any, ...] = ()
+    """The parameters whose tangents are marched beside the solution."""
+
+    def with_options(self, **changes: Any) -> Request:
+        return replace(self, options=replace(self.options, **changes))
+
+    def survey(self) -> tuple[Setting, Dates, list[Line]]:
+        setting = Setting(self.problem.form, self.values)
+        with np.errstate(all="ignore"):
+            dates = dates_of(setting)
+            return setting, dates, survey(setting, dates, self.options)[1]
+
+    def schedule(self, dates: Dates) -> tuple[list[Leg], list[float]]:
+        """The time grid and the times to save."""
+        form, steps = self.problem.form, self.steps
+        saved = [snap(t, dates.timeline, "The time to save") for t in self.save]
+        if steps is None:
+            steps = (200 if len(form.space) == 1 else 100) + 4 * len(dates.timeline.stops)
+        return plan(dates.timeline, steps, saved, graded=not needs_constant_steps(form)), saved
+
+    def assemble(self, setting: Setting, dates: Dates, count: int | None) -> Discretization:
+        return assemble(setting, dates, self.options, count)
 
     def prepare(self) -> tuple[Discretization, list[Leg], list[float]]:
         """The system, its time grid and the times to save."""
-        form = self.problem.form
-        setting = Setting(form, self.values)
+        setting = Setting(self.problem.form, self.values)
         with np.errstate(all="ignore"):
             dates = dates_of(setting)
-            saved = [snap(t, dates.timeline, "The time to save") for t in self.save]
-            constant = needs_constant_steps(form)
-            steps = self.steps
-            if steps is None:
-                steps = (200 if len(form.space) == 1 else 100) + 4 * len(dates.timeline.stops)
-            legs = plan(
-                dates.timeline,
-                steps,
-                saved,
-                graded=not constant,
-                refinement=self.options.refinement,
-            )
-            count = count_if_constant(legs) if constant else None
-            return assemble(setting, dates, self.options, count), legs, saved
+            legs, saved = self.schedule(dates)
+            count = count_if_constant(legs) if needs_constant_steps(setting.form) else None
+            return self.assemble(setting, dates, count), legs, saved
 
-    def run(self, at_step: Callable[[Discretization, Step, Array], None] | None = None) -> Run:
-        system, legs, saved = self.prepare()
-        timeline = system.timeline
-        states = {timeline.start: system.initial} if timeline.start in saved else {}
+    def run(
+        self,
+        at_step: Callable[[Discretization, Step, Array], None] | None = None,
+        system: Discretization | None = None,
+    ) -> Run:
+        """`system` is this request's own, if that is assembled already."""
+        system, legs, saved = (system, *self.schedule(system.dates)) if system else self.prepare()
+        timeline, product = system.timeline, self.options.jump_product
+        with np.errstate(all="ignore"), Progress(timeline.span) as progress:
+            tangents = [tangent_of(system, symbol, product) for symbol in self.sensitivities]
+            systems: list[Any] = [system, *(tangent.system for tangent in tangents)]
+            states: dict[float, Any] = {}
+            if timeline.start in saved:
+                states[timeline.start] = [each.initial for each in systems]
 
-        def at_stop(t: float, u: Array) -> None:
-            if t in saved:
-                states[t] = u.copy()
+            def at_stop(t: float, state: Array) -> None:
+                if t in saved:
+                    states[t] = state.copy()
 
-        with np.errstate(all="ignore"):
             states[timeline.end], statistics = march(
                 *(system, legs, self.scheme, self.backend, self.method),
+                tangents=tangents,
                 at_stop=at_stop,
                 at_step=at_step and (lambda step, u: at_step(system, step, u)),
+                after_block=progress,
             )
-        return Run(self, states, statistics, system)
+        run, *followers = (
+            Run(self, {t: state[k] for t, state in states.items()}, statistics, each)
+            for k, each in enumerate(systems)
+        )
+        run.tangents.update(zip(self.sensitivities, followers, strict=True))
+        return run
 
 
 class Run:
@@ -87,12 +117,27 @@ class Run:
     ) -> None:
         self.request, self.states, self.statistics = request, states, statistics
         self._system = system
+        self.tangents: dict[Any, Run] = {}
+        self._related: dict[Any, Run] = {}
 
     @property
     def system(self) -> Discretization:
         if self._system is None:
             self._system = self.request.prepare()[0]
         return self._system
+
+    def tangent(self, parameter: Any) -> Run:
+        """It repeats the march if the parameter was not named beforehand."""
+        if parameter not in self.tangents:
+            again = replace(self.request, sensitivities=(parameter,)).run(system=self.system)
+            self.tangents[parameter] = again.tangents[parameter]
+        return self.tangents[parameter]
+
+    def related(self, key: Any, request: Callable[[], Request]) -> Run:
+        """Another run that this one keeps, so that it is made once."""
+        if key not in self._related:
+            self._related[key] = request().run()
+        return self._related[key]
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A system is made of closures, which do not pickle; it is assembled again on demand.

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,103 +10,39 @@ import numpy as np
 import sympy as sp
 
 from parabolix import _plots
+from parabolix._blend import Blend
+from parabolix._control import Control
 from parabolix._exercise import ExerciseBoundary, trace_exercise
-from parabolix._level import Level
-from parabolix.assembly.setting import Setting, lattice
-from parabolix.errors import ProblemError, SolverError
+from parabolix.assembly.setting import lattice
+from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.solvers.protocol import Statistics
-from parabolix.symbolic.form import Form, derivative, once_per_form
-from parabolix.symbolic.formulas import formula
-from parabolix.symbolic.kinks import invert
 from parabolix.symbolic.parameters import name_of
-from parabolix.symbolic.probes import UNKNOWN, unknown_probes
-from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.schedule import snap
 
 
-@once_per_form
-def _composed(form: Form, outer: sp.Expr, inner: sp.Expr) -> sp.Expr:
-    return form.compose(outer, inner)
-
-
-@once_per_form
-def _arguments(form: Form, expression: sp.Expr) -> tuple[sp.Expr, ...]:
-    return unknown_probes(expression)[0].arguments
-
-
-@once_per_form
-def _inverse(form: Form, image: sp.Expr, k: int) -> sp.Expr:
-    """The k-th variable as a function of `image`, which takes its place."""
-    target, variable = sp.Dummy(), form.variables[k]
-    zeros = invert(image - target, variable)
-    assert zeros, "every change of variables was checked to have an inverse"
-    return zeros[0].subs(target, variable)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
+class Solution(Blend):
     """Call it with one coordinate for each axis; they broadcast as in NumPy.
 
     It never extrapolates: a point outside the domain is an error, unless it lies beyond a
     transparent or periodic end.
     """
 
-    problem: Problem
-    _levels: Sequence[tuple[float, Level]]
-    """Weights and the levels they blend; the last is the finest."""
-    _derivatives: tuple[sp.Symbol, ...] = ()
-    error: float | None = None
-    """The estimated largest error on the region, when `tol` was given."""
+    _control: Control | None = None
 
-    @property
-    def _finest(self) -> Level:
-        return self._levels[-1][1]
+    @cached_property
+    def error(self) -> float | None:
+        """The estimated largest error on the region, truncation included; None without `tol`.
+
+        A derivative has its own, which `tol` does not bound.
+        """
+        return None if self._control is None else self._control.error_of(self)
 
     @property
     def statistics(self) -> Statistics:
         """The work of the (finest) march."""
         return self._finest.run.statistics
-
-    @cached_property
-    def _view(self) -> sp.Expr:
-        """This problem's unknown in terms of the unknown of the problem that was solved."""
-        solved = self._finest.run.request.problem
-        view = solved.form.identity
-        while solved is not self.problem:
-            assert solved.origin is not None
-            view = _composed(solved.form, solved.origin.answer, view)
-            solved = solved.origin.problem
-        return view
-
-    @cached_property
-    def _expression(self) -> sp.Expr:
-        """What is evaluated: the events of this date act exactly, on the interpolant."""
-        level = self._finest
-        system, form = level.run.system, level.run.request.problem.form
-        if level.t == system.timeline.start:
-            expression = system.grid.setting.form.data
-        else:
-            expression = _composed(
-                form, system.dates.replacement(form, level.t), system.openings.view
-            )
-        expression = _composed(form, self._view, expression)
-        for symbol in self._derivatives:
-            expression = derivative(self.problem.form, expression, symbol)
-        return expression
-
-    def _own(self, k: int, value: Any) -> Any:
-        """A coordinate of the problem that was solved, as the k-th variable of this one."""
-        request, form = self._finest.run.request, self.problem.form
-        if self.problem is request.problem:
-            return value
-        inverse = _inverse(form, _arguments(form, self._view)[k], k)
-        return formula(inverse, (form.variables[k],))(request.values, value)
-
-    @property
-    def time(self) -> float:
-        """The time at which this solution holds."""
-        return float(self._own(-1, self._finest.t))
 
     @property
     def times(self) -> Array:
@@ -122,7 +57,7 @@ class Solution:
         found = min(run.states, key=lambda saved: abs(saved - wanted))
         if abs(found - wanted) > 1e-12 * run.system.timeline.span:
             raise ProblemError(f"The time {t} was not saved. Pass save=[{t}] to solve().")
-        return replace(self, _levels=[(w, level.at(found)) for w, level in self._levels])
+        return self._mapped(lambda level: level.at(found))
 
     @property
     def original(self) -> Solution:
@@ -134,7 +69,7 @@ class Solution:
             return self
         if self._derivatives:
             raise ProblemError("Take .original first and .diff after it.")
-        return replace(self, problem=problem, error=None)
+        return replace(self, problem=problem)
 
     @cached_property
     def nodes(self) -> tuple[Array, ...]:
@@ -146,14 +81,14 @@ class Solution:
     def values(self) -> Array:
         """An array over `nodes`."""
         level = self._finest
-        if len(self._levels) == 1 and self._expression == level.run.request.problem.form.identity:
+        plain = len(self._levels) == 1 and not self._derivatives
+        if plain and self._expression == level.run.request.problem.form.identity:
             return level.field.values[tuple(level.run.system.openings.shown)].copy()
         return self._evaluate(lattice(self.nodes))
 
     def diff(self, *symbols: Any) -> Solution:
-        """A derivative, spelled as in SymPy: `diff(S, 2)`, `diff(S, S)` or `diff((S, 2))`."""
-        form = self.problem.form
-        known = {symbol.name: symbol for symbol in form.variables}
+        """A derivative by space, time or a parameter, spelled as in SymPy: `diff(S, 2)`."""
+        known = {s.name: s for s in (*self.problem.form.variables, *self.problem.parameters)}
         chosen: list[sp.Symbol] = []
         for item in (
             i for entry in symbols for i in (entry if isinstance(entry, tuple) else [entry])
@@ -166,7 +101,7 @@ class Solution:
                 raise ProblemError(f"Cannot differentiate by {item}. Known: {', '.join(known)}.")
         if not symbols:
             raise ProblemError(f"Say what to differentiate by. Known: {', '.join(known)}.")
-        return replace(self, _derivatives=(*self._derivatives, *chosen), error=None)
+        return replace(self, _derivatives=(*self._derivatives, *chosen))
 
     def __call__(self, *coordinates: Any) -> Any:
         space = self.problem.form.space
@@ -183,60 +118,6 @@ class Solution:
         self._check_inside(points)
         return self._evaluate(points)[()]
 
-    def _solved_coordinates(self, points: Sequence[Any], t: Any) -> Sequence[Any]:
-        request, form = self._finest.run.request, self.problem.form
-        if self.problem is request.problem:
-            return [*points, t]
-        with np.errstate(all="ignore"):
-            return list(form.formula(_arguments(form, self._view))(request.values, *points, t))
-
-    def _check_inside(self, points: Sequence[Array]) -> None:
-        system, space = self._finest.run.system, self.problem.form.space
-        openings = system.openings
-        for k, x in enumerate(self._solved_coordinates(points, self.time)[:-1]):
-            (low, high), slack = openings.lines[k].trusted, 1e-12 * np.abs(x)
-            free = [system.grid.axes[k].cyclic or (k, side) in openings.places for side in (0, 1)]
-            inside = (
-                np.isfinite(x) & (free[0] | (x >= low - slack)) & (free[1] | (x <= high + slack))
-            )
-            if not inside.all():
-                ends = sorted(self._own(k, np.array([low, high])))
-                point = np.broadcast_to(points[k], inside.shape)[~inside].flat[0]
-                bounds = Setting(self.problem.form, openings.setting.values).constants(
-                    self.problem.form.bounds[k]
-                )
-                advice = (
-                    f" Give solve() a region={{{space[k]}: (low, high)}} that includes it."
-                    if bounds[0] < point < bounds[1]
-                    else ""
-                )
-                raise ProblemError(
-                    f"{space[k]} = {point:g} is outside the domain [{ends[0]:g}, {ends[1]:g}] on "
-                    f"which the solution is known.{advice}"
-                )
-
-    def _blend(self, orders: Sequence[int], *arguments: Any) -> Any:
-        return sum(weight * level(orders, *arguments) for weight, level in self._levels)
-
-    def _evaluate(self, points: Sequence[Array]) -> Array:
-        form, system = self.problem.form, self._finest.run.system
-        t = np.float64(self.time)
-        setting = Setting(form, {**system.grid.setting.values, UNKNOWN.name: self._blend})
-        with np.errstate(all="ignore"):
-            result = setting.raw(self._expression, points, t) + 0 * sum(points)
-            if not self._derivatives and system.timeline.holds_obstacle(self._finest.t):
-                # Between nodes the interpolant may dip below the obstacle.
-                result = np.maximum(result, setting.raw(form.obstacle, points, t))
-        if not np.isfinite(result).all():
-            where = setting.where(~np.isfinite(result), points, t)
-            if self._finest.t in system.dates.events:
-                raise ProblemError(
-                    f"The event on this date has no value at {where}: it needs the solution "
-                    "outside the domain, where no condition gives it, or it is not finite."
-                )
-            raise SolverError(f"The result is not finite at {where}.")
-        return np.asarray(result)
-
     def exercise_boundary(self) -> ExerciseBoundary:
         """Where the obstacle starts and stops binding, at every time level of a 1-D problem.
 
@@ -246,22 +127,54 @@ class Solution:
         own = np.sort(self._own(0, points), axis=1)
         return ExerciseBoundary(self._own(-1, times), own, self.problem.form.variables)
 
+    @property
+    def _name(self) -> str:
+        subscript = "".join(map(str, self._derivatives))
+        return f"{self.problem.unknown.func.__name__}{'_' if subscript else ''}{subscript}"
+
+    def _trusted(self) -> tuple[list[Array], Any]:
+        """The nodes that no cut of an infinite end has touched, and their index into `values`."""
+        keep = []
+        for k, line in enumerate(self._finest.run.system.openings.lines):
+            low, high = np.sort(self._own(k, np.array(line.trusted)))
+            keep.append((self.nodes[k] >= low) & (self.nodes[k] <= high))
+        return [x[kept] for x, kept in zip(self.nodes, keep, strict=True)], np.ix_(*keep)
+
+    def to_xarray(self) -> Any:
+        """A `DataArray` over the saved times and the nodes at which the solution is known.
+
+        Its attributes hold the equation, the parameters and, if `tol` was given, the region and
+        the error on it. Store it with xarray's `to_netcdf`.
+        """
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError("to_xarray needs xarray: pip install xarray") from error
+        form, request = self.problem.form, self._finest.run.request
+        (nodes, index), levels = self._trusted(), [self.at(t) for t in self.times]
+        attributes: dict[str, Any] = {"equation": str(self.problem.equation)}
+        attributes |= {
+            f"parameter_{s.name}": request.values[s.name] for s in self.problem.parameters
+        }
+        if self._control is not None:
+            attributes["error"] = max(map(self._control.error_of, levels))
+            for k, (x, bounds) in enumerate(zip(form.space, self._control.region, strict=True)):
+                attributes[f"region_{x.name}"] = np.sort(self._own(k, np.array(bounds)))
+        return xarray.DataArray(
+            np.array([level.values[index] for level in levels]),
+            [(form.time.name, self.times), *zip(map(str, form.space), nodes, strict=True)],
+            name=self._name,
+            attrs=attributes,
+        )
+
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draws the solution with matplotlib and returns the axes.
 
         In two dimensions `kind` is "contour" or "surface". Other options go to matplotlib.
         """
-        name = self.problem.unknown.func.__name__
-        name += "_" * bool(self._derivatives) + "".join(map(str, self._derivatives))
-        limits = [
-            np.sort(self._own(k, np.array(line.trusted)))
-            for k, line in enumerate(self._finest.run.system.openings.lines)
-        ]
-        keep = [(x >= low) & (x <= high) for x, (low, high) in zip(self.nodes, limits, strict=True)]
-        nodes = [x[kept] for x, kept in zip(self.nodes, keep, strict=True)]
-        return _plots.draw_solution(
-            nodes, self.values[np.ix_(*keep)], self.problem.form.space, name, ax, **options
-        )
+        nodes, index = self._trusted()
+        space = self.problem.form.space
+        return _plots.draw_solution(nodes, self.values[index], space, self._name, ax, **options)
 
     def __repr__(self) -> str:
         derivative = "".join(f".diff({symbol})" for symbol in self._derivatives)
@@ -270,4 +183,5 @@ class Solution:
             for symbol, x in zip(self.problem.form.space, self.nodes, strict=True)
         )
         error = "" if self.error is None else f", error ≈ {self.error:.1e}"
-        return f"<Solution {self.problem.unknown}{derivative} at {self.problem.form.time} = {self.time:g}: {axes}{error}>"
+        when = f"{self.problem.form.time} = {self.time:g}"
+        return f"<Solution {self.problem.unknown}{derivative} at {when}: {axes}{error}>"

@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from parabolix._distributed import is_distributed, solve_distributed
 from parabolix._level import Level
 from parabolix._request import Request
 from parabolix._solution import Solution
+from parabolix._tolerance import solve_to_tolerance
 from parabolix.assembly.discretization import Discretization, Options
 from parabolix.errors import ProblemError
 from parabolix.solvers.backends import backend_from
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend
+from parabolix.symbolic.parameters import as_number, name_of
 from parabolix.symbolic.problem import Problem
+from parabolix.symbolic.tangent import moves_geometry
 from parabolix.timestepping.scheme import Scheme
 
 
@@ -26,13 +30,30 @@ def _values(problem: Problem, parameters: Mapping[Any, Any] | None) -> dict[str,
     return problem.signature.bind({} if parameters is None else parameters)
 
 
+def _positive(value: Any, name: str) -> float:
+    if not as_number(value, name) > 0:
+        raise ProblemError(f"{name} must be positive; got {value!r}.")
+    return float(value)
+
+
+def _tangents(problem: Problem, given: Any) -> tuple[Any, ...]:
+    known = problem.signature.symbols
+    names = dict.fromkeys(map(name_of, given if isinstance(given, list | tuple | set) else [given]))
+    for name in names.keys() - known.keys():
+        raise ProblemError(f"sensitivities names {name}; the parameters are {', '.join(known)}.")
+    return tuple(known[name] for name in names if not moves_geometry(problem.form, known[name]))
+
+
 def solve(
     problem: Problem,
     parameters: Mapping[Any, Any] | None = None,
     *,
     grid: Any = None,
     steps: Any = None,
+    tol: float | None = None,
     region: Mapping[Any, Any] | None = None,
+    budget: float = 2e9,
+    sensitivities: Any = (),
     scheme: Scheme | None = None,
     backend: str | Backend = "auto",
     obstacle_method: ObstacleMethod | None = None,
@@ -49,11 +70,15 @@ def solve(
         grid: A number of intervals, or `{x: number | nodes | Uniform | Sinh}`. With a bare number
             the library places the nodes.
         steps: A number of steps, an array of times, or `Steps`. Event times are added to them.
-        region: `{x: (low, high)}`, where the answer is wanted. It guides the placing of nodes and
-            the cut of an infinite end.
+        tol: In place of `grid` and `steps`, the absolute error allowed on the region.
+        region: `{x: (low, high)}` or `{x: point}`, where the answer is wanted. It guides the
+            placing of nodes and the cut of an infinite end.
+        budget: The most work, in nodes × steps, to spend on reaching `tol`.
+        sensitivities: Parameters that `Solution.diff` will be asked for. Named here, they share
+            one march with the solution.
         scheme: By default damped Crank–Nicolson in one dimension, `IMEX` with jumps, and
             `ModifiedCraigSneyd` in several dimensions.
-        backend: "auto", "scipy", "sor", or a backend object.
+        backend: "auto", "scipy", "sor", "petsc", or a backend object.
         obstacle_method: By default `Exact`, or `IkonenToivanen` under an ADI scheme.
         save: Times at which to keep the solution, for `Solution.at`.
         convection: "central" (formula B), "central-a", "upwind", or "mixed", which is upwind only
@@ -62,11 +87,23 @@ def solve(
         jump_product: "dense", "fft", or "auto" to choose by the size of the grid.
     """
     values = _values(problem, parameters)
-    options = Options(grid, region, convection, averaging, jump_product)
-    saved = tuple(np.ravel(save).tolist())
+    tangents = _tangents(problem, sensitivities)
+    options = Options(grid, region, convection, averaging, jump_product, chains=not tangents)
+    saved, backend = tuple(np.ravel(save).tolist()), backend_from(backend)
     request = Request(
-        problem, values, options, steps, scheme, backend_from(backend), obstacle_method, saved
+        problem, values, options, steps, scheme, backend, obstacle_method, saved, tangents
     )
+    if is_distributed(backend):
+        if tol is not None or tangents:
+            raise ProblemError(
+                "tol=, sensitivities= and batches are not distributed. Run on one process, or pass "
+                "PETSc(distributed=False) to give each rank its own problem."
+            )
+        return solve_distributed(request)
+    if tol is not None:
+        if grid is not None or steps is not None:
+            raise ProblemError("tol= chooses the grid and the steps; give either it or them.")
+        return solve_to_tolerance(request, _positive(tol, "tol"), _positive(budget, "budget"))
     run = request.run()
     return Solution(problem, [(1.0, Level(run, run.system.timeline.end))])
 

@@ -12,6 +12,10 @@ class ProblemError(ValueError):
     """What was asked cannot be solved as stated."""
 
 
+class TooCoarseError(ProblemError):
+    """The problem is sound, but not on this grid or with these steps."""
+
+
 class SolverError(RuntimeError):
     """The solve went wrong. `solution` holds the best result so far, where there is one."""
 

@@ -59,7 +59,7 @@ def sample(
     values = on_grid(setting.raw(expression, lattice(nodes), t), tuple(map(len, nodes)))
     if spatial:
         function, *surfaces = (lambda x, e=e: setting.raw(e, x, t) for e in (expression, *spatial))
-        _average_crossed_cells(values, function, surfaces, [cell_edges(x) for x in nodes])
+        _average_crossed_cells(values, function, surfaces, nodes)
     return values
 
 
@@ -68,11 +68,12 @@ def _on_line(function: Function, nodes: Array, kinks: list[float]) -> Array:
     last, margin = nodes.size - 1, 1e-12 * (nodes[1] - nodes[0])
     inside = sorted(x for x in kinks if nodes[0] + margin < x < nodes[last] - margin)
     rule = list(zip(*(part.tolist() for part in gauss(4)), strict=True))
-    points, cells = [], []
+    points: list[float] = []
+    cells = []
 
     def nearest(x: float) -> int:
         above = int(nodes.searchsorted(x))
-        return above - (x - nodes[above - 1] < nodes[above] - x)
+        return above - int(x - nodes[above - 1] < nodes[above] - x)
 
     for i, group in groupby(inside, nearest):
         low, high = (float(nodes[i] + nodes[j]) / 2 for j in (max(i - 1, 0), min(i + 1, last)))
@@ -87,18 +88,24 @@ def _on_line(function: Function, nodes: Array, kinks: list[float]) -> Array:
 
 
 def _average_crossed_cells(
-    values: Array, function: Function, surfaces: Sequence[Function], edges: Sequence[Array]
+    values: Array, function: Function, surfaces: Sequence[Function], nodes: Sequence[Array]
 ) -> None:
-    crossed = np.zeros(values.shape, bool)
+    """A cell is averaged only along the axes on which a surface that crosses it depends."""
+    edges, crossed = [cell_edges(x) for x in nodes], np.zeros((len(nodes), *values.shape), bool)
     for surface in surfaces:
         at_corners = surface(lattice(edges))
         # Where two branches coincide, as above an exercised obstacle, rounding makes no kink.
         noise = 1e-13 * np.max(np.abs(at_corners), where=np.isfinite(at_corners), initial=0.0)
-        crossed |= _at_any_corner(at_corners > noise) & _at_any_corner(at_corners < -noise)
-    cells = np.nonzero(crossed)
+        here = _at_any_corner(at_corners > noise) & _at_any_corner(at_corners < -noise)
+        for back, length in enumerate(np.shape(at_corners)[::-1], 1):
+            crossed[-back] |= here & (length > 1)
+    cells = np.nonzero(crossed.any(axis=0))
     for first in range(0, cells[0].size, _CELLS_AT_ONCE):
         chunk = tuple(index[first : first + _CELLS_AT_ONCE] for index in cells)
         boxes = np.array([(e[i], e[i + 1]) for e, i in zip(edges, chunk, strict=True)])
+        for box, x, index, wide in zip(boxes, nodes, chunk, crossed, strict=True):
+            sliver = x[index] + 1e-6 * (box[1] - box[0]) * np.array([[-1.0], [1.0]])
+            box[:] = np.where(wide[chunk], box, np.clip(sliver, x[0], x[-1]))
         values[chunk] = _box_averages(function, surfaces, boxes)
 
 

@@ -112,6 +112,8 @@ class Grid:
     axes: tuple[Axis, ...]
     window: tuple[float, float] | None
     averaged: bool
+    parabolic: bool = True
+    """False for the derivative of an equation by a parameter, which may have any signs."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -137,10 +139,11 @@ class Grid:
         values = sample(setting, expression, points, t, self.averaged)
         for k, axis in enumerate(self.axes):
             start, stop = axis.free.start, points[k].size - (axis.nodes.size - axis.free.stop)
-            tail = (slice(None),) * (len(points) - 1 - k)
+            tail: Any = (slice(None),) * (len(points) - 1 - k)
             if axis.cyclic and self.averaged:
                 _average_across_seam(values, (..., 0, *tail), (..., -1, *tail), axis)
-            values, points[k] = values[(..., slice(start, stop), *tail)], points[k][start:stop]
+            kept: Any = (..., slice(start, stop), *tail)
+            values, points[k] = values[kept], points[k][start:stop]
         setting.finite(values, expression, lattice(points), t, what)
         return self._lifted(values, None)
 
@@ -183,7 +186,7 @@ class Grid:
             tuple(a.real for a in self.axes)
         ]
         for k, axis in enumerate(self.axes):
-            before = (slice(None),) * k
+            before: Any = (slice(None),) * k
             for end in axis.ends:
                 if end.kind == "fixed":
                     face = lattice([end.position if j == k else x for j, x in enumerate(nodes)])

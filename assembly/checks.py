@@ -33,6 +33,8 @@ def coefficients(grid: Grid, k: int, expressions: tuple[Any, ...], t: Any) -> li
             real, averaged = grid.axes[0].real, grid.data(expressions[order], t, _NAMES[order])
             values[order] = on_grid(values[order], grid.shape)
             values[order][..., real] = averaged[..., real]
+    if not grid.parabolic:
+        return values
     diffusion = np.asarray(values[0])
     if diffusion.min() < 0:
         _refuse_negative(grid, expressions[0], diffusion, t)
@@ -69,7 +71,8 @@ def _refuse_negative(grid: Grid, expression: Any, diffusion: Any, t: Any) -> Non
     )
     raise ProblemError(
         f"The diffusion along the march, {form.show(expression)}, is negative "
-        f"({diffusion[negative].flat[0]:.3g}) at {setting.where(negative, grid.coordinates, t)}. {advice}"
+        f"({diffusion[negative].flat[0]:.3g}) at {setting.where(negative, grid.coordinates, t)}. "
+        + advice
     )
 
 
@@ -161,7 +164,7 @@ def warn_of_oscillations(grid: Grid, t: float) -> None:
             )
             if abs(drift) * width > 2 * diffusion >= 0:
                 warn(
-                    f"At the kink {form.space[0]} = {kink:g} the drift outweighs the diffusion (cell "
-                    "Péclet number above 2), so the solution may oscillate. Refine the grid, or "
-                    'pass convection="mixed".'
+                    f"At the kink {form.space[0]} = {kink:g} the drift outweighs the diffusion "
+                    "(cell Péclet number above 2), so the solution may oscillate. Refine the grid, "
+                    'or pass convection="mixed".'
                 )

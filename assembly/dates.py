@@ -14,7 +14,6 @@ from parabolix.assembly.quadrature import roots_on
 from parabolix.assembly.setting import Setting
 from parabolix.errors import ProblemError
 from parabolix.operators.system import SAME_TIME, Timeline
-from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.form import Form, after_events, floored, once_per_form
 from parabolix.symbolic.kinks import kinks_along
 
@@ -49,8 +48,7 @@ class Dates:
 @once_per_form
 def _time_kinks(form: Form) -> list[tuple[tuple[Any, ...], tuple[Any, ...], bool]]:
     """Known dates and unsolved switches; first those that leave the solution smooth in space."""
-    ends = [end for pair in form.ends for end in pair if isinstance(end, EndRelation)]
-    rough = [e for end in ends for e in (*end.weights, end.data)]
+    rough = [e for end in form.relations for e in (*end.weights, end.data)]
     rough += [] if form.obstacle is None else [form.obstacle]
     groups = ((form.rates.expressions(), False), (rough, True))
     kinks = [(*kinks_along(sp.Tuple(*g), form.time, form.variables), flag) for g, flag in groups]

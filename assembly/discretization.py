@@ -20,7 +20,7 @@ from parabolix.assembly.fields import Field
 from parabolix.assembly.jumps import PRODUCTS, jump_part
 from parabolix.assembly.memories import with_memory_rows
 from parabolix.assembly.memory import check_memory
-from parabolix.assembly.mesh import DEVIATIONS, build_lines, by_axis, intervals_of
+from parabolix.assembly.mesh import DEVIATIONS, Line, build_lines, by_axis, intervals_of
 from parabolix.assembly.open_ends import Openings, build_end, open_up
 from parabolix.assembly.parts import axis_part, mixed_part, recent
 from parabolix.assembly.setting import Setting, lattice
@@ -45,7 +45,10 @@ class Options:
     convection: str = "central"
     averaging: bool = True
     jump_product: str = "auto"
-    refinement: int = 1
+    lines: tuple[Line, ...] = ()
+    """Nodes that are placed already; `grid` then means nothing."""
+    chains: bool = True
+    """Without chains, the grid is continued far beyond each transparent end."""
     deviations: float = DEVIATIONS
     cover: Mapping[tuple[int, int], float] = field(default_factory=dict)
     ranks: int = 1
@@ -88,7 +91,7 @@ class Discretization(System):
             raise ProblemError(f"Axis {axis} has no transparent end on the side {side!r}.")
         return outside.exterior
 
-    def field(self, values: Array, nodes: Any = None) -> Field:
+    def field(self, values: Array, nodes: Any = None, width: int = 4) -> Field:
         axes = self.grid.axes
         return Field(
             nodes or [axis.nodes for axis in axes],
@@ -96,15 +99,22 @@ class Discretization(System):
             [axis.cyclic for axis in axes],
             [(axis.ends[0].is_linear, axis.ends[1].is_linear) for axis in axes],
             [(axis.ends[0].position, axis.ends[1].position) for axis in axes],
+            width,
         )
 
     def after_events(self, t: float, u: Array) -> Array:
         if t not in self.dates.events or t == self.timeline.start:
             return u
+        expression = self.dates.replacement(self.grid.setting.form, t)
+        return self.replaced(t, u, expression, {UNKNOWN.name: self.field_before(t, u)})
+
+    def field_before(self, t: float, u: Array) -> Field:
+        return self.field(self.grid.expand(u, self.timeline.just_before(t)))
+
+    def replaced(self, t: float, u: Array, expression: Any, fields: Mapping[str, Field]) -> Array:
+        """Overwrites u with the expression, which may call the named fields."""
         grid, setting = self.grid, self.grid.setting
-        expression = self.dates.replacement(setting.form, t)
-        before = self.field(grid.expand(u, self.timeline.just_before(t)))
-        bound = Setting(setting.form, {**setting.values, UNKNOWN.name: before})
+        bound = Setting(setting.form, {**setting.values, **fields})
         nodes = [axis.nodes for axis in grid.axes]
         free = tuple(axis.free for axis in grid.axes)
         after = sample(bound, expression, nodes, np.float64(t), grid.averaged)[free]
@@ -137,15 +147,19 @@ def _specs(setting: Setting, options: Options) -> list[Any]:
     for x, spec in zip(space, specs, strict=True):
         if spec is None:
             raise ProblemError(f"grid has no entry for {x}.")
-    counts = [
-        intervals_of(s, x.name) * options.refinement + 1 for x, s in zip(space, specs, strict=True)
-    ]
-    check_memory(counts, (32 if len(space) == 1 else 10) / options.ranks)
+    counts = [intervals_of(s, x.name) + 1 for x, s in zip(space, specs, strict=True)]
+    _check_memory(counts, options)
     return specs
 
 
-def lay_out(setting: Setting, dates: Dates, options: Options) -> tuple[Openings, list[float]]:
-    """The nodes of every axis, and the times at which coefficients are surveyed."""
+def _check_memory(counts: list[int], options: Options) -> None:
+    check_memory(counts, (32 if len(counts) == 1 else 10) / options.ranks)
+
+
+def survey(
+    setting: Setting, dates: Dates, options: Options
+) -> tuple[Setting, list[Line], list[float]]:
+    """The problem as the march first meets it, its nodes, and times that sample its span."""
     check_rule(options.convection)
     if options.jump_product not in PRODUCTS:
         raise ProblemError(
@@ -157,17 +171,21 @@ def lay_out(setting: Setting, dates: Dates, options: Options) -> tuple[Openings,
         setting = Setting(starting_from(setting.form, *first), setting.values)
     start: float = np.float64(timeline.just_after(timeline.start))
     times = dates.sample_times() if setting.form.varies_in_time else [start]
+    if options.lines:
+        _check_memory([line.nodes.size for line in options.lines], options)
+        return setting, list(options.lines), times
     regions = by_axis(setting, options.region or {}, "region")
-    lines = build_lines(
+    specs = _specs(setting, options)
+    return (
         setting,
-        _specs(setting, options),
-        regions,
+        build_lines(setting, specs, regions, times, timeline.span, options.deviations),
         times,
-        timeline.span,
-        refinement=options.refinement,
-        deviations=options.deviations,
     )
-    return open_up(setting, lines, dates, times, options.cover), times
+
+
+def lay_out(setting: Setting, dates: Dates, options: Options) -> tuple[Openings, list[float]]:
+    setting, lines, times = survey(setting, dates, options)
+    return open_up(setting, lines, dates, times, options.cover, options.chains), times
 
 
 def build_axes(openings: Openings, convection: str, times: list[float]) -> tuple[Axis, ...]:
@@ -207,7 +225,8 @@ def assemble_on(
     if form.rates.jumps:
         part, jump_rate = jump_part(grid, start, times, options.jump_product)
         parts.append(part)
-    if len(axes) == 1 and options.convection.startswith("central") and timeline.span:
+    central = options.convection.startswith("central")
+    if len(axes) == 1 and central and timeline.span and not options.lines:
         checks.warn_of_oscillations(grid, times[len(times) // 2])
     what = "The initial data" if form.direction == 1 else "The terminal data"
     system = Discretization(
@@ -218,7 +237,7 @@ def assemble_on(
         growth=checks.largest_growth(grid, times),
         steady_source=not setting.depends_on_time(form.rates.source),
         jump_rate=jump_rate,
-        floor=_floor(grid, openings, timeline.span, start),
+        floor=floor_of(grid, openings, timeline.span, start),
         grid=grid,
         openings=openings,
         dates=dates,
@@ -228,7 +247,7 @@ def assemble_on(
     return system
 
 
-def _floor(grid: Grid, openings: Openings, span: float, start: float) -> Floor | None:
+def floor_of(grid: Grid, openings: Openings, span: float, start: float) -> Floor | None:
     setting, obstacle = grid.setting, grid.setting.form.obstacle
     if grid.window is None:
         return None

@@ -76,6 +76,6 @@ class End:
             shown = tuple(map(setting.form.show, self.relation.weights))
             raise ProblemError(
                 f"The condition at {self.name} says nothing about the solution at "
-                f"{setting.where(~good, face, t)}: its coefficients {shown} vanish or are not finite."
+                f"{setting.where(~good, face, t)}: its weights {shown} are zero or not finite."
             )
         return end, inner, 0.0, data

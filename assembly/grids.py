@@ -65,6 +65,10 @@ class Density(NamedTuple):
     def warp(self, x: float) -> float:
         return math.asinh((x - self.origin) / self.core) if self.core else x
 
+    def integral(self, x: float) -> float:
+        """The integral of the density up to x."""
+        return _count(self.peaks, self.warp(x))[0] if self.peaks.size else self.warp(x)
+
 
 @kernel
 def _count(peaks: Array, y: float) -> tuple[float, float]:
@@ -100,55 +104,60 @@ def _invert(peaks: Array, first: float, last: float, targets: Array) -> None:
         y, gap = min(last, y + (step * step / gap if gap > 0 else step)), step
 
 
-def place_nodes(
-    low: float,
-    high: float,
-    intervals: int,
-    density: Density,
-    *,
-    on: Sequence[float] = (),
-    between: Sequence[float] = (),
-    refinement: int = 1,
-    strict: bool = True,
-) -> Array:
-    """Nodes that follow `density`. Refined grids keep every pin where it was, so they nest.
+class Placement(NamedTuple):
+    """Nodes that follow `density`, with pins `on` nodes and midway `between` two.
 
     Pins that cannot be honoured are an error if `strict`, and dropped otherwise.
     """
-    peaks = density.peaks
 
-    def count(x: float) -> float:
-        return _count(peaks, density.warp(x))[0] if peaks.size else density.warp(x)
+    low: float
+    high: float
+    intervals: int
+    density: Density
+    on: Sequence[float] = ()
+    between: Sequence[float] = ()
+    strict: bool = True
 
-    pins = sorted({(x, 0.0) for x in on if low < x < high} | {(x, 0.5) for x in between})
-    first, last = count(low), count(high)
-    indices, counts, placed = [0.0], [first], []
-    for x, offset in pins:
-        position = count(x)
-        index = round((position - first) / (last - first) * intervals - offset) + offset
-        room = 2 if offset or indices[-1] % 1 else 1
-        earliest = math.ceil(indices[-1] + room - offset - 0.5 * (not placed)) + offset
-        index = max(min(index, intervals - 1 - offset), earliest)
-        close = min(position - counts[-1], last - position) < 0.02 * (last - first) / intervals
-        if index > intervals - 1 or (close and not strict):
-            if strict:
+    def nodes(self, refinement: int = 1) -> Array:
+        """Refined grids keep every pin where it was, so they nest."""
+        low, high, intervals, density = self[:4]
+        indices, counts, placed = self._pinned()
+        nodes = np.interp(np.arange(intervals * refinement + 1) / refinement, indices, counts)
+        if density.peaks.size:
+            _invert(density.peaks, density.warp(low), density.warp(high), nodes)
+        if density.core:
+            nodes = density.origin + density.core * np.sinh(nodes)
+        nodes[0], nodes[-1] = low, high
+        for x, coarse in zip(placed, indices[1:], strict=False):
+            index = coarse * refinement
+            if index % 1:
+                pair = slice(math.floor(index), math.ceil(index) + 1)
+                nodes[pair] += x - nodes[pair].mean()
+            else:
+                nodes[int(index)] = x
+        return nodes
+
+    def _pinned(self) -> tuple[list[float], list[float], list[float]]:
+        """The node index and the density's count at the ends and at the pins; and those pins."""
+        low, high, intervals, density = self[:4]
+        pins = {(x, 0.0) for x in self.on if low < x < high} | {(x, 0.5) for x in self.between}
+        first, last = density.integral(low), density.integral(high)
+        indices, counts = [0.0], [first]
+        placed: list[float] = []
+        for x, offset in sorted(pins):
+            position = density.integral(x)
+            index = round((position - first) / (last - first) * intervals - offset) + offset
+            room = 2 if offset or indices[-1] % 1 else 1
+            earliest = math.ceil(indices[-1] + room - offset - 0.5 * (not placed)) + offset
+            index = max(min(index, intervals - 1 - offset), earliest)
+            close = min(position - counts[-1], last - position) < 1e-3 * (last - first) / intervals
+            if index > intervals - 1 and self.strict:
                 raise ProblemError(f"{intervals} intervals are too few to place the point {x:g}.")
-            continue
-        indices.append(index)
-        counts.append(position)
-        placed.append((x, index * refinement))
-    nodes = np.interp(
-        np.arange(intervals * refinement + 1) / refinement, [*indices, intervals], [*counts, last]
-    )
-    if peaks.size:
-        _invert(peaks, density.warp(low), density.warp(high), nodes)
-    if density.core:
-        nodes = density.origin + density.core * np.sinh(nodes)
-    nodes[0], nodes[-1] = low, high
-    for x, index in placed:
-        pair = slice(math.floor(index), math.ceil(index) + 1)
-        nodes[pair] = x if index % 1 == 0 else nodes[pair] + (x - nodes[pair].mean())
-    return nodes
+            if index <= intervals - 1 and (self.strict or not close):
+                indices.append(index)
+                counts.append(position)
+                placed.append(x)
+        return [*indices, intervals], [*counts, last], placed
 
 
 def given_nodes(given: Any, name: str) -> Array:

@@ -169,7 +169,8 @@ def jump_reach(
     for jump in setting.form.rates.jumps:
         if jump.axis == axis:
             law = JumpLaw(setting, jump)
-            times = np.linspace(*setting.constants(setting.form.span), 5)
+            first, last = setting.constants(setting.form.span)
+            times = np.linspace(first, last, 5)
             count = law.activity * span * float(np.abs(setting.raw(jump.rate, point, times)).max())
             if count > 0:
                 rare = min(0.1, math.exp(-(deviations**2) / 2) / count)

@@ -117,7 +117,7 @@ class _Integral:
         return sparse.csr_array(sparse.diags_array(1.0 - known) @ matrix[:, axis.free])
 
     def _toeplitz(self) -> tuple[Any, Array, Any]:
-        """The integral on a finer grid that is uniform in the jump size, and the maps to and fro."""
+        """The integral on a finer grid, uniform in the jump size, and the maps to and fro."""
         origins, multiplicative = self.axis.coordinates, self.jump.multiplicative
         at_zero = int(multiplicative and origins[0] == 0)
         sizes = np.log(origins[at_zero:]) if multiplicative else origins

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from parabolix.assembly.crowding import Crowding
 from parabolix.assembly.grids import (
     FEWEST_INTERVALS,
     Density,
+    Placement,
     Sinh,
     Uniform,
     check_sorted,
     given_nodes,
-    place_nodes,
 )
 from parabolix.assembly.jump_law import jump_reach
 from parabolix.assembly.landmarks import corner_jumps, has_affine_tails, kinks_on
@@ -32,15 +33,53 @@ DEVIATIONS = 5.5
 """Standard deviations between the points of interest and the cut of an infinite end."""
 _UNASKED = 2.5
 """Without a region, this many more around the kinks count as being of interest."""
+_TO_TRANSPARENT = 2.0
+"""What stands for `DEVIATIONS` at an infinite end that is transparent."""
+COARSEST = object()
+"""In place of a grid: just enough intervals to start refining from."""
 
 
 @dataclass(frozen=True)
 class Line:
-    """The nodes of one axis. Between the `trusted` two, the cut of an infinite end is harmless."""
+    """The nodes of one axis. Between the `trusted` two, the cut of an infinite end is harmless.
+
+    `travel` is how many standard deviations the drift carries a kink.
+    """
 
     nodes: Array
     trusted: tuple[float, float]
-    reach: Reach
+    placement: Placement | None = None
+    travel: float = 0.0
+
+    @property
+    def refinement(self) -> int:
+        assert self.placement is not None
+        return (self.nodes.size - 1) // self.placement.intervals
+
+    def refined(self, refinement: int) -> Line:
+        assert self.placement is not None
+        return self if refinement == 1 else replace(self, nodes=self.placement.nodes(refinement))
+
+    def scaled(self, factor: float) -> Line:
+        assert self.placement is not None
+        placement = self.placement._replace(intervals=math.ceil(self.placement.intervals * factor))
+        return replace(self, nodes=placement.nodes(), placement=placement)
+
+
+def widened(nodes: Array, low: bool, high: bool) -> Array:
+    """With ever wider cells added beyond these ends, along the last axis."""
+    count = max(4, nodes.shape[-1] // 8)
+
+    def beyond(end: Array, inner: Array, third: Array) -> Any:
+        growth = np.clip((end - inner) / (inner - third), 1 + 1 / count, 1e6 ** (1 / count))
+        return end + (end - inner) * (growth ** np.arange(1, count + 1)).cumsum(axis=-1)
+
+    pieces = [nodes]
+    if low:
+        pieces.insert(0, beyond(nodes[..., :1], nodes[..., 1:2], nodes[..., 2:3])[..., ::-1])
+    if high:
+        pieces.append(beyond(nodes[..., -1:], nodes[..., -2:-1], nodes[..., -3:-2]))
+    return np.concatenate(pieces, axis=-1)
 
 
 def by_axis(setting: Setting, given: Any, what: str) -> list[Any]:
@@ -97,6 +136,8 @@ def region_of(setting: Setting, axis: int, given: Any) -> list[float]:
 
 
 def intervals_of(spec: Any, name: str) -> int:
+    if spec is COARSEST:
+        return 16
     if isinstance(spec, Uniform | Sinh):
         return int(spec.intervals)
     if isinstance(spec, int | float | np.number):
@@ -110,9 +151,7 @@ def build_lines(
     regions: Sequence[Any],
     times: Sequence[float],
     span: float,
-    *,
-    refinement: int = 1,
-    deviations: float = DEVIATIONS,
+    deviations: float,
 ) -> list[Line]:
     form, axes = setting.form, range(len(specs))
     start = setting.constants(form.span)[form.direction < 0]
@@ -126,7 +165,7 @@ def build_lines(
             )
             point[k] = min(far, surveys[k].high)
     return [
-        survey.line(spec, Reach(setting, k, point, times, span), span, refinement)
+        survey.line(spec, Reach(setting, k, point, times, span), span)
         for k, (survey, spec) in enumerate(zip(surveys, specs, strict=True))
     ]
 
@@ -146,13 +185,13 @@ class _Survey:
         points = self.region or self.kinks or self.finite or [0.0]
         return (min(points) + max(points)) / 2
 
-    def line(self, spec: Any, reach: Reach, span: float, refinement: int) -> Line:
+    def line(self, spec: Any, reach: Reach, span: float) -> Line:
         if isinstance(self.setting.form.ends[self.axis][0], Periodic) and len(self.finite) < 2:
             raise ProblemError(f"A periodic {self.name} needs two finite ends.")
-        if not isinstance(spec, Uniform | Sinh | int | float | np.number):
+        if not (spec is COARSEST or isinstance(spec, Uniform | Sinh | int | float | np.number)):
             return self._from_nodes(given_nodes(spec, self.name), reach)
         (low, high), trusted = self._cut(reach, span)
-        intervals = intervals_of(spec, self.name)
+        intervals, travel = intervals_of(spec, self.name), 0.0
         if isinstance(spec, Uniform | Sinh):
             on, between = (
                 numbers(self.setting, p, "A grid point") for p in (spec.node_at, spec.midway)
@@ -163,17 +202,31 @@ class _Survey:
                         f"The grid point {self.name} = {x:g} is outside [{low:g}, {high:g}]."
                     )
             density = self._sinh(spec) if isinstance(spec, Sinh) else Density()
-            nodes = place_nodes(
-                low, high, intervals, density, on=on, between=between, refinement=refinement
-            )
+            placement = Placement(low, high, intervals, density, on, between)
         else:
+            density, travel = self._density(low, high, reach)
+            if spec is COARSEST:
+                extent = (
+                    density.integral(high) - density.integral(low) if density.peaks.size else 0.0
+                )
+                intervals = max(intervals, math.ceil(4 * extent), 4 * len(self.pins))
             pins = self.pins if 4 * len(self.pins) <= intervals else []
-            density = self._density(low, high, reach)
-            nodes = place_nodes(
-                low, high, intervals, density, on=pins, refinement=refinement, strict=False
-            )
+            placement = Placement(low, high, intervals, density, pins, strict=False)
+        nodes = placement.nodes()
         check_sorted(nodes, self.name)
-        return Line(nodes, trusted, reach)
+        return Line(nodes, trusted, placement, travel)
+
+    def _density(self, low: float, high: float, reach: Reach) -> tuple[Density, float]:
+        form = self.setting.form
+        if isinstance(form.ends[self.axis][0], Periodic):
+            return Density(), 0.0
+        barriers = corner_jumps(self.setting, self.axis, reach.point, self.t)
+        rough = [*self.kinks[:: 1 + len(self.kinks) // 6], *barriers]
+        if len(self.finite) == 2 and not rough:
+            return Density(), 0.0
+        walls = barriers if form.obstacle is None else rough
+        crowding = Crowding(reach, (self.low, self.high), (low, high))
+        return crowding.density(rough, walls, self.region, self.typical()), crowding.travel
 
     def _from_nodes(self, nodes: Array, reach: Reach) -> Line:
         for index, end, sign in ((0, self.low, -1), (-1, self.high, 1)):
@@ -182,8 +235,9 @@ class _Survey:
                 far = reach.beyond(sign * max(anchors), sign, 3.0) if anchors else -end
                 if sign * nodes[index] < sign * far:
                     warn(
-                        f"The grid cuts the infinite end of {self.name} at {nodes[index]:g}, within "
-                        f"three standard deviations of a kink or the region. Extend it to {far:.4g}."
+                        f"The grid cuts the infinite end of {self.name} at {nodes[index]:g}, "
+                        "within three standard deviations of a kink or the region. Extend it to "
+                        f"{far:.4g}."
                     )
             elif abs(nodes[index] - end) <= 1e-9 * (nodes[-1] - nodes[0]):
                 nodes[index] = end
@@ -192,7 +246,7 @@ class _Survey:
                     f"The nodes of {self.name} run from {nodes[0]:g} to {nodes[-1]:g}, but its "
                     f"domain is ({self.low:g}, {self.high:g})."
                 )
-        return Line(nodes, (nodes[0], nodes[-1]), reach)
+        return Line(nodes, (nodes[0], nodes[-1]))
 
     def _cut(self, reach: Reach, span: float) -> tuple[list[float], tuple[float, float]]:
         ends, trusted = [self.low, self.high], [self.low, self.high]
@@ -218,14 +272,15 @@ class _Survey:
                 least = edge + (room or max(1.0, abs(edge)))
                 edge = carried if affine else sign * reach.beyond(sign * carried, sign, _UNASKED)
                 edge = edge if affine or self.kinks else max(edge, least)
-            cut = reach.beyond(sign * edge, sign, self.deviations)
+            is_open = isinstance(self.setting.form.ends[self.axis][side], OpenEnd)
+            cut = reach.beyond(sign * edge, sign, _TO_TRANSPARENT if is_open else self.deviations)
             cut += jump_reach(
                 self.setting, self.axis, sign * edge, sign, reach.point, span, self.deviations
             )
             ends[side] = sign * max(sign * cut, least)
             # Far from every kink a piecewise affine solution is affine, as the cut assumes.
             clear = affine and sign * ends[side] >= carried + self.deviations * spread
-            trusted[side] = ends[side] if clear else sign * edge
+            trusted[side] = ends[side] if clear or is_open else sign * edge
         return ends, (trusted[0], trusted[1])
 
     def _sinh(self, spec: Sinh) -> Density:
@@ -235,61 +290,3 @@ class _Survey:
         if not centres or len(widths) != len(centres) or min(widths) <= 0:
             raise ProblemError(f"Sinh needs one positive width, or one per centre; got {spec}.")
         return Density(np.array([centres, centres, widths]).T.copy())
-
-    def _density(self, low: float, high: float, reach: Reach) -> Density:
-        """A peak a standard deviation wide on each kink, and a plateau over the region."""
-        form = self.setting.form
-        bounded = len(self.finite) == 2
-        if isinstance(form.ends[self.axis][0], Periodic) or (bounded and not self.kinks):
-            return Density()
-        centres = [
-            *self.kinks[:: 1 + len(self.kinks) // 6],
-            *corner_jumps(self.setting, self.axis, reach.point, self.t),
-        ]
-        centre = (centres or [self.typical()])[0]
-        frame = self._frame(low, centre, min([*centres, *self.region, centre]), reach)
-        if (
-            not frame.core
-            and self.finite
-            and reach.local(self.finite[0])[0] == 0 < reach.local(self.finite[0])[1]
-        ):
-            # At an end like that of a variance, the solution bends on the scale of the drift.
-            centres.append(self.finite[0])
-        first, last = frame.warp(low), frame.warp(high)
-        peaks = []
-        for x in centres or [centre]:
-            spread, shift = reach.local(x)
-            slope = 1 / math.hypot(x - frame.origin, frame.core) if frame.core else 1.0
-            y, travel = frame.warp(x), -shift * slope
-            if spread == 0 and x in self.finite:
-                spread, travel = 0.25 * abs(reach.beyond(x, 1 if x == low else -1, 1.0) - x), 0.0
-            width = max(0.7 * spread * slope, 0.1 * abs(travel), 1e-5 * (last - first))
-            # The kink travels with the drift, and needs nodes all along its way.
-            travel = math.copysign(max(0.0, abs(travel) - width), travel)
-            peaks.append(
-                (min(y, y + travel), max(y, y + travel), width if spread or shift else last - first)
-            )
-        wanted = [frame.warp(x) for x in self.region] or ([] if self.kinks else [first, last])
-        if wanted:
-            width = min(peak[2] for peak in peaks)
-            if not any(a - 1.5 * w <= wanted[0] and wanted[1] <= b + 1.5 * w for a, b, w in peaks):
-                peaks.append((wanted[0], wanted[1], max(width, (wanted[1] - wanted[0]) / 2)))
-        if bounded and last - first <= 5 * min(peak[2] for peak in peaks):
-            peaks = []
-        return Density(np.array(peaks).reshape(-1, 3), frame.origin, frame.core)
-
-    def _frame(self, low: float, centre: float, least: float, reach: Reach) -> Density:
-        """The logarithm where the standard deviation grows about in proportion, as for prices."""
-        origin = min(low, 0.0)
-        if math.isinf(self.low) or centre <= origin:
-            return Density()
-        spread, shift = reach.local(centre)
-        nearby = centre + 0.01 * (centre - origin) * (-1 if centre == self.high else 1)
-        slope = (reach.local(nearby)[0] - spread) / (nearby - centre)
-        if not slope * (centre - origin) > 0.7 * spread:
-            return Density()
-        depth = (3 * spread + max(0.0, shift)) / (centre - origin)
-        core = max(least - origin, 1e-3 * (centre - origin)) * math.exp(-min(depth, 20.0))
-        return Density(
-            origin=origin, core=min(core, 1e-3 * (low - origin)) if low > origin else core
-        )

@@ -48,6 +48,7 @@ def open_up(
     dates: Dates,
     times: Sequence[float],
     cover: Mapping[tuple[int, int], float],
+    chains: bool,
 ) -> Openings:
     """`cover` asks for the grid to be continued beyond an end, up to the given point."""
     form, timeline = setting.form, dates.timeline
@@ -73,10 +74,10 @@ def open_up(
                 "source and no dependence on time. Use Transparent()."
             )
     drifting = [outside for outside in outsides.values() if outside.exterior.drifts_in_time]
-    if drifting and not has_events and _can_move(setting, lines, drifting[0]):
+    if drifting and chains and not has_events and _can_move(setting, lines, drifting[0]):
         _enter_moving_frame(result, drifting[0], dates)
         outsides = survey()
-    wide = [p for p, o in outsides.items() if has_events or o.exterior.drifts_in_time]
+    wide = [p for p, o in outsides.items() if has_events or o.exterior.drifts_in_time or not chains]
     for place in places:
         outside = outsides[place]
         distance = outside.distance(cover[place]) if place in cover else 0.0

@@ -13,7 +13,7 @@ from parabolix.assembly.averaging import known_kinks
 from parabolix.assembly.convection import drift_weights, weights_of
 from parabolix.assembly.mesh import Line
 from parabolix.assembly.setting import Setting, lattice
-from parabolix.errors import ProblemError
+from parabolix.errors import ProblemError, TooCoarseError
 from parabolix.operators.compilation import Array
 from parabolix.symbolic.exterior import exterior_of, exterior_switches, generator
 
@@ -69,7 +69,7 @@ class Outside:
 
     def distance(self, x: float) -> float:
         if self.origin is None:
-            return self.sign * (x - self.end)
+            return float(self.sign * (x - self.end))
         ratio = (x - self.origin) / (self.end - self.origin)
         return self.sign * math.log(ratio) if ratio > 0 else math.inf
 
@@ -125,7 +125,7 @@ class Outside:
         row = second + drift * drift_weights(convection, below, above, second, 1.0, drift)
         inward, centre, outward = row.tolist()[:: self.sign]
         if not (inward > 0 and outward > 0):
-            raise ProblemError(
+            raise TooCoarseError(
                 f"The last cell before {self.name} is too wide for the drift there (its Péclet "
                 'number is 2 or more). Refine the grid, or pass convection="upwind".'
             )
@@ -154,7 +154,7 @@ class Outside:
         """As many points as modes, far enough apart to tell the modes from each other."""
         rates = self.modes[0].tolist()
         gap = 1 / max(1 / math.sqrt(self.clock), *map(abs, rates), 0.0)
-        return self.spacing + gap * np.arange(len(rates))
+        return np.asarray(self.spacing + gap * np.arange(len(rates)))
 
     def mode_generator(self, stencil: tuple[float, float, float]) -> Array:
         """The matrix by which a row outside acts on the modes' amplitudes."""

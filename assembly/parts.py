@@ -44,7 +44,7 @@ class _Rows:
 
     def __init__(self, grid: Grid, k: int, t: Any, bands: Array, one_sided: bool = False) -> None:
         axis, self._grid, self._k = grid.axes[k], grid, k
-        self._tail = (slice(None),) * (len(grid.axes) - 1 - k)
+        self._tail: Any = (slice(None),) * (len(grid.axes) - 1 - k)
         self.gains: list[tuple[End, Array]] = []
         for end in axis.ends:
             if end.kind in ("open", "wrapped"):
@@ -69,7 +69,8 @@ class _Rows:
 
     def patch(self, end: End, values: Array) -> tuple[Any, Any]:
         """Values over a face, with length 1 along this axis, as a patch."""
-        return (*[slice(None)] * self._k, -end.side), values[(..., 0, *self._tail)]
+        face: Any = (..., 0, *self._tail)
+        return (*[slice(None)] * self._k, -end.side), values[face]
 
 
 def has_data(grid: Grid, end: End) -> bool:

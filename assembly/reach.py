@@ -54,6 +54,7 @@ class Reach:
         self._setting, self._axis, self.point, self._span = setting, axis, list(point), span
         self._rates = (rates.diffusion[axis], rates.drift[axis])
         self._steady = len(times) == 1
+        self._local: dict[float, tuple[float, float]] = {}
         self._times: Any = times[0] if self._steady else np.array(times)[:, None]
 
     def _coefficients(self, x: Any) -> tuple[Any, Any]:
@@ -67,9 +68,11 @@ class Reach:
 
     def local(self, x: float) -> tuple[float, float]:
         """The standard deviation and the displacement by drift, with coefficients frozen at x."""
-        diffusion, drift = map(float, self._coefficients(np.float64(x)))
-        spread = math.sqrt(2 * diffusion * self._span) if 0 < diffusion < math.inf else 0.0
-        return spread, drift * self._span if math.isfinite(drift) else 0.0
+        if x not in self._local:
+            diffusion, drift = map(float, self._coefficients(np.float64(x)))
+            spread = math.sqrt(2 * diffusion * self._span) if 0 < diffusion < math.inf else 0.0
+            self._local[x] = spread, drift * self._span if math.isfinite(drift) else 0.0
+        return self._local[x]
 
     def beyond(self, x: float, sign: int, deviations: float) -> float:
         """The point that is `deviations` standard deviations from x, after any drift that way."""

@@ -41,7 +41,7 @@ class Operator(ABC):
         self.accumulate(vector, out, 1.0, 0.0)
         return out
 
-    def shifted(self, rows: float | Array, diagonal: float | Array) -> Operator:
+    def shifted(self, rows: Any, diagonal: Any) -> Operator:
         """diag(rows)·A + diag(diagonal)."""
         scaling, added = (sparse.diags_array(np.full(self.size, v)) for v in (rows, diagonal))
         return Sparse(scaling @ self.tocsr() + added)

@@ -35,6 +35,27 @@ def _weights(nodes: Array, points: Array, order: int, weights: Array, starts: An
             weights[j, p] = taylor[order]
 
 
+@kernel
+def along_lines(nodes: Array, values: Array, points: Array, order: int, width: int) -> Array:
+    """Each row of `values`, on the same row of `nodes`, at the same row of `points`."""
+    count = points.shape[1]
+    weights, starts = np.empty((width, count)), np.empty(count, np.int64)
+    result = np.empty(points.shape)
+    for line in range(nodes.shape[0]):
+        _weights(nodes[line], points[line], order, weights, starts)
+        for p in range(count):
+            total = 0.0
+            for j in range(width):
+                total += weights[j, p] * values[line, starts[p] + j]
+            result[line, p] = total
+    return result
+
+
+def nodes_needed(nodes: int, order: int, width: int) -> int:
+    """High derivatives take more nodes, so that every one keeps at least second order."""
+    return min(nodes, max(width, order + 2 + order % 2))
+
+
 def interpolate(
     nodes: Sequence[Array],
     values: Array,
@@ -42,14 +63,18 @@ def interpolate(
     orders: Sequence[int],
     width: int = 4,
 ) -> Array:
-    """The derivative of the given orders at `points`, from `width` nodes along each axis.
-
-    High derivatives take more nodes, so that every one keeps at least second order.
-    """
-    arrays = np.broadcast_arrays(*points) if len(points) > 1 else [np.asarray(points[0])]
+    """The derivative of the given orders at `points`, from `width` nodes along each axis."""
+    if len(points) == 1:
+        flat, count = (
+            np.array(points[0], float, order="C"),
+            nodes_needed(values.size, orders[0], width),
+        )
+        result = along_lines(nodes[0][None], values[None], flat.reshape(1, -1), orders[0], count)
+        return result.reshape(flat.shape)
+    arrays = np.broadcast_arrays(*points)
     rules = []
     for axis_nodes, array, order in zip(nodes, arrays, orders, strict=True):
-        count = min(axis_nodes.size, max(width, order + 2 + order % 2))
+        count = nodes_needed(axis_nodes.size, order, width)
         weights, starts = np.empty((count, array.size)), np.empty(array.size, np.int64)
         _weights(axis_nodes, array.astype(float).ravel(), order, weights, starts)
         rules.append((weights, starts + np.arange(count)[:, None]))

@@ -186,3 +186,17 @@ class System:
     def __repr__(self) -> str:
         shape = " × ".join(map(str, self.shape))
         return f"<{type(self).__name__}: {shape} unknowns, parts {', '.join(self.parts)}>"
+
+
+@dataclass(frozen=True)
+class Tangent:
+    """The derivative w of a system's solution u by a parameter.
+
+    It solves `system`, which has the same matrices, with each part forced besides by its
+    `drivers`: the sum of weight·(A·u + g) over them. Where u touches its obstacle, w equals the
+    `floor` of `system`. `after_events` takes a time, and u and w before that date.
+    """
+
+    system: System
+    drivers: Mapping[str, Sequence[tuple[float, Part]]]
+    after_events: Callable[[float, Array, Array], Array]

@@ -106,7 +106,7 @@ class _Krylov:
         self.iterations, self.residual = 0, 0.0
 
     def solve(self, rhs: Array, guess: Array) -> Array:
-        options, rhs = self._options, rhs * self._scale
+        options, rhs = self._options, np.asarray(rhs * self._scale, dtype=np.float64)
         self.iterations, self.residual = 0, 0.0
         norm = float(np.linalg.norm(rhs))
         if norm == 0:

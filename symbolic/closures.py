@@ -89,7 +89,7 @@ def ghost_value(
 ) -> sp.Expr:
     """The value one spacing outside the grid that satisfies the condition centrally."""
     values = (_GHOST, end, inner) if side == 0 else (inner, end, _GHOST)
-    left = sum(
+    left: sp.Expr = sum(
         weight * sp.Matrix(stencil(order, (-1, 0, 1), spacing).weights).dot(values)
         for order, weight in enumerate(relation.weights)
     )

@@ -151,9 +151,10 @@ def read_coefficients(residual: sp.Expr, spelling: Spelling, direction: int) -> 
     dimension = len(variables) - 1
     residual = spelling.to_probes(residual)
     if residual.has(sp.DiracDelta):
+        delta = spelling.from_probes(min(residual.atoms(sp.DiracDelta), key=str))
         raise ProblemError(
-            f"The equation holds {spelling.from_probes(min(residual.atoms(sp.DiracDelta), key=str))}"
-            ", as from differentiating a jump. Smooth the jump, with tanh for example."
+            f"The equation holds {delta}, as from differentiating a jump. Smooth the jump, with "
+            "tanh for example."
         )
     residual, shifted = _open_integrals(residual, spelling)
     terms, rest = linear_terms(residual, spelling, "The equation")

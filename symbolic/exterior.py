@@ -1,4 +1,4 @@
-"""The equation beyond a transparent end: its symbol, and its solution where the data is not zero."""
+"""The equation beyond a transparent end: its symbol, and its solution for non-zero data."""
 
 from __future__ import annotations
 
@@ -52,7 +52,7 @@ class Exterior:
 
     @cached_property
     def is_plain(self) -> bool:
-        """One dimension, constant in time and without a source, as the published conditions need."""
+        """One dimension, constant in time and no source, as the published conditions need."""
         constants = sp.Tuple(self.diffusion, self.drift, self.reaction)
         return len(self.form.space) == 1 and self.source == 0 and not constants.has(self.form.time)
 
@@ -228,7 +228,7 @@ def moving_frame(form: Form, exterior: Exterior) -> tuple[Form, sp.Expr, sp.Expr
 
 @once_per_form
 def generator(form: Form, expression: sp.Expr) -> sp.Expr:
-    """By how much the equation would make `expression` rise faster than it does, along the march."""
+    """How much faster along the march the equation would make `expression` rise than it does."""
     rates = form.rates
     slopes = [derivative(form, expression, x) for x in form.space]
     second = [(k, k, c) for k, c in enumerate(rates.diffusion)] + list(rates.mixed)

@@ -49,11 +49,14 @@ class Form:
     def identity(self) -> sp.Expr:
         return unknown_at(self.variables)
 
+    @property
+    def relations(self) -> list[EndRelation]:
+        return [end for pair in self.ends for end in pair if isinstance(end, EndRelation)]
+
     @cached_property
     def varies_in_time(self) -> bool:
         """Whether anything does that bears on the matrix or on the obstacle."""
-        ends = [end for pair in self.ends for end in pair if isinstance(end, EndRelation)]
-        weights = [weight for end in ends for weight in end.weights]
+        weights = [weight for end in self.relations for weight in end.weights]
         return bool(
             sp.Tuple(*self.rates.expressions(), *weights, self.obstacle or 0).has(self.time)
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,20 +17,24 @@ from parabolix.symbolic.probes import Probe
 
 Values = Mapping[str, Any]
 """Parameter name to number, and function handle to `function(orders, *arguments)`."""
+_BREAKS = np.concatenate((-np.geomspace(16, 1 / 64, 11), [0.0], np.geomspace(1 / 64, 16, 11)))
 
 
 def _integrate(integrand: Callable[..., float], low: Any, high: Any, *arguments: Any) -> Any:
     from scipy.integrate import quad
 
     def one(start: float, end: float, *rest: float) -> float:
-        value, error, *_ = quad(
-            lambda y: integrand(np.float64(y), *rest),
-            *(start, end),
-            epsabs=1e-13,
-            epsrel=1e-12,
-            limit=400,
-            full_output=True,
-        )
+        def finite(y: float) -> float:
+            value = integrand(np.float64(y), *rest)
+            # Far out, a formula may overflow into inf·0 where the integrand has long vanished.
+            return 0.0 if abs(y) > 30 and np.isnan(value) else value
+
+        # On an infinite range the rule would step over a narrow peak, so it gets short pieces.
+        infinite = np.isinf(start) or np.isinf(end)
+        inside = _BREAKS[(min(start, end) < _BREAKS) & (max(start, end) > _BREAKS) & infinite]
+        pieces = pairwise([start, *inside[:: 1 if start < end else -1], end])
+        options = {"epsabs": 1e-14, "epsrel": 1e-12, "limit": 400, "full_output": True}
+        value, error = np.sum([quad(finite, a, b, **options)[:2] for a, b in pieces], axis=0)
         # The caller's check for NaN says where the integral failed.
         return float(value) if error <= 1e-7 * max(1.0, abs(value)) else np.nan
 

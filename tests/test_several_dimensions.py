@@ -251,13 +251,11 @@ def basket(correlations=(0.5, 0.2, -0.3), **more):
 def test_geometric_basket_in_three_dimensions(scheme):
     problem, truth = basket()
     region = dict.fromkeys(problem.domain, 0)
-    assert_order(
-        [
-            pb.solve(problem, grid=m, steps=m // 2, region=region, scheme=scheme())(0, 0, 0) - truth
-            for m in (16, 32, 64)
-        ],
-        within=0.3,
+    runs = (
+        pb.solve(problem, grid=pb.Uniform(m, node_at=0), steps=m, region=region, scheme=scheme())
+        for m in (16, 32, 64)
     )
+    assert_order([run(0, 0, 0) - truth for run in runs], within=0.25)
 
 
 @pytest.mark.parametrize("dimension", [2, 3, 4])

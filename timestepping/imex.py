@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
-import numpy as np
-
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import Part, System
 from parabolix.timestepping.schedule import Leg, Step
@@ -36,9 +34,7 @@ class IMEX(Scheme):
         local, jumps = _split(work)
         half = 0.5 * step.size
         explicit = work.rate(step.start, u, scale=half)
-        predicted = u + 2 * explicit
-        if work.constrained:
-            np.maximum(predicted, work.floor(step.end), out=predicted)
+        predicted = work.project(step.end, u + 2 * explicit)
         rhs = work.rate(step.end, predicted, jumps, out=u + explicit, scale=half, keep=1.0)
         work.forcing(step.end, local, out=rhs, scale=half)
         return work.solve_for_level(step.end, half, rhs, u, local)

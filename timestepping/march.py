@@ -9,7 +9,7 @@ import numpy as np
 
 from parabolix.errors import ProblemError, SolverError
 from parabolix.operators.compilation import Array
-from parabolix.operators.system import System
+from parabolix.operators.system import System, Tangent
 from parabolix.solvers.obstacle import Complementarity, Exact, IkonenToivanen, ObstacleMethod
 from parabolix.solvers.protocol import Backend, Statistics
 from parabolix.timestepping import fused
@@ -18,12 +18,13 @@ from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.schedule import Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping
 from parabolix.timestepping.stability import check_growth
+from parabolix.timestepping.tangents import TangentWorkspace
 from parabolix.timestepping.theta import Theta
 from parabolix.timestepping.workspace import Workspace
 
 # A moving exercise boundary excites high frequencies at every step, and Crank–Nicolson keeps
 # them. Taking the last step in this many damped substeps removes them at second order.
-_FINAL_SUBSTEPS = 4
+FINAL_SUBSTEPS = 4
 
 
 def default_scheme(system: System) -> Scheme:
@@ -73,60 +74,84 @@ def march(
     backend: Backend,
     method: ObstacleMethod | None = None,
     *,
+    tangents: Sequence[Tangent] = (),
     at_stop: Callable[[float, Array], None] | None = None,
     at_step: Callable[[Step, Array], None] | None = None,
+    after_block: Callable[[Block], None] | None = None,
 ) -> tuple[Array, Statistics]:
-    """The state at the end. `at_stop` sees it at each stop, before that date's events."""
+    """The state at the end: one row for the solution, and one for each tangent.
+
+    `at_stop` sees that at each stop, before the date's events; `at_step` sees the solution.
+    """
     scheme, method = _checked(system, scheme, method)
     scheme.check(system, legs)
     check_growth(system, legs)
     work = Workspace(system, backend, method)
     compiled = None
     if at_step is None and isinstance(scheme, Theta) and fused.fits(work, scheme):
-        compiled = fused.FusedMarch(work, scheme.theta)
+        compiled = fused.FusedMarch(work, scheme.theta, tangents)
     length = compiled.block_length() if compiled else max(1, min(256, 2**22 // system.size))
-    u, to_damp = system.initial.copy(), 0
+    followers = [TangentWorkspace(work, tangent) for tangent in tangents]
+    state, to_damp = np.array([system.initial, *(each.system.initial for each in tangents)]), 0
+    u, w = state[0], state[1:]
     try:
         for leg in legs:
-            u = system.after_events(leg.start, u)
+            for row, tangent in zip(w, tangents, strict=True):
+                row[:] = tangent.after_events(leg.start, u, row)
+            u[:] = system.after_events(leg.start, u)
             to_damp = scheme.damping // 2 if leg.rough else to_damp
             final = leg is legs[-1] and leg.constrained and scheme.damping > 0
-            work.begin_leg(leg.constrained, leg.rough)
-            for block in leg.blocks(length, to_damp, _FINAL_SUBSTEPS if final else 0):
-                done = compiled.advance(block, u) if compiled else 0
+            for each in (work, *followers):
+                each.begin_leg(leg.constrained, leg.rough)
+            for block in leg.blocks(length, to_damp, FINAL_SUBSTEPS if final else 0):
+                done = compiled.advance(block, u, w) if compiled else 0
                 if done < block.sizes.size:
-                    u = _step_through(work, scheme, block, done, u, at_step)
-                if not np.isfinite(u).all():
+                    _step_through(work, followers, scheme, block, done, state, at_step)
+                if not np.isfinite(state).all():
                     raise SolverError(
                         f"The solution is no longer finite at time {block.times[-1]:.6g}. Take "
                         "smaller steps or an implicit scheme, and check the equation's signs."
                     )
+                if after_block is not None:
+                    after_block(block)
             to_damp = max(0, to_damp - leg.count)
             if at_stop is not None:
-                at_stop(leg.end, u)
+                at_stop(leg.end, state)
     finally:
         work.close()
-    return u, work.statistics
+    return state, work.statistics
 
 
 def _step_through(
     work: Workspace,
+    followers: Sequence[TangentWorkspace],
     scheme: Scheme,
     block: Block,
     first: int,
-    u: Array,
+    state: Array,
     at_step: Callable[[Step, Array], None] | None,
-) -> Array:
+) -> None:
     times, sizes = block.times.tolist(), block.sizes.tolist()
+    u, *tangents = state
     for k in range(first, len(sizes)):
         step = Step(times[k], times[k + 1], sizes[k])
-        try:
-            new = (scheme.damped_step if block.damped[k] else scheme.step)(work, step, u)
-        except SolverError as error:
-            raise SolverError(f"In the step to time {step.end:.6g}: {error}") from error
-        if np.shape(new) != u.shape:
-            raise ProblemError(f"{type(scheme).__name__}.step must return a vector like u.")
-        u = work.finish_step(step, np.ascontiguousarray(new, dtype=float))
+        advance = scheme.damped_step if block.damped[k] else scheme.step
+        before = u.copy() if followers else u
+        _advance(advance, work, step, u)
+        for follower, w in zip(followers, tangents, strict=True):
+            follower.follow(step, before, u)
+            _advance(advance, follower, step, w)
         if at_step is not None:
             at_step(step, u)
-    return u
+
+
+def _advance(rule: Any, work: Workspace, step: Step, u: Array) -> None:
+    try:
+        new = rule(work, step, u)
+    except SolverError as error:
+        raise SolverError(f"In the step to time {step.end:.6g}: {error}") from error
+    if np.shape(new) != u.shape:
+        raise ProblemError(f"{type(rule.__self__).__name__}.step must return a vector like u.")
+    if new is not u:
+        u[:] = new
+    work.finish_step(step, u)

@@ -27,6 +27,13 @@ class Steps:
             raise ProblemError(f"Steps needs a power from 1 to 4; got {self.power}.")
 
 
+class Nested(NamedTuple):
+    """Steps that nest: a plan of `coarse`, with a few in every leg, each cut in `refinement`."""
+
+    coarse: int
+    refinement: int
+
+
 class Step(NamedTuple):
     """`size` is positive whichever way time runs."""
 
@@ -113,17 +120,12 @@ def snap(time: Any, timeline: Timeline, what: str) -> float:
     return value
 
 
-def plan(
-    timeline: Timeline,
-    steps: Any,
-    saved: Iterable[float] = (),
-    *,
-    graded: bool,
-    refinement: int = 1,
-) -> list[Leg]:
-    """Shares the steps among the legs. `refinement` multiplies the count of each."""
-    given = None
-    if not isinstance(steps, Steps | int) and np.ndim(steps) > 0:
+def plan(timeline: Timeline, steps: Any, saved: Iterable[float] = (), *, graded: bool) -> list[Leg]:
+    """Shares the steps among the legs."""
+    given, fewest, refinement = None, 1, 1
+    if isinstance(steps, Nested):
+        (steps, refinement), fewest = steps, 3
+    elif not isinstance(steps, Steps | int) and np.ndim(steps) > 0:
         given = _given_times(steps, timeline)
     elif not isinstance(steps, Steps):
         steps = whole_number(steps, "steps", 1)
@@ -144,7 +146,7 @@ def plan(
                 low, high = (((t - origin) / reach) ** (1 / power) for t in (start, end))
                 before, share = abs(origin - timeline.start), abs(reach)
                 marks = [round(total * (before + s * share) / timeline.span) for s in (low, high)]
-                count = refinement * max(1, marks[1] - marks[0])
+                count = refinement * max(fewest, marks[1] - marks[0])
             else:
                 margin = SAME_TIME * timeline.span
                 inside = (given > min(start, end) + margin) & (given < max(start, end) - margin)

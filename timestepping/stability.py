@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from parabolix.errors import ProblemError
+from parabolix.errors import ProblemError, TooCoarseError
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
 from parabolix.operators.system import System
@@ -67,7 +67,7 @@ def _refuse(size: float, limit: float, system: System, reason: str, remedy: str)
         if enough < 1e12
         else 'Use convection="upwind"'
     )
-    raise ProblemError(
+    raise TooCoarseError(
         f"A step of {size:.4g} is unstable for {reason}: the largest stable step is {limit:.6g}. "
         f"{advice}, or {remedy}"
     )
@@ -102,7 +102,21 @@ def check_growth(system: System, legs: Sequence[Leg]) -> None:
     """An implicit step longer than the time of growth turns the sign of the solution."""
     if system.growth * system.timeline.span >= 1:
         size = largest_step(legs)
-        if size * system.growth >= 1:
-            _refuse(
-                size, 0.5 / system.growth, system, "a reaction that grows this fast", "rescale."
-            )
+        if size * system.growth >= 1 and size * (growth := _true_growth(system)) >= 1:
+            _refuse(size, 0.5 / growth, system, "a reaction that grows this fast", "rescale.")
+
+
+def _true_growth(system: System) -> float:
+    """The rightmost eigenvalue, if it is to be had: transport may undo what the reaction adds."""
+    from scipy.sparse import linalg
+
+    steady = all(part.steady for part in system.parts.values())
+    if not steady or system.algebraic or not 3 < system.size < 200_000:
+        return system.growth
+    try:
+        (nearest,), _ = linalg.eigs(
+            system.matrix().tocsc(), 1, sigma=1.01 * system.growth, v0=np.ones(system.size)
+        )
+    except RuntimeError:
+        return system.growth
+    return float(nearest.real)

@@ -168,6 +168,10 @@ class Workspace:
             self._floor = (when, values.ravel())
         return self._floor[1]
 
+    def project(self, t: float, u: Array) -> Array:
+        """Lifts u, in place, onto the obstacle if one is in force."""
+        return np.maximum(u, self.floor(t), out=u) if self.constrained else u
+
     def begin_leg(self, constrained: bool, rough: bool) -> None:
         self.constrained = constrained
         if not (constrained and isinstance(self.method, IkonenToivanen)):
@@ -175,23 +179,22 @@ class Workspace:
         elif rough or self._multiplier is None:
             self._multiplier = np.zeros(self.system.size)
 
-    def finish_step(self, step: Step, u: Array) -> Array:
-        """Applies a splitting method for the obstacle, after a step that ignored it."""
+    def finish_step(self, step: Step, u: Array) -> None:
+        """Applies a splitting method for the obstacle in place, after a step that ignored it."""
         self.statistics.steps += 1
         if not self.constrained:
-            return u
+            return
         if self._multiplier is not None:
             combine(u, 1.0, -step.size, self._multiplier)
-            np.subtract(self.floor(step.end), u, out=self._multiplier)
-            np.maximum(self._multiplier, 0.0, out=self._multiplier)
-            self._multiplier *= 1 / step.size
+            combine(self._multiplier, 0.0, 1.0, u)
         if not isinstance(self.method, Complementarity):
-            np.maximum(u, self.floor(step.end), out=u)
+            self.project(step.end, u)
+        if self._multiplier is not None:
+            combine(self._multiplier, -1 / step.size, 1 / step.size, u)
         assert self.system.floor is not None
         for index, message in self.system.floor.watched:
             level = u.reshape(self.system.shape)[index]
             check_clearance(level, self.system.floor.values(step.end)[index], u, message)
-        return u
 
     def close(self) -> None:
         while self._solvers:

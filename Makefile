@@ -1,0 +1,51 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
+FOLDERS := api assembly finance operators solvers symbolic timestepping
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+
+.PHONY: demo test lint docs package petsc benchmarks
+
+demo: $(VENV)/library
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/tools
+	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+lint: $(VENV)/tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/tools
+	$(BIN)/mkdocs build --strict
+
+package: $(VENV)/tools
+	$(BIN)/python .ci/check_package.py
+
+benchmarks: $(VENV)/tools
+	for name in one_dimension transparent several_dimensions tolerance reliability; do \
+		$(BIN)/python benchmarks/$$name.py || exit 1; done
+
+# PETSc has no wheel. It builds once, in about ten minutes, and then comes from uv's cache.
+petsc: $(VENV)/library
+	$(SUDO) apt-get update -qq
+	$(SUDO) apt-get install -y -qq --no-install-recommends \
+		build-essential pkg-config libmpich-dev libopenblas-dev
+	PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 --with-x=0 --with-debugging=0 COPTFLAGS=-O2" \
+		$(INSTALL) "petsc>=3.26,<3.27" "cython>=3" "setuptools>=77"
+	CFLAGS="-O1 -g0" $(INSTALL) --no-build-isolation petsc4py==3.26.1
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
+
+# A strict editable install links each file, so it is redone when a folder gains one.
+$(VENV)/library: pyproject.toml $(FOLDERS) | $(BIN)/uv
+	$(INSTALL) --reinstall-package parabolix --config-settings editable_mode=strict --editable .
+	touch $@
+
+$(VENV)/tools: pyproject.toml | $(VENV)/library
+	$(INSTALL) --requirements pyproject.toml --extra dev
+	touch $@

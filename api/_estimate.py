@@ -1,0 +1,74 @@
+"""Richardson extrapolation, and the error that is left after it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from parabolix.operators.compilation import Array, kernel
+
+_ROUNDING = 1e-14
+
+
+class Estimate(NamedTuple):
+    """The best value is finest + `gain`·(finest − next finest), and is off by about `error`."""
+
+    gain: Array
+    error: Array
+
+
+@kernel
+def _assess(spacings: Array, samples: Array, emphasis: Array) -> tuple[float, float]:
+    levels = spacings.size
+    scale = last = previous = 0.0
+    for p in range(emphasis.size):
+        scale = max(scale, abs(samples[-1, p]))
+        last = max(last, emphasis[p] * abs(samples[-1, p] - samples[-2, p]))
+        previous = max(previous, emphasis[p] * abs(samples[-2, p] - samples[-3, p]))
+    noise = _ROUNDING * scale / spacings[-1]
+    if max(last, previous) <= noise:
+        return 0.0, max(last, previous, _ROUNDING * scale)
+    a, b, c = spacings[-3], spacings[-2], spacings[-1]
+    observed = 0.0
+    while observed < 4 and previous * (b ** (observed + 0.05) - c ** (observed + 0.05)) > last * (
+        a ** (observed + 0.05) - b ** (observed + 0.05)
+    ):
+        observed += 0.05
+    # Unextrapolated, the error is the rest of a series; its last term may be small by accident.
+    assumed = min(max(observed - 0.25, 0.25), 2.0)
+    term = max(last, previous * (b * b - c * c) / (a * a - b * b))
+    gain, error = 0.0, 1.5 * term / ((b / c) ** assumed - 1)
+    order = 2.0 if observed > 1.4 else 1.0
+    if abs(observed - order) > 0.3 * order:
+        return gain, error
+    change = 0.0
+    for back in range(1, min(levels - 1, 3)):
+        a, b, c = spacings[-back - 2], spacings[-back - 1], spacings[-back]
+        older, newer = 1 / ((a / b) ** order - 1), 1 / ((b / c) ** order - 1)
+        # The change before the last counts too, as it would have fallen at the next order up.
+        weight = (spacings[-1] / c) ** (order + 1.5) / min(1.0, (b / c) ** order / 2 - 0.5)
+        for p in range(emphasis.size):
+            x, y, z = samples[-back - 2, p], samples[-back - 1, p], samples[-back, p]
+            moved = z + newer * (z - y) - y - older * (y - x)
+            change = max(change, weight * emphasis[p] * abs(moved))
+    newer = 1 / ((spacings[-2] / spacings[-1]) ** order - 1)
+    change = max(change, noise, (0.05 if levels == 3 else 0.01) * newer * last)
+    return (newer, change) if change < error else (gain, error)
+
+
+@kernel
+def _assess_each(spacings: Array, samples: Array, emphasis: Array, out: Array) -> None:
+    for k in range(samples.shape[0]):
+        out[0, k], out[1, k] = _assess(spacings, samples[k], emphasis[k])
+
+
+def estimate(refinements: Sequence[int], samples: Array, emphasis: Array) -> Estimate:
+    """`samples` is (members, levels, points), coarsest level first and at least three.
+
+    `emphasis` is (members, points): 1 in the region, and less at its surroundings.
+    """
+    out = np.empty((2, len(samples)))
+    _assess_each(1.0 / np.array(refinements), np.ascontiguousarray(samples), emphasis, out)
+    return Estimate(out[0], out[1])

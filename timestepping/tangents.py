@@ -1,0 +1,72 @@
+"""Any scheme applied to a tangent equation, with the solvers of the solution's own step."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from parabolix.operators.base import total
+from parabolix.operators.compilation import Array
+from parabolix.operators.system import Part, Patches, Tangent
+from parabolix.solvers.obstacle import Complementarity
+from parabolix.timestepping.schedule import Step
+from parabolix.timestepping.workspace import Workspace
+
+
+class TangentWorkspace(Workspace):
+    """Call `follow` once the solution has taken a step; the scheme can then take it here."""
+
+    def __init__(self, leader: Workspace, tangent: Tangent) -> None:
+        self._leader, self._tangent = leader, tangent
+        parts = {
+            name: replace(part, patches=partial(self._patches, part), steady_forcing=False)
+            if tangent.drivers[name]
+            else part
+            for name, part in tangent.system.parts.items()
+        }
+        super().__init__(replace(tangent.system, parts=parts), leader.backend, leader.method)
+        self._driven: dict[tuple[str, float], Array] = {}
+
+    def follow(self, step: Step, before: Array, after: Array) -> None:
+        self._step, self._before, self._after = step, before, after
+        self._driven = {key: v for key, v in self._driven.items() if key[1] == step.start}
+        if self.constrained:
+            self._held = after <= self._leader.floor(step.end)
+
+    def _patches(self, own: Part, t: float) -> Patches:
+        if (own.name, t) not in self._driven:
+            fraction = (t - self._step.start) / (self._step.end - self._step.start)
+            u = self._after
+            if fraction != 1:
+                u = self._before + fraction * (self._after - self._before)
+            out = self._driven[own.name, t] = np.empty(u.size)
+            for k, (weight, part) in enumerate(self._tangent.drivers[own.name]):
+                part.operator(t).accumulate(u, out, weight, 1.0 if k else 0.0)
+                part.add_forcing(t, out, weight)
+        return [*own.patches(t), (..., self._driven[own.name, t].reshape(own.shape))]
+
+    def _leading(self, parts: Sequence[Part] | None) -> list[Part]:
+        chosen = self.parts if parts is None else parts
+        return [self._leader.system.parts[part.name] for part in chosen]
+
+    def solve(
+        self, t: float, scale: float, rhs: Array, guess: Array, parts: Sequence[Part] | None = None
+    ) -> Array:
+        return self._leader.solve(t, scale, rhs, guess, self._leading(parts))
+
+    def solve_for_level(
+        self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
+    ) -> Array:
+        if not (self.constrained and isinstance(self.method, Complementarity)):
+            return self.solve(t, scale, rhs, u, parts)
+        operator = total([part.operator(t) for part in self._leading(parts)])
+        matrix = operator.shifted(np.where(self._held, 0.0, -scale), 1.0)
+        return self._leader.solve_with(matrix, self.project(t, rhs), u)
+
+    def project(self, t: float, u: Array) -> Array:
+        if self.constrained:
+            np.copyto(u, self.floor(t), where=self._held)
+        return u
