@@ -1,0 +1,64 @@
+"""Option contracts and market models, priced by solving their equations."""
+
+from parabolix.finance._closed_forms import closed_form
+from parabolix.finance._contracts import (
+    American,
+    Average,
+    Basket,
+    Bermudan,
+    Call,
+    DigitalCall,
+    DigitalPut,
+    KnockIn,
+    KnockOut,
+    Maximum,
+    Minimum,
+    Put,
+    Spread,
+)
+from parabolix.finance._curves import Curve
+from parabolix.finance._implied import implied_volatility
+from parabolix.finance._models import (
+    Bates,
+    BlackScholes,
+    CorrelatedAssets,
+    Dividend,
+    Heston,
+    Kou,
+    LocalVolatility,
+    Merton,
+)
+from parabolix.finance._pricing import price, problem
+from parabolix.finance._quote import Quote
+from parabolix.finance._statement import Statement
+
+__all__ = [
+    "American",
+    "Average",
+    "Basket",
+    "Bates",
+    "Bermudan",
+    "BlackScholes",
+    "Call",
+    "CorrelatedAssets",
+    "Curve",
+    "DigitalCall",
+    "DigitalPut",
+    "Dividend",
+    "Heston",
+    "KnockIn",
+    "KnockOut",
+    "Kou",
+    "LocalVolatility",
+    "Maximum",
+    "Merton",
+    "Minimum",
+    "Put",
+    "Quote",
+    "Spread",
+    "Statement",
+    "closed_form",
+    "implied_volatility",
+    "price",
+    "problem",
+]

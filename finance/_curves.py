@@ -1,0 +1,130 @@
+"""Rates and volatilities that change with time, or with the spot."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+import parabolix as pb
+from parabolix.finance._numbers import Check, Numbers, Record, Rule, each, positive, real
+
+S, t = sp.symbols("S t")
+
+
+@dataclass(frozen=True)
+class Curve(Record):
+    """An instantaneous rate or volatility that is `values[k]` up to `times[k]`.
+
+    The last value also holds after the last time.
+    """
+
+    times: Any
+    values: Any
+
+    def __post_init__(self) -> None:
+        self._check(times=each(positive.single), values=each(real.single))
+        if not self.times or len(self.times) != len(self.values):
+            raise pb.ProblemError(
+                f"A Curve needs as many values as times, and at least one; got "
+                f"{len(self.values)} values and {len(self.times)} times."
+            )
+        if np.any(np.diff(self.times) <= 0):
+            raise pb.ProblemError(f"The times of a Curve must increase; got {self.times}.")
+
+
+def varying(rule: Rule, *variables: sp.Symbol) -> Check:
+    """Accepts numbers, a `Curve`, or a function or SymPy expression of the variables."""
+
+    def check(name: str, given: Any) -> Any:
+        if isinstance(given, Curve):
+            rule(name, given.values)
+            return given
+        if isinstance(given, sp.Expr) and given.free_symbols:
+            known = {variable.name: variable for variable in variables}
+            if unknown := {symbol.name for symbol in given.free_symbols} - known.keys():
+                raise pb.ProblemError(
+                    f"{name} may hold only symbols named {' and '.join(known)}; substitute "
+                    f"numbers for {', '.join(sorted(unknown))}."
+                )
+            return given.xreplace({symbol: known[symbol.name] for symbol in given.free_symbols})
+        if not callable(given):
+            return rule(name, given)
+        if not _accepts(given, len(variables)):
+            wanted = ", ".join(map(str, variables))
+            raise pb.ProblemError(f"As a function, {name} must take the arguments ({wanted}).")
+        return given
+
+    return check
+
+
+def _accepts(function: Callable[..., Any], count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:
+        pass  # A compiled function may have no signature to read.
+    return True
+
+
+def is_constant(term: Any) -> bool:
+    return isinstance(term, float | np.ndarray)
+
+
+def vanishes(term: Any) -> Any:
+    if isinstance(term, Curve):
+        return not any(term.values)
+    return is_constant(term) and term == 0
+
+
+def shift_of(name: str) -> sp.Symbol:
+    """The parameter, zero in value, that moves a whole curve or surface."""
+    return sp.Symbol(f"{name}_shift")
+
+
+def in_symbols(term: Any, name: str, *variables: sp.Symbol) -> sp.Expr:
+    """A term of a template as an expression."""
+    if term == sp.Symbol(name):
+        return term
+    if isinstance(term, Curve):
+        pieces = [(value, t < time) for time, value in zip(term.times, term.values, strict=True)]
+        term = sp.Piecewise(*pieces[:-1], (term.values[-1], True))
+    elif not isinstance(term, sp.Expr):
+        term = term(*variables)
+    return term + shift_of(name)
+
+
+@lru_cache(maxsize=64)
+def _as_function(expression: sp.Expr) -> Callable[..., Any]:
+    function: Callable[..., Any] = sp.lambdify(t, expression)
+    return function
+
+
+def integral(term: Any, end: Numbers) -> Numbers:
+    """The integral of a rate from time 0 to `end`."""
+    if is_constant(term):
+        return term * end
+    if isinstance(term, Curve):
+        starts = np.array([0.0, *term.times[:-1]])
+        spans = np.clip(np.subtract.outer(end, starts), 0.0, np.diff(starts, append=np.inf))
+        return spans @ term.values
+    from scipy.integrate import quad
+
+    function = _as_function(term) if isinstance(term, sp.Expr) else term
+
+    def up_to(time: float) -> float:
+        total, error, *_ = quad(function, 0, time, epsabs=1e-13, limit=1000, full_output=True)
+        if not error < 1e-6:
+            raise pb.ProblemError(
+                f"A rate or dividend_yield is not finite, or too rough to integrate, between t = 0 "
+                f"and {time:g}. If it jumps, give it as a Curve."
+            )
+        return float(total)
+
+    return np.reshape([up_to(time) for time in np.ravel(end)], np.shape(end))[()]

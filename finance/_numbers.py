@@ -1,0 +1,165 @@
+"""The numbers inside contracts and models: checking them, and visiting them all."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import sympy as sp
+
+import parabolix as pb
+
+Numbers = Any
+"""A number or an array of them. In a template it is the symbol that stands for them."""
+Check = Callable[[str, Any], Any]
+Item = TypeVar("Item")
+
+
+class Record:
+    """A frozen dataclass whose fields hold numbers, functions, tuples and other records."""
+
+    def _check(self, **checks: Check) -> None:
+        for name, check in checks.items():
+            vars(self)[name] = check(name, vars(self)[name])
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Turns an argument into a float or an array of floats, or says what is wrong with it."""
+
+    wanted: str
+    holds: Callable[[Any], Any]
+
+    def __call__(self, name: str, given: Any) -> Numbers:
+        if type(given) in (float, int) and math.isfinite(given) and self.holds(given):
+            return float(given)
+        array = _floats(name, given)
+        for wanted, good in (("finite", np.isfinite(array)), (self.wanted, self.holds(array))):
+            require(good, f"{name} must be {wanted}; got {{:g}}", array)
+        return array if array.ndim else float(array)
+
+    def single(self, name: str, given: Any) -> float:
+        value = self(name, given)
+        if not isinstance(value, float):
+            raise pb.ProblemError(f"{name} must be a single number; got {given!r}.")
+        return value
+
+
+real = Rule("real", lambda x: True)
+positive = Rule("positive", lambda x: x > 0)
+nonnegative = Rule("zero or more", lambda x: x >= 0)
+proportion = Rule("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
+cosine = Rule("between -1 and 1", lambda x: abs(x) <= 1)
+
+
+def _floats(name: str, given: Any) -> Any:
+    try:
+        array = np.asarray(given)
+        if given is not None and array.dtype.kind in "iufO":
+            return np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+    except (TypeError, ValueError):
+        pass
+    raise pb.ProblemError(f"{name} must be a number or an array of numbers; got {given!r}.")
+
+
+def require(good: Any, message: str, *shown: Numbers) -> None:
+    """Raises the message, filled in with `shown` at the first position that is not good."""
+    if good is True or np.all(good):
+        return
+    good, *arrays = np.broadcast_arrays(good, *shown)
+    index = np.unravel_index(np.argmin(good), good.shape)
+    raise pb.ProblemError(message.format(*(x[index] for x in arrays)) + position(index) + ".")
+
+
+def position(index: tuple[Any, ...]) -> str:
+    return f" at index {', '.join(map(str, index))}" if index else ""
+
+
+def each(check: Check) -> Check:
+    """A check of every entry of a sequence, which becomes a tuple."""
+
+    def check_all(name: str, given: Any) -> tuple[Any, ...]:
+        if isinstance(given, str | Mapping) or not np.iterable(given):
+            raise pb.ProblemError(f"{name} must be a sequence; got {given!r}.")
+        return tuple(check(f"{name}[{k}]", entry) for k, entry in enumerate(given))
+
+    return check_all
+
+
+def optional(check: Check) -> Check:
+    return lambda name, given: None if given is None else check(name, given)
+
+
+def one_of(*kinds: type) -> Check:
+    def check(name: str, given: Any) -> Any:
+        if not isinstance(given, kinds):
+            names = " or ".join(f"{kind.__name__}(...)" for kind in kinds)
+            raise pb.ProblemError(f"{name} must be {names}; got {given!r}.")
+        return given
+
+    return check
+
+
+def schedule(name: str, given: Any) -> tuple[float, ...]:
+    times = sorted(set(each(nonnegative.single)(name, given)))
+    if not times:
+        raise pb.ProblemError(f"{name} must hold at least one time.")
+    return tuple(times)
+
+
+def changed(record: Item, **changes: Any) -> Item:
+    """`dataclasses.replace` without the checks, which symbols and bumped numbers would fail."""
+    copy = object.__new__(type(record))
+    vars(copy).update(vars(record), **changes)
+    return copy
+
+
+def mapped(item: Any, function: Callable[[str, Any], Any], name: str = "") -> Any:
+    """A copy with `function(name, leaf)` in place of each number, array or function."""
+    if isinstance(item, Record):
+        prefix = name and f"{name}_"
+        fields = {key: mapped(value, function, prefix + key) for key, value in vars(item).items()}
+        return changed(item, **fields)
+    if isinstance(item, tuple):
+        return tuple(mapped(x, function, f"{name}_{k}") for k, x in enumerate(item))
+    return item if item is None or isinstance(item, sp.Basic) else function(name, item)
+
+
+def template(record: Item, values: dict[str, Any]) -> Item:
+    """The record's structure, with symbols for its numbers. Their values go into `values`."""
+
+    def symbol(name: str, leaf: Any) -> Any:
+        values[name] = leaf
+        return sp.Function(name) if callable(leaf) else sp.Symbol(name)
+
+    result: Item = mapped(record, symbol)
+    return result
+
+
+def common_shape(records: Iterable[Record], **more: Numbers) -> tuple[int, ...]:
+    leaves = dict(more)
+    for record in records:
+        mapped(record, leaves.setdefault)
+    shapes = {name: x.shape for name, x in leaves.items() if isinstance(x, np.ndarray)}
+    try:
+        return np.broadcast_shapes(*shapes.values()) if shapes else ()
+    except ValueError:
+        listed = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
+        raise pb.ProblemError(f"These arrays do not broadcast together: {listed}.") from None
+
+
+def taken(record: Item, shape: tuple[int, ...], members: Any) -> Item:
+    """The record for one or several members of a batch, counted in its flattened order."""
+
+    def take(_: str, leaf: Any) -> Any:
+        if not isinstance(leaf, np.ndarray):
+            return leaf
+        picked = np.broadcast_to(leaf, shape).flat[members]
+        # A column of equal numbers is one number, and may then need one solve and no batch.
+        return float(picked.flat[0]) if (picked == picked.flat[0]).all() else picked
+
+    result: Item = mapped(record, take) if shape else record
+    return result
