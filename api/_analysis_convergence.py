@@ -258,7 +258,8 @@ def convergence(
     Args:
         problem: What to solve.
         parameters: As in `solve`, with one number for each.
-        grids: A list with the `grid` of each run, or one grid for all.
+        grids: A list with the `grid` of each run, or one grid for all. An array counts as such
+            a list, so put an array of nodes in a list of its own.
         steps: A list with the `steps` of each run, or one number for all.
         exact: The solution at the end of the march: a function of the coordinates, a SymPy
             expression or a `Solution`. Without it the finest grid is refined fourfold for an

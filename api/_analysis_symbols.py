@@ -33,7 +33,10 @@ def stability_function(
     if jumps is not None:
         given["jumps"] = ("nonlocal", jumps)
     factor, variables = trace(scheme, {name: kind for name, (kind, _) in given.items()})
-    values = (z if isinstance(z, sp.Expr) else as_expression(z, "z") for _, z in given.values())
+    values = (
+        sp.S(z) if isinstance(z, sp.Expr | complex) else as_expression(z, "z")
+        for _, z in given.values()
+    )
     return factor.xreplace(dict(zip(variables, values, strict=True)))
 
 

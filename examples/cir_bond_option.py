@@ -23,7 +23,7 @@ CALL = BOND.replace(events=[pb.Event(expiry, sp.Max(P - K, 0))])
 
 def main():
     model = {kappa: 0.5, mean: 0.04, sigma: 0.12, maturity: 5}
-    options = {"grid": 400, "steps": 400, "region": {r: (0, 0.1)}}
+    options = {"grid": 800, "steps": 800, "region": {r: (0, 0.1)}}
     bond = pb.solve(BOND, model, **options)
     call = pb.solve(CALL, model | {expiry: 1, K: 0.85}, **options)
 

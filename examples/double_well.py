@@ -25,7 +25,9 @@ PARTICLE = pb.Problem(
 
 def main():
     times = [1, 5, 15, 100]
-    density = pb.solve(PARTICLE, {D: 0.35}, grid=pb.Uniform(4000), steps=5000, save=times)
+    density = pb.solve(
+        PARTICLE, {D: 0.35}, grid=pb.Uniform(4000), steps=pb.Steps(500, power=2), save=times
+    )
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
     right, crossed = np.linspace(0, 2, 401), {}
     for time in times:

@@ -61,9 +61,10 @@ def draw(path, title, label, counts, errors, colours):
         ax.semilogy(counts, error, "o-", color=colour, markersize=4, label=name)
     ax.lines[-1].set(linewidth=2.5)
     ax.set(title=title, xlabel=label, ylabel="largest error due to the boundary")
+    ax.locator_params("x", steps=[1, 2, 5, 10])
     ax.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False)
-    figure.savefig(path)
+    figure.savefig(path, dpi=92)
     print(f"\n{label:34}", *(f"{count:7}" for count in counts))
     for name, error in errors.items():
         print(f"{name:34}", *(f"{value:7.0e}" for value in error))

@@ -11,6 +11,7 @@ from parabolix.symbolic.jumps import SIZE
 from parabolix.symbolic.stencils import stencil
 
 _CENTRED = (-1, 0, 1)
+_SHOWN_SIZE = sp.Dummy("w", real=True)
 
 
 def _difference(order: int, offsets: Sequence[int], spacing: sp.Expr, angle: sp.Expr) -> sp.Expr:
@@ -53,5 +54,5 @@ def part_symbols(
         distance = form.space[jump.axis] * (sp.exp(SIZE) - 1) if jump.multiplicative else SIZE
         wave = sp.exp(sp.I * angle * distance / spacing)
         integral = sp.Integral(jump.density * wave, (SIZE, *jump.limits))
-        parts["jumps"] = parts.get("jumps", 0) + jump.rate * integral
+        parts["jumps"] = parts.get("jumps", 0) + jump.rate * integral.xreplace({SIZE: _SHOWN_SIZE})
     return {name: form.show(symbol) for name, symbol in parts.items()}

@@ -190,7 +190,7 @@ def test_stability_functions_are_the_published_ones():
     assert sp.cancel(analysis.stability_function(pb.IMEX(), z1, jumps=z0) - imex) == 0
     series = sp.exp(z).series(z, 0, 5).removeO()
     assert sp.expand(analysis.stability_function(Taylor(4), z)) == series
-    assert analysis.stability_function(pb.Theta(), -2) == 0
+    assert complex(analysis.stability_function(pb.Theta(), 2j)) == pytest.approx(1j)
 
 
 @pytest.mark.parametrize("scheme", [Clipped(), AdamsBashforth()])

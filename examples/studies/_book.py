@@ -85,7 +85,7 @@ def compare(ax, studies, kind="total", **style):
 
 
 def draw_surface(ax, mesh, values, labels):
-    ax.plot_surface(*mesh, values, cmap="viridis", ccount=80)
+    ax.plot_surface(*mesh, values, cmap="viridis", rcount=101, ccount=80)
     ax.set(xlabel=labels[0], ylabel=labels[1], zlabel="u")
     ax.locator_params(nbins=4)
     ax.view_init(28, -125)

@@ -64,13 +64,13 @@ def main():
 
     options = {
         "grid": pb.Sinh(800, H, H / 3, midway=H),
-        "steps": 400,
-        "save": np.linspace(0, 1, 41),
+        "steps": 800,
+        "save": np.linspace(0, 1, 101),
     }
     found["always"] = pb.solve(CONTINUOUS, VALUES, **options | {"grid": 800})
     found["five dates"] = pb.solve(DISCRETE, VALUES, **options)
-    for ax, name, low in ((axes[0], "always", H), (axes[2], "five dates", 50)):
-        draw_history(ax, found[name], np.linspace(low, 150, 80))
+    for ax, name, low in ((axes[0], "always", H), (axes[2], "five dates", 55)):
+        draw_history(ax, found[name], np.linspace(low, 130, 56))
         print(f"Watched {name}: {found[name](100):.5f} at s = 100")
     figure.savefig("book_10_barrier.png")
     return found

@@ -51,8 +51,7 @@ def main():
     )
 
     for ax, name, power in ((axes[2], "constant", 1), (axes[3], "graded", 2)):
-        found[name] = compare(ax, studies(1, power), "temporal", linestyle=":")
-        found[name] |= compare(ax, studies(0.5, power), "temporal")
+        found[name] = compare(ax, studies(1, power) | studies(0.5, power), "temporal")
         ax.set(ylim=(1e-6, 0.1))
     work = pb.solve(
         PUT, VALUES, grid=sinh_grids([200])[0], steps=100, obstacle_method=METHODS["penalty"]

@@ -70,10 +70,12 @@ def main():
     price = pb.solve(CALL, grid=grid(160), steps=80)
     spots = np.meshgrid(*[np.linspace(0, 300, 31)] * 2)
     draw_surface(axes[0], spots, price(*spots), ("s1", "s2"))
-    for name, part in reversed(pb.discretize(CALL, grid=grid(9)).parts.items()):
-        axes[1].plot(*part.matrix(0).nonzero()[::-1], "s", ms=2, mew=0, label=name)
-    axes[1].set(aspect="equal", ylim=(100, -1), xlabel="column", ylabel="row")
-    axes[1].legend(markerscale=3)
+    for k, (name, part) in enumerate(reversed(pb.discretize(CALL, grid=grid(9)).parts.items())):
+        entries = np.ma.masked_equal(part.matrix(0).toarray(), 0)
+        axes[1].imshow(0 * entries + k, cmap="tab10", vmin=0, vmax=9, interpolation="nearest")
+        axes[1].plot([], "s", color=f"C{k}", label=name)
+    axes[1].set(xlabel="column", ylabel="row")
+    axes[1].legend()
     found = {"price": price(100, 100), "formula": formula(100, 100)}
     print(
         f"The call is {found['price']:.6f} at (100, 100); the formula gives {found['formula']:.6f}."

@@ -11,10 +11,10 @@ import sympy as sp
 
 import parabolix as pb
 
-S, t, r, q, sigma, T, low, high = sp.symbols("S t r q sigma T low high")
-V = sp.Function("V")(S, t)
-STRIKE, STEPS = 100, 400
-EXAMPLES = {1: {r: 0.03, q: 0.03, sigma: 0.4, T: 0.5}, 2: {r: 0.03, q: 0.07, sigma: 0.4, T: 3}}
+x, tau, alpha, beta, span, low, high = sp.symbols("x tau alpha beta span low high")
+v = sp.Function("v")(x, tau)
+RATE, SIGMA, STRIKE, STEPS = 0.03, 0.4, 100, 400
+EXAMPLES = {1: {"dividend": 0.03, "expiry": 0.5}, 2: {"dividend": 0.07, "expiry": 3}}
 FIGURES = {1: ("8.1", "8.2", "8.4"), 2: ("8.5", "8.6", "8.7")}
 CONDITIONS = {
     "Mayfield": pb.Mayfield(),
@@ -23,40 +23,47 @@ CONDITIONS = {
     "20 exponentials": pb.EhrhardtMickens(exponentials=20),
     "Transparent()": pb.Transparent(),
 }
-PAYOFF = sp.Max(S - STRIKE, 0)
-HEAT = pb.to_heat(
-    pb.Problem(
-        V.diff(t) + sigma**2 * S**2 / 2 * V.diff(S, 2) + (r - q) * S * V.diff(S) - r * V,
-        time=(t, 0, T),
-        domain={S: (STRIKE * sp.exp(low), STRIKE * sp.exp(high))},
-        terminal=PAYOFF,
+PAYOFF = sp.exp(-alpha * x - beta * tau) * sp.Max(sp.exp(x) - 1, 0)
+
+
+def call(condition):
+    """Problem (2.4), for V = K·exp(α·x + β·τ)·v and x = log(S / K)."""
+    return pb.Problem(
+        sp.Eq(v.diff(tau), v.diff(x, 2)),
+        time=(tau, 0, span),
+        domain={x: (low, high)},
+        initial=PAYOFF.subs(tau, 0),
         obstacle=PAYOFF,
-        boundary={S: (pb.EhrhardtMickens(), pb.Dirichlet(PAYOFF))},
-    ),
-    scale=STRIKE,
-)
-(x,) = HEAT.domain
+        boundary={x: (condition, pb.Dirichlet(PAYOFF))},
+    )
+
+
+EXACT = call(pb.EhrhardtMickens())
+
+
+def parameters(dividend, expiry):
+    slope = 0.5 - (RATE - dividend) / SIGMA**2
+    return {alpha: slope, beta: -(slope**2) - 2 * RATE / SIGMA**2, span: SIGMA**2 / 2 * expiry}
 
 
 def solve(problem, values, start, saved=0):
-    """On x from `start` to just past 1, which lies in the exercise region."""
-    span = values[sigma] ** 2 / 2 * values[T]
-    spacing = math.sqrt(span / STEPS)
+    """On x from `start` to 1 or just past it, which lies in the exercise region."""
+    spacing = math.sqrt(values[span] / STEPS)
     intervals = math.ceil((1 - start) / spacing)
     return pb.solve(
         problem,
         values | {low: start, high: start + intervals * spacing},
         grid=pb.Uniform(intervals),
-        steps=STEPS,
+        steps=pb.Steps(STEPS, power=1),
         scheme=pb.Theta(0.5, damping=0),
         obstacle_method=pb.FrontTracking(),
-        save=np.linspace(0, span, saved + 1)[1:],
+        save=np.linspace(0, values[span], saved + 1)[1:],
     )
 
 
 def boundary_errors(ax, values, problems):
     """The ℓ² distance (7.2) from the exact discrete condition, over time."""
-    reference = solve(HEAT, values, -0.2, saved=50)
+    reference = solve(EXACT, values, -0.2, saved=50)
     times, (nodes,), errors = reference.times, reference.nodes, {}
     exact = np.array([reference.at(time).values for time in times])
     for name, problem in problems.items():
@@ -65,20 +72,21 @@ def boundary_errors(ax, values, problems):
         errors[name] = np.sqrt((nodes[1] - nodes[0]) * (gaps[:, 1:] ** 2).sum(axis=1))
         ax.semilogy(times, errors[name], label=name)
         print(f"  {name:16} error at the end {errors[name][-1]:.1e}")
-    ax.set(xlabel="τ", ylabel="ℓ² error", ylim=(1e-14, 0.1))
+    ax.set(xlabel="τ", ylabel="ℓ² error", ylim=(1e-17, 0.1))
     ax.legend(fontsize="small", loc="lower right", ncols=2)
     return {name: error[-1] for name, error in errors.items()}
 
 
 def main():
     figure, rows = plt.subplots(2, 3, figsize=(13.5, 7.6), layout="constrained")
-    upper = HEAT.boundary[x][1]
-    problems = {name: HEAT.replace(boundary={x: (end, upper)}) for name, end in CONDITIONS.items()}
+    problems = {name: call(end) for name, end in CONDITIONS.items()}
     found = {}
-    for axes, (number, values) in zip(rows, EXAMPLES.items(), strict=True):
-        run = solve(HEAT, values, -1)
-        price, spots = run.original, np.linspace(10, 220, 211)
-        axes[0].plot(spots, price(spots), label="price")
+    for axes, (number, example) in zip(rows, EXAMPLES.items(), strict=True):
+        values, spots = parameters(**example), np.linspace(10, 220, 211)
+        run, ratios = solve(EXACT, values, -1), spots / STRIKE
+        factor = STRIKE * ratios ** values[alpha] * np.exp(values[beta] * values[span])
+        prices = factor * run(np.log(ratios))
+        axes[0].plot(spots, prices, label="price")
         axes[0].plot(spots, np.maximum(spots - STRIKE, 0), "--", label="payoff")
         axes[0].axvline(STRIKE / math.e, color="k", linestyle=":", label="end of the grid")
         axes[0].set(xlabel="S", ylabel="V")
@@ -87,12 +95,13 @@ def main():
         boundary = run.exercise_boundary()
         boundary.plot(axes[1]).set(xlabel="τ")
         (front,) = boundary(run.time)
-        print(f"Example {number}: {price(100):.4f} at S = 100, exercised above x = {front:.3f}")
+        price = prices[spots == STRIKE][0]
+        print(f"Example {number}: {price:.4f} at the money, exercised above x = {front:.3f}")
         errors = boundary_errors(axes[2], values, problems)
         subjects = ("price", "exercise boundary", "boundary at x = -0.2")
         for ax, name, subject in zip(axes, FIGURES[number], subjects, strict=True):
             ax.set(title=f"Figure {name}: example {number}, {subject}")
-        found[number] = {"price": price, "front": front, "errors": errors}
+        found[number] = {"spots": spots, "prices": prices, "front": front, "errors": errors}
     figure.savefig("ehrhardt_mickens_calls.png")
     return found
 
