@@ -1,6 +1,7 @@
 """Parabolic PDEs written in SymPy and solved on compiled kernels."""
 
 from parabolix import analysis
+from parabolix._batch import Batch
 from parabolix._distributed_solution import DistributedSolution
 from parabolix._exercise import ExerciseBoundary
 from parabolix._plots import plot_pattern
@@ -66,6 +67,7 @@ __all__ = [
     "SOR",
     "AccuracyWarning",
     "Backend",
+    "Batch",
     "BrennanSchwartz",
     "Compiled",
     "CraigSneyd",

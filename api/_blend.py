@@ -61,6 +61,10 @@ class Blend:
     def _finest(self) -> Level:
         return self._levels[-1][1]
 
+    @property
+    def _is_as_solved(self) -> bool:
+        return self.problem is self._finest.run.request.problem
+
     def _mapped(self, change: Callable[[Level], Level], **more: Any) -> Self:
         return replace(self, _levels=[(w, change(level)) for w, level in self._levels], **more)
 
@@ -111,7 +115,7 @@ class Blend:
     def _own(self, k: int, value: Any) -> Any:
         """A coordinate of the problem that was solved, as the k-th variable of this one."""
         request, form = self._finest.run.request, self.problem.form
-        if self.problem is request.problem:
+        if self._is_as_solved:
             return value
         inverse = _inverse(form, _arguments(form, self._view)[k], k)
         return formula(inverse, (form.variables[k],))(request.values, value)
@@ -123,7 +127,7 @@ class Blend:
 
     def _solved_coordinates(self, points: Sequence[Any], t: Any) -> Sequence[Any]:
         request, form = self._finest.run.request, self.problem.form
-        if self.problem is request.problem:
+        if self._is_as_solved:
             return [*points, t]
         with np.errstate(all="ignore"):
             return list(form.formula(_arguments(form, self._view))(request.values, *points, t))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from parabolix._estimate import estimate
 from parabolix._level import Level
 from parabolix.assembly.mesh import Line
 from parabolix.assembly.setting import lattice
-from parabolix.operators.compilation import Array
+from parabolix.operators.compilation import Array, kernel
 
 _MOST_POINTS = {1: 600, 2: 40}
 _AROUND = np.array([-1.0, -0.5, 0.5, 1.0])
@@ -21,26 +20,50 @@ _AROUND = np.array([-1.0, -0.5, 0.5, 1.0])
 _EMPHASIS_AROUND = 0.3
 
 
+@kernel
+def _index_at(nodes: Array, x: float) -> float:
+    above = 1
+    while above < nodes.size - 1 and nodes[above] < x:
+        above += 1
+    return float(above - (nodes[above] - x) / (nodes[above] - nodes[above - 1]))
+
+
+@kernel
+def _probe(nodes: Array, regions: Array, trusted: Array, cell: int, most: int) -> Array:
+    rows, last = nodes.shape[0], nodes.shape[1] - 1
+    ends, count = np.empty((rows, 2)), 1
+    for row in range(rows):
+        ends[row, 0], ends[row, 1] = (
+            _index_at(nodes[row], regions[row, 0]),
+            _index_at(nodes[row], regions[row, 1]),
+        )
+        if ends[row, 1] > ends[row, 0]:
+            count = max(count, min(int(2 * (ends[row, 1] - ends[row, 0])) + 5, most))
+    points = np.empty((rows, count + _AROUND.size))
+    for row in range(rows):
+        for p in range(count + _AROUND.size):
+            if p < count:
+                index = ends[row, 0] + (ends[row, 1] - ends[row, 0]) * p / max(1, count - 1)
+            else:
+                index = ends[row, int(_AROUND[p - count] > 0)] + cell * _AROUND[p - count]
+            below = min(max(int(index), 0), last - 1)
+            x = nodes[row, below] + (index - below) * (nodes[row, below + 1] - nodes[row, below])
+            points[row, p] = min(max(x, trusted[row, 0]), trusted[row, 1])
+        points[row, 0], points[row, count - 1] = regions[row, 0], regions[row, 1]
+    return points
+
+
 def probes(
-    nodes: Array, region: Any, trusted: Any, refinement: int, count: int
+    nodes: Array, regions: Array, trusted: Array, refinement: int, dimension: int = 1
 ) -> tuple[Array, Array]:
     """Points at which to compare levels, and the emphasis on each. Each row is one grid.
 
-    `count` of them are spread over the region as the nodes are, and four lie around it, within
-    a cell of the coarsest grid.
+    They are spread over the region as the nodes are, and four more lie around it, within a cell
+    of the coarsest grid.
     """
-    index = np.arange(nodes.shape[1])
-    points = np.empty((len(nodes), count + _AROUND.size))
-    fractions, sides = np.arange(count) / max(1, count - 1), (_AROUND > 0).astype(int)
-    for row, x, bounds, limits in zip(points, nodes, region, trusted, strict=True):
-        ends = np.interp(bounds, x, index)
-        places = (ends[0] + (ends[1] - ends[0]) * fractions, ends[sides] + refinement * _AROUND)
-        row[:] = np.minimum(
-            np.maximum(np.interp(np.concatenate(places), index, x), limits[0]), limits[1]
-        )
-        row[0], row[count - 1] = bounds
+    points = _probe(nodes, regions, trusted, refinement, _MOST_POINTS.get(dimension, 8))
     emphasis = np.ones(points.shape)
-    emphasis[:, count:] = _EMPHASIS_AROUND
+    emphasis[:, -_AROUND.size :] = _EMPHASIS_AROUND
     return points, emphasis
 
 
@@ -57,12 +80,9 @@ class Control:
     def points(self, lines: Sequence[Line]) -> tuple[list[Array], Array]:
         """A vector for each axis, and the emphasis on the points of their lattice."""
         vectors, emphasis = [], np.ones(1)
-        for line, (low, high) in zip(lines, self.region, strict=True):
-            cells = int(line.nodes.searchsorted(high) - line.nodes.searchsorted(low))
-            count = 1 if low == high else min(2 * cells + 5, _MOST_POINTS.get(len(lines), 8))
-            (x,), (weights,) = probes(
-                line.nodes[None], [(low, high)], [line.trusted], line.refinement, count
-            )
+        for line, region in zip(lines, self.region, strict=True):
+            bounds = (np.array([region], float), np.array([line.trusted], float))
+            (x,), (weights,) = probes(line.nodes[None], *bounds, line.refinement, len(lines))
             vectors.append(x)
             emphasis = np.minimum.outer(emphasis, weights).ravel()
         return vectors, emphasis

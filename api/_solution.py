@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -18,6 +19,7 @@ from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.solvers.protocol import Statistics
 from parabolix.symbolic.parameters import name_of
+from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.schedule import snap
 
 
@@ -103,8 +105,9 @@ class Solution(Blend):
             raise ProblemError(f"Say what to differentiate by. Known: {', '.join(known)}.")
         return replace(self, _derivatives=(*self._derivatives, *chosen))
 
-    def __call__(self, *coordinates: Any) -> Any:
-        space = self.problem.form.space
+    @staticmethod
+    def _points(problem: Problem, coordinates: Sequence[Any]) -> list[Array]:
+        space = problem.form.space
         try:
             points = [np.asarray(x, dtype=float) for x in coordinates]
             if len(points) > 1:
@@ -115,6 +118,10 @@ class Solution(Blend):
             ) from None
         if len(points) != len(space):
             raise ProblemError(f"Give one coordinate for each of {space}; got {len(points)}.")
+        return points
+
+    def __call__(self, *coordinates: Any) -> Any:
+        points = self._points(self.problem, coordinates)
         self._check_inside(points)
         return self._evaluate(points)[()]
 

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from parabolix._batch import Batch, naming
+from parabolix._batch_solve import members_of, solve_batch
 from parabolix._distributed import is_distributed, solve_distributed
 from parabolix._level import Level
 from parabolix._request import Request
@@ -24,9 +26,12 @@ from parabolix.symbolic.tangent import moves_geometry
 from parabolix.timestepping.scheme import Scheme
 
 
-def _values(problem: Problem, parameters: Mapping[Any, Any] | None) -> dict[str, Any]:
+def _check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise ProblemError(f"The first argument must be a Problem; got {problem!r}.")
+
+
+def _values(problem: Problem, parameters: Mapping[Any, Any] | None) -> dict[str, Any]:
     return problem.signature.bind({} if parameters is None else parameters)
 
 
@@ -50,7 +55,7 @@ def solve(
     *,
     grid: Any = None,
     steps: Any = None,
-    tol: float | None = None,
+    tol: Any = None,
     region: Mapping[Any, Any] | None = None,
     budget: float = 2e9,
     sensitivities: Any = (),
@@ -61,12 +66,14 @@ def solve(
     convection: str = "central",
     averaging: bool = True,
     jump_product: str = "auto",
-) -> Solution:
+) -> Solution | Batch:
     """Solves the problem.
 
     Args:
         problem: What to solve.
         parameters: A number for each symbol and a callable for each function, by itself or by name.
+            Arrays of one length give a `Batch`; `tol` and the ends of `region` may then be such
+            arrays too.
         grid: A number of intervals, or `{x: number | nodes | Uniform | Sinh}`. With a bare number
             the library places the nodes.
         steps: A number of steps, an array of times, or `Steps`. Event times are added to them.
@@ -86,26 +93,44 @@ def solve(
         averaging: Whether data is averaged over the cells that its kinks and jumps cross.
         jump_product: "dense", "fft", or "auto" to choose by the size of the grid.
     """
-    values = _values(problem, parameters)
-    tangents = _tangents(problem, sensitivities)
-    options = Options(grid, region, convection, averaging, jump_product, chains=not tangents)
-    saved, backend = tuple(np.ravel(save).tolist()), backend_from(backend)
-    request = Request(
-        problem, values, options, steps, scheme, backend, obstacle_method, saved, tangents
-    )
+    _check_problem(problem)
+    tangents, backend = _tangents(problem, sensitivities), backend_from(backend)
+    saved, budget = tuple(np.ravel(save).tolist()), _positive(budget, "budget")
+    members = members_of(parameters, region, tol)
+    if tol is not None and (grid is not None or steps is not None):
+        raise ProblemError("tol= chooses the grid and the steps; give either it or them.")
+
+    def request(parameters: Any, region: Any) -> Request:
+        options = Options(grid, region, convection, averaging, jump_product, chains=not tangents)
+        values = _values(problem, parameters)
+        return Request(
+            problem, values, options, steps, scheme, backend, obstacle_method, saved, tangents
+        )
+
     if is_distributed(backend):
-        if tol is not None or tangents:
+        if tol is not None or tangents or members:
             raise ProblemError(
                 "tol=, sensitivities= and batches are not distributed. Run on one process, or pass "
                 "PETSc(distributed=False) to give each rank its own problem."
             )
-        return solve_distributed(request)
+        return solve_distributed(request(parameters, region))
+    if members is None:
+        return _solve_one(request(parameters, region), tol, budget)
+    requests, tols = [], []
+    for member, (own_parameters, own_region, own_tol) in enumerate(members):
+        with naming(member):
+            requests.append(request(own_parameters, own_region))
+            tols += [] if tol is None else [_positive(own_tol, "tol")]
+    return solve_batch(
+        requests, tols or None, budget, lambda i: _solve_one(requests[i], members[i][2], budget)
+    )
+
+
+def _solve_one(request: Request, tol: Any, budget: float) -> Solution:
     if tol is not None:
-        if grid is not None or steps is not None:
-            raise ProblemError("tol= chooses the grid and the steps; give either it or them.")
-        return solve_to_tolerance(request, _positive(tol, "tol"), _positive(budget, "budget"))
+        return solve_to_tolerance(request, _positive(tol, "tol"), budget)
     run = request.run()
-    return Solution(problem, [(1.0, Level(run, run.system.timeline.end))])
+    return Solution(request.problem, [(1.0, Level(run, run.system.timeline.end))])
 
 
 def discretize(
@@ -123,6 +148,7 @@ def discretize(
 
     `steps` matters only to the transparent conditions whose rows depend on the time step.
     """
+    _check_problem(problem)
     values = _values(problem, parameters)
     options = Options(grid, region, convection, averaging, jump_product)
     return Request(problem, values, options, steps, None, Compiled(), None, ()).prepare()[0]

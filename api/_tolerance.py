@@ -133,6 +133,11 @@ def solve_to_tolerance(request: Request, tol: float, budget: float) -> Solution:
     return search.run(coarsest(request))
 
 
+def blended(problem: Problem, levels: Sequence[Level], gain: float, control: Control) -> Solution:
+    weights = [*[0.0] * (len(levels) - 2), -gain, 1 + gain]
+    return Solution(problem, list(zip(weights, levels, strict=True)), (), control)
+
+
 class _Search:
     def __init__(self, problem: Problem, tol: float, budget: float) -> None:
         self._problem, self._tol, self._budget = problem, tol, budget
@@ -212,12 +217,8 @@ class _Search:
         )
 
     def _judge(self, control: Control, levels: list[Level], truncation: float) -> Solution | None:
-        def blended(gain: float) -> Solution:
-            weights = [*[0.0] * (len(levels) - 2), -gain, 1 + gain]
-            return Solution(self._problem, list(zip(weights, levels, strict=True)), (), control)
-
-        gain, error, _ = control.assess(blended(0.0))
-        solution = blended(gain)
+        gain, error, _ = control.assess(blended(self._problem, levels, 0.0, control))
+        solution = blended(self._problem, levels, gain, control)
         worst = vars(solution)["error"] = error + truncation
         for t in levels[-1].run.states.keys() - {levels[-1].t}:
             worst = max(worst, control.error_of(solution._mapped(lambda level, t=t: level.at(t))))  # type: ignore[misc]

@@ -9,7 +9,9 @@ from typing import Any
 
 
 class ProblemError(ValueError):
-    """What was asked cannot be solved as stated."""
+    """What was asked cannot be solved as stated. In a batch, `member` is the index at fault."""
+
+    member: int | None = None
 
 
 class TooCoarseError(ProblemError):
@@ -20,6 +22,7 @@ class SolverError(RuntimeError):
     """The solve went wrong. `solution` holds the best result so far, where there is one."""
 
     solution: Any = None
+    member: int | None = None
 
 
 class AccuracyWarning(UserWarning):

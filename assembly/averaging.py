@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from itertools import groupby, pairwise, product
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from parabolix.assembly.quadrature import bracketed_roots, gauss
 from parabolix.assembly.setting import Setting, lattice
-from parabolix.operators.compilation import Array
+from parabolix.errors import ProblemError
+from parabolix.operators.compilation import Array, kernel
 from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import kinks_along, switches
 
 Function = Callable[[Sequence[Any]], Any]
 _CELLS_AT_ONCE = 4096
+_RULE = np.array(gauss(4))
 
 
 @once_per_form
@@ -42,7 +45,7 @@ def cell_edges(nodes: Array) -> Array:
 
 def on_grid(value: Any, shape: tuple[int, ...]) -> Array:
     """A fresh array that covers the grid, and keeps any leading axis of times."""
-    out = np.empty(np.shape(value)[: -len(shape)] + shape)
+    out = np.empty(getattr(value, "shape", ())[: -len(shape)] + shape)
     out[...] = value
     return out
 
@@ -52,39 +55,81 @@ def sample(
 ) -> Array:
     """Nothing is checked here: the caller knows which nodes must be finite."""
     spatial, known = _roughness(setting.form, expression) if averaged else ((), None)
-    if spatial and known is not None:
-        return _on_line(lambda x: setting.raw(expression, x, t), nodes[0], setting.constants(known))
+    if spatial and known:
+        kinks = formula(known)(setting.values)
+        return _on_line(lambda x: setting.raw(expression, x, t), nodes[0], kinks)
+    spatial = spatial if known is None else ()
+    if spatial and nodes[0].ndim > 1:
+        raise ProblemError("A stack of problems needs its kinks at points that are known.")
     if spatial and np.ndim(t):
         return np.array([sample(setting, expression, nodes, time, True) for time in t.ravel()])
-    values = on_grid(setting.raw(expression, lattice(nodes), t), tuple(map(len, nodes)))
+    shape = (*nodes[0].shape, *map(len, nodes[1:]))
+    values = on_grid(setting.raw(expression, lattice(nodes), t), shape)
     if spatial:
         function, *surfaces = (lambda x, e=e: setting.raw(e, x, t) for e in (expression, *spatial))
         _average_crossed_cells(values, function, surfaces, nodes)
     return values
 
 
-def _on_line(function: Function, nodes: Array, kinks: list[float]) -> Array:
+@kernel
+def _cell_rules(
+    nodes: Array, kinks: Array, rule: Array, points: Array, weights: Array, cells: Any
+) -> None:
+    """Each row of `points` gets its nodes, then Gauss points on both sides of each sorted kink."""
+    n, order = nodes.shape[1], rule.shape[1]
+    for row in range(nodes.shape[0]):
+        x = nodes[row]
+        margin, i, covered = 1e-12 * (x[1] - x[0]), 0, -np.inf
+        for p in range(points.shape[1]):
+            points[row, p] = x[min(p, n - 1)]
+        for j in range(kinks.shape[1]):
+            kink, cells[row, j] = kinks[row, j], -1
+            if not x[0] + margin < kink < x[n - 1] - margin:
+                continue
+            while i < n - 1 and (x[i] + x[i + 1]) / 2 <= kink:
+                i += 1
+            low, high = (x[i] + x[max(i - 1, 0)]) / 2, (x[i] + x[min(i + 1, n - 1)]) / 2
+            following = kinks[row, j + 1] if j + 1 < kinks.shape[1] else high
+            end = following if following < high else high
+            cells[row, j] = i
+            for side, (a, b) in enumerate(((max(low, covered), kink), (kink, end))):
+                for g in range(order):
+                    slot = (2 * j + side) * order + g
+                    points[row, n + slot] = a + rule[0, g] * (b - a)
+                    weights[row, slot] = rule[1, g] * max(b - a, 0.0) / (high - low)
+            covered = end
+
+
+@kernel
+def _apply_rules(values: Array, weights: Array, cells: Any) -> None:
+    """Rows of `values` are members, or else the times of a single one."""
+    n, slots = values.shape[1] - weights.shape[1], weights.shape[1] // cells.shape[1]
+    for row in range(values.shape[0]):
+        own, last = row % cells.shape[0], -1
+        for j in range(cells.shape[1]):
+            i = cells[own, j]
+            if i >= 0:
+                total = values[row, i] if i == last else 0.0
+                for slot in range(j * slots, (j + 1) * slots):
+                    if weights[own, slot]:
+                        total += weights[own, slot] * values[row, n + slot]
+                values[row, i], last = total, i
+
+
+def _on_line(function: Function, nodes: Array, kinks: Sequence[Any]) -> Array:
     """The quick way, for kinks at known points."""
-    last, margin = nodes.size - 1, 1e-12 * (nodes[1] - nodes[0])
-    inside = sorted(x for x in kinks if nodes[0] + margin < x < nodes[last] - margin)
-    rule = list(zip(*(part.tolist() for part in gauss(4)), strict=True))
-    points: list[float] = []
-    cells = []
-
-    def nearest(x: float) -> int:
-        above = int(nodes.searchsorted(x))
-        return above - int(x - nodes[above - 1] < nodes[above] - x)
-
-    for i, group in groupby(inside, nearest):
-        low, high = (float(nodes[i] + nodes[j]) / 2 for j in (max(i - 1, 0), min(i + 1, last)))
-        pieces = list(pairwise([low, *group, high]))
-        weights = [w * (b - a) / (high - low) for a, b in pieces for _, w in rule]
-        cells.append((i, nodes.size + len(points), weights))
-        points += [a + p * (b - a) for a, b in pieces for p, _ in rule]
-    values = on_grid(function([np.concatenate((nodes, points))]), (nodes.size + len(points),))
-    for i, first, weights in cells:
-        values[..., i] = values[..., first : first + len(weights)] @ weights
-    return values[..., : nodes.size]
+    rows, n = nodes.reshape(-1, nodes.shape[-1]), nodes.shape[-1]
+    places, slots = np.empty((len(rows), len(kinks))), 2 * _RULE.shape[1] * len(kinks)
+    for j, kink in enumerate(kinks):
+        places[:, j : j + 1] = kink
+    places.sort()
+    points, weights = np.empty((len(rows), n + slots)), np.empty((len(rows), slots))
+    cells = np.empty(places.shape, np.int64)
+    _cell_rules(rows, places, _RULE, points, weights, cells)
+    points = points.reshape(*nodes.shape[:-1], -1)
+    values = on_grid(function([points]), points.shape)
+    _apply_rules(values.reshape(-1, n + slots), weights, cells)
+    return values[..., :n]
 
 
 def _average_crossed_cells(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,27 +19,27 @@ from parabolix.operators.compilation import Array
 class Axis:
     """Unknowns run over the low end's layers, the nodes that are not fixed, the high end's layers.
 
-    `free` picks those nodes out of `nodes`, and `real` picks them out of the unknowns.
+    `free` picks those nodes out of `nodes`, and `real` picks them out of the unknowns. For a
+    stack of 1-D problems `nodes` has a row for each, and so has all that is made from them.
     """
 
     def __init__(self, nodes: Array, ends: tuple[End, End], convection: str) -> None:
         self.nodes, self.ends, self.convection = nodes, ends, convection
         low, high = ends
         self.cyclic = low.kind == "wrapped"
-        self.free = slice(
-            int(low.kind == "fixed"), nodes.size - (high.kind in ("fixed", "wrapped"))
-        )
+        count = nodes.shape[-1]
+        self.free = slice(int(low.kind == "fixed"), count - (high.kind in ("fixed", "wrapped")))
         before, after = (end.layers.count if end.layers else 0 for end in ends)
         self.real = slice(before, before + self.free.stop - self.free.start)
         self.size = self.real.stop + after
-        spacings = np.empty(nodes.size + 1)
-        np.subtract(nodes[1:], nodes[:-1], out=spacings[1:-1])
+        spacings = np.empty((*nodes.shape[:-1], count + 1))
+        np.subtract(nodes[..., 1:], nodes[..., :-1], out=spacings[..., 1:-1])
         for end in ends:
             beyond = abs(end.layers.neighbour - end.position) if end.layers else end.spacings[0]
-            spacings[-end.side] = ends[1 - end.side].spacings[0] if self.cyclic else beyond
-        self._below, self._above = spacings[:-1][self.free], spacings[1:][self.free]
+            spacings[..., end.edge] = ends[1 - end.side].spacings[0] if self.cyclic else beyond
+        self._below, self._above = spacings[..., self.free], spacings[..., 1:][..., self.free]
         self._second = weights_of("second", self._below, self._above)
-        self.second, self.coordinates = self._padded(self._second), nodes[self.free]
+        self.second, self.coordinates = self._padded(self._second), nodes[..., self.free]
         if before or after:
             self.coordinates = np.empty(self.size)
             self.coordinates[self.real] = nodes[self.free]
@@ -58,8 +59,9 @@ class Axis:
 
     def first(self, diffusion: Any, drift: Any, trailing: int) -> Array:
         """Weights for the drift, which has `trailing` axes after this one."""
-        ndim = max(np.ndim(diffusion), np.ndim(drift), trailing + 1)
-        shape = (*[1] * (ndim - 1 - trailing), -1, *[1] * trailing)
+        ndim = max(getattr(diffusion, "ndim", 0), getattr(drift, "ndim", 0), trailing + 1)
+        own = self.central.shape[1:]
+        shape = (*[1] * (ndim - len(own) - trailing), *own, *[1] * trailing)
         central = self.central.reshape(3, *shape)
         if self.convection.startswith("central"):
             return central
@@ -115,11 +117,11 @@ class Grid:
     parabolic: bool = True
     """False for the derivative of an equation by a parameter, which may have any signs."""
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return tuple(axis.size for axis in self.axes)
 
-    @property
+    @cached_property
     def coordinates(self) -> list[Any]:
         return lattice([axis.coordinates for axis in self.axes])
 
@@ -138,12 +140,15 @@ class Grid:
         points = [axis.sampled(axis.nodes) for axis in self.axes]
         values = sample(setting, expression, points, t, self.averaged)
         for k, axis in enumerate(self.axes):
-            start, stop = axis.free.start, points[k].size - (axis.nodes.size - axis.free.stop)
+            start, stop = (
+                axis.free.start,
+                points[k].shape[-1] - (axis.nodes.shape[-1] - axis.free.stop),
+            )
             tail: Any = (slice(None),) * (len(points) - 1 - k)
             if axis.cyclic and self.averaged:
                 _average_across_seam(values, (..., 0, *tail), (..., -1, *tail), axis)
             kept: Any = (..., slice(start, stop), *tail)
-            values, points[k] = values[kept], points[k][start:stop]
+            values, points[k] = values[kept], points[k][..., start:stop]
         setting.finite(values, expression, lattice(points), t, what)
         return self._lifted(values, None)
 
@@ -166,7 +171,7 @@ class Grid:
 
     def face_data(self, k: int, end: End, t: Any, slope_along: int | None = None) -> Any:
         """`boundary_data` on the unknowns of the face, or its derivative along another axis."""
-        points = [axis.sampled(axis.nodes[axis.free]) for axis in self.axes]
+        points = [axis.sampled(axis.nodes[..., axis.free]) for axis in self.axes]
         if len(points) == 1:
             return self.boundary_data(k, end, t, points)
         if slope_along is not None:
@@ -178,21 +183,21 @@ class Grid:
             data = slope[(slice(None),) * slope_along + (self.axes[slope_along].free,)]
         return self._lifted(data, k)
 
-    def expand(self, u: Array, t: float) -> Array:
+    def expand(self, u: Array, t: Any) -> Array:
         """From the unknowns to values on all nodes."""
         nodes = [axis.nodes for axis in self.axes]
-        values = np.empty([x.size for x in nodes])
-        values[tuple(a.free for a in self.axes)] = u.reshape(self.shape)[
-            tuple(a.real for a in self.axes)
-        ]
+        stacked = nodes[0].shape[:-1]
+        values = np.empty((*stacked, *(x.shape[-1] for x in nodes)))
+        free: Any = (..., *(axis.free for axis in self.axes))
+        real: Any = (..., *(axis.real for axis in self.axes))
+        values[free] = u.reshape(*stacked, *self.shape)[real]
         for k, axis in enumerate(self.axes):
-            before: Any = (slice(None),) * k
+            before: Any = (slice(None),) * (len(stacked) + k)
             for end in axis.ends:
                 if end.kind == "fixed":
                     face = lattice([end.position if j == k else x for j, x in enumerate(nodes)])
                     weight = self.setting.raw(end.relation.weights[0], face, t)
-                    edge = slice(-1, None) if end.side else slice(1)
-                    values[(*before, edge)] = self.boundary_data(k, end, t, nodes) / weight
+                    values[(*before, end.edge)] = self.boundary_data(k, end, t, nodes) / weight
             if axis.cyclic:
                 values[(*before, -1)] = values[(*before, 0)]
         return values

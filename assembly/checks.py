@@ -51,15 +51,19 @@ def _with_limits_at_free_ends(grid: Grid, expressions: Any, values: list[Any], t
     for vector, axis in zip(vectors, grid.axes, strict=True):
         for end in axis.ends:
             if end.kind == "free":
-                nudge = max(1e-60 * end.spacings[0], 2 * np.spacing(abs(end.position)))
-                vector[-end.side] += (1 - 2 * end.side) * nudge
+                nudge = np.maximum(1e-60 * end.spacings[0], 2 * np.spacing(abs(end.position)))
+                vector[..., end.edge] += (1 - 2 * end.side) * nudge
     inside = grid.setting.raw(expressions, lattice(vectors), t)
     return [np.where(np.isnan(v), w, v) for v, w in zip(values, inside, strict=True)]
 
 
 def _refuse_negative(grid: Grid, expression: Any, diffusion: Any, t: Any) -> None:
     setting, form = grid.setting, grid.setting.form
-    negative = diffusion < -_ROUNDING * np.abs(diffusion).max()
+    # Rounding is measured against the neighbours: far out the diffusion may be vastly larger.
+    from scipy.ndimage import maximum_filter
+
+    nearby = maximum_filter(np.abs(diffusion), 3) if diffusion.ndim else 0.0
+    negative = diffusion < -_ROUNDING * nearby
     if not negative.any():
         return
     given, other = ("initial", "terminal")[:: form.direction]

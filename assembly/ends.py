@@ -52,11 +52,15 @@ class End:
 
     kind: Literal["fixed", "ghost", "free", "open", "wrapped"]
     side: int
-    position: float
-    spacings: tuple[float, float]
+    position: Any
+    spacings: tuple[Any, Any]
     name: str
     relation: EndRelation = ZERO_CURVATURE
     layers: Layers | None = None
+
+    @property
+    def edge(self) -> slice:
+        return slice(-1, None) if self.side else slice(1)
 
     @property
     def is_linear(self) -> bool:

@@ -58,11 +58,16 @@ class Line:
 
     def refined(self, refinement: int) -> Line:
         assert self.placement is not None
-        return self if refinement == 1 else replace(self, nodes=self.placement.nodes(refinement))
+        if self.nodes.size - 1 == refinement * self.placement.intervals:
+            return self
+        return replace(self, nodes=self.placement.nodes(refinement))
+
+    def with_intervals(self, intervals: int) -> Placement:
+        assert self.placement is not None
+        return self.placement._replace(intervals=intervals)
 
     def scaled(self, factor: float) -> Line:
-        assert self.placement is not None
-        placement = self.placement._replace(intervals=math.ceil(self.placement.intervals * factor))
+        placement = self.with_intervals(math.ceil((self.nodes.size - 1) * factor))
         return replace(self, nodes=placement.nodes(), placement=placement)
 
 

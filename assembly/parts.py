@@ -49,7 +49,7 @@ class _Rows:
         for end in axis.ends:
             if end.kind in ("open", "wrapped"):
                 continue
-            outer, row = 2 * end.side, (..., slice(-1, None) if end.side else slice(1), *self._tail)
+            outer, row = 2 * end.side, (..., end.edge, *self._tail)
             weights = end.halo(grid.setting, grid.face(k, end), t, one_sided)
             if any(isinstance(weight, np.ndarray) for weight in weights):
                 shape = np.broadcast_shapes(bands.shape[1:], *map(np.shape, weights))
@@ -100,8 +100,9 @@ def _varies_along_face(grid: Grid, k: int) -> bool:
 def _spread(grid: Grid, k: int, weights: Array, *coefficients: Any) -> Array:
     """(3, n) weights, shaped to multiply coefficients over the grid and perhaps over times."""
     trailing = len(grid.axes) - 1 - k
-    ndim = max(len(grid.axes), *map(np.ndim, coefficients))
-    return weights.reshape(3, *[1] * (ndim - 1 - trailing), -1, *[1] * trailing)
+    ndim = max(len(grid.axes), *(getattr(c, "ndim", 0) for c in coefficients))
+    own = weights.shape[1:]
+    return weights.reshape(3, *[1] * (ndim - len(own) - trailing), *own, *[1] * trailing)
 
 
 def _rows(grid: Grid, k: int, t: Any, diffusion: Any, drift: Any, reaction: Any) -> _Rows:
@@ -116,7 +117,7 @@ def _rows(grid: Grid, k: int, t: Any, diffusion: Any, drift: Any, reaction: Any)
     return _Rows(grid, k, t, bands, one_sided=not axis.convection.startswith("central"))
 
 
-def axis_part(grid: Grid, k: int, start: float) -> Part:
+def axis_part(grid: Grid, k: int, start: Any) -> Part:
     """The derivatives along axis k, an equal share of the reaction and, for axis 0, the source."""
     setting, form, dimension = grid.setting, grid.setting.form, len(grid.axes)
     rates = form.rates

@@ -76,7 +76,7 @@ def _row(
 
 
 @kernel
-def _wrong(residual: float, slack: float, gap: float) -> int:
+def is_wrong(residual: float, slack: float, gap: float) -> int:
     return int(not ((residual >= -slack) & ((residual <= slack) | (gap <= 0))))
 
 
@@ -87,10 +87,10 @@ def is_solution(matrix: Array, rhs: Array, floor: Array, x: Array, tiny: float) 
     wrong = 0
     for j in range(n - 2):
         residual, slack = _row(matrix, rhs, x, j + 1, j, j + 2)
-        wrong += _wrong(residual, slack + tiny, x[j + 1] - floor[j + 1])
+        wrong += is_wrong(residual, slack + tiny, x[j + 1] - floor[j + 1])
     for i, below, above in ((0, 2, 1), (n - 1, n - 2, n - 3)):
         residual, slack = _row(matrix, rhs, x, i, below, above)
-        wrong += _wrong(residual, slack + tiny, x[i] - floor[i])
+        wrong += is_wrong(residual, slack + tiny, x[i] - floor[i])
     return wrong == 0
 
 

@@ -53,6 +53,13 @@ def change_variables(
     return descendant(Origin(problem, change.answer), arguments)
 
 
+def _exact(expression: sp.Expr) -> sp.Expr:
+    """With fractions for floats, or terms that must cancel would leave their rounding behind."""
+    return expression.xreplace(
+        {f: sp.Rational(f"{float(f):.15g}") for f in expression.atoms(sp.Float)}
+    )
+
+
 def _tidy(expression: sp.Expr) -> sp.Expr:
     return sp.powsimp(sp.expand(sp.expand_log(expression, force=True), power_exp=False))
 
@@ -73,8 +80,8 @@ class _Change:
             if new.name in problem.signature.symbols:
                 raise ProblemError(f"{new} is already a parameter; choose another new variable.")
         self.spelling = Spelling(problem.unknown.func(*self.new), self.new)
-        self.maps = [as_expression(value, "A substitution") for _, value in pairs]
-        self.factor = self.spelling.to_probes(as_expression(factor, "factor"))
+        self.maps = [_exact(as_expression(value, "A substitution")) for _, value in pairs]
+        self.factor = self.spelling.to_probes(_exact(as_expression(factor, "factor")))
         self.inverses = [self._inverse(k) for k in range(len(old))]
         self.rising = [self._rises(k) for k in range(len(old))]
         back = dict(zip(self.new, self.inverses, strict=True))
@@ -121,7 +128,7 @@ class _Change:
 
     def _rewritten(self, expression: sp.Expr) -> sp.Expr:
         """An expression in the old unknown and variables, in the new ones."""
-        composed = self.form.compose(expression, self.answer)
+        composed = self.form.compose(_exact(expression), self.answer)
         moved = composed.subs(
             dict(zip(self.form.variables, self.maps, strict=True)), simultaneous=True
         )
@@ -218,14 +225,14 @@ def to_heat(problem: Problem, *, scale: Any = 1) -> Problem:
     if len(form.space) == 1 and form.rates.diffusion[0].has(form.space[0]):
         problem = log_price(problem, scale=scale)
         form = problem.form
-    a, b, c = form.rates.diffusion[0], form.rates.drift[0], form.rates.reaction
+    a, b, c = map(_exact, (*form.rates.diffusion[:1], form.rates.drift[0], form.rates.reaction))
     if len(form.space) > 1 or form.rates.jumps or a == 0 or sp.Tuple(a, b, c).has(*form.variables):
         raise ProblemError(
             "Only a 1-D equation without jumps whose coefficients are constant, or of Euler type, "
             f"becomes the heat equation. Here they are {tuple(map(form.show, (a, b, c)))}."
         )
     tau = _fresh(problem, "tau")
-    first = problem.time[1 if form.direction == 1 else 2]
+    first = _exact(problem.time[1 if form.direction == 1 else 2])
     exponent = -b / (2 * a) * form.space[0] + (c / a - b**2 / (4 * a**2)) * tau
     return change_variables(
         problem,

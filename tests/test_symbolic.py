@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from common import (
+    BLACK_SCHOLES,
     BOOK,
     CALL,
     PUT,
@@ -16,6 +17,7 @@ from common import (
     heat,
     option,
     q,
+    r,
     sigma,
     t,
     u,
@@ -142,3 +144,12 @@ def test_problem_is_immutable_and_pickles():
     assert pb.solve(copy, BOOK).original(100.0) == pb.solve(problem, BOOK).original(100.0)
     assert "obstacle=" in repr(problem)
     assert r"\geq" in problem._repr_latex_()
+
+
+def test_to_heat_takes_float_coefficients():
+    numeric = option(CALL).replace(equation=BLACK_SCHOLES.subs({sigma: 0.4, r: 0.03}))
+    values = {q: 0.01, K: 100, T: 0.7}
+    solved = pb.solve(pb.to_heat(numeric, scale=100), values, grid=800).original
+    assert solved(100) == pytest.approx(
+        exact("call", 100, values | {sigma: 0.4, r: 0.03}), abs=1e-3
+    )

@@ -16,7 +16,7 @@ from parabolix.timestepping.workspace import SAME_SCALE
 
 # Added to every right-hand side, relative to the largest value: tails that decayed to denormal
 # numbers would be many times slower on some processors.
-_ABOVE_DENORMAL = 1e-200
+ABOVE_DENORMAL = 1e-200
 
 
 @kernel
@@ -70,7 +70,7 @@ def march(
 ) -> tuple[int, int, float]:
     """Gives the level reached (early, if pivoting is needed), factorisations and their scale."""
     rhs, matrix, factors = work[0], work[1:4], work[4:7]
-    bias, factorizations = _ABOVE_DENORMAL * largest, 0
+    bias, factorizations = ABOVE_DENORMAL * largest, 0
     for k in range(first, last):
         scale = thetas[k] * sizes[k]
         if bands.shape[1] > 1 or not abs(scale - prepared) <= SAME_SCALE * scale:
@@ -109,7 +109,7 @@ def march_above(
         scale = thetas[k] * sizes[k]
         _shift(bands, k + 1, scale, matrix)
         _right_side(
-            bands, edges, source, k, sizes[k] - scale, scale, _ABOVE_DENORMAL * largest, u, rhs
+            bands, edges, source, k, sizes[k] - scale, scale, ABOVE_DENORMAL * largest, u, rhs
         )
         floor = floors[k + 1 if floors.shape[0] > 1 else 0]
         taken, mode = complementarity.solve_exactly(
@@ -190,7 +190,7 @@ def march_with_tangents(
             return k, counted, np.nan
         counted += count
         for j in range(w.shape[0]):
-            bias = _ABOVE_DENORMAL * largest
+            bias = ABOVE_DENORMAL * largest
             _right_side(bands, own_edges[j], own_sources[j], k, old, new, bias, w[j], rhs)
             _add_product(drivers[j], k, old, before, rhs)
             _add_product(drivers[j], k + 1, new, u, rhs)
