@@ -14,7 +14,7 @@ import parabolix as pb
 from parabolix.finance._contracts import Contract, Digital, KnockOut, Maximum, Minimum, Put
 from parabolix.finance._curves import is_constant
 from parabolix.finance._models import BlackScholes, CorrelatedAssets, Merton, Model
-from parabolix.finance._numbers import Numbers, changed, template
+from parabolix.finance._numbers import Numbers, changed, common_shape, template
 from parabolix.finance._pricing import quote
 from parabolix.finance._quote import Quote
 from parabolix.finance._support import check_pair
@@ -35,7 +35,8 @@ def closed_form(contract: Contract, model: Model) -> Quote:
             f"There is no closed form for this {type(contract).__name__} under "
             f"{type(model).__name__}. Use price()."
         )
-    return quote(contract, model, _Formula)
+    shape = common_shape((contract, model))
+    return quote(contract, model, shape, lambda terms, market, _: _Formula(terms, market))
 
 
 def _has_formula(contract: Contract, model: Model) -> bool:

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +16,7 @@ from parabolix.finance._numbers import (
     Numbers,
     changed,
     common_shape,
+    located,
     nonnegative,
     position,
     positive,
@@ -29,6 +28,8 @@ from parabolix.finance._support import check_pair
 _DEVIATIONS = (1e-4, 8.0)
 """The range of volatility·√expiry that is searched."""
 _RUNG = 1.5
+_ROUGH = 3e-4
+"""The accuracy of prices while bracketing, as a share of their room to the nearer bound."""
 
 
 def implied_volatility(
@@ -56,19 +57,11 @@ def implied_volatility(
     prices, tol = nonnegative("price", price), positive.single("tol", tol)
     positive("expiry", contract.expiry)
     shape = common_shape((contract, model), price=prices)
-    found = np.empty(shape)
-    for k, index in enumerate(np.ndindex(shape)):
-        target = float(np.broadcast_to(prices, shape)[index])
-        label = f"price = {target:g}{position(index)}"
-        terms, market = taken(contract, shape, k), taken(model, shape, k)
-        try:
-            found[index] = _invert(terms, market, target, tol, label)
-        except pb.SolverError as error:
-            raise pb.SolverError(
-                f"{label} gives no volatility to within tol = {tol:g}, as the option cannot be "
-                f"priced finely enough. {error}"
-            ) from error
-    return found if shape else float(found)
+    search = _Search(contract, model, shape, prices)
+    found = np.zeros(math.prod(shape))
+    members = np.flatnonzero(search.room)
+    found[members] = search.polished(members, *search.bracketed(members), tol)
+    return found.reshape(shape) if shape else float(found[0])
 
 
 def _limits(contract: Contract, model: Diffusion) -> tuple[float, float]:
@@ -82,66 +75,109 @@ def _limits(contract: Contract, model: Diffusion) -> tuple[float, float]:
     return least, asset.value([model.spot])
 
 
-def _invert(contract: Contract, model: Diffusion, target: float, tol: float, label: str) -> float:
-    from scipy.optimize import brentq
+class _Search:
+    """All members search together, so that each round of prices is one batch."""
 
-    rises = not (contract.barrier or isinstance(contract, Digital))
-    room = target
-    if rises:
+    def __init__(
+        self, contract: Contract, model: Diffusion, shape: tuple[int, ...], prices: Numbers
+    ) -> None:
+        self._contract, self._model, self._shape = contract, model, shape
+        self._targets = self._flat(prices)
+        self._rises = not (contract.barrier or isinstance(contract, Digital))
+        self.room = np.array([self._room(member) for member in range(self._targets.size)])
+        """How far each price is from its nearer bound; zero if it has no time value."""
+
+    def _flat(self, numbers: Numbers) -> Any:
+        return np.broadcast_to(numbers, self._shape).ravel()
+
+    def _label(self, member: int) -> str:
+        return f"price = {self._targets[member]:g}{position(member, self._shape)}"
+
+    def _pair(self, members: Any) -> tuple[Contract, Diffusion]:
+        return taken(self._contract, self._shape, members), taken(self._model, self._shape, members)
+
+    def _room(self, member: int) -> float:
+        (contract, model), target = self._pair(member), float(self._targets[member])
+        if not self._rises:
+            if target == 0:
+                raise pb.ProblemError(f"{self._label(member)} fixes no volatility for this option.")
+            return target
         least, most = _limits(contract, model)
         slack = 1e-13 * max(model.spot, contract.strike)
         if abs(target - least) <= slack and changed(model, volatility=0.0)._is_certain():
             return 0.0
         if not least < target < most - slack:
             raise pb.ProblemError(
-                f"{label} is outside the no-arbitrage range, from {least:.10g} to {most:.10g}."
+                f"{self._label(member)} is outside the no-arbitrage range, from {least:.10g} to "
+                f"{most:.10g}."
             )
-        room = min(target - least, most - target)
-    elif target == 0:
-        raise pb.ProblemError(f"{label} does not determine a volatility for this contract.")
+        return min(target - least, most - target)
 
-    def excess(volatility: float, accuracy: float) -> float:
-        market = changed(model, volatility=volatility)
-        return float(price_of(contract, market, tol=accuracy).value - target)
+    def _excess(self, members: Any, volatility: Any, accuracy: Any = None) -> Any:
+        """The model's price less the quoted one; rough, unless an accuracy is given."""
+        if not members.size:
+            return np.zeros(0)
+        contract, model = self._pair(members)
+        tol = _ROUGH * self.room[members] if accuracy is None else accuracy
+        if members.size == 1:
+            volatility, tol = volatility.item(), tol.item()
+        try:
+            with located(members, self._shape):
+                quote = price_of(contract, changed(model, volatility=volatility), tol=tol)
+        except pb.SolverError as error:
+            error.args = (f"{error} Its implied volatility needs so fine a price.",)
+            raise
+        return quote.value - self._targets[members]
 
-    accuracy = 1e-4 * room
-    rough = cache(lambda volatility: excess(volatility, accuracy))
-    low, high = (deviation / math.sqrt(contract.expiry) for deviation in _DEVIATIONS)
-    start = min(max(model.volatility or 0.2, low), high)
-    bracket = _bracket(rough, start, (low, high), rises)
-    if bracket is None:
-        raise pb.ProblemError(
-            f"{label} is outside the range of prices found for volatilities from {low:.2g} to "
-            f"{high:.2g}."
+    def bracketed(self, members: Any) -> tuple[Any, Any]:
+        """Two volatilities for each member, and their excesses, which differ in sign."""
+        lowest, highest = np.outer(_DEVIATIONS, self._flat(self._contract.expiry)[members] ** -0.5)
+        start = self._flat(self._model.volatility)[members]
+        start = np.clip(np.where(start > 0, start, 0.2), lowest, highest)
+        # A front moves down from the start and another up; only one, if the price rises.
+        fronts, excesses = np.tile(start, (2, 1)), np.tile(self._excess(members, start), (2, 1))
+        above, searching = excesses[0] > 0, np.ones(members.size, bool)
+        moving = np.array([above, ~above]) | (not self._rises)
+        while searching.any():
+            moving &= searching & (fronts != [lowest, highest])
+            for stuck in np.flatnonzero(searching & ~moving.any(axis=0)):
+                raise pb.ProblemError(
+                    f"{self._label(members[stuck])} is outside the range of prices found for "
+                    f"volatilities from {lowest[stuck]:.2g} to {highest[stuck]:.2g}."
+                )
+            for side, rung in enumerate((1 / _RUNG, _RUNG)):
+                k = np.flatnonzero(moving[side] & searching)
+                last = fronts[side, k], excesses[side, k]
+                fronts[side, k] = np.clip(fronts[side, k] * rung, lowest[k], highest[k])
+                excesses[side, k] = self._excess(members[k], fronts[side, k])
+                crossed = (excesses[side, k] > 0) != above[k]
+                k = k[crossed]
+                fronts[1 - side, k], excesses[1 - side, k] = (x[crossed] for x in last)
+                searching[k] = False
+        return fronts, excesses
+
+    def polished(self, members: Any, ends: Any, excesses: Any, tol: float) -> Any:
+        """Bisects for a slope, then takes secant steps on prices as fine as the slope demands."""
+        k = np.arange(members.size)
+        for _ in range(4):
+            middle = ends.mean(axis=0)
+            excess = self._excess(members, middle)
+            side = ((excess > 0) != (excesses[0] > 0)).astype(int)
+            ends[side, k], excesses[side, k] = middle, excess
+        slope = (excesses[1] - excesses[0]) / (ends[1] - ends[0])
+        root, step, last = ends[0] - excesses[0] / slope, np.zeros(k.size), np.zeros(k.size)
+        for attempt in range(12):
+            accuracy = np.minimum(tol * np.abs(slope[k]) / 3, _ROUGH * self.room[members[k]])
+            excess = self._excess(members[k], root[k], accuracy)
+            if attempt:
+                clear = np.abs(excess - last[k]) > 20 * accuracy
+                slope[k] = np.where(clear, (excess - last[k]) / step[k], slope[k])
+            last[k], step[k] = excess, np.clip(-excess / slope[k], -root[k] / 20, root[k] / 20)
+            root[k] += step[k]
+            k = k[np.abs(step[k]) > tol]
+            if not k.size:
+                return root
+        raise pb.SolverError(
+            f"{self._label(members[k[0]])} does not fix the volatility to within tol = {tol:g}: "
+            f"near {root[k[0]]:.3g} the price hardly changes with it."
         )
-    root = float(brentq(rough, *bracket, rtol=1e-3))
-
-    # Newton's method, on prices as accurate as the slope demands.
-    for _ in range(8):
-        priced = price_of(contract, changed(model, volatility=root), tol=accuracy)
-        step = (priced.value - target) / priced.vega if priced.vega else math.inf
-        if not abs(step) < root / 2:
-            break
-        root, needed = root - step, tol * abs(priced.vega) / 2
-        if abs(step) <= max(tol / 2, 1e-2 * math.sqrt(tol * root)) and priced.error <= needed:
-            return root
-        accuracy = min(accuracy, needed / 2)
-    raise pb.SolverError(f"Near {root:.3g} the price hardly changes with the volatility.")
-
-
-def _bracket(
-    excess: Callable[[float], float], start: float, limits: tuple[float, float], rises: bool
-) -> Any:
-    """Climbs down and up from the start until the sign changes; only one way if the price rises."""
-    above = excess(start) > 0
-    fronts = {side: start for side in (0, 1) if not rises or side != above}
-    while fronts:
-        for side, last in list(fronts.items()):
-            step = min(last * _RUNG, limits[1]) if side else max(last / _RUNG, limits[0])
-            if step == last:
-                del fronts[side]
-            elif (excess(step) > 0) != above:
-                return sorted((last, step))
-            else:
-                fronts[side] = step
-    return None

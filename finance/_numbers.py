@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -70,12 +71,13 @@ def require(good: Any, message: str, *shown: Numbers) -> None:
     if good is True or np.all(good):
         return
     good, *arrays = np.broadcast_arrays(good, *shown)
-    index = np.unravel_index(np.argmin(good), good.shape)
-    raise pb.ProblemError(message.format(*(x[index] for x in arrays)) + position(index) + ".")
+    member = int(np.argmin(good))
+    message = message.format(*(x.flat[member] for x in arrays))
+    raise pb.ProblemError(f"{message}{position(member, good.shape)}.")
 
 
-def position(index: tuple[Any, ...]) -> str:
-    return f" at index {', '.join(map(str, index))}" if index else ""
+def position(member: int, shape: tuple[int, ...]) -> str:
+    return f" at index {', '.join(map(str, np.unravel_index(member, shape)))}" if shape else ""
 
 
 def each(check: Check) -> Check:
@@ -151,8 +153,8 @@ def common_shape(records: Iterable[Record], **more: Numbers) -> tuple[int, ...]:
         raise pb.ProblemError(f"These arrays do not broadcast together: {listed}.") from None
 
 
-def taken(record: Item, shape: tuple[int, ...], members: Any) -> Item:
-    """The record for one or several members of a batch, counted in its flattened order."""
+def taken(item: Item, shape: tuple[int, ...], members: Any) -> Item:
+    """A record or an array for some members of a batch, counted in its flattened order."""
 
     def take(_: str, leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray):
@@ -161,5 +163,18 @@ def taken(record: Item, shape: tuple[int, ...], members: Any) -> Item:
         # A column of equal numbers is one number, and may then need one solve and no batch.
         return float(picked.flat[0]) if (picked == picked.flat[0]).all() else picked
 
-    result: Item = mapped(record, take) if shape else record
+    result: Item = mapped(item, take) if shape else item
     return result
+
+
+@contextmanager
+def located(members: Any, shape: tuple[int, ...]) -> Iterator[None]:
+    """Makes an error from work on some members name its place in the user's own arrays."""
+    try:
+        yield
+    except (pb.ProblemError, pb.SolverError) as error:
+        if shape and (error.member is not None or len(members) == 1):
+            cause = str(error) if error.member is None else str(error).partition(": ")[2]
+            error.member = int(members[error.member or 0])
+            error.args = (f"The option{position(error.member, shape)}: {cause}",)
+        raise

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -13,13 +14,14 @@ from parabolix.finance._asian import state_average
 from parabolix.finance._certain import Certain, Settled, after_dividends
 from parabolix.finance._contracts import Average, Contract, KnockIn, KnockOut
 from parabolix.finance._models import BlackScholes, Model
-from parabolix.finance._numbers import Numbers, changed, common_shape, positive, taken
+from parabolix.finance._numbers import Numbers, changed, common_shape, located, positive, taken
 from parabolix.finance._quote import Part, Quote, Source, rank
 from parabolix.finance._solved import solved
 from parabolix.finance._statement import Reading, Statement, state, wants_moving_frame
 from parabolix.finance._support import check_pair
 
-Method = Callable[[Contract, Model], Source]
+Method = Callable[[Contract, Model, Any], Source]
+"""Prices some members of a batch, given their contract, their model and their indices."""
 _TOL = 1e-4
 
 
@@ -27,12 +29,12 @@ def price(
     contract: Contract,
     model: Model,
     *,
-    tol: float | Mapping[str, float] = _TOL,
+    tol: Numbers | Mapping[str, Numbers] = _TOL,
     budget: float | None = None,
 ) -> Quote:
     """Prices the contract by solving its equation under the model.
 
-    Any number in either may be an array; the arrays broadcast together.
+    Any number in either, and `tol`, may be an array; the arrays broadcast together.
 
     Args:
         contract: A `Call`, `Put`, `DigitalCall` or `DigitalPut`.
@@ -50,12 +52,18 @@ def price(
     wanted = {"value": _TOL, **tol} if isinstance(tol, Mapping) else {"value": tol}
     solves = 2 if isinstance(contract.barrier, KnockIn) else 1
     shares = {
-        (quantity, assets): positive.single("tol", allowed) / solves
+        (quantity, assets): positive("tol", allowed) / solves
         for quantity, allowed in wanted.items()
         for assets in product(range(len(model._assets())), repeat=rank(quantity))
     }
     options = {} if budget is None else {"budget": budget}
-    return quote(contract, model, lambda *pair: solved(*_state(*pair), shares, options))
+    shape = common_shape((contract, model), **{f"tol of {q}": x for (q, _), x in shares.items()})
+
+    def method(terms: Contract, market: Model, members: Any) -> Source:
+        own = {key: taken(share, shape, members) for key, share in shares.items()}
+        return solved(*_state(terms, market), own, options)
+
+    return quote(contract, model, shape, method)
 
 
 def problem(contract: Contract, model: Model) -> Statement:
@@ -77,9 +85,8 @@ def problem(contract: Contract, model: Model) -> Statement:
     return _state(contract, model)[0]
 
 
-def quote(contract: Contract, model: Model, method: Method) -> Quote:
+def quote(contract: Contract, model: Model, shape: tuple[int, ...], method: Method) -> Quote:
     """Uses the method wherever chance still plays a part."""
-    shape = common_shape((contract, model))
     parts = list(_parts(contract, model, shape, method))
     if isinstance(contract.barrier, KnockIn):
         plain = _parts(changed(contract, barrier=None), model, shape, method)
@@ -107,9 +114,13 @@ def _parts(
         terms, market = taken(contract, shape, members), taken(model, shape, members)
         if kind == _KNOCKED:
             paid = terms.barrier.rebate if isinstance(terms.barrier, KnockOut) else 0.0
-            yield Part(members, Settled(paid))
+            source: Source = Settled(paid)
+        elif kind == _CERTAIN:
+            source = Certain(terms, market)
         else:
-            yield Part(members, (Certain if kind == _CERTAIN else method)(terms, market))
+            with located(members, shape):
+                source = method(terms, market, members)
+        yield Part(members, source)
 
 
 def _dividends_due(contract: Contract, model: Model) -> Numbers:

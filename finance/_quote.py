@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 import parabolix as pb
-from parabolix.finance._numbers import Numbers
+from parabolix.finance._numbers import Numbers, located
 
 _RANKS = {"value": 0, "delta": 1, "gamma": 2, "theta": 0, "vega": 1, "rho": 0}
 
@@ -55,11 +55,9 @@ class Quote:
         total = np.zeros((*leading, math.prod(self._shape)))
         for assets in product(*map(range, leading)):
             for members, source, sign in self._parts:
-                total[assets][members] += (
-                    source.error(quantity, assets)
-                    if error
-                    else sign * source.read(quantity, assets)
-                )
+                with located(members, self._shape):
+                    found = (source.error if error else source.read)(quantity, assets)
+                total[assets][members] += found if error else sign * found
         total = total.reshape(leading * (self._assets > 1) + self._shape)
         return total if total.ndim else float(total)
 

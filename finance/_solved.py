@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,9 @@ _ROUNDS = 10
 class Solved:
     """Members that differ only in the spot share one solve; any others are solved as a batch."""
 
-    def __init__(self, statement: Statement, reading: Reading, **options: Any) -> None:
+    def __init__(
+        self, statement: Statement, reading: Reading, tol: Numbers, **options: Any
+    ) -> None:
         problem, parameters, point = statement
         arrays = [value for value in parameters.values() if isinstance(value, np.ndarray)]
         if arrays:
@@ -26,7 +29,8 @@ class Solved:
             x: (at, at) if arrays or isinstance(at, float) else (at.min(), at.max())
             for x, at in point.items()
         }
-        self.solution: Any = pb.solve(problem, parameters, region=region, **options)
+        self.tol = tol if arrays or isinstance(tol, float) else np.min(tol)
+        self.solution: Any = pb.solve(problem, parameters, region=region, tol=self.tol, **options)
         self._point, self._reading, self._is_batch = list(point.values()), reading, bool(arrays)
         self._derivatives: dict[tuple[Any, ...], Any] = {(): self.solution}
 
@@ -49,7 +53,7 @@ class Solved:
 def solved(
     statement: Statement,
     reading: Reading,
-    tolerances: Mapping[tuple[str, tuple[int, ...]], float],
+    tolerances: Mapping[tuple[str, tuple[int, ...]], Numbers],
     options: Mapping[str, Any],
 ) -> Solved:
     """The solver bounds only the value's error, so that bound falls until the Greeks follow."""
@@ -57,22 +61,26 @@ def solved(
     tol = greeks.pop(("value", ()))
     needed = {symbol for key in greeks for _, symbols in reading(*key) for symbol in symbols}
     tangents = [symbol for symbol in statement.problem.parameters if symbol in needed]
-    result = Solved(statement, reading, tol=tol, sensitivities=tangents, **options)
-    for attempt in range(_ROUNDS + 1):
-        excess = {key: np.max(result.error(*key)) / allowed for key, allowed in greeks.items()}
-        worst = max(excess, key=excess.__getitem__, default=None)
-        if worst is None or excess[worst] <= 1:
-            return result
-        refusal = pb.SolverError(
-            f"The tol of {worst[0]} was not reached: its estimated error is still "
-            f"{excess[worst]:.2g} times that. Raise its tol, or the budget."
-        )
-        refusal.solution = result.solution
-        if attempt == _ROUNDS:
+    attempt = partial(Solved, statement, reading, sensitivities=tangents, **options)
+    result, rounds = attempt(tol=tol), 0
+    while greeks:
+        excesses = np.broadcast_arrays(*(result.error(*key) / greeks[key] for key in greeks))
+        excess = np.max(excesses, axis=0)
+        if np.all(excess <= 1):
             break
-        tol = (np.max(result.solution.error) or tol) / np.clip(excess[worst], 1.5, 16)
+        name, _ = list(greeks)[np.argmax([each.max() for each in excesses])]
+        refusal = pb.SolverError(
+            f"The tol of {name} was not reached: its estimated error is still "
+            f"{excess.max():.2g} times that. Raise its tol, or the budget."
+        )
+        refusal.solution, rounds = result.solution, rounds + 1
+        if rounds > _ROUNDS:
+            raise refusal
+        reached = np.where(result.solution.error > 0, result.solution.error, result.tol)
         try:
-            result = Solved(statement, reading, tol=tol, sensitivities=tangents, **options)
+            result = attempt(
+                tol=np.where(excess > 1, reached / np.clip(excess, 1.5, 16), result.tol)
+            )
         except pb.SolverError as error:
             raise refusal from error
-    raise refusal
+    return result

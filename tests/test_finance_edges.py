@@ -252,6 +252,13 @@ def test_a_tolerance_out_of_reach_is_refused():
         fin.price(fin.Put(100, 1, exercise=AMERICAN), market(), tol=1e-10, budget=1e5)
 
 
+def test_a_refusal_names_the_place_in_the_users_own_arrays():
+    puts = fin.Put([90, 100, 110], [[0], [1]], exercise=AMERICAN)
+    with pytest.raises(pb.SolverError, match="The option at index 1, 2: tol = 1e-10") as refusal:
+        fin.price(puts, market(), tol=[1e-2, 1e-2, 1e-10], budget=1e5)
+    assert refusal.value.member == 5
+
+
 def local(volatility):
     return fin.price(CALL, fin.LocalVolatility(100, volatility=volatility, rate=0))
 
