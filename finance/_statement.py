@@ -13,7 +13,7 @@ import parabolix as pb
 from parabolix.finance._contracts import American, Barrier, Contract, KnockIn
 from parabolix.finance._curves import S, in_symbols, integral, is_constant, shift_of, t
 from parabolix.finance._models import Diffusion, Heston, Jumps, Model, v
-from parabolix.finance._numbers import Numbers, template
+from parabolix.finance._numbers import Numbers, changed, template
 
 Terms = list[tuple[Numbers, tuple[Any, ...]]]
 """A sum of weights times derivatives of the solution, each given by the arguments of `diff`."""
@@ -48,6 +48,9 @@ def wants_moving_frame(contract: Contract, model: Model) -> Any:
 def state(contract: Contract, model: Model, moving: bool) -> tuple[Statement, Reading]:
     """For a `KnockIn`, this states what the plain option is worth more than the contract."""
     values: dict[str, Any] = {}
+    if isinstance(contract.exercise, American) and not np.any(contract.exercise.start):
+        # Without a window, the members of a batch can march side by side.
+        contract = changed(contract, exercise=changed(contract.exercise, start=None))
     problem = _problem(template(contract, values), template(model, values), moving)
     growth = [0.0] * len(model._assets())
     if moving:
@@ -127,7 +130,8 @@ def _problem(contract: Contract, model: Model, moving: bool) -> pb.Problem:
 
     # The march runs backward: on one date the dividend comes first, and exercise last.
     if isinstance(contract.exercise, American):
-        obstacle = pb.Obstacle(payoff, (contract.exercise.start, contract.expiry))
+        start = contract.exercise.start
+        obstacle = payoff if start is None else pb.Obstacle(payoff, (start, contract.expiry))
     elif contract.exercise:
         events.append(pb.Event(contract.exercise.times, sp.Max(V, payoff)))
     if barrier and barrier.times:

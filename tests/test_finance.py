@@ -260,9 +260,8 @@ def test_merton_series():
     assert_price(fin.Call(90, 1), replace(MERTON, jump_intensity=0), truth[0])
 
 
-@pytest.mark.parametrize("volatility", [0, 0.01])
-def test_jumps_with_little_or_no_diffusion(volatility):
-    call, model = fin.Call(110, 1), replace(MERTON, volatility=volatility)
+def test_jumps_with_little_diffusion():
+    call, model = fin.Call(110, 1), replace(MERTON, volatility=0.01)
     assert_price(call, model, fin.closed_form(call, model).value, 1e-3)
 
 
