@@ -14,7 +14,15 @@ from parabolix.finance._asian import state_average
 from parabolix.finance._certain import Certain, Settled, after_dividends
 from parabolix.finance._contracts import Average, Contract, KnockIn, KnockOut
 from parabolix.finance._models import BlackScholes, Model
-from parabolix.finance._numbers import Numbers, changed, common_shape, located, positive, taken
+from parabolix.finance._numbers import (
+    Numbers,
+    changed,
+    common_shape,
+    located,
+    positive,
+    require,
+    taken,
+)
 from parabolix.finance._quote import Part, Quote, Source, rank
 from parabolix.finance._solved import solved
 from parabolix.finance._statement import Reading, Statement, state, wants_moving_frame
@@ -76,6 +84,7 @@ def problem(contract: Contract, model: Model) -> Statement:
         )
     shape = common_shape((contract, model))
     everyone = np.arange(math.prod(shape))
+    require(everyone.size > 0, "The arrays are empty, so there is no Problem to state")
     contract, model = taken(contract, shape, everyone), taken(model, shape, everyone)
     if np.ptp(_dividends_due(contract, model)):
         raise pb.ProblemError(
