@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -13,8 +14,8 @@ from parabolix._distributed_solution import DistributedSolution, Finished
 from parabolix._level import Level
 from parabolix._request import Request, Run
 from parabolix.assembly.blocks import HALO, Block, assemble_block, share_out
-from parabolix.assembly.dates import Dates, dates_of
-from parabolix.assembly.discretization import build_axes, lay_out
+from parabolix.assembly.dates import Dates
+from parabolix.assembly.discretization import Discretization, build_axes, lay_out
 from parabolix.assembly.setting import Setting
 from parabolix.errors import ProblemError
 from parabolix.solvers import obstacle
@@ -24,7 +25,8 @@ from parabolix.solvers.petsc_library import launched_ranks, library
 from parabolix.solvers.petsc_ranks import world
 from parabolix.timestepping import adi
 from parabolix.timestepping.imex import IMEX
-from parabolix.timestepping.schedule import Leg, plan, snap
+from parabolix.timestepping.schedule import Leg
+from parabolix.timestepping.stability import largest_step
 from parabolix.timestepping.theta import Theta
 
 # Each of these takes a solve between any two products, and the solve refills the halo.
@@ -84,7 +86,7 @@ def _check_distributable(request: Request) -> None:
     form, scheme, method = request.problem.form, request.scheme, request.method
     if len(form.space) not in (2, 3):
         raise ProblemError(
-            f"Only problems in two or three dimensions are distributed; this one has "
+            "Only problems in two or three dimensions are distributed; this one has "
             f"{len(form.space)}. {_ALONE}"
         )
     if form.rates.jumps:
@@ -104,14 +106,16 @@ def _check_distributable(request: Request) -> None:
 
 @dataclass(frozen=True)
 class _BlockRequest(Request):
-    def prepare(self) -> tuple[Block, list[Leg], list[float]]:
-        setting = Setting(self.problem.form, self.values)
-        with np.errstate(all="ignore"):
-            dates = dates_of(setting)
-            saved = [snap(t, dates.timeline, "The time to save") for t in self.save]
-            steps = 100 + 4 * len(dates.timeline.stops) if self.steps is None else self.steps
-            legs = plan(dates.timeline, steps, saved, graded=True)
-            return self.assemble(setting, dates, None), legs, saved
+    def prepare(self) -> tuple[Discretization, list[Leg], list[float]]:
+        system, legs, saved = super().prepare()
+        # The march would allow a longer step on the word of an eigenvalue, here only a block's.
+        if largest_step(legs) * system.growth >= 1:
+            raise ProblemError(
+                f"A step of {largest_step(legs):.4g} may be unstable for a reaction that grows "
+                f"this fast. Take at least {math.ceil(2 * system.growth * system.timeline.span)} "
+                "equal steps."
+            )
+        return system, legs, saved
 
     def assemble(self, setting: Setting, dates: Dates, count: int | None) -> Block:
         assert isinstance(self.backend, BlockBackend)

@@ -11,6 +11,7 @@ from parabolix._level import Level
 from parabolix._request import Request, Run
 from parabolix._solution import Solution
 from parabolix.assembly.blocks import HIGHEST_DERIVATIVE, Block
+from parabolix.assembly.dates import Dates
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.solvers.petsc_ranks import world
@@ -27,7 +28,7 @@ def _refuse(what: str) -> NoReturn:
 class Finished(Request):
     """It refuses to be run again, which every rank would do whole."""
 
-    def prepare(self) -> NoReturn:
+    def schedule(self, dates: Dates) -> NoReturn:
         _refuse("A result that needs a further solve, such as a value beyond a transparent end,")
 
 
@@ -153,6 +154,9 @@ class DistributedSolution(Solution):
 
     def plot(self, ax: Any = None, **options: Any) -> NoReturn:
         _refuse("Plotting")
+
+    def to_xarray(self) -> NoReturn:
+        _refuse("An xarray")
 
     def __reduce__(self) -> NoReturn:
         _refuse("Pickling")

@@ -40,7 +40,7 @@ class PETSc:
     method: str = "gmres"
     preconditioner: str | None = None
     _: KW_ONLY
-    tol: float = 1e-12
+    tol: float = 1e-13
     max_iterations: int = 2000
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     prefix: str = ""

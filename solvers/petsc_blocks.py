@@ -103,13 +103,13 @@ class BlockBackend(Reductions):
         vector.array_w.reshape(owned.shape)[...] = owned
 
     def unload(self, vector: Any) -> Array:
-        with calling(), self.together():
-            self._scatter.scatter(vector, self._held)
+        self._scatter.scatter(vector, self._held)
         return np.array(self._held.array_r)
 
     def fill_halo(self, u: Array) -> None:
         self.load(u, self._spread)
-        u[:] = self.unload(self._spread)
+        with calling(), self.together():
+            u[:] = self.unload(self._spread)
 
     def together(self) -> AbstractContextManager[None]:
         return self._ranks.together()

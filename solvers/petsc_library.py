@@ -33,7 +33,8 @@ def launched_ranks() -> int:
 
 def _arguments_for_petsc() -> list[str]:
     """The command line without `--long` and `-x` options, which PETSc would report as misspelt."""
-    kept, keeping = sys.argv[:1], False
+    # PETSc's signal handler would turn a closed pipe into an abort, and displace Python's.
+    kept, keeping = [*sys.argv[:1], "-no_signal_handler"], False
     for word in sys.argv[1:]:
         if re.match(r"-[-A-Za-z]", word):
             keeping = bool(re.fullmatch(r"-[A-Za-z]\w+", word))
@@ -90,7 +91,8 @@ def calling(prefix: str = "", options: Mapping[str, Any] | None = None) -> Itera
 def explanation(error: BaseException) -> str:
     """A PETSc error without its trace of C functions."""
     lines = (line.split("] ", 1)[-1].strip() for line in str(error).splitlines())
-    return " ".join(f"{line.rstrip('.')}." for line in lines if line and "() at " not in line)
+    text = " ".join(f"{line.rstrip('.')}." for line in lines if line and "() at " not in line)
+    return text if error.__cause__ is None else f"{text} It was caused by {error.__cause__!r}."
 
 
 def warn_if_unused(prefix: str, names: list[str]) -> None:

@@ -48,7 +48,8 @@ class Layout(Protocol):
 
     def load(self, values: Array, vector: Any) -> None: ...
 
-    def unload(self, vector: Any) -> Array: ...
+    def unload(self, vector: Any) -> Array:
+        """A copy, with the halo if there is one; so it is collective."""
 
     def together(self) -> AbstractContextManager[None]:
         """Encloses calls that every rank must make."""
@@ -106,9 +107,7 @@ class Solver(ABC):
     def create(self) -> None:
         layout = self._layout
         with self._together():
-            self._matrix = self._keep(library().Mat().create(layout.comm))
-            self._matrix.setSizes((layout.sizes, layout.sizes))
-            self._matrix.setType("aij")
+            self._matrix = self._keep(library().Mat())
             self._x = self._keep(library().Vec().create(layout.comm))
             self._x.setSizes(layout.sizes)
             self._x.setType("standard")
@@ -135,7 +134,10 @@ class Solver(ABC):
         self._pattern = digest.digest()
         with self._together():
             if changed:
-                self._matrix.setPreallocationCSR((starts, columns, entries))
+                # A new Mat: a preconditioner may not notice that an old one was allocated again.
+                sizes, comm = (self._layout.sizes,) * 2, self._layout.comm
+                self._matrix.createAIJ(sizes, csr=(starts, columns, entries), comm=comm)
+                self._attach()
             else:
                 self._matrix.setValuesCSR(starts, columns, entries)
                 self._matrix.assemble()
@@ -150,7 +152,7 @@ class Solver(ABC):
             if self._first_solve:
                 warn_if_unused(self._settings.prefix, self._expected_options())
                 self._first_solve = False
-        return self._layout.unload(self._x)
+            return self._layout.unload(self._x)
 
     def _expected_options(self) -> list[str]:
         return [name for name in self._settings.options if not name.startswith("snes_")]
@@ -176,11 +178,15 @@ class Solver(ABC):
             f"reach the tolerance {wanted:.2g}: it stopped with {reasons} after "
             f"{solver.getIterationNumber()} iterations, at the relative residual "
             f"{self.residual:.2g}. Raise max_iterations or tol, choose another method or "
-            "preconditioner, or take smaller steps."
+            'preconditioner (such as "gamg", or "lu" on one process), or take smaller steps.'
         )
 
     @abstractmethod
     def _create_solver(self) -> None: ...
+
+    @abstractmethod
+    def _attach(self) -> None:
+        """Hands the matrix to the solver."""
 
     @abstractmethod
     def _solve(self) -> None: ...
@@ -198,9 +204,11 @@ class _Krylov(Solver):
         if self._layout.grid is not None:
             ksp.setDM(self._layout.grid)
             ksp.setDMActive(ksp.DMActive.ALL, False)
-        ksp.setOperators(self._matrix)
         self._configure(ksp)
         ksp.setInitialGuessNonzero(True)
+
+    def _attach(self) -> None:
+        self._ksp.setOperators(self._matrix)
 
     def _solve(self) -> None:
         ksp, size = self._ksp, self._rhs.norm()
@@ -227,7 +235,6 @@ class _ActiveSet(Solver):
         snes.setOptionsPrefix(self._settings.prefix or None)
         snes.setType("vinewtonrsls")
         snes.setFunction(self._function, self._like_x())
-        snes.setJacobian(lambda *_: None, self._matrix)
         self._configure(snes.getKSP())
         # Whole Newton steps solve a linear problem. By default, 1e-8 above the floor is on it.
         defaults = {
@@ -237,12 +244,16 @@ class _ActiveSet(Solver):
         }
         self._options = defaults | self._options
 
+    def _attach(self) -> None:
+        self._snes.setJacobian(lambda *_: None, self._matrix, self._matrix)
+
     def _function(self, snes: Any, x: Any, defect: Any) -> None:
         self._matrix.mult(x, defect)
         defect.axpy(-1.0, self._rhs)
 
     def update(self, matrix: Operator) -> None:
-        assert isinstance(matrix, Bounded)
+        if not isinstance(matrix, Bounded):  # A sensitivity's equation, which one step solves.
+            matrix = Bounded(matrix, np.full(matrix.size, -np.inf), 1, Statistics())
         if self._bounded is None or self._bounded.terms != matrix.terms:
             super().update(matrix)
         self._bounded = matrix
