@@ -1,0 +1,58 @@
+site_name: Parabolix
+site_description: Parabolic PDEs written in SymPy and solved on compiled kernels
+use_directory_urls: false
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            inherited_members: true
+            show_if_no_docstring: true
+            separate_signature: true
+            filters: ["!^_", "^__call__$"]
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+nav:
+  - index.md
+  - tutorial.md
+  - Stating a problem:
+      - equations.md
+      - boundaries.md
+      - exercise-and-events.md
+      - finance.md
+  - Solving it:
+      - accuracy.md
+      - schemes.md
+      - backends.md
+      - analysis.md
+  - Going further:
+      - examples.md
+      - extending.md
+      - architecture.md
+  - Look-up:
+      - reference.md
+      - benchmarks.md
+      - limits.md
