@@ -1,0 +1,70 @@
+"""The README, the manual and the demo do what they say."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import pytest
+from common import exact
+from matplotlib import pyplot
+from petsc_cases import needs_petsc
+
+import parabolix as pb
+
+matplotlib.use("Agg")
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+# A comment after a print is its output, unless it starts like prose.
+PROMISE = re.compile(r"^print\(.*\)  # ((?:[-\d(\[]|True|False|Eq\().*)$", re.MULTILINE)
+
+
+def pages_with_code():
+    for page in PAGES:
+        code = "".join(BLOCK.findall(page.read_text(encoding="utf-8")))
+        if code:
+            yield pytest.param(page, id=page.name, marks=[needs_petsc] * ("petsc" in code.lower()))
+
+
+@pytest.mark.parametrize("page", list(pages_with_code()))
+def test_the_code_runs_and_prints_what_it_promises(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    try:
+        for block in BLOCK.finditer(text):
+            # Padded, so that a traceback gives the line of the page.
+            padding = "\n" * text.count("\n", 0, block.start(1))
+            exec(compile(padding + block[1], str(page), "exec"), namespace)
+            printed = capsys.readouterr().out.splitlines()
+            for promised in PROMISE.findall(block[1]):
+                assert promised in printed
+    finally:
+        pyplot.close("all")
+
+
+def test_the_readme_links_to_every_page_and_to_nothing_missing():
+    links = re.findall(r"\]\((.+?)\)", PAGES[0].read_text(encoding="utf-8"))
+    targets = {ROOT / link.partition("#")[0] for link in links}
+    assert [target for target in targets if not target.exists()] == []
+    assert set(PAGES[1:]) - targets == {ROOT / "docs" / "index.md"}
+
+
+def test_the_reference_lists_the_public_names():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    listed = re.findall(r"^::: parabolix\.(\w+)$", text, re.MULTILINE)
+    assert set(listed) == {*pb.__all__, "finance"}
+
+
+def test_the_demo(monkeypatch, capsys):
+    for name in ("matplotlib", "matplotlib.pyplot"):
+        monkeypatch.setitem(sys.modules, name, None)  # Which makes importing it fail.
+    price = runpy.run_path(str(ROOT / "examples" / "demo.py"))["main"]()
+    rows = re.findall(r"^ *(\d+) +(\S+) +(\S+) +(\S+)$", capsys.readouterr().out, re.MULTILINE)
+    assert len(rows) == 5
+    for spot, found, closed_form, error in (map(float, row) for row in rows):
+        assert closed_form == pytest.approx(exact("put", spot), abs=1e-8)
+        assert found == pytest.approx(closed_form, abs=1e-6)
+        assert error == pytest.approx(price(spot) - exact("put", spot), rel=0.06)
+    assert price.statistics.compiled_steps == price.statistics.steps > 0
