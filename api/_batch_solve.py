@@ -15,11 +15,12 @@ import numpy as np
 from parabolix._batch import Batch, Sheet, naming
 from parabolix._control import Control, probes
 from parabolix._estimate import estimate
+from parabolix._ladder import Ladder, coarsest
 from parabolix._level import Level
 from parabolix._request import Request, Run
 from parabolix._solution import Solution
 from parabolix._stack import LARGEST, Marched, Stack, can_stack, fits_stack
-from parabolix._tolerance import TRUNCATION_SHARE, WIDTH, Ladder, blended, coarsest
+from parabolix._tolerance import TRUNCATION_SHARE, WIDTH, blended
 from parabolix.assembly.mesh import widened
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
@@ -183,7 +184,7 @@ def _to_tolerance(requests: Sequence[Request], tols: Array, budget: float) -> It
     def shape(ladder: Ladder) -> Hashable | None:
         """Rounded up, so that many members share it."""
         (line,) = ladder.lines
-        rounded = (8 * -(-(line.nodes.size - 1) // 8), 4 * -(-ladder.steps // 4))
+        rounded = (8 * -(-(line.nodes.size - 1) // 8), 4 * -(-ladder.steps.coarse // 4))
         return (*rounded, ladder.cuts[0]) if fits_stack(ladder.dates, line) else None
 
     for (intervals, steps, cut), members in _grouped(map(shape, ladders)):
@@ -222,7 +223,7 @@ class _Climb:
         else:
             nodes = np.array([self._placements[k].nodes(refinement) for k in rows])
         nodes = widened(nodes, *self._cut) if wide else nodes
-        return self._stack.march(rows, nodes, Nested(self._steps, refinement))
+        return self._stack.march(rows, nodes, Nested(self._steps, refinement=refinement))
 
     def sheets(self, tols: Array, budget: float) -> Iterator[Sheet]:
         rows, regions = (
@@ -273,7 +274,7 @@ class _Climb:
             ladder = self._ladders[rows[k]]
             ladder = replace(
                 ladder,
-                steps=self._steps,
+                steps=Nested(self._steps),
                 lines=[replace(ladder.lines[0], placement=self._placements[rows[k]])],
             )
             requests = [ladder.at(1, wide=True), ladder.at(1)] if any(self._cut) else []

@@ -203,9 +203,10 @@ class Blend:
         return Blend(self.problem, [pair for pair in self._levels if pair[0]], self._derivatives)
 
     def _difference(self, parameter: sp.Symbol, points: Sequence[Array]) -> Array:
-        step = bump(self._finest.run.request.values[parameter.name])
         rest = list(self._derivatives)
         rest.remove(parameter)
+        # A derivative carries more rounding, which a longer step keeps down.
+        step = bump(self._finest.run.request.values[parameter.name]) * (20 if rest else 1)
 
         def moved(by: float) -> Array:
             blend = self._used._mapped(

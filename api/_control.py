@@ -71,7 +71,8 @@ def probes(
 class Control:
     """Belongs to a blend whose last levels have these `refinements`.
 
-    If there are more, the first two are one coarse solve on a wider domain and on the usual one.
+    Any levels before those come in pairs, each of which measures an error that refinement does
+    not show: that of a cut end, or of a splitting.
     """
 
     region: Sequence[tuple[float, float]]
@@ -100,12 +101,6 @@ class Control:
         )
         return float(gain), float(error), float(distance)
 
-    def truncation(self, blend: Blend) -> float:
-        if len(blend._levels) == len(self.refinements):
-            return 0.0
-        (_, wide), (_, usual) = blend._levels[:2]
-        return self.gap(blend, wide, usual)
-
     def gap(self, blend: Blend, one: Level, other: Level) -> float:
         """The largest difference of two levels on the region."""
         vectors, emphasis = self.points(other.run.request.options.lines)
@@ -114,7 +109,9 @@ class Control:
         )
 
     def error_of(self, blend: Blend) -> float:
-        return sum(self.assess(blend)[1:]) + self.truncation(blend)
+        extra = [level for _, level in blend._levels[: -len(self.refinements)]]
+        gaps = (self.gap(blend, *pair) for pair in zip(extra[::2], extra[1::2], strict=True))
+        return sum(self.assess(blend)[1:]) + sum(gaps)
 
 
 def sampled(blend: Blend, level: Level, vectors: Sequence[Array]) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from parabolix._bump import bumped
 from parabolix._request import Run
 from parabolix.assembly.fields import Field
+from parabolix.assembly.landmarks import has_peaks, peaks_in_contact
 from parabolix.assembly.setting import lattice
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
@@ -32,7 +33,7 @@ class Level:
         return Level, (self.run, self.t, self._width)
 
     def at(self, t: float) -> Level:
-        return Level(self.run, t, self._width)
+        return self if t == self.t else Level(self.run, t, self._width)
 
     def _on(self, run: Run) -> Level:
         return Level(run, self.t, self._width, self._lenient)
@@ -74,7 +75,13 @@ class Level:
     def field(self) -> Field:
         system, timeline = self.run.system, self.run.system.timeline
         t = self.t if self.t == timeline.start else timeline.just_before(self.t)
-        return self._field(system.grid.expand(self.run.states[self.t], t))
+        field = self._field(system.grid.expand(self.run.states[self.t], t))
+        level = self._tangent_of[0] if self._tangent_of else self
+        if timeline.holds_obstacle(t) and has_peaks(level.run.system.grid.setting.form):
+            values = field.values if level is self else level.field.values
+            peaks = peaks_in_contact(level.run.system.grid.setting, field.nodes[0], values, t)
+            return replace(field, kinks=peaks)
+        return field
 
     @cached_property
     def _time_derivative(self) -> Field:

@@ -12,6 +12,7 @@ from parabolix._request import Request
 from parabolix.assembly.axes import Axis, Grid
 from parabolix.assembly.dates import Dates
 from parabolix.assembly.discretization import Options, build_axes, lay_out
+from parabolix.assembly.landmarks import has_peaks, peaks_in_contact
 from parabolix.assembly.mesh import Line
 from parabolix.assembly.parts import axis_part
 from parabolix.assembly.setting import Setting
@@ -62,6 +63,7 @@ class Marched(NamedTuple):
     values: Array
     statistics: Statistics
     monotone: Any
+    kinks: Any
 
     def rows(self, chosen: Any) -> Marched:
         return Marched(
@@ -70,11 +72,14 @@ class Marched(NamedTuple):
             self.values[chosen],
             self.statistics,
             self.monotone[chosen],
+            self.kinks[chosen],
         )
 
     def at(self, points: Array, order: int, width: int) -> Array:
         count = nodes_needed(self.nodes.shape[1], order, width)
-        return along_lines(self.nodes, self.values, np.array(points, order="C"), order, count)
+        return along_lines(
+            self.nodes, self.values, np.array(points, order="C"), order, count, self.kinks
+        )
 
 
 class Stack:
@@ -153,6 +158,10 @@ class Stack:
             )
             growth = setting.raw(form.rates.reaction, grid.coordinates, start) * spans
             states[(growth * block.sizes.max() >= timeline.span).any(axis=1)] = np.nan
-            values = grid.expand(states, times[-1])
+            values, kinks = grid.expand(states, times[-1]), np.zeros((len(nodes), 0), bool)
+            if has_peaks(form):
+                kinks = peaks_in_contact(setting, nodes, values, end)
         count, monotone = block.sizes.size, (bands[::2, :, 1:-1] >= 0).all(axis=(0, 2))
-        return Marched(nodes, states, values, Statistics(count, count, count, count), monotone)
+        return Marched(
+            nodes, states, values, Statistics(count, count, count, count), monotone, kinks
+        )

@@ -3,98 +3,29 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from itertools import count
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from operator import methodcaller
 
 import numpy as np
 
 from parabolix._blend import Blend
 from parabolix._control import Control
+from parabolix._ladder import Ladder, coarsest, refinements, splits_obstacle
 from parabolix._level import Level
 from parabolix._request import Request
 from parabolix._solution import Solution
-from parabolix.assembly.dates import Dates
 from parabolix.assembly.landmarks import has_affine_tails
-from parabolix.assembly.mesh import COARSEST, Line, bounds_of, by_axis, region_of, widened
-from parabolix.assembly.resolution import refinement_needed
 from parabolix.errors import ProblemError, SolverError, TooCoarseError
 from parabolix.symbolic.conditions import OpenEnd, Transparent
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.problem import Origin, Problem, descendant
-from parabolix.timestepping.schedule import Nested
 
 WIDTH = 6
 """Nodes in an interpolation: enough that it does not spoil an extrapolated value."""
 TRUNCATION_SHARE = 0.1
-_WORTH_BALANCING = 2e6
+_WORTH_BALANCING = 4e6
 _WIDEST = 16.0
-
-
-@dataclass(frozen=True)
-class Ladder:
-    """The coarsest grid and number of steps, which every level refines."""
-
-    request: Request
-    lines: Sequence[Line]
-    steps: int
-    region: Sequence[tuple[float, float]]
-    cuts: Sequence[tuple[bool, bool]]
-    """Which ends are cut off from infinity, and not transparent."""
-    dates: Dates
-
-    def at(self, refinement: int, wide: bool = False) -> Request:
-        lines = [line.refined(refinement) for line in self.lines]
-        if wide:
-            lines = [
-                replace(line, nodes=widened(line.nodes, *cut))
-                for line, cut in zip(lines, self.cuts, strict=True)
-            ]
-        options = replace(self.request.options, lines=tuple(lines))
-        return replace(self.request, options=options, steps=Nested(self.steps, refinement))
-
-    def work(self, refinement: int) -> float:
-        """Nodes times steps; a dense jump matrix counts by its entries."""
-        counts = [(line.nodes.size - 1) * refinement for line in self.lines]
-        steps = max(self.steps, 3 * len(self.dates.timeline.stops)) * refinement
-        dense = sum(counts[jump.axis] / 50 for jump in self.request.problem.form.rates.jumps)
-        return math.prod(counts) * steps * (1 + dense)
-
-    def scaled(self, factors: Any) -> Ladder:
-        """With so many times the intervals of each axis, and the steps."""
-        lines = [line.scaled(factor) for line, factor in zip(self.lines, factors, strict=False)]
-        return replace(self, lines=lines, steps=math.ceil(self.steps * factors[-1]))
-
-
-def coarsest(request: Request) -> Ladder:
-    request = request.with_options(grid=COARSEST)
-    setting, dates, lines = request.survey()
-    form, timeline = setting.form, dates.timeline
-    region, cuts = [], []
-    for k, given in enumerate(by_axis(setting, request.options.region or {}, "region")):
-        low, high = region_of(setting, k, given) or lines[k].trusted
-        region.append((low, high))
-        first, last = (
-            math.isinf(bound) and not isinstance(end, OpenEnd)
-            for bound, end in zip(bounds_of(setting, k), form.ends[k], strict=True)
-        )
-        cuts.append((first, last))
-    steps = math.ceil(6 + 2 * max(line.travel for line in lines))
-    ladder = Ladder(request, lines, steps, region, cuts, dates)
-    vectors = [
-        *(line.nodes for line in lines),
-        timeline.start + timeline.direction * timeline.span * np.arange(steps + 1) / steps,
-    ]
-    with np.errstate(all="ignore"):
-        factors = [refinement_needed(setting, k, vectors) for k in range(len(vectors))]
-    return ladder.scaled(factors) if max(factors) > 1 else ladder
-
-
-def refinements(dimension: int) -> Iterator[int]:
-    """Doubling would cost eightfold in two dimensions, so there it takes two strides."""
-    for power in count():
-        yield from (2**power,) if dimension == 1 or power == 0 else (2**power, 3 * 2 ** (power - 1))
 
 
 @once_per_form
@@ -163,84 +94,78 @@ class _Search:
 
     def _climb(self, ladder: Ladder) -> Ladder | Solution:
         """The solution, or a better ladder to start again on."""
-        climbed: list[tuple[int, Level]] = []
+        climbed: dict[int, Level] = {}
         pair: list[Level] = []
         truncation = 0.0
         for refinement in refinements(len(ladder.lines)):
-            if (
-                len(climbed) > 2
-                and not self._balanced
-                and ladder.work(refinement) > _WORTH_BALANCING
-            ):
-                better = self._balance(ladder, *climbed[1])
-                if better is not ladder:
-                    return better
-            try:
-                climbed = [*climbed[-3:], (refinement, self._level(ladder, refinement))]
-            except (TooCoarseError, SolverError) as error:
-                if self._spent > self._budget or (
-                    isinstance(error, SolverError) and refinement > 8
-                ):
-                    raise
-                climbed, self._obstruction = [], f" On the finest grid tried: {error}"
-                continue
-            self._obstruction = ""
-            control, level = Control(ladder.region, [r for r, _ in climbed]), climbed[-1][1]
-            if not pair and any(map(any, ladder.cuts)):
+            costly = len(climbed) > 2 and ladder.work(refinement) > _WORTH_BALANCING
+            if costly and (better := self._balance(ladder, *list(climbed.items())[1])):
+                return better
+            level = self._attempt(ladder, refinement)
+            climbed = dict([*climbed.items()][-3:]) | {refinement: level} if level else {}
+            control = Control(ladder.region, list(climbed))
+            if level and not pair and any(map(any, ladder.cuts)):
                 pair = [self._level(ladder, refinement, wide=True), level]
-                truncation = self._gap(control, *pair)
-                if truncation > TRUNCATION_SHARE * self._tol:
-                    if refinement < 4:
-                        pair = []  # So coarse a grid may spread further than the equation does.
-                        continue
-                    if ladder.request.options.deviations < _WIDEST:
-                        deviations = 1.4 * ladder.request.options.deviations
-                        region = dict(zip(self._problem.domain, ladder.region, strict=True))
-                        return coarsest(
-                            ladder.request.with_options(deviations=deviations, region=region)
-                        )
+                truncation, options = self._gap(control, *pair), ladder.request.options
+                if truncation > TRUNCATION_SHARE * self._tol and refinement < 4:
+                    pair = []  # So coarse a grid may spread further than the equation does.
+                    continue
+                if truncation > TRUNCATION_SHARE * self._tol and options.deviations < _WIDEST:
+                    region = dict(zip(self._problem.domain, ladder.region, strict=True))
+                    wider = {"deviations": 1.4 * options.deviations, "region": region}
+                    return coarsest(ladder.request.with_options(**wider))
             if len(climbed) > 2:
-                solution = self._judge(
-                    control, [*pair, *(level for _, level in climbed)], truncation
-                )
+                solution = self._judge(ladder, control, [*pair, *climbed.values()], truncation)
                 if solution is not None:
                     return solution
         raise AssertionError("the budget ends the loop")
 
+    def _attempt(self, ladder: Ladder, refinement: int) -> Level | None:
+        """None if the grid proves too coarse for the problem."""
+        try:
+            level, self._obstruction = self._level(ladder, refinement), ""
+        except (TooCoarseError, SolverError) as error:
+            if self._spent > self._budget or (isinstance(error, SolverError) and refinement > 8):
+                raise
+            self._obstruction = f" On the finest grid tried: {error}"
+            return None
+        return level
+
     def _gap(self, control: Control, one: Level, other: Level) -> float:
         blend = Blend(self._problem, [(1.0, other)])
-        return max(
-            control.gap(
-                blend, one.at(t) if t != one.t else one, other.at(t) if t != one.t else other
-            )
-            for t in one.run.states
-        )
+        return max(control.gap(blend, one.at(t), other.at(t)) for t in one.run.states)
 
-    def _judge(self, control: Control, levels: list[Level], truncation: float) -> Solution | None:
+    def _judge(
+        self, ladder: Ladder, control: Control, levels: list[Level], truncation: float
+    ) -> Solution | None:
+        """The solution that these levels give, if it is good enough."""
+        finest, refinement = levels[-1], control.refinements[-1]
         gain, error, _ = control.assess(blended(self._problem, levels, 0.0, control))
+        unseen = truncation
+        if splits_obstacle(ladder.request) and error <= self._tol:
+            # Its error in time could cancel that in space, and so is measured apart.
+            hasty = self._level(ladder.scaled([1] * len(ladder.lines) + [0.5]), refinement)
+            levels, unseen = [hasty, finest, *levels], unseen + self._gap(control, hasty, finest)
         solution = blended(self._problem, levels, gain, control)
-        worst = vars(solution)["error"] = error + truncation
-        for t in levels[-1].run.states.keys() - {levels[-1].t}:
-            worst = max(worst, control.error_of(solution._mapped(lambda level, t=t: level.at(t))))  # type: ignore[misc]
+        worst = vars(solution)["error"] = error + unseen
+        for t in finest.run.states.keys() - {finest.t}:
+            worst = max(worst, control.error_of(solution._mapped(methodcaller("at", t))))
         if worst <= self._tol:
             return solution
+        stalled = worst > self._best_error and refinement >= 64
         if worst <= self._best_error:
             self._best, self._best_error = solution, worst
-        if truncation > self._tol and error < truncation:
-            raise self._failure(
-                "as the cut of an infinite end keeps mattering",
-                "Make that end finite and give it a condition.",
-            )
-        if (
-            control.refinements[-1] >= 64
-            and error < 1e-9 * np.abs(levels[-1].field.values).max()
-            and worst > self._best_error
-        ):
+        if truncation > max(self._tol, error):
+            reason = "as the cut of an infinite end keeps mattering"
+            raise self._failure(reason, "Make that end finite and give it a condition.")
+        if stalled and error < 1e-9 * np.abs(finest.field.values).max():
             raise self._failure("as rounding has taken over", "Raise tol.")
         return None
 
-    def _balance(self, ladder: Ladder, refinement: int, level: Level) -> Ladder:
-        """Shares the work among the axes and time by the error that each is found to make."""
+    def _balance(self, ladder: Ladder, refinement: int, level: Level) -> Ladder | None:
+        """Shares the work among the axes and time by the error that each makes, if that pays."""
+        if self._balanced:
+            return None
         self._balanced = True
         control, directions = Control(ladder.region, [refinement]), len(ladder.lines) + 1
         try:
@@ -249,11 +174,11 @@ class _Search:
             )
             errors = np.array([self._gap(control, each, level) for each in finer])
         except TooCoarseError:
-            return ladder
+            return None
         factors = np.sqrt(np.clip(errors / (errors.max() or 1.0), 1 / 36, 1.0))
         factors /= factors.min()
         saving = (errors.sum() / (errors / factors**2).sum()) ** (directions / 2) / factors.prod()
-        return ladder.scaled(factors.tolist()) if errors.any() and saving > 1.5 else ladder
+        return ladder.scaled(factors.tolist()) if errors.any() and saving > 2 else None
 
     def _failure(self, reason: str, remedy: str) -> SolverError:
         best = (

@@ -108,7 +108,10 @@ def _pade(kernel: DiscreteKernel, count: int) -> ExponentialSum:
             top, bottom = context.pade(series[2 : 2 * order + 2], order - 1, order)
             if abs(bottom[-1]) < context.eps**0.75:
                 continue
-            poles = context.polyroots(bottom[::-1], maxsteps=2000, extraprec=4 * context.prec)
+            # Roots in double precision are a good start, once nudged off the real axis.
+            rough = np.roots([float(value) for value in bottom[::-1]])
+            start = [context.mpc(z) * (1 + 1e-9j * k) for k, z in enumerate(rough, 1)]
+            poles = context.polyroots(bottom[::-1], 2000, extraprec=context.prec, roots_init=start)
         except (ZeroDivisionError, context.NoConvergence):
             continue
         if min(map(abs, poles)) > 1:

@@ -26,6 +26,8 @@ class Field:
     linear: Sequence[tuple[bool, bool]]
     limits: Sequence[tuple[float, float]]
     width: int = 4
+    kinks: Any = None
+    """In one dimension, flags on the nodes that interpolation must not reach across."""
 
     def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
         """The last order and argument belong to time, and are ignored."""
@@ -49,7 +51,7 @@ class Field:
                     excesses.append((k, excess))
             points.append(x)
         orders = list(orders[: len(points)])
-        result = interpolate(self.nodes, self.values, points, orders, self.width)
+        result = interpolate(self.nodes, self.values, points, orders, self.width, self.kinks)
         for k, excess in excesses:
             if orders[k] == 0:
                 steeper = [order + (j == k) for j, order in enumerate(orders)]

@@ -14,6 +14,7 @@ from parabolix.assembly.setting import Setting
 from parabolix.operators.compilation import Array
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import is_piecewise_affine, kinks_along, switches
 from parabolix.symbolic.probes import UNKNOWN, is_unknown
 
@@ -106,6 +107,25 @@ def corner_jumps(setting: Setting, axis: int, point: Sequence[float], t: float) 
             if abs(weight * data - value) > 1e-4 * (abs(weight * data) + abs(value)):
                 found.append(position)
     return found
+
+
+@once_per_form
+def has_peaks(form: Form) -> bool:
+    """Whether a 1-D obstacle may have a concave kink, which the solution can share."""
+    if len(form.space) > 1 or form.obstacle is None:
+        return False
+    branches = form.obstacle.args if isinstance(form.obstacle, sp.Max) else [form.obstacle]
+    return any(kinks_along(branch, form.space[0], form.variables)[0] for branch in branches)
+
+
+def peaks_in_contact(setting: Setting, nodes: Array, values: Array, t: Any) -> Any:
+    """Flags the nodes on a kink of the obstacle at which the solution touches it."""
+    form, on_kink = setting.form, np.zeros(nodes.shape, bool)
+    for kink in formula(kinks_along(form.obstacle, form.space[0], form.variables)[0])(
+        setting.values
+    ):
+        on_kink |= np.abs(nodes - kink) <= 1e-12 * np.abs(kink)
+    return on_kink & (values <= setting.raw(form.obstacle, [nodes], t))
 
 
 @once_per_form

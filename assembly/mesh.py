@@ -229,6 +229,14 @@ class _Survey:
         rough = [*self.kinks[:: 1 + len(self.kinks) // 6], *barriers]
         if len(self.finite) == 2 and not rough:
             return Density(), 0.0
+        if rough and form.rates.jumps and reach.local(rough[0]) == (0, 0):
+            span = self.setting.constants(form.span)
+            widths = (
+                jump_reach(self.setting, self.axis, x, 1, reach.point, span[1] - span[0], 1.0)
+                for x in rough
+            )
+            peaks = [(x, x, 0.2 * width) for x, width in zip(rough, widths, strict=True) if width]
+            return Density(np.array(peaks).reshape(-1, 3)), 0.0
         walls = barriers if form.obstacle is None else rough
         crowding = Crowding(reach, (self.low, self.high), (low, high))
         return crowding.density(rough, walls, self.region, self.typical()), crowding.travel
@@ -271,7 +279,7 @@ class _Survey:
             edge = max(sign * x for x in anchors)
             spread, shift = reach.local(sign * edge)
             carried = edge + max(0.0, -sign * shift)
-            least = edge + (0.0 if spread else 1e-3 * (abs(edge) or 1.0))
+            least = edge + (1e-3 * abs(edge) if spread else 0.25 * (abs(edge) or 1.0))
             if not self.region:
                 room = max((2 * abs(sign * edge - end) for end in self.finite), default=0.0)
                 least = edge + (room or max(1.0, abs(edge)))

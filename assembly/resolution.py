@@ -41,6 +41,11 @@ def _wavy(form: Form, variable: sp.Symbol) -> tuple[sp.Expr, ...]:
     return tuple(expression for expression in given if not is_plain(expression))
 
 
+@once_per_form
+def could_hide_features(form: Form) -> bool:
+    return any(_wavy(form, variable) for variable in form.variables)
+
+
 def refinement_needed(setting: Setting, k: int, vectors: Sequence[Array]) -> int:
     """How many times finer the k-th of these vectors (space, then time) should be."""
     expressions = _wavy(setting.form, setting.form.variables[k])

@@ -10,9 +10,13 @@ import numpy as np
 
 from parabolix.operators.compilation import Array, kernel
 
+_SMOOTH = np.zeros(0, bool)
+
 
 @kernel
-def _weights(nodes: Array, points: Array, order: int, weights: Array, starts: Any) -> None:
+def _weights(
+    nodes: Array, points: Array, order: int, weights: Array, starts: Any, kinks: Any
+) -> None:
     """Lagrange weights of the `order`-th derivative on the nodes around each point."""
     width = weights.shape[0]
     taylor = np.empty(order + 1)
@@ -21,7 +25,12 @@ def _weights(nodes: Array, points: Array, order: int, weights: Array, starts: An
         while high - low > 1:
             middle = (low + high) // 2
             low, high = (middle, high) if nodes[middle] <= points[p] else (low, middle)
-        start = starts[p] = max(0, min(high - width // 2, nodes.size - width))
+        start = high - width // 2
+        if kinks.size:
+            for j in range(max(start, 0) + 1, min(start + width - 1, nodes.size)):
+                if kinks[j]:
+                    start = j if j <= low else j - width + 1
+        start = starts[p] = max(0, min(start, nodes.size - width))
         for j in range(width):
             # The derivatives of the product of (x - node) / (own node - node), factor by factor.
             for k in range(order + 1):
@@ -36,13 +45,18 @@ def _weights(nodes: Array, points: Array, order: int, weights: Array, starts: An
 
 
 @kernel
-def along_lines(nodes: Array, values: Array, points: Array, order: int, width: int) -> Array:
-    """Each row of `values`, on the same row of `nodes`, at the same row of `points`."""
+def along_lines(
+    nodes: Array, values: Array, points: Array, order: int, width: int, kinks: Any
+) -> Array:
+    """Each row of `values`, on the same row of `nodes`, at the same row of `points`.
+
+    No stencil reaches across a node flagged in `kinks`, whose rows may be empty.
+    """
     count = points.shape[1]
     weights, starts = np.empty((width, count)), np.empty(count, np.int64)
     result = np.empty(points.shape)
     for line in range(nodes.shape[0]):
-        _weights(nodes[line], points[line], order, weights, starts)
+        _weights(nodes[line], points[line], order, weights, starts, kinks[line])
         for p in range(count):
             total = 0.0
             for j in range(width):
@@ -62,21 +76,25 @@ def interpolate(
     points: Sequence[Any],
     orders: Sequence[int],
     width: int = 4,
+    kinks: Any = None,
 ) -> Array:
     """The derivative of the given orders at `points`, from `width` nodes along each axis."""
+    flags = _SMOOTH if kinks is None else kinks
     if len(points) == 1:
         flat, count = (
             np.array(points[0], float, order="C"),
             nodes_needed(values.size, orders[0], width),
         )
-        result = along_lines(nodes[0][None], values[None], flat.reshape(1, -1), orders[0], count)
+        result = along_lines(
+            nodes[0][None], values[None], flat.reshape(1, -1), orders[0], count, flags[None]
+        )
         return result.reshape(flat.shape)
     arrays = np.broadcast_arrays(*points)
     rules = []
     for axis_nodes, array, order in zip(nodes, arrays, orders, strict=True):
         count = nodes_needed(axis_nodes.size, order, width)
         weights, starts = np.empty((count, array.size)), np.empty(array.size, np.int64)
-        _weights(axis_nodes, array.astype(float).ravel(), order, weights, starts)
+        _weights(axis_nodes, array.astype(float).ravel(), order, weights, starts, _SMOOTH)
         rules.append((weights, starts + np.arange(count)[:, None]))
     (last_weights, last_indices), result = rules[-1], np.zeros(arrays[0].size)
     for corner in product(*(zip(*rule, strict=True) for rule in rules[:-1])):

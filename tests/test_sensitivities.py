@@ -60,17 +60,6 @@ BOX, WALLS = (0, 400), (None, pb.Dirichlet(0))
 DIVIDEND = pb.Event([0, 0.4], V.subs(S, sp.Max(S - D, 0)))
 MORE = {a: 1.3, D: 3.0}
 EXACT_CASES = {
-    "American": (american(PUT, domain=BOX, ends=WALLS), [sigma, r, K], {}),
-    "American through SciPy": (
-        american(PUT, domain=BOX, ends=WALLS),
-        [sigma, K],
-        {"backend": "scipy"},
-    ),
-    "penalty": (
-        american(PUT, domain=BOX, ends=WALLS),
-        [sigma],
-        {"obstacle_method": pb.Penalty(1e10)},
-    ),
     "splitting": (
         american(PUT, domain=BOX, ends=WALLS),
         [sigma, K],
@@ -81,12 +70,7 @@ EXACT_CASES = {
         [r],
         {"obstacle_method": pb.ExplicitPayoff()},
     ),
-    "end that gives way": (
-        american(PUT, domain=(90, 400), ends=(pb.Dirichlet(0), pb.Dirichlet(a))),
-        [K, a],
-        {},
-    ),
-    "dividend": (american(PUT, domain=BOX, ends=WALLS, events=[DIVIDEND]), [D, sigma], {}),
+    "dividend": (option(PUT, BOX, WALLS, events=[DIVIDEND]), [D, sigma], {}),
     "Bermudan": (
         option(PUT, BOX, WALLS, events=[pb.Event([0.3, 0.6], sp.Max(V, K - S))]),
         [K, sigma],
@@ -123,6 +107,44 @@ def test_the_tangent_is_the_derivative_of_the_discrete_solution(name):
         assert together.diff(symbol)(spots) == pytest.approx(expected, rel=2e-4, abs=1e-6)
         later = pb.solve(problem, values, **FIXED | options).diff(symbol)
         assert later(spots) == pytest.approx(together.diff(symbol)(spots), abs=1e-10)
+
+
+def converged_slope(problem, values, symbol, spots):
+    def price(values):
+        return pb.solve(problem, values, tol=1e-5, region={S: tuple(spots[[0, -1]])})(spots)
+
+    return (4 * quotient(price, values, symbol, 0.01) - quotient(price, values, symbol, 0.02)) / 3
+
+
+def test_second_order_up_to_the_exercise_boundary():
+    spots, problem = np.array([85.0, 90, 100, 120]), american(PUT)
+    truth = converged_slope(problem, BOOK, sigma, spots)
+    runs = (pb.solve(problem, BOOK, grid=m, steps=3 * m) for m in (70, 140, 280))
+    assert_order([worst(run.diff(sigma)(spots), truth) for run in runs], within=0.5)
+
+
+@pytest.mark.parametrize(
+    ("problem", "symbols"),
+    [
+        (american(PUT), [r, K]),
+        (american(CALL, events=[DIVIDEND]), [D, sigma]),
+        (american(PUT, domain=(90, 400), ends=(pb.Dirichlet(0), pb.Dirichlet(a))), [K, a]),
+        (american(sp.Max(20 - sp.Abs(S - K), 0)), [sigma]),
+    ],
+)
+def test_under_an_obstacle_by_every_exact_method(problem, symbols):
+    values, spots = {s: (BOOK | MORE)[s] for s in problem.parameters}, np.array([93.0, 112.0])
+    first, *others = (
+        pb.solve(problem, values, grid=400, steps=150, sensitivities=symbols, **options)
+        for options in ({}, {"backend": "scipy"}, {"obstacle_method": pb.Penalty(1e10)})
+    )
+    for symbol in symbols:
+        slope = first.diff(symbol)(spots)
+        assert slope == pytest.approx(
+            converged_slope(problem, values, symbol, spots), rel=1e-3, abs=1e-5
+        )
+        for other in others:
+            assert other.diff(symbol)(spots) == pytest.approx(slope, rel=1e-5, abs=1e-8)
 
 
 @pytest.mark.parametrize("backend", ["auto", "scipy"])
@@ -171,10 +193,10 @@ def test_through_a_change_of_variables():
     [BOOK_PUT.replace(domain={S: (0, 500)}), BOOK_PUT.replace(domain={S: (0, 500)}, obstacle=PUT)],
 )
 def test_jumps(problem, symbol):
-    expected = quotient(
-        lambda values: pb.solve(problem, values, **FIXED)(100), MERTON, symbol, 1e-6
-    )
-    assert pb.solve(problem, MERTON, **FIXED).diff(symbol)(100) == pytest.approx(expected, rel=1e-3)
+    options = {"grid": pb.Sinh(300, 100, 30), "steps": 100}
+    expected = quotient(lambda w: pb.solve(problem, w, **options)(100), MERTON, symbol, 0.01)
+    slope = pb.solve(problem, MERTON, **options).diff(symbol)(100)
+    assert slope == pytest.approx(expected, rel=1e-3)
 
 
 @pytest.mark.parametrize("obstacle", [None, PUT])

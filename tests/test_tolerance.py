@@ -189,3 +189,21 @@ def test_an_unreachable_tolerance_carries_the_best_solution(options, reason):
 def test_bad_input(problem, options, message):
     with pytest.raises(pb.ProblemError, match=message):
         pb.solve(problem, BOOK, **options)
+
+
+def test_a_region_across_the_peak_of_an_obstacle():
+    """The peak is always exercised, so above it this is a barrier that pays 20."""
+    butterfly, spots = sp.Max(20 - sp.Abs(S - K), 0), np.linspace(100, 112, 200)
+    barrier = option(butterfly, (K, sp.oo), (pb.Dirichlet(20), None), obstacle=butterfly)
+    price, truth = (
+        pb.solve(problem, BOOK, tol=1e-5, region={S: region}, budget=2e7)
+        for problem, region in ((american(butterfly), (93, 112)), (barrier, (100, 112)))
+    )
+    assert worst(price(spots), truth(spots)) <= 2e-5
+
+
+def test_the_lag_of_a_splitting_counts():
+    """Ikonen and Toivanen's put, whose errors in space and in time cancel on coarse grids."""
+    problem = heston((5, 0.16, 0.9, 0.1, 0.1), PUT, obstacle=PUT)
+    price = pb.solve(problem, {K: 10, T: 0.25}, tol=1e-4, region={S: 9, v: 0.0625})
+    assert price(9, 0.0625) == pytest.approx(1.107621, abs=1e-4)

@@ -12,6 +12,7 @@ import numpy as np
 
 from parabolix.operators.compilation import Array, kernel
 from parabolix.solvers import complementarity, twisted
+from parabolix.timestepping import contact
 from parabolix.timestepping.workspace import SAME_SCALE
 
 # Added to every right-hand side, relative to the largest value: tails that decayed to denormal
@@ -174,10 +175,7 @@ def march_with_tangents(
                 seen,
                 mode,
             )
-            for i in range(n):
-                free = 1.0 if u[i] > floor[i] else 0.0
-                matrix[0, i], matrix[2, i] = free * matrix[0, i], free * matrix[2, i]
-                matrix[1, i] = free * matrix[1, i] + (1.0 - free)
+            contact.hold_rows(u, floor, matrix)
             if not twisted.factor(matrix, factors):
                 level = k
         else:
@@ -191,13 +189,14 @@ def march_with_tangents(
         counted += count
         for j in range(w.shape[0]):
             bias = ABOVE_DENORMAL * largest
+            held = own_floors[j, k + 1 if own_floors.shape[1] > 1 else 0]
+            if constrained:
+                contact.extend(before, u, floor, held, w[j])
             _right_side(bands, own_edges[j], own_sources[j], k, old, new, bias, w[j], rhs)
             _add_product(drivers[j], k, old, before, rhs)
             _add_product(drivers[j], k + 1, new, u, rhs)
             if constrained:
-                held = own_floors[j, k + 1 if own_floors.shape[1] > 1 else 0]
-                for i in range(n):
-                    rhs[i] = rhs[i] if u[i] > floor[i] else held[i]
+                contact.hold_values(u, floor, matrix, held, rhs)
             twisted.solve(factors, rhs)
             for i in range(n):
                 w[j, i] = rhs[i]

@@ -138,9 +138,12 @@ def _step_through(
         advance = scheme.damped_step if block.damped[k] else scheme.step
         before = u.copy() if followers else u
         _advance(advance, work, step, u)
+        stepped = u.copy() if followers else u
+        work.finish_step(step, u)
         for follower, w in zip(followers, tangents, strict=True):
-            follower.follow(step, before, u)
+            follower.follow(step, before, stepped, u, w)
             _advance(advance, follower, step, w)
+            follower.finish_step(step, w)
         if at_step is not None:
             at_step(step, u)
 
@@ -154,4 +157,3 @@ def _advance(rule: Any, work: Workspace, step: Step, u: Array) -> None:
         raise ProblemError(f"{type(rule.__self__).__name__}.step must return a vector like u.")
     if new is not u:
         u[:] = new
-    work.finish_step(step, u)

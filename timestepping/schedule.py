@@ -28,10 +28,12 @@ class Steps:
 
 
 class Nested(NamedTuple):
-    """Steps that nest: a plan of `coarse`, with a few in every leg, each cut in `refinement`."""
+    """Steps that nest: a plan of `coarse`, at least `fewest` a leg, cut in `refinement`."""
 
     coarse: int
-    refinement: int
+    fewest: int = 3
+    refinement: int = 1
+    graded: bool = True
 
 
 class Step(NamedTuple):
@@ -124,7 +126,7 @@ def plan(timeline: Timeline, steps: Any, saved: Iterable[float] = (), *, graded:
     """Shares the steps among the legs."""
     given, fewest, refinement = None, 1, 1
     if isinstance(steps, Nested):
-        (steps, refinement), fewest = steps, 3
+        steps, fewest, refinement, graded = steps
     elif not isinstance(steps, Steps | int) and np.ndim(steps) > 0:
         given = _given_times(steps, timeline)
     elif not isinstance(steps, Steps):

@@ -8,10 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from parabolix.operators.banded import Banded
 from parabolix.operators.base import total
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import Part, Patches, Tangent
 from parabolix.solvers.obstacle import Complementarity
+from parabolix.timestepping import contact
 from parabolix.timestepping.schedule import Step
 from parabolix.timestepping.workspace import Workspace
 
@@ -29,12 +31,17 @@ class TangentWorkspace(Workspace):
         }
         super().__init__(replace(tangent.system, parts=parts), leader.backend, leader.method)
         self._driven: dict[tuple[str, float], Array] = {}
+        self._on_a_line = isinstance(self.method, Complementarity) and len(self.axes) == 1
 
-    def follow(self, step: Step, before: Array, after: Array) -> None:
+    def follow(self, step: Step, before: Array, after: Array, finished: Array, w: Array) -> None:
+        """`finished` differs from `after` where a splitting method has applied the obstacle."""
         self._step, self._before, self._after = step, before, after
-        self._driven = {key: v for key, v in self._driven.items() if key[1] == step.start}
+        kept = () if self.constrained else self._driven.items()
+        self._driven = {key: value for key, value in kept if key[1] == step.start}
         if self.constrained:
-            self._held = after <= self._leader.floor(step.end)
+            self._held = finished <= self._leader.floor(step.end)
+        if self.constrained and self._on_a_line:
+            contact.extend(before, after, self._leader.floor(step.end), self.floor(step.end), w)
 
     def _patches(self, own: Part, t: float) -> Patches:
         if (own.name, t) not in self._driven:
@@ -64,7 +71,14 @@ class TangentWorkspace(Workspace):
             return self.solve(t, scale, rhs, u, parts)
         operator = total([part.operator(t) for part in self._leading(parts)])
         matrix = operator.shifted(np.where(self._held, 0.0, -scale), 1.0)
-        return self._leader.solve_with(matrix, self.project(t, rhs), u)
+        if self._on_a_line and isinstance(matrix, Banded):
+            contact.hold_rows(self._after, self._leader.floor(t), matrix.bands)
+            contact.hold_values(
+                self._after, self._leader.floor(t), matrix.bands, self.floor(t), rhs
+            )
+        else:
+            self.project(t, rhs)
+        return self._leader.solve_with(matrix, rhs, u)
 
     def project(self, t: float, u: Array) -> Array:
         if self.constrained:
