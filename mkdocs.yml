@@ -24,12 +24,12 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            show_labels: false
             merge_init_into_class: true
             members_order: source
             inherited_members: true
-            show_if_no_docstring: true
             separate_signature: true
-            filters: ["!^_", "^__call__$"]
+            filters: ["!^_", "^__call__$", "!^least_theta$"]
 
 validation:
   omitted_files: warn

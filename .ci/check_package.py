@@ -26,18 +26,19 @@ print(float(price(100)))
 """
 
 
-def run(*command, cwd, **options):
-    options = {"env": ENVIRONMENT, "stdout": subprocess.PIPE, "text": True} | options
-    return subprocess.run(command, cwd=cwd, check=True, **options).stdout
+def require(holds, complaint):
+    if not holds:
+        sys.exit(f"check_package: {complaint}")
+
+
+def run(*command, cwd, env=ENVIRONMENT):
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    require(done.returncode == 0, f"{' '.join(map(str, command))}\n{done.stdout}{done.stderr}")
+    return done.stdout
 
 
 def uv(*arguments, cwd):
     run(sys.executable, "-m", "uv", "--quiet", *arguments, cwd=cwd)
-
-
-def require(holds, complaint):
-    if not holds:
-        sys.exit(f"check_package: {complaint}")
 
 
 def snapshot(source):
@@ -52,11 +53,11 @@ def snapshot(source):
         run(*git, *arguments, cwd=source)
 
 
-def check_example(what, place, python, **options):
+def check_example(what, place, *python, env=ENVIRONMENT):
     """`place` is the folder that Parabolix was installed into."""
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
-    output = run(python, "-c", example + REPORT, cwd=place.parent, **options)
+    output = run(*python, "-c", example + REPORT, cwd=place.parent, env=env)
     location, price = output.splitlines()[-2:]
     require(Path(location).is_relative_to(place), f"{what}: parabolix came from {location}")
     require(Path(location).with_name("py.typed").exists(), f"{what}: py.typed is missing")
@@ -75,24 +76,22 @@ def install(requirement, place):
 def check_read_only(wheel, place):
     """With no home either, so that there is nowhere to cache a kernel."""
     python = install(wheel, place)
-    folders = [place, *(path for path in place.rglob("*") if path.is_dir())]
-    for folder in folders:
-        folder.chmod(0o555)
-    options = {"env": ENVIRONMENT | {"HOME": str(place)}}
-    if os.geteuid() == 0:  # Root may write whatever the modes say.
-        options |= {"user": "nobody", "group": 65534, "extra_groups": []}
-    check_example("read-only", place, python, **options)
+    for folder, _, _ in os.walk(place):
+        os.chmod(folder, 0o555)
+    # Root ignores modes until it gives up its capabilities. Another user would not do, as the
+    # interpreter may lie in root's home.
+    humble = ("setpriv", "--bounding-set=-all", "--inh-caps=-all") if os.geteuid() == 0 else ()
+    check_example("read-only", place, *humble, python, env=ENVIRONMENT | {"HOME": str(place)})
     require(not any(place.rglob("*.nbi")), "read-only: the folder was written to after all")
 
 
 def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name).resolve()
-        folder.chmod(0o755)
         source, dist = folder / "source", folder / "dist"
         snapshot(source)
         # The wheel is built from the sdist, so a file that the sdist lacks is missed in both.
-        build = (sys.executable, "-m", "build", "--quiet", "--installer", "uv", "--outdir", dist)
+        build = (sys.executable, "-m", "build", "--installer", "uv", "--outdir", dist)
         run(*build, source, cwd=folder)
         (wheel,), (sdist,) = dist.glob("*.whl"), dist.glob("*.tar.gz")
         url = f"parabolix @ git+{source.as_uri()}"
