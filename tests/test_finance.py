@@ -260,8 +260,9 @@ def test_merton_series():
     assert_price(fin.Call(90, 1), replace(MERTON, jump_intensity=0), truth[0])
 
 
-def test_jumps_with_little_diffusion():
-    call, model = fin.Call(110, 1), replace(MERTON, volatility=0.01)
+@pytest.mark.parametrize("volatility", [0, 0.01])
+def test_jumps_with_little_or_no_diffusion(volatility):
+    call, model = fin.Call(110, 1), replace(MERTON, volatility=volatility)
     assert_price(call, model, fin.closed_form(call, model).value, 1e-3)
 
 
@@ -374,6 +375,11 @@ def test_spread_and_basket(on, weights, strike):
         return (call - min(level, 0) * np.exp(-0.03)) * norm.pdf(n)
 
     assert_price(fin.Call(strike, 1, on=on), PAIR, quad(given_second, -8, 8, epsabs=1e-6)[0], 2e-3)
+
+
+def test_one_of_two_assets_without_volatility():
+    call, model = fin.Call(100, 1, on=fin.Maximum()), replace(PAIR, volatility=(0, 0.2))
+    assert_price(call, model, fin.closed_form(call, model).value, 2e-3)
 
 
 def test_three_assets_have_a_problem():
