@@ -15,6 +15,7 @@ from parabolix.assembly.setting import Setting
 from parabolix.assembly.tangent import bump
 from parabolix.errors import ProblemError, SolverError
 from parabolix.operators.compilation import Array
+from parabolix.operators.reductions import all_finite, extremes
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import invert
@@ -136,9 +137,8 @@ class Blend:
         system, space = self._finest.run.system, self.problem.form.space
         openings = system.openings
         for k, x in enumerate(self._solved_coordinates(points, self.time)[:-1]):
-            x = np.asarray(x)
-            low, high = openings.lines[k].trusted
-            if x.size and low <= x.min() and x.max() <= high:
+            (low, high), (least, largest) = openings.lines[k].trusted, extremes(x)
+            if low <= least and largest <= high:
                 continue
             slack = 1e-12 * np.abs(x)
             free = [system.grid.axes[k].cyclic or (k, side) in openings.places for side in (0, 1)]
@@ -162,6 +162,8 @@ class Blend:
                 )
 
     def _blend(self, orders: Sequence[int], *arguments: Any) -> Any:
+        if len(self._levels) == 1:
+            return self._finest(orders, *arguments)
         return sum(weight * level(orders, *arguments) for weight, level in self._levels if weight)
 
     def _blend_tangents(self, orders: Sequence[int], *arguments: Any) -> Any:
@@ -188,7 +190,7 @@ class Blend:
             if not self._derivatives and system.timeline.holds_obstacle(self._finest.t):
                 # Between nodes the interpolant may dip below the obstacle.
                 result = np.maximum(result, setting.raw(form.obstacle, points, t))
-        if not np.isfinite(result).all():
+        if not all_finite(result):
             where = setting.where(~np.isfinite(result), points, t)
             if self._finest.t in system.dates.events:
                 raise ProblemError(

@@ -12,7 +12,7 @@ import numpy as np
 
 from parabolix._request import Request
 from parabolix.assembly.dates import Dates
-from parabolix.assembly.mesh import COARSEST, Line, bounds_of, by_axis, region_of, widened
+from parabolix.assembly.mesh import Line, bounds_of, by_axis, region_of, widened
 from parabolix.assembly.resolution import could_hide_features, refinement_needed
 from parabolix.solvers.obstacle import Complementarity
 from parabolix.symbolic.conditions import OpenEnd
@@ -71,7 +71,7 @@ def splits_obstacle(request: Request) -> bool:
 
 
 def coarsest(request: Request) -> Ladder:
-    request = request.with_options(grid=COARSEST)
+    """The request's grid must be `COARSEST`."""
     setting, dates, lines = request.survey()
     form, timeline = setting.form, dates.timeline
     region, cuts = [], []

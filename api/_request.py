@@ -45,11 +45,11 @@ class Request:
     def with_options(self, **changes: Any) -> Request:
         return replace(self, options=replace(self.options, **changes))
 
+    @np.errstate(all="ignore")
     def survey(self) -> tuple[Setting, Dates, list[Line]]:
         setting = Setting(self.problem.form, self.values)
-        with np.errstate(all="ignore"):
-            dates = dates_of(setting)
-            return setting, dates, survey(setting, dates, self.options)[1]
+        dates = dates_of(setting)
+        return setting, dates, survey(setting, dates, self.options)[1]
 
     def schedule(self, dates: Dates) -> tuple[list[Leg], list[float]]:
         """The time grid and the times to save."""
@@ -62,15 +62,16 @@ class Request:
     def assemble(self, setting: Setting, dates: Dates, count: int | None) -> Discretization:
         return assemble(setting, dates, self.options, count)
 
+    @np.errstate(all="ignore")
     def prepare(self) -> tuple[Discretization, list[Leg], list[float]]:
         """The system, its time grid and the times to save."""
         setting = Setting(self.problem.form, self.values)
-        with np.errstate(all="ignore"):
-            dates = dates_of(setting)
-            legs, saved = self.schedule(dates)
-            count = count_if_constant(legs) if needs_constant_steps(setting.form) else None
-            return self.assemble(setting, dates, count), legs, saved
+        dates = dates_of(setting)
+        legs, saved = self.schedule(dates)
+        count = count_if_constant(legs) if needs_constant_steps(setting.form) else None
+        return self.assemble(setting, dates, count), legs, saved
 
+    @np.errstate(all="ignore")
     def run(
         self,
         at_step: Callable[[Discretization, Step, Array], None] | None = None,
@@ -79,7 +80,7 @@ class Request:
         """`system` is this request's own, if that is assembled already."""
         system, legs, saved = (system, *self.schedule(system.dates)) if system else self.prepare()
         timeline, product = system.timeline, self.options.jump_product
-        with np.errstate(all="ignore"), Progress(timeline.span) as progress:
+        with Progress(timeline.span) as progress:
             tangents = [tangent_of(system, symbol, product) for symbol in self.sensitivities]
             systems: list[Any] = [system, *(tangent.system for tangent in tangents)]
             states: dict[float, Any] = {}

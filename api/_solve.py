@@ -15,6 +15,7 @@ from parabolix._request import Request
 from parabolix._solution import Solution
 from parabolix._tolerance import solve_to_tolerance
 from parabolix.assembly.discretization import Discretization, Options
+from parabolix.assembly.mesh import COARSEST
 from parabolix.errors import ProblemError
 from parabolix.solvers.backends import backend_from
 from parabolix.solvers.compiled import Compiled
@@ -42,6 +43,8 @@ def _positive(value: Any, name: str) -> float:
 
 
 def _tangents(problem: Problem, given: Any) -> tuple[Any, ...]:
+    if isinstance(given, tuple) and not given:
+        return ()
     known = problem.signature.symbols
     names = dict.fromkeys(map(name_of, given if isinstance(given, list | tuple | set) else [given]))
     for name in names.keys() - known.keys():
@@ -95,10 +98,14 @@ def solve(
     """
     _check_problem(problem)
     tangents, backend = _tangents(problem, sensitivities), backend_from(backend)
-    saved, budget = tuple(np.ravel(save).tolist()), _positive(budget, "budget")
+    saved, budget = (
+        save if isinstance(save, tuple) else tuple(np.ravel(save).tolist()),
+        _positive(budget, "budget"),
+    )
     members = members_of(parameters, region, tol)
     if tol is not None and (grid is not None or steps is not None):
         raise ProblemError("tol= chooses the grid and the steps; give either it or them.")
+    grid = grid if tol is None else COARSEST
 
     def request(parameters: Any, region: Any) -> Request:
         options = Options(grid, region, convection, averaging, jump_product, chains=not tangents)

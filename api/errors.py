@@ -39,7 +39,9 @@ def warn(message: str) -> None:
 
 def whole_number(value: Any, name: str, least: int) -> int:
     """`value` as an int, or a `ProblemError` that names the argument."""
-    whole = isinstance(value, int | Integral) or (isinstance(value, float) and value.is_integer())
+    if type(value) is int and value >= least:
+        return value
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if not whole or isinstance(value, bool) or int(value) < least:
         raise ProblemError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     return int(value)

@@ -38,8 +38,9 @@ class Axis:
             beyond = abs(end.layers.neighbour - end.position) if end.layers else end.spacings[0]
             spacings[..., end.edge] = ends[1 - end.side].spacings[0] if self.cyclic else beyond
         self._below, self._above = spacings[..., self.free], spacings[..., 1:][..., self.free]
-        self._second = weights_of("second", self._below, self._above)
-        self.second, self.coordinates = self._padded(self._second), nodes[..., self.free]
+        second, central = weights_of(self._below, self._above, "second", central_rule(convection))
+        self.second, self.central = self._padded(second), self._padded(central)
+        self.coordinates = nodes[..., self.free]
         if before or after:
             self.coordinates = np.empty(self.size)
             self.coordinates[self.real] = nodes[self.free]
@@ -48,7 +49,6 @@ class Axis:
                     order = 2 * end.side - 1
                     self.coordinates[layers] = end.layers.neighbour
                     self.second[:, layers] = end.layers.weights[::order, ::order]
-        self.central = self._padded(weights_of(central_rule(convection), self._below, self._above))
 
     def _padded(self, weights: Array) -> Array:
         if weights.shape[-1] == self.size:
@@ -58,13 +58,11 @@ class Axis:
         return padded
 
     def first(self, diffusion: Any, drift: Any, trailing: int) -> Array:
-        """Weights for the drift, which has `trailing` axes after this one."""
+        """One-sided weights for the drift, which has `trailing` axes after this one."""
         ndim = max(getattr(diffusion, "ndim", 0), getattr(drift, "ndim", 0), trailing + 1)
         own = self.central.shape[1:]
         shape = (*[1] * (ndim - len(own) - trailing), *own, *[1] * trailing)
         central = self.central.reshape(3, *shape)
-        if self.convection.startswith("central"):
-            return central
         below, above = (self._padded(h).reshape(shape) for h in (self._below, self._above))
         second = self.second.reshape(3, *shape)
         weights = drift_weights(self.convection, below, above, second, diffusion, drift)

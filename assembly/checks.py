@@ -12,6 +12,7 @@ from parabolix.assembly.axes import Grid
 from parabolix.assembly.ends import End
 from parabolix.assembly.setting import lattice
 from parabolix.errors import ProblemError, warn
+from parabolix.operators.reductions import all_finite, any_true, extremes
 
 _NAMES = ("The diffusion", "The drift", "The reaction")
 _ROUNDING = 1e-12
@@ -21,22 +22,20 @@ def coefficients(grid: Grid, k: int, expressions: tuple[Any, ...], t: Any) -> li
     """Diffusion, drift and reaction along axis k: finite, parabolic, and fitting the ends."""
     setting, coordinates = grid.setting, grid.coordinates
     values = list(setting.raw(expressions, coordinates, t))
-    if not np.isfinite(values[0] + values[1] + values[2]).all():
+    if not all(map(all_finite, values)):
         values = _with_limits_at_free_ends(grid, expressions, values, t)
         for value, expression, name in zip(values, expressions, _NAMES, strict=True):
             setting.finite(value, expression, coordinates, t, name)
-    for order in (1, 2):
+    for order in (1, 2) if len(grid.axes) == 1 else ():
         # Sampled at the nodes, a jump in one of these would cost an order of accuracy.
-        if len(grid.axes) == 1 and (
-            grid.axes[0].cyclic or is_rough(setting.form, expressions[order])
-        ):
+        if grid.axes[0].cyclic or is_rough(setting.form, expressions[order]):
             real, averaged = grid.axes[0].real, grid.data(expressions[order], t, _NAMES[order])
             values[order] = on_grid(values[order], grid.shape)
             values[order][..., real] = averaged[..., real]
     if not grid.parabolic:
         return values
-    diffusion = np.asarray(values[0])
-    if diffusion.min() < 0:
+    if extremes(values[0])[0] < 0:
+        diffusion = np.asarray(values[0])
         _refuse_negative(grid, expressions[0], diffusion, t)
         values[0] = np.maximum(diffusion, 0.0)
     for end in grid.axes[k].ends:
@@ -84,16 +83,17 @@ def _check_end(grid: Grid, k: int, end: End, diffusion: Any, drift: Any, t: Any)
     tail = (slice(None),) * (len(grid.axes) - 1 - k)
 
     def near(value: Any, depth: int) -> Any:
-        if np.ndim(value) <= len(tail) or value.shape[-1 - len(tail)] == 1:
+        if getattr(value, "ndim", 0) <= len(tail) or value.shape[-1 - len(tail)] == 1:
             return value
         index = value.shape[-1 - len(tail)] - 1 - depth if end.side else depth
+        if value.ndim == 1:
+            return value[index]
         return value[(..., slice(index, index + 1), *tail)]
 
     inward = 1 - 2 * end.side
     if end.kind != "free":
-        if not (np.any(near(diffusion, 0)) or np.any(near(diffusion, 1))) and np.all(
-            inward * near(drift, 0) > 0
-        ):
+        diffuses = any_true(near(diffusion, 0)) or any_true(near(diffusion, 1))
+        if not diffuses and np.all(inward * near(drift, 0) > 0):
             raise ProblemError(
                 f"The condition at {end.name} is surplus: there is no diffusion and the solution "
                 "flows out there, so the equation alone decides it. Give None for that end."
@@ -101,9 +101,9 @@ def _check_end(grid: Grid, k: int, end: End, diffusion: Any, drift: Any, t: Any)
         return
     # Zero up to rounding, measured against the neighbouring node.
     diffuses = near(diffusion, 0) > 1e-6 * near(diffusion, 1)
-    flows_in = inward * near(drift, 0) < -1e-6 * np.abs(near(drift, 1))
+    flows_in = inward * near(drift, 0) < -1e-6 * abs(near(drift, 1))
     missing = diffuses | flows_in
-    if np.any(missing):
+    if any_true(missing):
         reason = (
             "the diffusion does not vanish" if np.any(diffuses) else "the drift carries data in"
         )

@@ -18,11 +18,12 @@ def check_rule(convection: Any) -> None:
         raise ProblemError(f"Unknown convection {convection!r}. Known: {', '.join(RULES)}.")
 
 
-def weights_of(rule: str, below: Any, above: Any) -> Array:
-    """(3, ...) weights for the spacings below and above each node."""
-    weights = np.empty((3, *np.shape(below)))
-    weights[0], weights[1], weights[2] = three_point_weights(rule)({}, below, above)
-    return weights
+def weights_of(below: Any, above: Any, *rules: str) -> Array:
+    """For each rule, (3, ...) weights for the spacings below and above each node."""
+    weights = np.empty((3 * len(rules), *getattr(below, "shape", ())))
+    for k, row in enumerate(three_point_weights(rules).function({}, below, above)):
+        weights[k] = row
+    return weights.reshape(-1, 3, *weights.shape[1:])
 
 
 def central_rule(convection: str) -> str:
@@ -33,12 +34,10 @@ def drift_weights(
     convection: str, below: Any, above: Any, second: Array, diffusion: Any, drift: Any
 ) -> Array:
     """The weights of the first derivative; the one-sided rules look at the coefficients."""
-    central = weights_of(central_rule(convection), below, above)
     if convection.startswith("central"):
-        return central
-    upwind = np.where(
-        drift > 0, weights_of("forward", below, above), weights_of("backward", below, above)
-    )
+        return np.asarray(weights_of(below, above, convection)[0])
+    central, forward, backward = weights_of(below, above, "central", "forward", "backward")
+    upwind = np.where(drift > 0, forward, backward)
     if convection == "upwind":
         return upwind
     # A negative neighbour is exactly a cell Péclet number above 2.

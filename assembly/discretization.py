@@ -30,7 +30,7 @@ from parabolix.operators.system import Floor, System
 from parabolix.symbolic.closures import SIDES
 from parabolix.symbolic.conditions import EhrhardtMickens, OpenEnd, TordeuxVoltchkova, Transparent
 from parabolix.symbolic.exterior import Exterior
-from parabolix.symbolic.form import Form, starting_from
+from parabolix.symbolic.form import Form, once_per_form, starting_from
 from parabolix.symbolic.probes import UNKNOWN
 
 _DEFAULT_INTERVALS = {1: 400, 2: 120, 3: 48}
@@ -130,6 +130,7 @@ class Discretization(System):
         return u
 
 
+@once_per_form
 def needs_constant_steps(form: Form) -> bool:
     return any(_has_memory(end) for pair in form.ends for end in pair)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from parabolix.assembly.setting import Setting
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
+from parabolix.operators.reductions import all_finite
 from parabolix.symbolic.closures import (
     ZERO_CURVATURE,
     EndRelation,
@@ -37,6 +39,13 @@ class Layers:
     @property
     def count(self) -> int:
         return int(self.weights.shape[1])
+
+
+@cache
+def _straight_halo(side: int) -> tuple[float, ...]:
+    """Zero curvature has no data, and the same weights at any spacing."""
+    end, inner, _ = ghost_weights(side)({}, 0.0, 0.0, 1.0, 1.0)
+    return end, inner, 0.0, 0.0
 
 
 @dataclass(frozen=True)
@@ -70,13 +79,15 @@ class End:
         """Weights of the three outermost unknowns and of the boundary data in the halo value."""
         if self.kind == "free" and not one_sided:
             return (*extrapolation_weights()({}, *self.spacings), 0.0)
+        if self.relation is ZERO_CURVATURE:
+            return _straight_halo(self.side)
         weights = setting.raw(self.relation.weights, face, t)
         if self.kind == "fixed":
             end, inner, data = 0.0, 0.0, np.divide(1.0, weights[0])
         else:
             end, inner, data = ghost_weights(self.side)({}, *weights, np.float64(self.spacings[0]))
-        good = np.isfinite(end + inner + data)
-        if not good.all():
+        if not all_finite(end + inner + data):
+            good = np.isfinite(end + inner + data)
             shown = tuple(map(setting.form.show, self.relation.weights))
             raise ProblemError(
                 f"The condition at {self.name} says nothing about the solution at "

@@ -10,6 +10,7 @@ import numpy as np
 
 from parabolix.operators.compilation import Array
 from parabolix.operators.interpolation import interpolate
+from parabolix.operators.reductions import extremes
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Field:
         points, excesses = [], []
         for k, (low, high) in enumerate(self.limits):
             x = np.asarray(arguments[k], dtype=float)
-            if x.size and not (low <= x.min() and x.max() <= high):
+            least, largest = extremes(x)
+            if not (low <= least and largest <= high):
                 if self.cyclic[k]:
                     x = low + (x - low) % (high - low)
                 else:

@@ -11,6 +11,7 @@ import numpy as np
 
 from parabolix.errors import ProblemError, whole_number
 from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.reductions import extremes
 
 FEWEST_INTERVALS = 4
 
@@ -85,22 +86,30 @@ def _count(peaks: Array, y: float) -> tuple[float, float]:
 
 
 @kernel
-def _invert(peaks: Array, first: float, last: float, targets: Array) -> None:
-    """Replaces rising values of `_count` by their y: Newton's method, kept inside a bracket."""
-    y, previous, gap = first, first, 0.0
-    for i in range(targets.size):
-        low, high = previous, last
-        for _ in range(100):
+def _place(
+    peaks: Array, first: float, last: float, knots: Array, origin: float, core: float, nodes: Array
+) -> None:
+    """`_count` is linear in the node's index between `knots`, whose rows are indices and counts.
+
+    Newton's method inverts it, kept inside a bracket.
+    """
+    y, previous, gap, k = first, first, 0.0, 1
+    for i in range(nodes.size):
+        k += i > knots[0, k]
+        slope = (knots[1, k] - knots[1, k - 1]) / (knots[0, k] - knots[0, k - 1])
+        target, low, high = knots[1, k - 1] + slope * (i - knots[0, k - 1]), previous, last
+        for _ in range(100 if peaks.size else 0):
             total, density = _count(peaks, y)
-            miss = targets[i] - total
+            miss = target - total
             low, high = (y, high) if miss > 0 else (low, y)
             y += miss / density
-            if abs(miss) < 1e-7:
+            if abs(miss) < 1e-4:  # The step just taken has squared that.
                 break
             if not low < y < high:
                 y = (low + high) / 2
-        step = y - previous
-        targets[i] = previous = y
+        y = y if peaks.size else target
+        step, previous = y - previous, y
+        nodes[i] = origin + core * math.sinh(y) if core else y
         y, gap = min(last, y + (step * step / gap if gap > 0 else step)), step
 
 
@@ -122,11 +131,12 @@ class Placement(NamedTuple):
         """Refined grids keep every pin where it was, so they nest."""
         low, high, intervals, density = self[:4]
         indices, counts, placed = self._pinned()
-        nodes = np.interp(np.arange(intervals * refinement + 1) / refinement, indices, counts)
-        if density.peaks.size:
-            _invert(density.peaks, density.warp(low), density.warp(high), nodes)
-        if density.core:
-            nodes = density.origin + density.core * np.sinh(nodes)
+        nodes, knots = (
+            np.empty(intervals * refinement + 1),
+            [[i * refinement for i in indices], counts],
+        )
+        ends = density.warp(low), density.warp(high)
+        _place(density.peaks, *ends, np.array(knots), density.origin, density.core, nodes)
         nodes[0], nodes[-1] = low, high
         for x, coarse in zip(placed, indices[1:], strict=False):
             index = coarse * refinement
@@ -180,9 +190,9 @@ def given_nodes(given: Any, name: str) -> Array:
 
 
 def check_sorted(nodes: Array, name: str) -> None:
-    rising = nodes[1:] > nodes[:-1]
-    if not (rising.all() and math.isfinite(nodes[-1] - nodes[0])):
-        k = int(np.argmin(rising & np.isfinite(np.diff(nodes))))
+    least, largest = extremes(nodes[1:] - nodes[:-1])
+    if not (least > 0 and largest < math.inf):
+        k = int(np.argmin((np.diff(nodes) > 0) & np.isfinite(np.diff(nodes))))
         raise ProblemError(
             f"The nodes of {name} must be finite, sorted and strictly increasing, but "
             f"{nodes[k]:.17g} is followed by {nodes[k + 1]:.17g}."

@@ -100,6 +100,8 @@ def _distinct(points: list[float], low: float, high: float) -> list[float]:
 def corner_jumps(setting: Setting, axis: int, point: Sequence[float], t: float) -> list[float]:
     """The Dirichlet ends at which the data disagrees with the boundary value, as at a barrier."""
     form, found = setting.form, []
+    if not form.relations:
+        return []
     for end, position in zip(form.ends[axis], setting.constants(form.bounds[axis]), strict=True):
         if isinstance(end, EndRelation) and not any(end.weights[1:]):
             corner = [np.float64(position if k == axis else x) for k, x in enumerate(point)]

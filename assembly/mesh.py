@@ -35,7 +35,7 @@ _UNASKED = 2.5
 """Without a region, this many more around the kinks count as being of interest."""
 _TO_TRANSPARENT = 2.0
 """What stands for `DEVIATIONS` at an infinite end that is transparent."""
-COARSEST = object()
+COARSEST = Ellipsis
 """In place of a grid: just enough intervals to start refining from."""
 
 

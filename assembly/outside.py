@@ -121,7 +121,7 @@ class Outside:
         drift, below, above = self.drift / self.diffusion, self.spacing, self.spacing
         if self.origin is not None:
             drift, below, above = drift + 1, -math.expm1(-below), math.expm1(above)
-        second = weights_of("second", below, above)
+        (second,) = weights_of(below, above, "second")
         row = second + drift * drift_weights(convection, below, above, second, 1.0, drift)
         inward, centre, outward = row.tolist()[:: self.sign]
         if not (inward > 0 and outward > 0):

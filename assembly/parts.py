@@ -23,6 +23,11 @@ T = TypeVar("T")
 Factors = list[tuple[sparse.csr_array, ...]]
 
 
+@np.errstate(all="ignore")
+def _quietly(function: Callable[[Any], T], t: Any) -> T:
+    return function(t)
+
+
 def recent(function: Callable[[Any], T], steady: bool, start: float) -> Callable[[Any], T]:
     """Remembers the one result of a steady function, or those for the last two times."""
     results: dict[Any, T] = {}
@@ -32,8 +37,7 @@ def recent(function: Callable[[Any], T], steady: bool, start: float) -> Callable
         if key not in results:
             if len(results) > 1:
                 del results[next(iter(results))]
-            with np.errstate(all="ignore"):
-                results[key] = function(np.float64(start) if steady else np.float64(t))
+            results[key] = _quietly(function, np.float64(start if steady else t))
         return results[key]
 
     return remembered
@@ -49,19 +53,21 @@ class _Rows:
         for end in axis.ends:
             if end.kind in ("open", "wrapped"):
                 continue
-            outer, row = 2 * end.side, (..., end.edge, *self._tail)
+            outer = 2 * end.side
             weights = end.halo(grid.setting, grid.face(k, end), t, one_sided)
-            if any(isinstance(weight, np.ndarray) for weight in weights):
+            if np.ndarray in map(type, weights):
                 shape = np.broadcast_shapes(bands.shape[1:], *map(np.shape, weights))
                 bands = bands.reshape(3, *[1] * (len(shape) + 1 - bands.ndim), *bands.shape[1:])
                 bands = np.broadcast_to(bands, (3, *shape)).copy()
-            gain = bands[outer][row].copy()
+            # A single line's end row is three numbers, far quicker to work on than arrays.
+            row: Any = -end.side if bands.ndim == 2 else (..., end.edge, *self._tail)
+            gain = bands[outer][row] * 1.0
             if end.kind != "fixed":
                 bands[1][row] += gain * weights[0]
                 bands[2 - outer][row] += gain * weights[1]
             bands[outer][row] = gain * weights[2]
             if has_data(grid, end):
-                self.gains.append((end, gain * weights[3]))
+                self.gains.append((end, np.atleast_1d(gain * weights[3])))
         self.bands = bands
 
     def operator(self) -> Banded:
@@ -74,7 +80,7 @@ class _Rows:
 
 
 def has_data(grid: Grid, end: End) -> bool:
-    if end.kind not in ("fixed", "ghost"):
+    if end.kind not in ("fixed", "ghost") or end.is_linear:
         return False
     floored = end.kind == "fixed" and grid.window is not None
     return floored or not grid.setting.form.formula(end.relation.data).is_zero
@@ -108,10 +114,13 @@ def _spread(grid: Grid, k: int, weights: Array, *coefficients: Any) -> Array:
 def _rows(grid: Grid, k: int, t: Any, diffusion: Any, drift: Any, reaction: Any) -> _Rows:
     axis = grid.axes[k]
     second = _spread(grid, k, axis.second, diffusion, drift, reaction)
-    first = axis.first(diffusion, drift, len(grid.axes) - 1 - k)
-    first = first.reshape(3, *[1] * (second.ndim - first.ndim), *first.shape[1:])
+    if axis.convection.startswith("central"):
+        first = axis.central.reshape(second.shape)
+    else:
+        first = axis.first(diffusion, drift, len(grid.axes) - 1 - k)
+        first = first.reshape(3, *[1] * (second.ndim - first.ndim), *first.shape[1:])
     bands = diffusion * second + drift * first
-    if np.ndim(reaction):
+    if isinstance(reaction, np.ndarray):
         bands = bands + np.zeros(np.shape(reaction))
     bands[1] += reaction
     return _Rows(grid, k, t, bands, one_sided=not axis.convection.startswith("central"))

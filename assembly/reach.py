@@ -14,12 +14,15 @@ from parabolix.operators.compilation import Array, kernel
 _RATIO = 1.25
 _OFFSETS = np.concatenate(([0.0], 1e-3 * _RATIO ** np.arange(48)))
 _MIDDLES = (_OFFSETS[1:] + _OFFSETS[:-1]) / 2
+_ZERO = np.zeros(_MIDDLES.size)
 # A martingale gets this many times further out with at most the inverse probability.
 _FARTHEST = 1e10
 
 
 @kernel
-def _travel(scale: float, diffusion: Array, drift: Array, time: float, left: Array) -> float:
+def _travel(
+    scale: float, diffusion: Array, drift: Array, sign: int, time: float, left: Array
+) -> float:
     """Spends left[0] of time on outward drift, then left[1] standard deviations on diffusion.
 
     Gives the distance, or infinity if the probed stretch ends first.
@@ -27,9 +30,9 @@ def _travel(scale: float, diffusion: Array, drift: Array, time: float, left: Arr
     for k in range(diffusion.size):
         width = scale * (_OFFSETS[k + 1] - _OFFSETS[k])
         used = 0.0
-        if left[0] > 0 and drift[k] > 0:
-            used = min(width, left[0] * drift[k])
-            left[0] -= used / drift[k]
+        if left[0] > 0 and sign * drift[k] > 0:
+            used = min(width, left[0] * abs(drift[k]))
+            left[0] -= used / abs(drift[k])
         if used < width:
             left[0] = 0.0
             spread = math.sqrt(2 * diffusion[k] * time) if diffusion[k] > 0 else 0.0
@@ -79,10 +82,10 @@ class Reach:
         spread, shift = self.local(x)
         scale = spread + abs(shift) or 1e-3 * max(abs(x), 1.0)
         limit = _FARTHEST * max(abs(x), scale)
-        left, position, zero = np.array([self._span, deviations]), x, np.zeros(_MIDDLES.size)
+        left, position = np.array([self._span, deviations]), x
         while abs(position - x) < limit:
             diffusion, drift = self._coefficients(position + sign * scale * _MIDDLES)
-            distance = _travel(scale, diffusion + zero, sign * drift + zero, self._span, left)
+            distance = _travel(scale, diffusion + _ZERO, drift + _ZERO, sign, self._span, left)
             if distance < math.inf:
                 return position + sign * distance
             position += sign * scale * _OFFSETS[-1]

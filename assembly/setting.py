@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from parabolix.errors import ProblemError
+from parabolix.operators.reductions import all_finite
 from parabolix.symbolic.form import Form
 from parabolix.symbolic.formulas import Values, formula
 
@@ -17,13 +18,20 @@ from parabolix.symbolic.formulas import Values, formula
 class Setting:
     form: Form
     values: Values
+    _constants: dict[int, Any] = field(default_factory=dict, init=False, repr=False)
 
     def constants(self, expressions: tuple[Any, ...]) -> list[float]:
         """Expressions in the parameters alone."""
-        return [float(value) for value in formula(expressions)(self.values)] if expressions else []
+        if not expressions:
+            return []
+        key = id(expressions)  # Hashing SymPy costs more than evaluating; the entry pins the id.
+        if key not in self._constants:
+            values = formula(expressions).function(self.values)
+            self._constants[key] = expressions, list(map(float, values))
+        return list(self._constants[key][1])
 
     def raw(self, expression: Any, coordinates: Sequence[Any], t: Any) -> Any:
-        return formula(expression, self.form.variables)(self.values, *coordinates, t)
+        return self.form.formula(expression).function(self.values, *coordinates, t)
 
     def evaluate(self, expression: Any, coordinates: Sequence[Any], t: Any, what: str) -> Any:
         return self.finite(self.raw(expression, coordinates, t), expression, coordinates, t, what)
@@ -31,8 +39,8 @@ class Setting:
     def finite(
         self, result: Any, expression: Any, coordinates: Sequence[Any], t: Any, what: str
     ) -> Any:
-        good = np.isfinite(result)
-        if not good.all():
+        if not all_finite(result):
+            good = np.isfinite(result)
             raise ProblemError(
                 f"{what}, {self.form.show(expression)}, is {np.asarray(result)[~good].flat[0]} at "
                 f"{self.where(~good, coordinates, t)}. It must be finite on the whole grid."
@@ -47,7 +55,7 @@ class Setting:
         return ", ".join(f"{symbol} = {array.flat[index]:.6g}" for symbol, array in pairs)
 
     def depends_on_time(self, *expressions: Any) -> bool:
-        return formula(expressions, self.form.variables).uses[-1]
+        return self.form.formula(expressions).uses[-1]
 
 
 def along(array: Any, axis: int, dimension: int) -> Any:

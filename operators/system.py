@@ -84,7 +84,7 @@ class Memory(Protocol):
         """Takes in the latest level and gives the row's forcing at the next."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Timeline:
     """The march from `start` to `end`, and the times between that must be time levels.
 
@@ -96,20 +96,18 @@ class Timeline:
     stops: Mapping[float, bool]
     window: tuple[float, float] | None = None
 
-    @property
-    def span(self) -> float:
-        return abs(self.end - self.start)
-
-    @property
-    def direction(self) -> int:
-        return 1 if self.end >= self.start else -1
+    def __post_init__(self) -> None:
+        self.span, self.direction = abs(self.end - self.start), 1 if self.end >= self.start else -1
+        self._sliver = self.direction * min(
+            4 * math.ulp(abs(self.start) + abs(self.end)), self.span
+        )
 
     def just_after(self, t: float) -> float:
         """Data may jump at a stop, so each side of it is read a few roundings away."""
-        return t + self.direction * min(4 * math.ulp(abs(self.start) + abs(self.end)), self.span)
+        return t + self._sliver
 
     def just_before(self, t: float) -> float:
-        return 2 * t - self.just_after(t)
+        return t - self._sliver
 
     def holds_obstacle(self, t: float) -> bool:
         return self.window is not None and self.window[0] <= t <= self.window[1]

@@ -37,7 +37,7 @@ class Form:
     events: tuple[tuple[tuple[sp.Expr, ...], sp.Expr], ...]
     derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
-    @property
+    @cached_property
     def space(self) -> tuple[sp.Symbol, ...]:
         return self.variables[:-1]
 
@@ -49,7 +49,7 @@ class Form:
     def identity(self) -> sp.Expr:
         return unknown_at(self.variables)
 
-    @property
+    @cached_property
     def relations(self) -> list[EndRelation]:
         return [end for pair in self.ends for end in pair if isinstance(end, EndRelation)]
 
@@ -62,7 +62,11 @@ class Form:
         )
 
     def formula(self, expression: Any) -> Formula:
-        return formula(expression, self.variables)
+        try:
+            found: Formula = self.derived[expression]
+        except KeyError:
+            found = self.derived[expression] = formula(expression, self.variables)
+        return found
 
     def show(self, expression: sp.Expr) -> sp.Expr:
         return self.spelling.from_probes(expression)

@@ -98,19 +98,22 @@ class _Printer(SciPyPrinter):
 class Formula:
     """An expression, or a tuple of them, as a function of `variables` and named parameters."""
 
-    def __init__(self, expression: Any, variables: tuple[sp.Symbol, ...]) -> None:
+    def __init__(
+        self, expression: Any, variables: tuple[sp.Symbol, ...], share_terms: bool = False
+    ) -> None:
         whole = sp.Tuple(*expression) if isinstance(expression, tuple) else expression
         free = whole.free_symbols
         parameters = sorted(free - set(variables), key=str)
         self.uses = tuple(variable in free for variable in variables)
         self.is_zero = bool(whole == 0 or whole.is_zero)
-        self._names = [parameter.name for parameter in parameters]
         # Plain names in the generated code, whatever the user called things.
         renamed = {s: sp.Symbol(f"_{i}") for i, s in enumerate([*variables, *parameters])}
         with sp.evaluate(False):
             whole = whole.xreplace(renamed)
         printer = _Printer({"fully_qualified_modules": True, "strict": True})
+        shared, (whole,) = sp.cse([whole]) if share_terms else ([], [whole])
         try:
+            steps = "".join(f"    {name} = {printer.doprint(term)}\n" for name, term in shared)
             code = printer.doprint(whole)
         except PrintMethodNotImplementedError as error:
             raise ProblemError(
@@ -120,10 +123,13 @@ class Formula:
         namespace: dict[str, Any] = {"_integrate": _integrate}
         for module in printer.module_imports:
             namespace[module.partition(".")[0]] = __import__(module)
-        self._function = eval(f"lambda {', '.join(map(str, renamed.values()))}: {code}", namespace)
+        arguments = ", ".join(str(renamed[variable]) for variable in variables)
+        lookups = "".join(f"    {renamed[p]} = values[{p.name!r}]\n" for p in parameters)
+        exec(f"def function(values, {arguments}):\n{lookups}{steps}    return {code}", namespace)
+        self.function: Callable[..., Any] = namespace["function"]
 
     def __call__(self, values: Values, *arguments: Any) -> Any:
-        return self._function(*arguments, *[values[name] for name in self._names])
+        return self.function(values, *arguments)
 
 
 @lru_cache(maxsize=8192)

@@ -11,7 +11,7 @@ from typing import Any
 import sympy as sp
 
 from parabolix.errors import ProblemError, whole_number
-from parabolix.symbolic.formulas import Formula, formula
+from parabolix.symbolic.formulas import Formula
 from parabolix.symbolic.probes import as_expression
 
 H = sp.Symbol("h", positive=True)
@@ -85,10 +85,11 @@ _THREE_POINT_RULES = {
 
 
 @cache
-def three_point_weights(rule: str) -> Formula:
-    """Weights on (below, node, above) as a function of the two spacings."""
-    derivative, offsets = _THREE_POINT_RULES[rule]
-    derived = stencil(derivative, offsets, 1)
-    by_point = dict(zip(derived.points, derived.weights, strict=True))
-    weights = tuple(by_point.get(point, sp.S.Zero) for point in (-_BELOW, sp.S.Zero, _ABOVE))
-    return formula(weights, (_BELOW, _ABOVE))
+def three_point_weights(rules: tuple[str, ...]) -> Formula:
+    """Each rule's weights on (below, node, above), as one function of the two spacings."""
+    weights = []
+    for derivative, offsets in map(_THREE_POINT_RULES.__getitem__, rules):
+        derived = stencil(derivative, offsets, 1)
+        by_point = dict(zip(derived.points, derived.weights, strict=True))
+        weights += [by_point.get(point, sp.S.Zero) for point in (-_BELOW, sp.S.Zero, _ABOVE)]
+    return Formula(tuple(weights), (_BELOW, _ABOVE), share_terms=True)

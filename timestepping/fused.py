@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parabolix.operators.compilation import Array
+from parabolix.operators.reductions import extremes
 from parabolix.operators.system import Floor, Part, Tangent
 from parabolix.solvers import complementarity, twisted
 from parabolix.solvers.compiled import Compiled
@@ -84,8 +85,8 @@ class FusedMarch:
         times, steps = block.times[:, None], block.sizes.size
         base: Any = (
             *(_bands(part, times), *_forcing([(1.0, part)], times, u.size)),
-            *(block.sizes, np.where(block.damped, 1.0, self._theta)),
-            *(u, self._space, float(np.abs(u).max())),
+            *(block.sizes, np.maximum(block.damped, self._theta)),
+            *(u, self._space, float(max(map(abs, extremes(u))))),
         )
         watched = floor.watched if floor and work.constrained else ()
         obstacle: Any = None

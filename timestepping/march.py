@@ -9,6 +9,7 @@ import numpy as np
 
 from parabolix.errors import ProblemError, SolverError
 from parabolix.operators.compilation import Array
+from parabolix.operators.reductions import all_finite
 from parabolix.operators.system import System, Tangent
 from parabolix.solvers.obstacle import Complementarity, Exact, IkonenToivanen, ObstacleMethod
 from parabolix.solvers.protocol import Backend, Statistics
@@ -25,6 +26,7 @@ from parabolix.timestepping.workspace import Workspace
 # A moving exercise boundary excites high frequencies at every step, and Crank–Nicolson keeps
 # them. Taking the last step in this many damped substeps removes them at second order.
 FINAL_SUBSTEPS = 4
+_CRANK_NICOLSON = Theta()
 
 
 def default_scheme(system: System) -> Scheme:
@@ -32,7 +34,7 @@ def default_scheme(system: System) -> Scheme:
         return ModifiedCraigSneyd()
     if len(system.parts) > 1:
         return IMEX()
-    return Theta(damping=0) if system.memories else Theta()
+    return Theta(damping=0) if system.memories else _CRANK_NICOLSON
 
 
 def _checked(system: System, scheme: Any, method: Any) -> tuple[Scheme, ObstacleMethod]:
@@ -107,7 +109,7 @@ def march(
                 done = compiled.advance(block, u, w) if compiled else 0
                 if done < block.sizes.size:
                     _step_through(work, followers, scheme, block, done, state, at_step)
-                if not np.isfinite(state).all():
+                if not all_finite(state):
                     raise SolverError(
                         f"The solution is no longer finite at time {block.times[-1]:.6g}. Take "
                         "smaller steps or an implicit scheme, and check the equation's signs."

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parabolix.errors import ProblemError, whole_number
-from parabolix.operators.compilation import Array
+from parabolix.operators.compilation import Array, kernel
 from parabolix.operators.system import SAME_TIME, Timeline
 
 
@@ -52,6 +52,36 @@ class Block(NamedTuple):
     damped: Any
 
 
+@kernel
+def _graded(first: float, stride: float, count: int, power: float, reach: float) -> Array:
+    offsets = np.empty(count)
+    for k in range(count):
+        offsets[k] = reach * (first + stride * k) ** power
+    return offsets
+
+
+@kernel
+def _split(
+    offsets: Array, origin: float, size: float, halved: int, final: int
+) -> tuple[Array, Array, Any]:
+    """A `Block` with its first steps halved, and its last in `final` pieces.
+
+    A `size` other than zero is that of every step, which rounding then does not tell apart.
+    """
+    steps = offsets.size - 1
+    most = steps + halved + final
+    times, sizes, damped, n = np.empty(most + 1), np.empty(most), np.empty(most, np.bool_), 0
+    for k in range(steps):
+        pieces = final if final and k == steps - 1 else 2 if k < halved else 1
+        piece = (offsets[k + 1] - offsets[k]) / pieces
+        for j in range(pieces):
+            times[n], sizes[n] = origin + (offsets[k] + j * piece), size / pieces or abs(piece)
+            damped[n] = pieces > 1
+            n += 1
+    times[n] = origin + offsets[steps]
+    return times[: n + 1], sizes[:n], damped[:n]
+
+
 @dataclass(frozen=True)
 class Leg:
     """The steps between two stops. Level n lies at origin + reach·s**power, s evenly spaced."""
@@ -70,41 +100,28 @@ class Leg:
 
     def levels(self, first: int, last: int) -> tuple[Array, Array]:
         """The times from level `first` to `last`, and the sizes between."""
+        return self._block(first, last, 0, 0)[:2]
+
+    def _block(self, first: int, last: int, halved: int, final: int) -> Block:
         if self.given is not None:
-            times = self.given[first : last + 1].copy()
-            return times, np.abs(np.diff(times))
-        index = np.arange(first, last + 1.0)
-        if self.power == 1:
-            step = (self.end - self.start) / self.count
-            return self.start + step * index, np.full(last - first, abs(step))
-        low, high = (
-            ((t - self.origin) / self.reach) ** (1 / self.power) for t in (self.start, self.end)
-        )
-        offsets = self.reach * (low + (high - low) / self.count * index) ** self.power
-        return self.origin + offsets, np.abs(offsets[1:] - offsets[:-1])
+            return Block(*_split(self.given[first : last + 1].copy(), 0.0, 0.0, halved, final))
+        low = ((self.start - self.origin) / self.reach) ** (1 / self.power)
+        stride = (((self.end - self.origin) / self.reach) ** (1 / self.power) - low) / self.count
+        offsets = _graded(low + stride * first, stride, last - first + 1, self.power, self.reach)
+        size = abs(self.end - self.start) / self.count if self.power == 1 else 0.0
+        return Block(*_split(offsets, self.origin, size, halved, final))
 
     def blocks(self, length: int, damped_steps: int, final_substeps: int) -> Iterator[Block]:
         """The first `damped_steps` steps are halved; the last is split in `final_substeps`."""
         for first in range(0, self.count, length):
             last = min(first + length, self.count)
-            times, sizes = self.levels(first, last)
-            head = max(0, min(damped_steps, last) - first)
-            tail = final_substeps if last == self.count else 0
-            damped = np.zeros(last - first, bool)
-            if head or tail:
-                pieces = np.ones(last - first, np.int64)
-                pieces[:head], damped[:head] = 2, True
-                if tail:
-                    pieces[-1], damped[-1] = tail, True
-                fractions = (1.0 / pieces).repeat(pieces)
-                positions = np.concatenate(([0.0], fractions.cumsum()))
-                times = np.interp(positions, np.arange(times.size), times)
-                sizes, damped = sizes.repeat(pieces) * fractions, damped.repeat(pieces)
+            halved = max(0, min(damped_steps, last) - first)
+            block = self._block(first, last, halved, final_substeps if last == self.count else 0)
             if first == 0:
-                times[0] = self.timeline.just_after(self.start)
+                block.times[0] = self.timeline.just_after(self.start)
             if last == self.count:
-                times[-1] = self.timeline.just_before(self.end)
-            yield Block(times, sizes, damped)
+                block.times[-1] = self.timeline.just_before(self.end)
+            yield block
 
 
 def snap(time: Any, timeline: Timeline, what: str) -> float:
@@ -133,18 +150,23 @@ def plan(timeline: Timeline, steps: Any, saved: Iterable[float] = (), *, graded:
         steps = whole_number(steps, "steps", 1)
     if timeline.span == 0:
         return []
-    backward = timeline.direction < 0
+    backward, total = timeline.direction < 0, steps.count if isinstance(steps, Steps) else steps
     rough = {timeline.start, timeline.end, *(t for t, kink in timeline.stops.items() if kink)}
     stops = sorted({*rough, *timeline.stops, *saved}, reverse=backward)
     legs = []
     for origin, goal in pairwise(sorted(rough, reverse=backward)):
         constrained = timeline.holds_obstacle((origin + goal) / 2)
-        power = steps.power if isinstance(steps, Steps) else 2.0 if graded and constrained else 1.0
+        power = (
+            float(steps.power)
+            if isinstance(steps, Steps)
+            else 2.0
+            if graded and constrained
+            else 1.0
+        )
         reach = goal - origin
         for start, end in pairwise(stops[stops.index(origin) : stops.index(goal) + 1]):
             levels = None
             if given is None:
-                total = steps.count if isinstance(steps, Steps) else steps
                 low, high = (((t - origin) / reach) ** (1 / power) for t in (start, end))
                 before, share = abs(origin - timeline.start), abs(reach)
                 marks = [round(total * (before + s * share) / timeline.span) for s in (low, high)]
