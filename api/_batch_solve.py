@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ from parabolix._control import Control, probes
 from parabolix._estimate import estimate
 from parabolix._ladder import Ladder, coarsest
 from parabolix._level import Level
+from parabolix._progress import worker
 from parabolix._request import Request, Run
 from parabolix._solution import Solution
 from parabolix._stack import LARGEST, Marched, Stack, can_stack, fits_stack
@@ -108,8 +110,13 @@ def solve_batch(
     for member in rest[:1] if threaded else rest:
         solve(member)
     if threaded and rest[1:]:
-        with ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS) as pool:
-            list(pool.map(solve, rest[1:]))
+        abandoned = threading.Event()
+        shared: Any = {"initializer": setattr, "initargs": (worker, "abandoned", abandoned)}
+        with ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, **shared) as pool:
+            try:
+                list(pool.map(solve, rest[1:]))
+            finally:
+                abandoned.set()
     return Batch(first.problem, solutions, sheets)
 
 

@@ -1,13 +1,20 @@
-"""A progress bar that shows only on a terminal, and only once a march has proved long."""
+"""A progress bar that shows only on a terminal, and only once a march has proved long.
+
+Ctrl-C reaches only the main thread, so this is also where a march on another one is stopped.
+"""
 
 from __future__ import annotations
 
+import threading
 import time
+from concurrent.futures import CancelledError
 from typing import Any
 
 from parabolix.timestepping.schedule import Block
 
 _PATIENCE = 1.0
+worker = threading.local()
+"""A pool gives each of its threads the event `worker.abandoned`."""
 
 
 class Progress:
@@ -18,6 +25,8 @@ class Progress:
         self._bar: Any = None
 
     def __call__(self, block: Block) -> None:
+        if hasattr(worker, "abandoned") and worker.abandoned.is_set():
+            raise CancelledError
         covered = abs(block.times[-1] - block.times[0])
         self._done += covered
         if self._bar is not None:

@@ -75,10 +75,10 @@ class Request:
     def run(
         self,
         at_step: Callable[[Discretization, Step, Array], None] | None = None,
-        system: Discretization | None = None,
+        prepared: tuple[Discretization, list[Leg], list[float]] | None = None,
     ) -> Run:
-        """`system` is this request's own, if that is assembled already."""
-        system, legs, saved = (system, *self.schedule(system.dates)) if system else self.prepare()
+        """`prepared` is the result of `prepare`, if that is at hand."""
+        system, legs, saved = prepared or self.prepare()
         timeline, product = system.timeline, self.options.jump_product
         with Progress(timeline.span) as progress:
             tangents = [tangent_of(system, symbol, product) for symbol in self.sensitivities]
@@ -130,7 +130,8 @@ class Run:
     def tangent(self, parameter: Any) -> Run:
         """It repeats the march if the parameter was not named beforehand."""
         if parameter not in self.tangents:
-            again = replace(self.request, sensitivities=(parameter,)).run(system=self.system)
+            prepared = (self.system, *self.request.schedule(self.system.dates))
+            again = replace(self.request, sensitivities=(parameter,)).run(prepared=prepared)
             self.tangents[parameter] = again.tangents[parameter]
         return self.tangents[parameter]
 

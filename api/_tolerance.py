@@ -84,13 +84,22 @@ class _Search:
         return outcome
 
     def _level(self, ladder: Ladder, refinement: int, wide: bool = False) -> Level:
-        self._spent += ladder.work(refinement)
+        work = ladder.work(refinement)
+        self._spend(work)
+        request = ladder.at(refinement, wide)
+        prepared = request.prepare()
+        # Nodes that continue the grid beyond a transparent end count too.
+        nodes = math.prod(line.nodes.size for line in request.options.lines)
+        self._spend(work * max(0.0, prepared[0].size / nodes - 1))
+        return Level(request.run(prepared=prepared), ladder.dates.timeline.end, WIDTH)
+
+    def _spend(self, work: float) -> None:
+        self._spent += work
         if self._spent > self._budget:
             raise self._failure(
                 f"within the budget of {self._budget:.3g} nodes × steps",
                 "Raise tol or budget, or narrow the region.",
             )
-        return Level(ladder.at(refinement, wide).run(), ladder.dates.timeline.end, WIDTH)
 
     def _climb(self, ladder: Ladder) -> Ladder | Solution:
         """The solution, or a better ladder to start again on."""

@@ -156,6 +156,21 @@ def largest_growth(grid: Grid, times: Sequence[float]) -> float:
     return max(float(np.nanmax(v) if isinstance(v, np.ndarray) else v) for v in values)
 
 
+def warn_of_jumping_diffusion(setting: Setting, low: float, high: float, t: float) -> None:
+    """SymPy differentiates a Piecewise piece by piece, so (k·u_x)_x arrives here as k·u_xx."""
+    (x,), (diffusion,) = setting.form.space, setting.form.rates.diffusion
+    for kink in known_kinks(setting, diffusion):
+        if low < kink < high:
+            sides = kink + 1e-9 * (abs(kink) or high - low) * np.array([-1.0, 1.0])
+            below, above = setting.raw(diffusion, [sides], t)
+            if abs(above - below) > 1e-4 * (above + below):
+                warn(
+                    f"The diffusion jumps at {x} = {kink:g}. The solution keeps its slope "
+                    "continuous there, not its flux, and is of first order. For an interface of "
+                    "two materials, smooth the jump with tanh inside the divergence form."
+                )
+
+
 def warn_of_oscillations(grid: Grid, t: float) -> None:
     """Central differences ring at a kink whose cell Péclet number is above 2."""
     setting, form, (axis,) = grid.setting, grid.setting.form, grid.axes

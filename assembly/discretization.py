@@ -177,11 +177,10 @@ def survey(
         return setting, list(options.lines), times
     regions = by_axis(setting, options.region or {}, "region")
     specs = _specs(setting, options)
-    return (
-        setting,
-        build_lines(setting, specs, regions, times, timeline.span, options.deviations),
-        times,
-    )
+    lines = build_lines(setting, specs, regions, times, timeline.span, options.deviations)
+    if len(lines) == 1:
+        checks.warn_of_jumping_diffusion(setting, lines[0].nodes[0], lines[0].nodes[-1], start)
+    return setting, lines, times
 
 
 def lay_out(setting: Setting, dates: Dates, options: Options) -> tuple[Openings, list[float]]:

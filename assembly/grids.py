@@ -21,7 +21,7 @@ class Uniform:
     """`intervals` equal intervals.
 
     `node_at` puts a node on each of the given points and `midway` puts each halfway between two
-    nodes; the spacing then changes slightly at them. Points may hold parameters.
+    nodes; the spacing then varies slightly. Points may hold parameters.
     """
 
     intervals: int
@@ -86,18 +86,32 @@ def _count(peaks: Array, y: float) -> tuple[float, float]:
 
 
 @kernel
+def _through(knots: Array, k: int, index: int) -> float:
+    """A monotone cubic from knot k − 1 to knot k; the rows of `knots` are indices and counts.
+
+    Straight lines would make the spacing jump at a pin, which costs second derivatives an order.
+    """
+    length = knots[0, k] - knots[0, k - 1]
+    slope, s = (knots[1, k] - knots[1, k - 1]) / length, (index - knots[0, k - 1]) / length
+    bend = 0.0
+    for other, weight in ((k - 1, 1 - s), (k + 1, -s)):
+        if 0 < other < knots.shape[1]:
+            beside = (knots[1, other] - knots[1, other - 1]) / (
+                knots[0, other] - knots[0, other - 1]
+            )
+            bend += weight * (beside - slope) / (beside + slope)
+    return float(knots[1, k - 1] + slope * length * s * (1 + (1 - s) * bend))
+
+
+@kernel
 def _place(
     peaks: Array, first: float, last: float, knots: Array, origin: float, core: float, nodes: Array
 ) -> None:
-    """`_count` is linear in the node's index between `knots`, whose rows are indices and counts.
-
-    Newton's method inverts it, kept inside a bracket.
-    """
+    """Inverts `_count` for every node by Newton's method, kept inside a bracket."""
     y, previous, gap, k = first, first, 0.0, 1
     for i in range(nodes.size):
         k += i > knots[0, k]
-        slope = (knots[1, k] - knots[1, k - 1]) / (knots[0, k] - knots[0, k - 1])
-        target, low, high = knots[1, k - 1] + slope * (i - knots[0, k - 1]), previous, last
+        target, low, high = _through(knots, k, i), previous, last
         for _ in range(100 if peaks.size else 0):
             total, density = _count(peaks, y)
             miss = target - total

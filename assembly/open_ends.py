@@ -133,13 +133,13 @@ def _continue_grid(result: Openings, outside: Outside, even: float, stretched: f
     if not math.isfinite(even):
         raise ProblemError(f"That point is not in the exterior beyond {outside.name}.")
     count = math.ceil(even / h) + 3 if even else 0
-    check_memory(
-        [count], 64 * math.prod(line.nodes.size for j, line in enumerate(result.lines) if j != k)
-    )
+    width = stretched / 4
+    wider = math.ceil(width / h * math.asinh(4))
+    across = math.prod(line.nodes.size for j, line in enumerate(result.lines) if j != k)
+    check_memory([count + wider], 64 * across)
     distances = h * np.arange(1, count + 1)
     if stretched:
-        width = stretched / 4
-        extra = np.arange(1, math.ceil(width / h * math.asinh(stretched / width)) + 1)
+        extra = np.arange(1, wider + 1)
         distances = np.concatenate((distances, count * h + width * np.sinh(extra * h / width)))
     added, line, shown = outside.position(distances), result.lines[k], result.shown[k]
     first, last, _ = shown.indices(line.nodes.size)

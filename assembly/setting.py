@@ -14,6 +14,9 @@ from parabolix.symbolic.form import Form
 from parabolix.symbolic.formulas import Values, formula
 
 
+_DIVERGENT = " Its integral may diverge, as for jumps of infinite activity; cut off the smallest."
+
+
 @dataclass(frozen=True, eq=False)
 class Setting:
     form: Form
@@ -44,12 +47,17 @@ class Setting:
             raise ProblemError(
                 f"{what}, {self.form.show(expression)}, is {np.asarray(result)[~good].flat[0]} at "
                 f"{self.where(~good, coordinates, t)}. It must be finite on the whole grid."
+                + (_DIVERGENT if "Integral(" in str(expression) else "")
             )
         return result
 
     def where(self, mask: Any, coordinates: Sequence[Any], t: Any) -> str:
         """The first point at which `mask` holds, in the user's symbols."""
-        mask, *arrays = np.broadcast_arrays(mask, *coordinates, t)
+        # The march reads its data a few roundings away from each date.
+        scale = np.max(np.abs(formula(self.form.span).function(self.values)[1])) or 1.0
+        mask, *arrays = np.broadcast_arrays(
+            mask, *coordinates, np.where(abs(t) < 1e-14 * scale, 0, t)
+        )
         index = int(np.argmax(mask))
         pairs = zip(self.form.variables, arrays, strict=True)
         return ", ".join(f"{symbol} = {array.flat[index]:.6g}" for symbol, array in pairs)

@@ -1,21 +1,17 @@
 """Puts on given grids beside QuantLib, start-up time and memory."""
 
-import itertools
 import os
 import tempfile
-from pathlib import Path
 
 import numpy as np
 import QuantLib as ql
-from harness import duration, in_fresh_process, race, row, table
+from harness import PEAK, cheapest, compare, comparisons, duration, in_fresh_process, row, table
 from peers import pricer, process, vanilla
 from problems import AMERICAN_PUT, EUROPEAN_PUT, VALUES, sigma
 
 import parabolix as pb
 
 AMERICAN = 7.974482
-HERE = Path(__file__).parent
-PEAK = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)"
 
 
 def european(volatility=0.25):
@@ -31,23 +27,6 @@ def theirs(grid, american=False, volatility=0.25):
 
 def ours(grid, problem=AMERICAN_PUT):
     return lambda: pb.solve(problem, VALUES, grid=grid[0], steps=grid[1])(100.0)
-
-
-def compare(name, mine, peer, truth):
-    (time, value), (peer_time, peer_value) = race(mine, peer, rounds=3)
-    errors = (f"{abs(each - truth):.1e}" for each in (value, peer_value))
-    row(
-        name,
-        duration(time),
-        next(errors),
-        duration(peer_time),
-        next(errors),
-        f"{peer_time / time:.3g}×",
-    )
-
-
-def heading():
-    table("Case", "Parabolix", "Error", "QuantLib", "Error", "Speed-up")
 
 
 def with_new_volatilities(grid):
@@ -71,31 +50,12 @@ def with_new_volatilities(grid):
     return mine, other, european(volatilities[-1])
 
 
-def cheapest(price_on, truth, tol, sizes=None):
-    """The grid of least nodes × steps that is within tol, and stays so with twice of either.
-
-    That last condition keeps out a grid on which two errors happen to cancel.
-    """
-    sizes = sizes or [round(25 * 2 ** (k / 2)) for k in range(24)]
-    errors = {}
-
-    def good(grid):
-        if grid not in errors:
-            errors[grid] = abs(price_on(grid)() - truth)
-        return errors[grid] <= tol
-
-    for n, m in sorted(itertools.product(sizes, sizes), key=np.prod):
-        if good((n, m)) and good((2 * n, m)) and good((n, 2 * m)):
-            return n, m
-    raise LookupError("no grid is fine enough")
-
-
 def start_up_and_memory():
     solve = "from problems import *; pb.solve({}, VALUES, grid={}, steps={})(100); " + PEAK
     table("New process", "Time", "Peak memory")
 
     def report(name, *arguments, **options):
-        seconds, (peak,) = in_fresh_process(solve.format(*arguments), cwd=HERE, **options)
+        seconds, (peak,) = in_fresh_process(solve.format(*arguments), **options)
         row(name, duration(seconds), f"{peak:.0f} MB")
 
     with tempfile.TemporaryDirectory() as cache:
@@ -109,7 +69,7 @@ def start_up_and_memory():
 
 
 def main():
-    heading()
+    comparisons()
     large = (2000, 1000)
     compare("European put, 2000 × 1000", ours(large, EUROPEAN_PUT), theirs(large), european())
     compare("50 European puts, 200 × 50", *with_new_volatilities((200, 50)))

@@ -43,8 +43,3 @@ def pricer(contract, engine):
         return contract.NPV()
 
     return price
-
-
-def cheapest(price_on, grids, truth, tol):
-    """The first of the grids, in rising order of cost, on which the error is within tol."""
-    return next(grid for grid in grids if abs(price_on(grid)() - truth) <= tol)

@@ -134,3 +134,21 @@ def test_insisting_on_an_unstable_step():
 def test_no_convergence_is_a_solver_error(backend):
     with pytest.raises(pb.SolverError, match=r"step to time.*did not converge"):
         pb.solve(heat(x), grid=300, steps=2, backend=backend)
+
+
+def test_an_interface_that_sympy_has_differentiated_away_gets_a_warning():
+    conductivity = sp.Piecewise((1, x < 0.5), (2, True))
+    with pytest.warns(pb.AccuracyWarning, match="slope continuous there, not its flux"):
+        pb.solve(heat(equation=u.diff(t) - (conductivity * u.diff(x)).diff(x)))
+
+
+def test_a_grid_continued_too_far_is_refused():
+    problem = heat(
+        equation=u.diff(t) - 1e-10 * u.diff(x, 2) + 1e6 * u.diff(x),
+        initial=1,
+        ends=(pb.Transparent(),) * 2,
+        time=(t, 0, 1e8),
+        events=[pb.Event(1, u / 2)],
+    )
+    with pytest.raises(pb.ProblemError, match="GB of memory"):
+        pb.solve(problem)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from common import BOOK, PUT, S, T, heat, option, q, r, sigma, worst, x
+from common import BOOK, PUT, S, T, exact, heat, option, q, r, sigma, worst, x
 
 import parabolix as pb
 
@@ -55,3 +55,9 @@ def test_given_times_and_graded_steps_agree():
     given = pb.solve(option(PUT), BOOK, steps=np.sort(1 - np.linspace(0, 1, 31) ** 2))
     assert worst(graded.values, given.values) < 1e-10
     assert worst(graded.values, pb.solve(option(PUT), BOOK, steps=30).values) > 1e-5
+
+
+def test_gamma_on_a_pinned_node_is_second_order():
+    problem, region = option(PUT, (0, 333), (None, pb.Dirichlet(0))), {S: 100}
+    gamma = pb.solve(problem, BOOK, tol=1e-6, region=region).diff(S, 2)(100)
+    assert gamma == pytest.approx(exact("put", 100, order=2), rel=1e-5)

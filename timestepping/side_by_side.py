@@ -12,6 +12,9 @@ from parabolix.solvers.complementarity import FROM_HIGH, NEGLIGIBLE, WORK_ROWS
 from parabolix.solvers.lanes import LANES, solve_lanes
 from parabolix.timestepping.loops import ABOVE_DENORMAL
 
+_BETWEEN_INTERRUPTS = 2**26
+"""The nodes × steps of one compiled call, during which Ctrl-C has to wait."""
+
 
 @kernel
 def _march_lanes(given: Array, edges: Array, sizes: Array, thetas: Array, spans: Array) -> None:
@@ -93,7 +96,23 @@ def march_side_by_side(
     `rows` are the three bands, the source, the floor and the initial state, each broadcasting
     to (members, n). `edges` is (levels, members, 2), and `sizes` are fractions of `spans`.
     """
-    given = np.array(np.broadcast_arrays(*rows))
-    groups, work = -(-spans.size // LANES), given[0].size * sizes.size
-    run(_march_groups, _march_groups_threaded, groups, work, given, edges, sizes, thetas, spans)
-    return np.asarray(given[5].copy())
+    rows, states = list(np.broadcast_arrays(*rows)), []
+    each = rows[0].shape[1] * sizes.size
+    count = 2 * LANES * max(1, _BETWEEN_INTERRUPTS // (2 * LANES * each))
+    for first in range(0, spans.size, count):
+        part = slice(first, first + count)
+        given, ends = np.array([row[part] for row in rows]), np.ascontiguousarray(edges[:, part])
+        groups, work = -(-given.shape[1] // LANES), given.shape[1] * each
+        run(
+            _march_groups,
+            _march_groups_threaded,
+            groups,
+            work,
+            given,
+            ends,
+            sizes,
+            thetas,
+            spans[part],
+        )
+        states.append(given[5])
+    return np.concatenate(states)

@@ -115,7 +115,12 @@ def _true_growth(system: System) -> float:
         return system.growth
     try:
         (nearest,), _ = linalg.eigs(
-            system.matrix().tocsc(), 1, sigma=1.01 * system.growth, v0=np.ones(system.size)
+            system.matrix().tocsc(),
+            1,
+            sigma=1.01 * system.growth,
+            v0=np.ones(system.size),
+            maxiter=5,
+            tol=1e-6,
         )
     except RuntimeError:
         return system.growth
