@@ -21,7 +21,7 @@ from harness import duration, race, row, table
 
 import parabolix as pb
 
-NODES, STEPS = 100, 20
+NODES, STEPS = 120, 20
 SCHEMES = {"θ": pb.Theta(), "ADI": pb.ModifiedCraigSneyd()}
 BACKENDS = {"auto": "auto", "SciPy": "scipy", "PETSc": "petsc", "GAMG": pb.PETSc("gmres", "gamg")}
 ONE_THREAD = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -129,7 +129,7 @@ def scaling():
 def refinement(steps=4):
     print(f"\nIterations per step, and time, for {steps} long θ-steps on one rank.")
     table("Unknowns", "GMRES + ILU (default)", "GMRES + GAMG")
-    for nodes in (25, 50, NODES):
+    for nodes in (20, 40, 80):
         runs = (on_ranks(1, one_solve, nodes, steps, "θ", name) for name in ("PETSc", "GAMG"))
         row(f"{nodes}³", *(f"{run['iterations']:.1f} in {duration(run['time'])}" for run in runs))
 

@@ -33,8 +33,9 @@ def launched_ranks() -> int:
 
 def _arguments_for_petsc() -> list[str]:
     """The command line without `--long` and `-x` options, which PETSc would report as misspelt."""
+    program = "".join(sys.argv[:1]).lstrip("-") or "python"  # It may be "-c".
     # PETSc's signal handler would turn a closed pipe into an abort, and displace Python's.
-    kept, keeping = [*sys.argv[:1], "-no_signal_handler"], False
+    kept, keeping = [program, "-no_signal_handler"], False
     for word in sys.argv[1:]:
         if re.match(r"-[-A-Za-z]", word):
             keeping = bool(re.fullmatch(r"-[A-Za-z]\w+", word))

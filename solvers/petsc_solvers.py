@@ -32,6 +32,12 @@ if TYPE_CHECKING:
 # tolerance by this factor before the answer is refused.
 _SLACK = 1000.0
 _ROUNDING = 1e-14
+# GAMG's own smoother, Chebyshev with Jacobi, is for symmetric matrices and stalls on ours.
+_SMOOTHER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "bjacobi",
+}
 
 
 class Layout(Protocol):
@@ -122,6 +128,9 @@ class Solver(ABC):
         ksp.setType(settings.method)
         if settings.preconditioner is not None:
             ksp.getPC().setType(settings.preconditioner)
+        chosen = library().Options(settings.prefix or None).getString("pc_type", "")
+        if (chosen or settings.preconditioner) == "gamg":
+            self._options = _SMOOTHER | self._options
         # No absolute tolerance, as data has any scale; and a poor guess is no divergence.
         ksp.setTolerances(settings.tol, 0.0, 1e100, int(settings.max_iterations))
 

@@ -121,6 +121,18 @@ def test_statistics_and_one_preconditioner_for_all_steps():
 
 
 @needs_petsc
+@pytest.mark.parametrize(
+    "backend", [pb.PETSc("gmres", "gamg"), pb.PETSc(options={"pc_type": "gamg"})]
+)
+def test_multigrid_needs_fewer_iterations_on_long_steps(backend):
+    default, multigrid = (
+        pb.solve(basket(), grid=100, steps=2, backend=b, **THETA) for b in ("petsc", backend)
+    )
+    assert worst(default.values, multigrid.values) < 1e-8
+    assert multigrid.statistics.linear_iterations < default.statistics.linear_iterations / 2
+
+
+@needs_petsc
 def test_a_solve_starts_from_the_last_solution():
     ones = (pb.Dirichlet(1), pb.Dirichlet(1))
     steady = pb.solve(plane(initial=1, ends=(ones, ones)), backend="petsc", **SQUARE)
