@@ -77,6 +77,10 @@ class _Subject:
         solution = solve(
             self.problem, self.parameters, grid=grid, steps=steps, region=self.region, **options
         )
+        if not isinstance(solution, Solution):
+            raise ProblemError(
+                "A convergence study takes one number for each parameter, no arrays."
+            )
         return solution.diff(*self.derivative) if self.derivative else solution
 
     def without_time_error(self, grid: Any, scale: int) -> Function:

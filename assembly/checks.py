@@ -10,22 +10,25 @@ import numpy as np
 from parabolix.assembly.averaging import is_rough, known_kinks, on_grid
 from parabolix.assembly.axes import Grid
 from parabolix.assembly.ends import End
-from parabolix.assembly.setting import lattice
+from parabolix.assembly.setting import Setting, lattice
+from parabolix.assembly.singular_ends import with_centres, with_limits_at_free_ends
 from parabolix.errors import ProblemError, warn
 from parabolix.operators.reductions import all_finite, any_true, extremes
 
 _NAMES = ("The diffusion", "The drift", "The reaction")
+_AT_A_CENTRE = " The exception is a centre of symmetry, like r = 0 in u_r / r: give it Neumann(0)."
 _ROUNDING = 1e-12
 
 
 def coefficients(grid: Grid, k: int, expressions: tuple[Any, ...], t: Any) -> list[Any]:
     """Diffusion, drift and reaction along axis k: finite, parabolic, and fitting the ends."""
     setting, coordinates = grid.setting, grid.coordinates
-    values = list(setting.raw(expressions, coordinates, t))
+    values = with_centres(grid, k, expressions, t)
     if not all(map(all_finite, values)):
-        values = _with_limits_at_free_ends(grid, expressions, values, t)
-        for value, expression, name in zip(values, expressions, _NAMES, strict=True):
-            setting.finite(value, expression, coordinates, t, name)
+        values = with_limits_at_free_ends(grid, expressions, values, t)
+        for order, name in enumerate(_NAMES):
+            advice = _AT_A_CENTRE if order == 1 else ""
+            setting.finite(values[order], expressions[order], coordinates, t, name, advice)
     for order in (1, 2) if len(grid.axes) == 1 else ():
         # Sampled at the nodes, a jump in one of these would cost an order of accuracy.
         if grid.axes[0].cyclic or is_rough(setting.form, expressions[order]):
@@ -42,18 +45,6 @@ def coefficients(grid: Grid, k: int, expressions: tuple[Any, ...], t: Any) -> li
         if end.kind == "free" or (end.kind in ("fixed", "ghost") and not end.is_linear):
             _check_end(grid, k, end, values[0], values[1], t)
     return values
-
-
-def _with_limits_at_free_ends(grid: Grid, expressions: Any, values: list[Any], t: Any) -> list[Any]:
-    """S·log(S) is 0·∞ at S = 0; a point just inside gives the limit."""
-    vectors = [axis.coordinates.copy() for axis in grid.axes]
-    for vector, axis in zip(vectors, grid.axes, strict=True):
-        for end in axis.ends:
-            if end.kind == "free":
-                nudge = np.maximum(1e-60 * end.spacings[0], 2 * np.spacing(abs(end.position)))
-                vector[..., end.edge] += (1 - 2 * end.side) * nudge
-    inside = grid.setting.raw(expressions, lattice(vectors), t)
-    return [np.where(np.isnan(v), w, v) for v, w in zip(values, inside, strict=True)]
 
 
 def _refuse_negative(grid: Grid, expression: Any, diffusion: Any, t: Any) -> None:
@@ -161,9 +152,9 @@ def warn_of_jumping_diffusion(setting: Setting, low: float, high: float, t: floa
     (x,), (diffusion,) = setting.form.space, setting.form.rates.diffusion
     for kink in known_kinks(setting, diffusion):
         if low < kink < high:
-            sides = kink + 1e-9 * (abs(kink) or high - low) * np.array([-1.0, 1.0])
-            below, above = setting.raw(diffusion, [sides], t)
-            if abs(above - below) > 1e-4 * (above + below):
+            sides = kink + (abs(kink) or high - low) * np.array([-1e-6, -1e-9, 1e-9, 1e-6])
+            nearby = setting.raw(diffusion, [sides], t)
+            if abs(nearby[2] - nearby[1]) > max(1e-4 * nearby.max(), 0.5 * np.ptp(nearby)):
                 warn(
                     f"The diffusion jumps at {x} = {kink:g}. The solution keeps its slope "
                     "continuous there, not its flux, and is of first order. For an interface of "

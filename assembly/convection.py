@@ -37,9 +37,9 @@ def drift_weights(
     if convection.startswith("central"):
         return np.asarray(weights_of(below, above, convection)[0])
     central, forward, backward = weights_of(below, above, "central", "forward", "backward")
-    upwind = np.where(drift > 0, forward, backward)
+    upwind: Array = np.where(drift > 0, forward, backward)
     if convection == "upwind":
         return upwind
     # A negative neighbour is exactly a cell Péclet number above 2.
     row = diffusion * second + drift * central
-    return np.where((row[0] < 0) | (row[2] < 0), upwind, central)
+    return np.asarray(np.where((row[0] < 0) | (row[2] < 0), upwind, central))

@@ -117,7 +117,7 @@ def _place(
             miss = target - total
             low, high = (y, high) if miss > 0 else (low, y)
             y += miss / density
-            if abs(miss) < 1e-4:  # The step just taken has squared that.
+            if abs(miss) < 3e-8:  # The step just taken has squared that.
                 break
             if not low < y < high:
                 y = (low + high) / 2

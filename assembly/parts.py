@@ -12,6 +12,7 @@ from parabolix.assembly import checks
 from parabolix.assembly.averaging import on_grid
 from parabolix.assembly.axes import Grid
 from parabolix.assembly.ends import End
+from parabolix.assembly.singular_ends import with_centres
 from parabolix.errors import ProblemError
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Product, total
@@ -147,6 +148,7 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
         found = [now.patch(end, gain * grid.face_data(k, end, t)) for end, gain in now.gains]
         return [*found, ((slice(None),), source(t))] if has_source else found
 
+    @np.errstate(all="ignore")
     def factors(t: float) -> Factors:
         groups = axis_terms(form, k)
         nonlinear = groups and len(groups) > 1 and not grid.axes[k].convection.startswith("central")
@@ -160,7 +162,7 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
                 grid,
                 t,
                 others,
-                {k: _rows(grid, k, t, *setting.raw(tuple(own), grid.coordinates, t))},
+                {k: _rows(grid, k, t, *with_centres(grid, k, tuple(own), t))},
             )
             for others, own in groups.items()
         ]

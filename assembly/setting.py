@@ -13,7 +13,6 @@ from parabolix.operators.reductions import all_finite
 from parabolix.symbolic.form import Form
 from parabolix.symbolic.formulas import Values, formula
 
-
 _DIVERGENT = " Its integral may diverge, as for jumps of infinite activity; cut off the smallest."
 
 
@@ -40,14 +39,20 @@ class Setting:
         return self.finite(self.raw(expression, coordinates, t), expression, coordinates, t, what)
 
     def finite(
-        self, result: Any, expression: Any, coordinates: Sequence[Any], t: Any, what: str
+        self,
+        result: Any,
+        expression: Any,
+        coordinates: Sequence[Any],
+        t: Any,
+        what: str,
+        advice: str = "",
     ) -> Any:
         if not all_finite(result):
             good = np.isfinite(result)
             raise ProblemError(
                 f"{what}, {self.form.show(expression)}, is {np.asarray(result)[~good].flat[0]} at "
                 f"{self.where(~good, coordinates, t)}. It must be finite on the whole grid."
-                + (_DIVERGENT if "Integral(" in str(expression) else "")
+                + (_DIVERGENT if "Integral(" in str(expression) else advice)
             )
         return result
 

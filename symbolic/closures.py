@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import sympy as sp
@@ -26,6 +26,11 @@ class EndRelation:
 
     weights: tuple[sp.Expr, sp.Expr, sp.Expr]
     data: sp.Expr
+
+    @cached_property
+    def is_flat(self) -> bool:
+        """Whether it says u_x = 0."""
+        return bool(self.weights[0] == self.weights[2] == self.data == 0)
 
 
 def _relation(a: Any, b: Any, c: Any, data: Any) -> EndRelation:

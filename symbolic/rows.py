@@ -29,7 +29,8 @@ def row(problem: Problem, where: str = "interior", *, spacing: Any = H, step: An
     level = sp.IndexedBase(name)
     values = [level[index - 1], level[index], level[index + 1]]
     position = sp.IndexedBase(x.name)[index]
-    nodes = list(values)
+    nodes, rates = list(values), form.rates
+    diffusion, drift = rates.diffusion[0], rates.drift[0]
     if where != "interior":
         side = SIDES.index(where)
         condition, inward = form.ends[0][side], 1 - 2 * side
@@ -42,16 +43,17 @@ def row(problem: Problem, where: str = "interior", *, spacing: Any = H, step: An
             return sp.Eq(level[index], value.subs(x, position))
         if isinstance(condition, EndRelation):
             values[2 * side] = ghost_value(side, condition, inside[0], inside[1], spacing)
+            if condition.is_flat and drift.subs(x, position).has(sp.zoo, sp.nan):
+                diffusion, drift = diffusion + sp.limit((x - position) * drift, x, position), 0
         elif condition is None and form.bounds[0][side].is_infinite:
             raise ProblemError(f"The {where} end is infinite; the row at its cut is Linear()'s.")
         elif condition is None:
             values[2 * side] = sp.Matrix(extrapolation(spacing, spacing)).dot(inside)
         else:
             raise ProblemError(f"{condition} has no single row; use discretize() to see it.")
-    rates = form.rates
     rate = rates.source + sum(
         coefficient * sp.Matrix(stencil(order, (-1, 0, 1), spacing).weights).dot(values)
-        for order, coefficient in enumerate([rates.reaction, rates.drift[0], rates.diffusion[0]])
+        for order, coefficient in enumerate([rates.reaction, drift, diffusion])
     )
     rate = sp.expand(form.spelling.from_probes(rate).subs(x, position))
     terms = {node: sp.factor_terms(sp.cancel(rate.diff(node))) for node in dict.fromkeys(nodes)}
