@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
-from scipy.interpolate import PchipInterpolator
 
 from parabolix import _plots
 from parabolix._solution import Solution
@@ -37,6 +36,8 @@ def _refined(grid: Any, factor: int) -> Any:
     if np.ndim(grid) == 0:
         return grid * factor
     intervals = len(grid) - 1
+    from scipy.interpolate import PchipInterpolator  # Slow to import.
+
     nodes = PchipInterpolator(range(len(grid)), grid)(np.arange(intervals * factor + 1) / factor)
     nodes[::factor] = grid
     return nodes

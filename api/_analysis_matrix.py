@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 from parabolix.assembly.discretization import Discretization
 from parabolix.errors import ProblemError
@@ -111,4 +110,4 @@ def _maps_positive(matrix: sparse.csr_array, shift: float) -> bool:
     """With these signs, -A is an M-matrix exactly if it maps some positive vector to one."""
     size = matrix.shape[0]
     shifted = sparse.csc_array(shift * sparse.eye_array(size) - matrix)
-    return bool((splu(shifted).solve(np.ones(size)) > 0).all())
+    return bool((sparse.linalg.splu(shifted).solve(np.ones(size)) > 0).all())

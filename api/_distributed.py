@@ -30,8 +30,7 @@ from parabolix.timestepping.stability import largest_step
 from parabolix.timestepping.theta import Theta
 
 # Each of these takes a solve between any two products, and the solve refills the halo.
-_SPLITTINGS = (adi.Douglas, adi.CraigSneyd, adi.ModifiedCraigSneyd, adi.HundsdorferVerwer)
-_SCHEMES = (Theta, IMEX, *_SPLITTINGS)
+_SCHEMES = (Theta, IMEX, *adi.BUILT_IN)
 _METHODS = (
     obstacle.Exact,
     obstacle.PolicyIteration,
@@ -100,7 +99,7 @@ def _check_distributable(request: Request) -> None:
                 f"The {what} {choice!r} is not distributed. Those that are: "
                 f"{', '.join(kind.__name__ for kind in known)}."
             )
-    if isinstance(scheme, _SPLITTINGS) and scheme.theta == 0:
+    if isinstance(scheme, adi.ADI) and scheme.theta == 0:
         raise ProblemError("An ADI scheme with theta = 0 is not distributed. Use Theta(0).")
 
 

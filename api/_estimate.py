@@ -43,16 +43,20 @@ def _assess(spacings: Array, samples: Array, emphasis: Array) -> tuple[float, fl
     order = 2.0 if observed > 1.4 else 1.0
     if abs(observed - order) > 0.3 * order:
         return gain, error
-    change = 0.0
+    change = latest = 0.0
     for back in range(1, min(levels - 1, 3)):
         a, b, c = spacings[-back - 2], spacings[-back - 1], spacings[-back]
         older, newer = 1 / ((a / b) ** order - 1), 1 / ((b / c) ** order - 1)
         # The change before the last counts too, as it would have fallen at the next order up.
         weight = (spacings[-1] / c) ** (order + 1.5) / min(1.0, (b / c) ** order / 2 - 0.5)
+        largest = 0.0
         for p in range(emphasis.size):
             x, y, z = samples[-back - 2, p], samples[-back - 1, p], samples[-back, p]
             moved = z + newer * (z - y) - y - older * (y - x)
-            change = max(change, weight * emphasis[p] * abs(moved))
+            largest = max(largest, emphasis[p] * abs(moved))
+        # Changes that do not even halve are noise, as of rounding, and one sample may be low.
+        change = max(change * (2 if latest > largest / 2 else 1), weight * largest)
+        latest = largest
     newer = 1 / ((spacings[-2] / spacings[-1]) ** order - 1)
     change = max(change, noise, (0.05 if levels == 3 else 0.01) * newer * last)
     return (newer, change) if change < error else (gain, error)

@@ -12,6 +12,7 @@ from parabolix.assembly.quadrature import bracketed_roots, gauss
 from parabolix.assembly.setting import Setting, lattice
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.reductions import all_finite, extremes
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import kinks_along, switches
@@ -140,11 +141,14 @@ def _average_crossed_cells(
     for surface in surfaces:
         at_corners = surface(lattice(edges))
         # Where two branches coincide, as above an exercised obstacle, rounding makes no kink.
-        noise = 1e-13 * np.max(np.abs(at_corners), where=np.isfinite(at_corners), initial=0.0)
+        finite = (
+            at_corners if all_finite(at_corners) else np.nan_to_num(at_corners, posinf=0, neginf=0)
+        )
+        noise = 1e-13 * max(map(abs, extremes(finite)))
         here = _at_any_corner(at_corners > noise) & _at_any_corner(at_corners < -noise)
         for back, length in enumerate(np.shape(at_corners)[::-1], 1):
             crossed[-back] |= here & (length > 1)
-    cells = np.nonzero(crossed.any(axis=0))
+    cells = np.unravel_index(np.flatnonzero(crossed.any(axis=0)), values.shape)
     for first in range(0, cells[0].size, _CELLS_AT_ONCE):
         chunk = tuple(index[first : first + _CELLS_AT_ONCE] for index in cells)
         boxes = np.array([(e[i], e[i + 1]) for e, i in zip(edges, chunk, strict=True)])
@@ -158,8 +162,8 @@ def _at_any_corner(flags: Any) -> Any:
     flags = np.asarray(flags)
     for axis in range(flags.ndim):
         if flags.shape[axis] > 1:
-            lines = np.moveaxis(flags, axis, 0)
-            flags = np.moveaxis(lines[1:] | lines[:-1], 0, axis)
+            lines = flags.swapaxes(axis, 0)
+            flags = (lines[1:] | lines[:-1]).swapaxes(0, axis)
     return flags
 
 

@@ -18,6 +18,8 @@ from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import is_piecewise_affine, kinks_along, switches
 from parabolix.symbolic.probes import UNKNOWN, is_unknown
 
+_OFFSETS = np.geomspace(1e-6, 1e9, 700)
+
 
 def _rough_expressions(form: Form) -> list[sp.Expr]:
     obstacle = [] if form.obstacle is None else [form.obstacle]
@@ -45,9 +47,8 @@ def _kinks(form: Form, axis: int) -> tuple[tuple[Any, ...], list[Any], list[Any]
 def _search_points(low: float, high: float) -> Array:
     if math.isfinite(high - low):
         return np.linspace(low, high, 1031)
-    offsets = np.geomspace(1e-6, 1e9, 700)
     centre = low if math.isfinite(low) else high if math.isfinite(high) else 0.0
-    points = np.concatenate((centre - offsets[::-1], centre + offsets))
+    points = np.concatenate((centre - _OFFSETS[::-1], centre + _OFFSETS))
     return points[(points > low) & (points < high)]
 
 

@@ -130,7 +130,7 @@ def region_of(setting: Setting, axis: int, given: Any) -> list[float]:
     if given is None:
         return []
     x, (low, high) = setting.form.space[axis], bounds_of(setting, axis)
-    points = numbers(setting, given, f"The region of {x}")
+    points = numbers(setting, given, f"The region of {x.name}")
     if len(points) not in (1, 2) or points[0] > points[-1]:
         raise ProblemError(f"The region of {x} must be a point or (low, high); got {given!r}.")
     outside = (points[0] < low, points[-1] > high)

@@ -8,7 +8,13 @@ import sys
 import time
 from pathlib import Path
 
-PEAK = "import resource; print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)"
+PEAK = "import harness; print(harness.peak_megabytes())"
+
+
+def peak_megabytes():
+    """Of this process alone; getrusage would count the parent that it was forked from."""
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
 def race(*contestants, seconds=2.0, rounds=5):

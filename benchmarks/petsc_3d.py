@@ -17,7 +17,7 @@ from itertools import combinations
 from pathlib import Path
 
 import sympy as sp
-from harness import duration, race, row, table
+from harness import duration, peak_megabytes, race, row, table
 
 import parabolix as pb
 
@@ -67,7 +67,7 @@ def one_solve(nodes, steps, scheme, backend):
         "time": time.perf_counter() - start,
         # Multigrid's own solves would be counted twice in this sum; it is not shown for them.
         "inside": petsc_seconds("KSPSetUp", "PCSetUp", "KSPSolve"),
-        "peak": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
+        "peak": peak_megabytes(),
         "iterations": solution.statistics.linear_iterations / solution.statistics.steps,
         "price": float(solution(100, 100, 100)),
     }

@@ -30,6 +30,7 @@ def test_example(name, tmp_path, monkeypatch, capsys):
     script = SCRIPTS[name]
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(script.parent)
+    pyplot.close("all")
     try:
         found = runpy.run_path(str(script))["main"]()
         assert len(list(tmp_path.glob("*.png"))) == len(pyplot.get_fignums())

@@ -338,9 +338,9 @@ def test_events_in_two_dimensions():
 def test_result_does_not_depend_on_the_number_of_threads():
     def run(threads):
         numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
-        return pb.solve(
-            heston((2, 0.04, 0.25, -0.5, 0.03)), {K: 100, T: 1}, grid={S: 261, v: 150}, steps=5
-        ).values
+        problem, grid = heston((2, 0.04, 0.25, -0.5, 0.03)), {S: 261, v: 150}
+        # A tangent keeps the march on the generic kernels.
+        return pb.solve(problem, {K: 100, T: 1}, grid=grid, steps=5, sensitivities=[K]).values
 
     assert (run(1) == run(64)).all()
 

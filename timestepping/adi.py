@@ -37,7 +37,7 @@ def _douglas_step(work: Workspace, step: Step, u: Array, theta: float) -> Array:
 
 
 @dataclass(frozen=True)
-class _ADI(Scheme):
+class ADI(Scheme):
     theta: float | None = None
     damping: int = 4
     _: KW_ONLY
@@ -56,10 +56,20 @@ class _ADI(Scheme):
     def theta_for(self, dimension: int) -> float:
         return self.least_theta(dimension) if self.theta is None else float(self.theta)
 
+    def damped_theta(self, dimension: int) -> float:
+        return max(1.0, Douglas().least_theta(dimension))
+
+    def correction(self, theta: float) -> tuple[float, float] | None:
+        """The second stage, if there is one, for steady parts and the first stage's increment P.
+
+        It sweeps dt·F(u) + dt·(a·A_axes + ½·A_others)·P - k·P, and adds k·P; this gives (a, k).
+        """
+        return None
+
     def damped_step(self, work: Workspace, step: Step, u: Array) -> Array:
         if self.full_damping:
             return theta_step(work, step, u, 1.0)
-        return _douglas_step(work, step, u, max(1.0, Douglas().least_theta(len(work.axes))))
+        return _douglas_step(work, step, u, self.damped_theta(len(work.axes)))
 
     def check(self, system: System, legs: Sequence[Leg]) -> None:
         if self.allow_unstable:
@@ -76,7 +86,7 @@ class _ADI(Scheme):
 
 
 @dataclass(frozen=True)
-class Douglas(_ADI):
+class Douglas(ADI):
     """First order in time if there is a mixed term.
 
     Like every ADI scheme here it takes `theta` (by default one that is stable in the dimension
@@ -89,21 +99,21 @@ class Douglas(_ADI):
 
 
 @dataclass(frozen=True)
-class CraigSneyd(_ADI):
+class CraigSneyd(ADI):
     """Douglas with a correction of the explicit parts. Second order for θ = ½."""
 
     def least_theta(self, dimension: int) -> float:
         return 0.5 * max(1.0, dimension * (1 - 1 / dimension) ** dimension)
 
-    def _axis_weight(self, theta: float) -> float:
-        return 0.0
+    def correction(self, theta: float) -> tuple[float, float]:
+        return 0.0, 0.0
 
     def step(self, work: Workspace, step: Step, u: Array) -> Array:
         theta = self.theta_for(len(work.axes))
         explicit = work.rate(step.start, u, out=work.vector(0), scale=step.size)
         predicted = _sweeps(work, step, theta, combine(work.vector(1), 0.0, 1.0, explicit), u)
         for part in work.parts:
-            weight = step.size * (self._axis_weight(theta) if part.kind == "axis" else 0.5)
+            weight = step.size * (self.correction(theta)[0] if part.kind == "axis" else 0.5)
             if weight:
                 work.add_change(part, step, u, explicit, weight)
                 part.operator(step.end).accumulate(predicted, explicit, weight, 1.0)
@@ -122,12 +132,12 @@ class ModifiedCraigSneyd(CraigSneyd):
     def theta_for(self, dimension: int) -> float:
         return super().theta_for(max(2, dimension))
 
-    def _axis_weight(self, theta: float) -> float:
-        return 0.5 - theta
+    def correction(self, theta: float) -> tuple[float, float]:
+        return 0.5 - theta, 0.0
 
 
 @dataclass(frozen=True)
-class HundsdorferVerwer(_ADI):
+class HundsdorferVerwer(ADI):
     """Second order for any θ. The default, ½ + √3/6, also suits strong convection."""
 
     def least_theta(self, dimension: int) -> float:
@@ -137,6 +147,9 @@ class HundsdorferVerwer(_ADI):
         least = super().theta_for(dimension)
         return max(least, 0.5 + math.sqrt(3) / 6) if self.theta is None else least
 
+    def correction(self, theta: float) -> tuple[float, float]:
+        return 0.5, 1.0
+
     def step(self, work: Workspace, step: Step, u: Array) -> Array:
         theta = self.theta_for(len(work.axes))
         explicit = work.rate(step.start, u, out=work.vector(0), scale=step.size)
@@ -145,3 +158,6 @@ class HundsdorferVerwer(_ADI):
         combine(explicit, 0.5, -1.0, predicted)
         work.rate(step.end, u, out=explicit, scale=0.5 * step.size, keep=1.0)
         return combine(u, 1.0, 1.0, _sweeps(work, step, theta, explicit, None))
+
+
+BUILT_IN = (Douglas, CraigSneyd, ModifiedCraigSneyd, HundsdorferVerwer)

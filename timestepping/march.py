@@ -13,8 +13,8 @@ from parabolix.operators.reductions import all_finite
 from parabolix.operators.system import System, Tangent
 from parabolix.solvers.obstacle import Complementarity, Exact, IkonenToivanen, ObstacleMethod
 from parabolix.solvers.protocol import Backend, Statistics
-from parabolix.timestepping import fused
-from parabolix.timestepping.adi import ModifiedCraigSneyd
+from parabolix.timestepping import fused, fused_adi
+from parabolix.timestepping.adi import ADI, ModifiedCraigSneyd
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.schedule import Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping
@@ -89,9 +89,11 @@ def march(
     scheme.check(system, legs)
     check_growth(system, legs)
     work = Workspace(system, backend, method)
-    compiled = None
+    compiled: fused.FusedMarch | fused_adi.FusedADI | None = None
     if at_step is None and isinstance(scheme, Theta) and fused.fits(work, scheme):
         compiled = fused.FusedMarch(work, scheme.theta, tangents)
+    if not (at_step or tangents) and isinstance(scheme, ADI) and fused_adi.fits(work, scheme):
+        compiled = fused_adi.FusedADI(work, scheme)
     length = compiled.block_length() if compiled else max(1, min(256, 2**22 // system.size))
     followers = [TangentWorkspace(work, tangent) for tangent in tangents]
     state, to_damp = np.array([system.initial, *(each.system.initial for each in tangents)]), 0

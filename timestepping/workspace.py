@@ -39,7 +39,7 @@ class Workspace:
         self._prepared: dict[Hashable, tuple[float | None, float]] = {}
         self._shifted: tuple[Any, float, Operator] | None = None
         self._floor: tuple[float | None, Array] | None = None
-        self._multiplier: Array | None = None
+        self.multiplier: Array | None = None
         self._memories = [make() for make in system.memories]
 
     def vector(self, index: int) -> Array:
@@ -86,8 +86,8 @@ class Workspace:
         chosen = self.parts if parts is None else parts
         for part in chosen:
             part.add_forcing(t, out, scale)
-        if self._multiplier is not None and self.parts[0] in chosen:
-            combine(out, 1.0, scale, self._multiplier)
+        if self.multiplier is not None and self.parts[0] in chosen:
+            combine(out, 1.0, scale, self.multiplier)
         return out
 
     def add_change(self, part: Part, step: Step, u: Array, out: Array, scale: float) -> None:
@@ -175,22 +175,22 @@ class Workspace:
     def begin_leg(self, constrained: bool, rough: bool) -> None:
         self.constrained = constrained
         if not (constrained and isinstance(self.method, IkonenToivanen)):
-            self._multiplier = None
-        elif rough or self._multiplier is None:
-            self._multiplier = np.zeros(self.system.size)
+            self.multiplier = None
+        elif rough or self.multiplier is None:
+            self.multiplier = np.zeros(self.system.size)
 
     def finish_step(self, step: Step, u: Array) -> None:
         """Applies a splitting method for the obstacle in place, after a step that ignored it."""
         self.statistics.steps += 1
         if not self.constrained:
             return
-        if self._multiplier is not None:
-            combine(u, 1.0, -step.size, self._multiplier)
-            combine(self._multiplier, 0.0, 1.0, u)
+        if self.multiplier is not None:
+            combine(u, 1.0, -step.size, self.multiplier)
+            combine(self.multiplier, 0.0, 1.0, u)
         if not isinstance(self.method, Complementarity):
             self.project(step.end, u)
-        if self._multiplier is not None:
-            combine(self._multiplier, -1 / step.size, 1 / step.size, u)
+        if self.multiplier is not None:
+            combine(self.multiplier, -1 / step.size, 1 / step.size, u)
         assert self.system.floor is not None
         for index, message in self.system.floor.watched:
             level = u.reshape(self.system.shape)[index]
