@@ -105,8 +105,8 @@ def _check_distributable(request: Request) -> None:
 
 @dataclass(frozen=True)
 class _BlockRequest(Request):
-    def prepare(self) -> tuple[Discretization, list[Leg], list[float]]:
-        system, legs, saved = super().prepare()
+    def prepare(self, dates: Dates | None = None) -> tuple[Discretization, list[Leg], list[float]]:
+        system, legs, saved = super().prepare(dates)
         # The march would allow a longer step on the word of an eigenvalue, here only a block's.
         if largest_step(legs) * system.growth >= 1:
             raise ProblemError(

@@ -18,6 +18,9 @@ from parabolix.solvers.obstacle import Complementarity
 from parabolix.symbolic.conditions import OpenEnd
 from parabolix.timestepping.schedule import Nested
 
+_NEGLIGIBLE_WORK = 5e4
+"""A march of this size costs about as much as its assembly, so the first three levels reach it."""
+
 
 @dataclass(frozen=True)
 class Ladder:
@@ -51,6 +54,14 @@ class Ladder:
         )
         dense = sum(counts[jump.axis] / 50 for jump in self.request.problem.form.rates.jumps)
         return math.prod(counts) * steps * (1 + dense)
+
+    def refinements(self, budget: float) -> Iterator[int]:
+        """Doubling would cost eightfold in two dimensions, so there it takes two strides."""
+        for power in count():
+            if len(self.lines) > 1:
+                yield from (2**power, 3 * 2 ** (power - 1)) if power else (1,)
+            elif self.work(8 * 2**power) > min(_NEGLIGIBLE_WORK, budget / 10):
+                yield 2**power
 
     def scaled(self, factors: Any) -> Ladder:
         """With so many times the intervals of each axis, and the steps."""
@@ -95,9 +106,3 @@ def coarsest(request: Request) -> Ladder:
     ]
     with np.errstate(all="ignore"):
         return ladder.scaled([refinement_needed(setting, k, vectors) for k in range(len(vectors))])
-
-
-def refinements(dimension: int) -> Iterator[int]:
-    """Doubling would cost eightfold in two dimensions, so there it takes two strides."""
-    for power in count():
-        yield from (2**power,) if dimension == 1 or power == 0 else (2**power, 3 * 2 ** (power - 1))

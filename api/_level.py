@@ -17,6 +17,7 @@ from parabolix.assembly.landmarks import has_peaks, peaks_in_contact
 from parabolix.assembly.setting import lattice
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
+from parabolix.operators.reductions import extremes
 from parabolix.symbolic.form import derivative
 
 
@@ -120,16 +121,9 @@ class Level:
         """The points furthest beyond each transparent end."""
         openings, cover = self.run.system.openings, {}
         for k, side in openings.places:
-            x = np.asarray(arguments[k])
-            if x.size:
-                furthest, edge = (
-                    float(x.max() if side else x.min()),
-                    openings.lines[k].trusted[side],
-                )
-                if (2 * side - 1) * (furthest - edge) > 1e-12 * abs(edge) and math.isfinite(
-                    furthest
-                ):
-                    cover[k, side] = furthest
+            furthest, edge = float(extremes(arguments[k])[side]), openings.lines[k].trusted[side]
+            if math.isfinite(furthest) and (2 * side - 1) * (furthest - edge) > 1e-12 * abs(edge):
+                cover[k, side] = furthest
         return cover
 
     def _continued(self, cover: dict[tuple[int, int], float]) -> Level:

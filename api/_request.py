@@ -63,10 +63,10 @@ class Request:
         return assemble(setting, dates, self.options, count)
 
     @np.errstate(all="ignore")
-    def prepare(self) -> tuple[Discretization, list[Leg], list[float]]:
+    def prepare(self, dates: Dates | None = None) -> tuple[Discretization, list[Leg], list[float]]:
         """The system, its time grid and the times to save."""
         setting = Setting(self.problem.form, self.values)
-        dates = dates_of(setting)
+        dates = dates or dates_of(setting)
         legs, saved = self.schedule(dates)
         count = count_if_constant(legs) if needs_constant_steps(setting.form) else None
         return self.assemble(setting, dates, count), legs, saved

@@ -11,7 +11,7 @@ import numpy as np
 
 from parabolix._blend import Blend
 from parabolix._control import Control
-from parabolix._ladder import Ladder, coarsest, refinements, splits_obstacle
+from parabolix._ladder import Ladder, coarsest, splits_obstacle
 from parabolix._level import Level
 from parabolix._request import Request
 from parabolix._solution import Solution
@@ -87,7 +87,7 @@ class _Search:
         work = ladder.work(refinement)
         self._spend(work)
         request = ladder.at(refinement, wide)
-        prepared = request.prepare()
+        prepared = request.prepare(ladder.dates)
         # Nodes that continue the grid beyond a transparent end count too.
         nodes = math.prod(line.nodes.size for line in request.options.lines)
         self._spend(work * max(0.0, prepared[0].size / nodes - 1))
@@ -106,7 +106,7 @@ class _Search:
         climbed: dict[int, Level] = {}
         pair: list[Level] = []
         truncation = 0.0
-        for refinement in refinements(len(ladder.lines)):
+        for refinement in ladder.refinements(self._budget):
             costly = len(climbed) > 2 and ladder.work(refinement) > _WORTH_BALANCING
             if costly and (better := self._balance(ladder, *list(climbed.items())[1])):
                 return better

@@ -169,9 +169,8 @@ def warn_of_oscillations(grid: Grid, t: float) -> None:
         if axis.nodes[0] < kink < axis.nodes[-1]:
             above = axis.nodes.searchsorted(kink)
             width = axis.nodes[above] - axis.nodes[above - 1]
-            diffusion, drift = setting.raw(
-                (*form.rates.diffusion, *form.rates.drift), [np.float64(kink)], t
-            )
+            rates = (form.rates.diffusion[0], form.rates.drift[0])
+            diffusion, drift = setting.raw(rates, [np.float64(kink)], t)
             if abs(drift) * width > 2 * diffusion >= 0:
                 warn(
                     f"At the kink {form.space[0]} = {kink:g} the drift outweighs the diffusion "

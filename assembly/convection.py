@@ -33,9 +33,7 @@ def central_rule(convection: str) -> str:
 def drift_weights(
     convection: str, below: Any, above: Any, second: Array, diffusion: Any, drift: Any
 ) -> Array:
-    """The weights of the first derivative; the one-sided rules look at the coefficients."""
-    if convection.startswith("central"):
-        return np.asarray(weights_of(below, above, convection)[0])
+    """The weights of the first derivative by a one-sided rule, which looks at the coefficients."""
     central, forward, backward = weights_of(below, above, "central", "forward", "backward")
     upwind: Array = np.where(drift > 0, forward, backward)
     if convection == "upwind":

@@ -86,6 +86,15 @@ def _count(peaks: Array, y: float) -> tuple[float, float]:
 
 
 @kernel
+def _sinh(y: float) -> float:
+    """Through one exponential, which is twice as quick."""
+    if not 0.1 < abs(y) < 700:
+        return math.sinh(y)
+    grown = math.exp(y)
+    return 0.5 * (grown - 1 / grown)
+
+
+@kernel
 def _through(knots: Array, k: int, index: int) -> float:
     """A monotone cubic from knot k − 1 to knot k; the rows of `knots` are indices and counts.
 
@@ -107,12 +116,12 @@ def _through(knots: Array, k: int, index: int) -> float:
 def _place(
     peaks: Array, first: float, last: float, knots: Array, origin: float, core: float, nodes: Array
 ) -> None:
-    """Inverts `_count` for every node by Newton's method, kept inside a bracket."""
+    """Inverts `_count` for every node; for several peaks by Newton's method in a bracket."""
     y, previous, gap, k = first, first, 0.0, 1
     for i in range(nodes.size):
         k += i > knots[0, k]
         target, low, high = _through(knots, k, i), previous, last
-        for _ in range(100 if peaks.size else 0):
+        for _ in range(100 if len(peaks) > 1 else 0):
             total, density = _count(peaks, y)
             miss = target - total
             low, high = (y, high) if miss > 0 else (low, y)
@@ -121,9 +130,12 @@ def _place(
                 break
             if not low < y < high:
                 y = (low + high) / 2
+        if len(peaks) == 1:
+            flat = min(max(target, 0.0), (peaks[0, 1] - peaks[0, 0]) / peaks[0, 2])
+            y = peaks[0, 0] + peaks[0, 2] * (flat + _sinh(target - flat))
         y = y if peaks.size else target
         step, previous = y - previous, y
-        nodes[i] = origin + core * math.sinh(y) if core else y
+        nodes[i] = origin + core * _sinh(y) if core else y
         y, gap = min(last, y + (step * step / gap if gap > 0 else step)), step
 
 

@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 
 from parabolix.assembly.averaging import known_kinks
-from parabolix.assembly.convection import drift_weights, weights_of
+from parabolix.assembly.convection import central_rule, drift_weights, weights_of
 from parabolix.assembly.mesh import Line
 from parabolix.assembly.setting import Setting, lattice
 from parabolix.errors import ProblemError, TooCoarseError
 from parabolix.operators.compilation import Array
+from parabolix.operators.reductions import any_true
 from parabolix.symbolic.exterior import exterior_of, exterior_switches, generator
 
 _PROBES = np.geomspace(1.0, 1e7, 120)
@@ -36,7 +37,7 @@ class Outside:
         self._lines, self._times = lines, times
         nodes = lines[axis].nodes
         self.end, self.inner = nodes[-side].item(), nodes[1 - 3 * side].item()
-        self.name = f"the transparent end {setting.form.space[axis]} = {self.end:g}"
+        self.name = f"the transparent end {setting.form.space[axis].name} = {self.end:g}"
         self.exterior = exterior_of(setting.form, axis, side, self._signs())
         self.origin = None
         self.spacing = abs(self.end - self.inner)
@@ -50,7 +51,7 @@ class Outside:
             self.spacing = abs(math.log((self.end - self.origin) / (self.inner - self.origin)))
         coefficients = (self.exterior.diffusion, self.exterior.drift)
         diffusion, drift = setting.raw(coefficients, *self._around(self.end))
-        if np.ndim(diffusion) or np.ndim(drift):
+        if isinstance(diffusion + drift, np.ndarray):
             diffusion, drift = np.broadcast_arrays(diffusion, drift)
             diffusion, drift = diffusion.max(), drift.flat[diffusion.argmax()]
         if not (0 < diffusion < math.inf and math.isfinite(drift)):
@@ -101,7 +102,7 @@ class Outside:
         signs = []
         for switch in exterior_switches(form, self.axis):
             values = setting.raw(switch, *self._around(probes))
-            above, below = (values > 0).any(), (values < 0).any()
+            above, below = any_true(values > 0), any_true(values < 0)
             if above and below:
                 raise ProblemError(
                     f"The data or a coefficient has a kink, where {form.show(switch)} = 0, beyond "
@@ -121,8 +122,10 @@ class Outside:
         drift, below, above = self.drift / self.diffusion, self.spacing, self.spacing
         if self.origin is not None:
             drift, below, above = drift + 1, -math.expm1(-below), math.expm1(above)
-        (second,) = weights_of(below, above, "second")
-        row = second + drift * drift_weights(convection, below, above, second, 1.0, drift)
+        second, first = weights_of(below, above, "second", central_rule(convection))
+        if not convection.startswith("central"):
+            first = drift_weights(convection, below, above, second, 1.0, drift)
+        row = second + drift * first
         inward, centre, outward = row.tolist()[:: self.sign]
         if not (inward > 0 and outward > 0):
             raise TooCoarseError(

@@ -1,13 +1,14 @@
 """Paired, interleaved timing, so that both sides of a ratio meet the same machine."""
 
 import functools
-import itertools
 import statistics
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+TURN = 0.05
+"""A quick contestant repeats for this many seconds in each round."""
 PEAK = "import harness; print(harness.peak_megabytes())"
 
 
@@ -24,9 +25,12 @@ def race(*contestants, seconds=2.0, rounds=5):
     deadline = time.perf_counter() + seconds
     while len(times[0]) < rounds or time.perf_counter() < deadline:
         for k, function in enumerate(contestants):
-            start = time.perf_counter()
-            results[k] = function()
-            times[k].append(time.perf_counter() - start)
+            turn, calls = time.perf_counter(), []
+            while not calls or time.perf_counter() < turn + TURN:
+                start = time.perf_counter()
+                results[k] = function()
+                calls.append(time.perf_counter() - start)
+            times[k].append(statistics.mean(calls))
     return [(statistics.median(t), result) for t, result in zip(times, results, strict=True)]
 
 
@@ -73,27 +77,23 @@ def comparisons():
     table("Case", "Parabolix", "Error", "QuantLib", "Error", "Speed-up")
 
 
-def cheapest(price_on, truth, tol):
-    """The (intervals, steps) of least product that is within tol, also with twice of either.
+def cheapest(price_on, truth, tol, fewer_steps=0):
+    """The least (intervals, steps) that is within tol, also at the next size of either.
 
-    That last condition keeps out a grid on which two errors happen to cancel.
+    That last condition keeps out a grid on which two errors happen to cancel. Sizes grow by √2,
+    and the search starts with steps so many sizes below the intervals.
     """
     sizes = [round(12.5 * 2 ** (k / 2)) for k in range(28)]
 
     @functools.cache
-    def error(n, m):
-        return abs(price_on((sizes[n], sizes[m]))() - truth)
+    def within(n, m):
+        return abs(price_on((sizes[n], sizes[m]))() - truth) <= tol
 
-    # Each walks up its own axis with the other one held, until that changes little.
-    def settled(prices):
-        values = (price() for price in prices)
-        changes = (abs(b - a) for a, b in itertools.pairwise(values))
-        return next(k for k, change in enumerate(changes) if change < tol)
+    def suffices(n, m):
+        return min(n, m) >= 0 and within(n, m) and within(n + 1, m) and within(n, m + 1)
 
-    least_n = max(0, settled(price_on((n, 50)) for n in sizes) - 2)
-    least_m = max(0, settled(price_on((50, m)) for m in sizes) - 2)
-    grids = itertools.product(range(least_n, len(sizes) - 2), range(least_m, len(sizes) - 2))
-    for n, m in sorted(grids, key=sum):
-        if all(error(*grid) <= tol for grid in ((n, m), (n + 2, m), (n, m + 2))):
-            return sizes[n], sizes[m]
-    raise LookupError("no grid is fine enough")
+    n = next(k for k in range(len(sizes) - 1) if suffices(k, k - fewer_steps))
+    m, moves = n - fewer_steps, ((-1, 0), (0, -1), (-2, 1), (1, -2))
+    while move := next(((i, j) for i, j in moves if suffices(n + i, m + j)), None):
+        n, m = n + move[0], m + move[1]
+    return sizes[n], sizes[m]

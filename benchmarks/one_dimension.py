@@ -19,9 +19,11 @@ def european(volatility=0.25):
     return pricer(vanilla(), ql.AnalyticEuropeanEngine(market))()
 
 
-def theirs(grid, american=False, volatility=0.25):
+def theirs(grid, american=False, volatility=0.25, damping=0):
     intervals, steps = grid
-    engine = ql.FdBlackScholesVanillaEngine(process(volatility=volatility), steps, intervals + 1)
+    engine = ql.FdBlackScholesVanillaEngine(
+        process(volatility=volatility), steps, intervals + 1, damping
+    )
     return pricer(vanilla(american=american), engine)
 
 

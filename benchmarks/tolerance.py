@@ -32,15 +32,19 @@ def single_prices():
     fourier = pricer(call, ql.AnalyticHestonEngine(model, 1e-12, 10**5))()
 
     def heston(grid):
-        return pricer(call, ql.FdHestonVanillaEngine(model, grid[1], grid[0], grid[0] // 2))
+        return pricer(call, ql.FdHestonVanillaEngine(model, grid[1], grid[0], grid[0] // 4))
+
+    def damped(grid):
+        """Undamped it rings, and needs a grid several times as costly."""
+        return theirs(grid, damping=1)
 
     comparisons()
     for name, problem, values, tol, region, peer, truth in (
         ("American put", AMERICAN_PUT, VALUES, 1e-4, {S: 100}, lambda g: theirs(g, True), AMERICAN),
-        ("European put", EUROPEAN_PUT, VALUES, 1e-6, {S: 100}, theirs, european()),
+        ("European put", EUROPEAN_PUT, VALUES, 1e-6, {S: 100}, damped, european()),
         ("Heston call", heston_call(), {}, 1e-4, {S: 100, v: 0.04}, heston, fourier),
     ):
-        grid = cheapest(peer, truth, tol)
+        grid = cheapest(peer, truth, tol, fewer_steps=8 if peer is heston else 0)
         label = f"{name} to {tol:.0e}; QuantLib on {grid[0]} × {grid[1]}"
         compare(label, to_tolerance(problem, values, tol, region), peer(grid), truth)
 
