@@ -16,7 +16,7 @@ from parabolix import _plots
 from parabolix._solution import Solution
 from parabolix._solve import solve
 from parabolix.assembly.grids import Sinh, Uniform
-from parabolix.assembly.mesh import by_axis, region_of
+from parabolix.assembly.mesh import bounds_of, by_axis, region_of
 from parabolix.assembly.setting import Setting, lattice
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
@@ -94,7 +94,8 @@ class _Subject:
         setting, chosen = self._setting, []
         regions = by_axis(setting, self.region or {}, "region")
         for k, (x, nodes) in enumerate(zip(self.problem.domain, solution.nodes, strict=True)):
-            ends = region_of(setting, k, regions[k]) or setting.constants(setting.form.bounds[k])
+            bounds = bounds_of(setting, k)
+            ends = region_of(setting, k, regions[k], *bounds) or bounds
             if not np.isfinite(ends).all():
                 raise ProblemError(
                     f"The domain of {x} is infinite. Give region={{{x}: (low, high)}}, on which "

@@ -13,12 +13,7 @@ from scipy import linalg
 
 from parabolix import _plots
 from parabolix._analysis_matrix import check_dense, checked_time, eigenvalues
-from parabolix._analysis_tracing import (
-    UntraceableError,
-    chosen_scheme,
-    refuse_unless_linear,
-    trace,
-)
+from parabolix._analysis_tracing import UntraceableError, chosen_scheme, refuse_unless_linear, trace
 from parabolix.assembly.discretization import Discretization
 from parabolix.errors import ProblemError
 from parabolix.operators.banded import Banded

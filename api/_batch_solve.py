@@ -30,7 +30,8 @@ from parabolix.solvers.compiled import Compiled
 from parabolix.timestepping.schedule import Nested
 
 _STACK_SIZE = 256
-_PLACED_AT = 8
+_FIRST = 2
+_PLACED_AT = 16
 """Nodes are placed once at this refinement; coarser levels take every other one, and so on."""
 
 
@@ -195,7 +196,7 @@ def _to_tolerance(requests: Sequence[Request], tols: Array, budget: float) -> It
         return (*rounded, ladder.cuts[0]) if fits_stack(ladder.dates, line) else None
 
     for (intervals, steps, cut), members in _grouped(map(shape, ladders)):
-        if intervals * steps * 16 <= LARGEST:
+        if intervals * steps * (4 * _FIRST) ** 2 <= LARGEST:
             climb = _Climb([ladders[m] for m in members], members, intervals, steps, cut)
             with suppress(ProblemError):
                 yield from climb.sheets(tols[members], budget)
@@ -237,9 +238,9 @@ class _Climb:
             np.arange(len(self._ladders)),
             np.array([each.region[0] for each in self._ladders]),
         )
-        levels = [self._march(rows, 1)]
-        pair = [self._march(rows, 1, wide=True), levels[0]] if any(self._cut) else []
-        refinements, work = [1], self._intervals * self._steps
+        levels = [self._march(rows, _FIRST)]
+        pair = [self._march(rows, _FIRST, wide=True), levels[0]] if any(self._cut) else []
+        refinements, work = [_FIRST], self._intervals * self._steps
 
         def sampled(marched: Sequence[Marched], points: Array) -> Array:
             values = (
@@ -284,7 +285,7 @@ class _Climb:
                 steps=Nested(self._steps),
                 lines=[replace(ladder.lines[0], placement=self._placements[rows[k]])],
             )
-            requests = [ladder.at(1, wide=True), ladder.at(1)] if any(self._cut) else []
+            requests = [ladder.at(_FIRST, wide=True), ladder.at(_FIRST)] if any(self._cut) else []
             pairs = zip([*requests, *map(ladder.at, refinements)], levels, strict=True)
             made = [
                 _level(request, each, k, ladder.dates.timeline.end, WIDTH)

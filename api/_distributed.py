@@ -103,7 +103,7 @@ def _check_distributable(request: Request) -> None:
         raise ProblemError("An ADI scheme with theta = 0 is not distributed. Use Theta(0).")
 
 
-@dataclass(frozen=True)
+@dataclass
 class _BlockRequest(Request):
     def prepare(self, dates: Dates | None = None) -> tuple[Discretization, list[Leg], list[float]]:
         system, legs, saved = super().prepare(dates)

@@ -24,7 +24,7 @@ def _refuse(what: str) -> NoReturn:
     )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Finished(Request):
     """It refuses to be run again, which every rank would do whole."""
 

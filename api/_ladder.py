@@ -12,7 +12,7 @@ import numpy as np
 
 from parabolix._request import Request
 from parabolix.assembly.dates import Dates
-from parabolix.assembly.mesh import Line, bounds_of, by_axis, region_of, widened
+from parabolix.assembly.mesh import Line, bounds_of, widened
 from parabolix.assembly.resolution import could_hide_features, refinement_needed
 from parabolix.solvers.obstacle import Complementarity
 from parabolix.symbolic.conditions import OpenEnd
@@ -22,7 +22,7 @@ _NEGLIGIBLE_WORK = 5e4
 """A march of this size costs about as much as its assembly, so the first three levels reach it."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Ladder:
     """The coarsest grid and number of steps, which every level refines."""
 
@@ -86,8 +86,8 @@ def coarsest(request: Request) -> Ladder:
     setting, dates, lines = request.survey()
     form, timeline = setting.form, dates.timeline
     region, cuts = [], []
-    for k, given in enumerate(by_axis(setting, request.options.region or {}, "region")):
-        low, high = region_of(setting, k, given) or lines[k].trusted
+    for k, line in enumerate(lines):
+        low, high = line.region or line.trusted
         region.append((low, high))
         first, last = (
             math.isinf(bound) and not isinstance(end, OpenEnd)

@@ -29,7 +29,7 @@ from parabolix.timestepping.schedule import Leg, Step, count_if_constant, plan, 
 from parabolix.timestepping.scheme import Scheme
 
 
-@dataclass(frozen=True)
+@dataclass
 class Request:
     problem: Problem
     values: Mapping[str, Any]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -106,7 +105,7 @@ class Axis:
         return [*low[::-1], *(f"{name} = {x:.6g}" for x in self.nodes[self.free]), *high]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Grid:
     setting: Setting
     axes: tuple[Axis, ...]
@@ -115,13 +114,9 @@ class Grid:
     parabolic: bool = True
     """False for the derivative of an equation by a parameter, which may have any signs."""
 
-    @cached_property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(axis.size for axis in self.axes)
-
-    @cached_property
-    def coordinates(self) -> list[Any]:
-        return lattice([axis.coordinates for axis in self.axes])
+    def __post_init__(self) -> None:
+        self.shape = tuple(axis.size for axis in self.axes)
+        self.coordinates = lattice([axis.coordinates for axis in self.axes])
 
     def face(self, k: int, end: End) -> list[Any]:
         return lattice(

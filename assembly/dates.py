@@ -18,7 +18,7 @@ from parabolix.symbolic.form import Form, after_events, floored, once_per_form
 from parabolix.symbolic.kinks import kinks_along
 
 
-@dataclass(frozen=True)
+@dataclass
 class Dates:
     """`events` gives, for each date on which the solution is replaced, the events that act."""
 

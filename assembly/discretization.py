@@ -36,7 +36,7 @@ from parabolix.symbolic.probes import UNKNOWN
 _DEFAULT_INTERVALS = {1: 400, 2: 120, 3: 48}
 
 
-@dataclass(frozen=True)
+@dataclass
 class Options:
     """The choices that shape the semidiscrete system. The first five are the user's."""
 
@@ -235,7 +235,7 @@ def assemble_on(
         initial=grid.data(form.data, np.float64(timeline.start), what).ravel(),
         timeline=timeline,
         growth=checks.largest_growth(grid, times),
-        steady_source=not setting.depends_on_time(form.rates.source),
+        steady_source=not (form.varies_in_time and setting.depends_on_time(form.rates.source)),
         jump_rate=jump_rate,
         floor=floor_of(grid, openings, timeline.span, start),
         grid=grid,

@@ -21,7 +21,7 @@ from parabolix.symbolic.closures import (
 )
 
 
-@dataclass(frozen=True)
+@dataclass
 class Layers:
     """Auxiliary unknowns beyond an end, listed from the inside out.
 
@@ -48,7 +48,7 @@ def _straight_halo(side: int) -> tuple[float, ...]:
     return end, inner, 0.0, 0.0
 
 
-@dataclass(frozen=True)
+@dataclass
 class End:
     """`kind` says what the halo, the value next beyond the outermost unknown, is:
 

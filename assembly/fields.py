@@ -13,7 +13,7 @@ from parabolix.operators.interpolation import interpolate
 from parabolix.operators.reductions import extremes
 
 
-@dataclass(frozen=True)
+@dataclass
 class Field:
     """Beyond an end it is periodic or linear where the boundary condition says so, else NaN.
 

@@ -95,21 +95,22 @@ def _sinh(y: float) -> float:
 
 
 @kernel
-def _through(knots: Array, k: int, index: int) -> float:
-    """A monotone cubic from knot k − 1 to knot k; the rows of `knots` are indices and counts.
+def _through(knots: Array, counts: Array) -> None:
+    """Fills `counts` with monotone cubics through the knots, whose rows are indices and counts.
 
     Straight lines would make the spacing jump at a pin, which costs second derivatives an order.
     """
-    length = knots[0, k] - knots[0, k - 1]
-    slope, s = (knots[1, k] - knots[1, k - 1]) / length, (index - knots[0, k - 1]) / length
-    bend = 0.0
-    for other, weight in ((k - 1, 1 - s), (k + 1, -s)):
-        if 0 < other < knots.shape[1]:
-            beside = (knots[1, other] - knots[1, other - 1]) / (
-                knots[0, other] - knots[0, other - 1]
-            )
-            bend += weight * (beside - slope) / (beside + slope)
-    return float(knots[1, k - 1] + slope * length * s * (1 + (1 - s) * bend))
+    before = 0.0
+    for k in range(1, knots.shape[1]):
+        start, rise = knots[0, k - 1], knots[1, k] - knots[1, k - 1]
+        step, after = 1 / (knots[0, k] - start), 0.0
+        if k + 1 < knots.shape[1]:
+            beside = (knots[1, k + 1] - knots[1, k]) / (knots[0, k + 1] - knots[0, k])
+            after = (rise * step - beside) / (rise * step + beside)
+        for i in range(math.ceil(start), math.floor(knots[0, k]) + 1):
+            s = (i - start) * step
+            counts[i] = knots[1, k - 1] + rise * s * (1 + (1 - s) * ((1 - s) * before + s * after))
+        before = after
 
 
 @kernel
@@ -117,10 +118,10 @@ def _place(
     peaks: Array, first: float, last: float, knots: Array, origin: float, core: float, nodes: Array
 ) -> None:
     """Inverts `_count` for every node; for several peaks by Newton's method in a bracket."""
-    y, previous, gap, k = first, first, 0.0, 1
+    y, previous, gap = first, first, 0.0
+    _through(knots, nodes)
     for i in range(nodes.size):
-        k += i > knots[0, k]
-        target, low, high = _through(knots, k, i), previous, last
+        target, low, high = nodes[i], previous, last
         for _ in range(100 if len(peaks) > 1 else 0):
             total, density = _count(peaks, y)
             miss = target - total
@@ -136,7 +137,7 @@ def _place(
         y = y if peaks.size else target
         step, previous = y - previous, y
         nodes[i] = origin + core * _sinh(y) if core else y
-        y, gap = min(last, y + (step * step / gap if gap > 0 else step)), step
+        y, gap = min(last, y + (step * step / gap if gap > 0 and len(peaks) > 1 else step)), step
 
 
 class Placement(NamedTuple):

@@ -39,7 +39,7 @@ COARSEST = Ellipsis
 """In place of a grid: just enough intervals to start refining from."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Line:
     """The nodes of one axis. Between the `trusted` two, the cut of an infinite end is harmless.
 
@@ -50,6 +50,8 @@ class Line:
     trusted: tuple[float, float]
     placement: Placement | None = None
     travel: float = 0.0
+    region: Sequence[float] = ()
+    """The points of interest: none, or (low, high)."""
 
     @property
     def refinement(self) -> int:
@@ -125,11 +127,11 @@ def bounds_of(setting: Setting, axis: int) -> tuple[float, float]:
     return low, high
 
 
-def region_of(setting: Setting, axis: int, given: Any) -> list[float]:
+def region_of(setting: Setting, axis: int, given: Any, low: float, high: float) -> list[float]:
     """The points of interest: none, or (low, high). Only a transparent end may be passed."""
     if given is None:
         return []
-    x, (low, high) = setting.form.space[axis], bounds_of(setting, axis)
+    x = setting.form.space[axis]
     points = numbers(setting, given, f"The region of {x.name}")
     if len(points) not in (1, 2) or points[0] > points[-1]:
         raise ProblemError(f"The region of {x} must be a point or (low, high); got {given!r}.")
@@ -182,7 +184,8 @@ class _Survey:
         self.setting, self.axis, self.t, self.deviations = setting, axis, t, deviations
         self.name = setting.form.space[axis].name
         self.low, self.high = bounds_of(setting, axis)
-        self.region = [min(max(x, self.low), self.high) for x in region_of(setting, axis, region)]
+        self.asked = region_of(setting, axis, region, self.low, self.high)
+        self.region = [min(max(x, self.low), self.high) for x in self.asked]
         self.pins, self.kinks = kinks_on(setting, axis, self.low, self.high, t)
         self.finite = [end for end in (self.low, self.high) if math.isfinite(end)]
 
@@ -219,7 +222,7 @@ class _Survey:
             placement = Placement(low, high, intervals, density, pins, strict=False)
         nodes = placement.nodes()
         check_sorted(nodes, self.name)
-        return Line(nodes, trusted, placement, travel)
+        return Line(nodes, trusted, placement, travel, self.asked)
 
     def _density(self, low: float, high: float, reach: Reach) -> tuple[Density, float]:
         form = self.setting.form

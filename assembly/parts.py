@@ -132,7 +132,10 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
     setting, form, dimension = grid.setting, grid.setting.form, len(grid.axes)
     rates = form.rates
     expressions = (rates.diffusion[k], rates.drift[k], rates.reaction)
-    steady = not setting.depends_on_time(*expressions, *_condition_weights(grid, [k]))
+    steady = not (
+        form.varies_in_time
+        and setting.depends_on_time(*expressions, *_condition_weights(grid, [k]))
+    )
     has_source = k == 0 and not form.formula(rates.source).is_zero
     steady_source = not (has_source and setting.depends_on_time(rates.source))
 
@@ -158,12 +161,7 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
                 "Use matrix(t)."
             )
         return [
-            _factors(
-                grid,
-                t,
-                others,
-                {k: _rows(grid, k, t, *with_centres(grid, k, tuple(own), t))},
-            )
+            _factors(grid, t, others, {k: _rows(grid, k, t, *with_centres(grid, k, tuple(own), t))})
             for others, own in groups.items()
         ]
 

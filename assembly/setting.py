@@ -16,7 +16,7 @@ from parabolix.symbolic.formulas import Values, formula
 _DIVERGENT = " Its integral may diverge, as for jumps of infinite activity; cut off the smallest."
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Setting:
     form: Form
     values: Values
@@ -77,6 +77,8 @@ def along(array: Any, axis: int, dimension: int) -> Any:
 
 
 def lattice(vectors: Sequence[Any]) -> list[Any]:
+    if len(vectors) == 1:
+        return list(vectors)
     return [
         along(vector, axis, len(vectors)) if isinstance(vector, np.ndarray) else vector
         for axis, vector in enumerate(vectors)

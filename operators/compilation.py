@@ -33,6 +33,10 @@ def kernel(function: F) -> F:
     return _compile(function)
 
 
+def inlined(function: F) -> F:
+    return _compile(function, inline="always")
+
+
 def threaded_kernel(function: F) -> F:
     return _compile(function, parallel=True)
 

@@ -61,7 +61,7 @@ class Part:
         return f"<{self.kind} part {self.name} on {' × '.join(map(str, self.shape))} unknowns>"
 
 
-@dataclass(frozen=True)
+@dataclass
 class Floor:
     """An obstacle over the unknowns, in force within the timeline's window.
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.compilation import Array, inlined, kernel
 from parabolix.solvers.sweeps import GROWTH_LIMIT
 
 SMALLEST = 6
@@ -43,27 +43,44 @@ def factor(matrix: Array, f: Array) -> bool:
     )
 
 
-@kernel
-def solve(f: Array, x: Array) -> None:
-    """Solves in place."""
+@inlined
+def _solve_both(f: Array, x: Array, y: Array) -> None:
+    """Each statement loads before it stores, so x and y may be one vector."""
     n = x.size
     middle = n // 2
     pairs = n - 1 - middle
-    top, bottom = x[0], x[n - 1]
+    a, b, c, d = x[0], y[0], x[n - 1], y[n - 1]
     for k in range(1, pairs):
         j = np.uint64(n - 1 - k)
-        top, bottom = x[k] - f[0, k] * top, x[j] - f[0, j] * bottom
-        x[k], x[j] = top, bottom
+        a, b = x[k] - f[0, k] * a, y[k] - f[0, k] * b
+        c, d = x[j] - f[0, j] * c, y[j] - f[0, j] * d
+        x[k], y[k], x[j], y[j] = a, b, c, d
     if pairs < middle:
-        top = x[pairs] = x[pairs] - f[0, pairs] * top
-    top = bottom = (x[middle] - f[0, middle] * top - f[2, middle] * bottom) * f[1, middle]
-    x[middle] = top
+        a, b = x[pairs] - f[0, pairs] * a, y[pairs] - f[0, pairs] * b
+        x[pairs], y[pairs] = a, b
+    a = c = (x[middle] - f[0, middle] * a - f[2, middle] * c) * f[1, middle]
+    b = d = (y[middle] - f[0, middle] * b - f[2, middle] * d) * f[1, middle]
+    x[middle], y[middle] = a, b
     if pairs < middle:
-        top = x[pairs] = x[pairs] * f[1, pairs] - f[2, pairs] * top
+        a, b = x[pairs] * f[1, pairs] - f[2, pairs] * a, y[pairs] * f[1, pairs] - f[2, pairs] * b
+        x[pairs], y[pairs] = a, b
     for k in range(pairs):
         i, j = np.uint64(pairs - 1 - k), np.uint64(middle + 1 + k)
-        top = -f[2, i] * top + x[i] * f[1, i]
-        bottom = -f[2, j] * bottom + x[j] * f[1, j]
-        x[i], x[j] = top, bottom
-    x[0] -= f[0, 0] * x[2]
-    x[n - 1] -= f[0, n - 1] * x[n - 3]
+        a, b = -f[2, i] * a + x[i] * f[1, i], -f[2, i] * b + y[i] * f[1, i]
+        c, d = -f[2, j] * c + x[j] * f[1, j], -f[2, j] * d + y[j] * f[1, j]
+        x[i], y[i], x[j], y[j] = a, b, c, d
+    for end, third in ((0, 2), (n - 1, n - 3)):
+        x[end], y[end] = x[end] - f[0, end] * x[third], y[end] - f[0, end] * y[third]
+
+
+@kernel
+def solve(f: Array, x: Array) -> None:
+    """Solves in place. The compiler merges the two copies of the work."""
+    _solve_both(f, x, x)
+
+
+@kernel
+def solve_rows(f: Array, rows: Array) -> None:
+    """Two right-hand sides at a time take hardly longer than one."""
+    for k in range(0, len(rows), 2):
+        _solve_both(f, rows[k], rows[min(k + 1, len(rows) - 1)])

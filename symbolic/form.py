@@ -84,9 +84,7 @@ class Form:
         return outer.replace(is_unknown, insert)
 
 
-def once_per_form(
-    function: Callable[Concatenate[Form, P], R],
-) -> Callable[Concatenate[Form, P], R]:
+def once_per_form(function: Callable[Concatenate[Form, P], R]) -> Callable[Concatenate[Form, P], R]:
     """Keeps a derivation with its problem, so SymPy never works twice and nothing leaks."""
 
     @wraps(function)

@@ -133,8 +133,7 @@ class _Change:
             dict(zip(self.form.variables, self.maps, strict=True)), simultaneous=True
         )
         return moved.replace(
-            is_unknown,
-            lambda probe: unknown_at([_tidy(a) for a in probe.arguments], probe.orders),
+            is_unknown, lambda probe: unknown_at([_tidy(a) for a in probe.arguments], probe.orders)
         )
 
     def value(self, expression: sp.Expr) -> sp.Expr:

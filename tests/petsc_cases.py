@@ -6,22 +6,7 @@ import os
 import numpy as np
 import pytest
 import sympy as sp
-from common import (
-    BLACK_SCHOLES,
-    BOOK,
-    CALL,
-    PUT,
-    S,
-    V,
-    american,
-    heat,
-    option,
-    t,
-    u,
-    x,
-    y,
-    z,
-)
+from common import BLACK_SCHOLES, BOOK, CALL, PUT, S, V, american, heat, option, t, u, x, y, z
 
 import parabolix as pb
 

@@ -208,9 +208,9 @@ def test_greeks_of_barrier_options():
 
 def test_a_greek_can_ask_for_more_than_the_value_needs():
     call, model = fin.Call(100, 0.25), fin.BlackScholes(99, volatility=0.01, rate=0.1)
-    assert fin.price(call, model, tol=1e-2).error_of("gamma") > 1e-6
-    quote = fin.price(call, model, tol={"value": 1e-2, "gamma": 1e-6})
-    assert quote.gamma == pytest.approx(fin.closed_form(call, model).gamma, abs=1e-6)
+    assert fin.price(call, model, tol=1e-2).error_of("gamma") > 1e-7
+    quote = fin.price(call, model, tol={"value": 1e-2, "gamma": 1e-7})
+    assert quote.gamma == pytest.approx(fin.closed_form(call, model).gamma, abs=1e-7)
 
 
 @pytest.mark.parametrize("knock", [fin.KnockIn, fin.KnockOut])

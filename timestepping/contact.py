@@ -56,7 +56,10 @@ def extend(before: Array, u: Array, floor: Array, held: Array, w: Array) -> None
 
     The explicit half of the step would otherwise see the kink at the old boundary as a source.
     """
+    freed = 0  # Counted first, in a loop that vectorises: most steps free none.
     for i in range(u.size):
+        freed += (before[i] <= floor[i]) & (floor[i] < u[i])
+    for i in range(u.size if freed else 0):
         if before[i] <= floor[i] < u[i]:
             way, _ = _edge(before, floor, i)
             last = i

@@ -127,12 +127,9 @@ class FusedMarch:
             drivers = tangent.drivers[name]
             products = (weight * _bands(part, times) for weight, part in drivers)
             edges, source = _forcing([(1.0, own), *drivers], times, n)
-            rows.append(
-                (
-                    sum(products, np.zeros((3, 1, n))),
-                    edges,
-                    source if source.size else np.zeros((1, n)),
-                    _floors(floor, times, n) if floor else np.zeros((1, n)),
-                )
-            )
+            held = _floors(floor, times, n) if floor else np.zeros((1, n))
+            rows.append([sum(products, np.zeros((3, 1, n))), edges, source, held])
+        if any(row[2].size for row in rows):
+            for row in rows:
+                row[2] = row[2] if row[2].size else np.zeros((1, n))
         return (*map(_stacked, zip(*rows, strict=True)), w)

@@ -149,7 +149,8 @@ def march_with_tangents(
     bands, edges, source, sizes, thetas, u, work, largest = base
     floors, watched, seen = obstacle
     drivers, own_edges, own_sources, own_floors, w = tangents
-    rhs, matrix, factors, before = work[0], work[1:4], work[4:7], np.empty(u.size)
+    matrix, factors, sides = work[1:4], work[4:7], np.empty(w.shape)
+    before, blend = np.empty(u.size), np.empty(u.size)
     counted, n = 0, u.size
     mode: Any = np.int64(0)
     for k in range(last):
@@ -187,17 +188,25 @@ def march_with_tangents(
                 u[i] = before[i]
             return k, counted, np.nan
         counted += count
-        for j in range(w.shape[0]):
-            bias = ABOVE_DENORMAL * largest
+        bias, steady = ABOVE_DENORMAL * largest, drivers.shape[2] == 1
+        if steady:
+            for i in range(n):
+                blend[i] = old * before[i] + new * u[i]
+        for j in range(len(w)):
+            rhs = sides[j]
             held = own_floors[j, k + 1 if own_floors.shape[1] > 1 else 0]
             if constrained:
                 contact.extend(before, u, floor, held, w[j])
             _right_side(bands, own_edges[j], own_sources[j], k, old, new, bias, w[j], rhs)
-            _add_product(drivers[j], k, old, before, rhs)
-            _add_product(drivers[j], k + 1, new, u, rhs)
+            if steady:
+                _add_product(drivers[j], k, 1.0, blend, rhs)
+            else:
+                _add_product(drivers[j], k, old, before, rhs)
+                _add_product(drivers[j], k + 1, new, u, rhs)
             if constrained:
                 contact.hold_values(u, floor, matrix, held, rhs)
-            twisted.solve(factors, rhs)
+        twisted.solve_rows(factors, sides)
+        for j in range(len(w)):
             for i in range(n):
-                w[j, i] = rhs[i]
+                w[j, i] = sides[j, i]
     return last, counted, prepared

@@ -82,7 +82,7 @@ def _split(
     return times[: n + 1], sizes[:n], damped[:n]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Leg:
     """The steps between two stops. Level n lies at origin + reach·s**power, s evenly spaced."""
 
