@@ -135,10 +135,10 @@ class FusedADI:
         for (size, damped), alike in groupby(
             zip(block.sizes.tolist(), block.damped.tolist(), strict=True)
         ):
-            theta = scheme.damped_theta(2) if damped else scheme.theta_for(2)
+            theta = scheme._damped_theta(2) if damped else scheme.theta_for(2)
             if not self._prepare(theta * size):
                 break
-            table = self._stages(size, None if damped else scheme.correction(theta))
+            table = self._stages(size, None if damped else scheme._correction(theta))
             count = len(list(alike))
             passes = 2 * len(table) * count
             run(
