@@ -19,7 +19,7 @@ from parabolix.symbolic.conditions import OpenEnd
 from parabolix.timestepping.schedule import Nested
 
 _NEGLIGIBLE_WORK = 5e4
-"""A march of this size costs about as much as its assembly, so the first three levels reach it."""
+"""On a line, such a march costs about as much as its assembly. The first three levels reach it."""
 
 
 @dataclass
@@ -57,10 +57,11 @@ class Ladder:
 
     def refinements(self, budget: float) -> Iterator[int]:
         """Doubling would cost eightfold in two dimensions, so there it takes two strides."""
+        negligible = min(_NEGLIGIBLE_WORK * len(self.lines) ** 3, budget / 10)
         for power in count():
-            if len(self.lines) > 1:
-                yield from (2**power, 3 * 2 ** (power - 1)) if power else (1,)
-            elif self.work(8 * 2**power) > min(_NEGLIGIBLE_WORK, budget / 10):
+            if len(self.lines) > 1 and power:
+                yield from (2**power, 3 * 2 ** (power - 1))
+            elif self.work((8 if len(self.lines) == 1 else 4) * 2**power) > negligible:
                 yield 2**power
 
     def scaled(self, factors: Any) -> Ladder:

@@ -217,7 +217,9 @@ class _Survey:
                 extent = (
                     density.integral(high) - density.integral(low) if density.peaks.size else 0.0
                 )
-                intervals = max(intervals, math.ceil(4 * extent), 4 * len(self.pins))
+                # In several dimensions an axis without kinks makes little of the error.
+                each = 2 if len(self.setting.form.space) > 1 and not self.kinks else 4
+                intervals = max(intervals, math.ceil(each * extent), 4 * len(self.pins))
             pins = self.pins if 4 * len(self.pins) <= intervals else []
             placement = Placement(low, high, intervals, density, pins, strict=False)
         nodes = placement.nodes()
