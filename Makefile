@@ -28,7 +28,7 @@ benchmarks: $(VENV)/tools
 	for name in one_dimension transparent several_dimensions tolerance reliability; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
-# PETSc has no wheel. It builds once, in about ten minutes, and then comes from uv's cache.
+# PETSc has no wheel, so it is built from source, in ten to fifteen minutes.
 petsc: $(VENV)/library
 	$(SUDO) apt-get update -qq
 	$(SUDO) apt-get install -y -qq --no-install-recommends \

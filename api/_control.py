@@ -96,10 +96,15 @@ class Control:
             [sampled(blend, level, vectors) for level in levels[-len(self.refinements) :]]
         )
         (gain,), (error,) = estimate(self.refinements, samples[None], emphasis[None])
-        distance = (
-            abs(gain + blend._levels[-2][0]) * (emphasis * np.abs(samples[-1] - samples[-2])).max()
-        )
-        return float(gain), float(error), float(distance)
+        changes = (emphasis * np.abs(samples[-2:] - samples[-3:-1])).max(axis=1)
+        if (
+            blend._derivatives
+            and blend.problem.form.has_free_boundary
+            and any(p is not None for p in blend._parameters)
+        ):
+            # The exercise boundary steps from node to node, so this has no order to rely on.
+            error = max(error, 1.5 * changes.max())
+        return float(gain), float(error), float(abs(gain + blend._levels[-2][0]) * changes[-1])
 
     def gap(self, blend: Blend, one: Level, other: Level) -> float:
         """The largest difference of two levels on the region."""

@@ -13,7 +13,7 @@ from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.equation import Coefficients
 from parabolix.symbolic.formulas import Formula, formula
-from parabolix.symbolic.probes import Probe, Spelling, is_unknown, unknown_at
+from parabolix.symbolic.probes import UNKNOWN, Probe, Spelling, is_unknown, unknown_at
 
 End = EndRelation | OpenEnd | Periodic | None
 P = ParamSpec("P")
@@ -60,6 +60,12 @@ class Form:
         return bool(
             sp.Tuple(*self.rates.expressions(), *weights, self.obstacle or 0).has(self.time)
         )
+
+    @cached_property
+    def has_free_boundary(self) -> bool:
+        """Whether the solution itself decides where a kink lies, as with early exercise."""
+        choices = sp.Tuple(*(event for _, event in self.events)).atoms(sp.Max, sp.Min)
+        return self.obstacle is not None or any(choice.has(UNKNOWN) for choice in choices)
 
     def formula(self, expression: Any) -> Formula:
         try:

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import QuantLib as ql
 import sympy as sp
 from common import (
     BOOK,
@@ -20,6 +21,7 @@ from common import (
     t,
     worst,
 )
+from peers import pricer, process, vanilla
 from test_jumps import BOOK_PUT, MERTON, gamma, lam
 from test_several_dimensions import heston, v
 
@@ -121,6 +123,20 @@ def test_second_order_up_to_the_exercise_boundary():
     truth = converged_slope(problem, BOOK, sigma, spots)
     runs = (pb.solve(problem, BOOK, grid=m, steps=3 * m) for m in (70, 140, 280))
     assert_order([worst(run.diff(sigma)(spots), truth) for run in runs], within=0.5)
+
+
+@pytest.mark.parametrize("symbol", [sigma, r])
+@pytest.mark.parametrize("expiry", [0.2, 1, 4])
+def test_error_of_a_tangent_under_an_obstacle_covers_the_truth(symbol, expiry):
+    def quantlib(step):
+        values = BOOK | {symbol: BOOK[symbol] + step}
+        market = process(100, values[r], 0, values[sigma])
+        engine = ql.QdFpAmericanEngine(market, ql.QdFpLegendreTanhSinhScheme(65, 20, 32, 1e-12))
+        return pricer(vanilla(days=round(365 * expiry), american=True), engine)()
+
+    truth = (quantlib(1e-5) - quantlib(-1e-5)) / 2e-5
+    slope = pb.solve(american(PUT), BOOK | {T: expiry}, tol=1e-4, region={S: 100}).diff(symbol)
+    assert abs(slope(100) - truth) <= slope.error < 5e-3 * abs(truth)
 
 
 @pytest.mark.parametrize(
