@@ -38,6 +38,8 @@ _SMOOTHER = {
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_type": "bjacobi",
 }
+# Without overlap, two ranks take half as many iterations again as one; with it, the same.
+_SCHWARZ = {"pc_type": "asm", "pc_asm_overlap": 3}
 
 
 class Layout(Protocol):
@@ -128,9 +130,15 @@ class Solver(ABC):
         ksp.setType(settings.method)
         if settings.preconditioner is not None:
             ksp.getPC().setType(settings.preconditioner)
-        chosen = library().Options(settings.prefix or None).getString("pc_type", "")
-        if (chosen or settings.preconditioner) == "gamg":
+        database = library().Options(settings.prefix or None)
+        chosen = database.getString("pc_type", "") or settings.preconditioner
+        if chosen == "gamg":
             self._options = _SMOOTHER | self._options
+        # SNES resets its preconditioner for each active set, which blocks in place do not survive.
+        if chosen is None and self._layout.grid is not None and isinstance(self, _Krylov):
+            # Factoring in place saves a copy of the block, but suits only the plain subsolver.
+            plain = not any(name.startswith("sub_") for name in database.getAll())
+            self._options = _SCHWARZ | {"sub_pc_factor_in_place": plain} | self._options
         # No absolute tolerance, as data has any scale; and a poor guess is no divergence.
         ksp.setTolerances(settings.tol, 0.0, 1e100, int(settings.max_iterations))
 
