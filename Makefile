@@ -25,7 +25,7 @@ package: $(VENV)/tools
 	$(BIN)/python .ci/check_package.py
 
 benchmarks: $(VENV)/tools
-	for name in one_dimension transparent several_dimensions tolerance reliability; do \
+	for name in one_dimension transparent several_dimensions tolerance reliability petsc_3d; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
 # PETSc has no wheel, so it is built from source, in ten to fifteen minutes.

@@ -7,6 +7,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from parabolix.assembly.quadrature import bracketed_roots, gauss
 from parabolix.assembly.setting import Setting, lattice
@@ -30,6 +31,17 @@ def _roughness(form: Form, expression: Any) -> tuple[tuple[Any, ...], tuple[Any,
         return spatial, None
     points, unsolved = kinks_along(expression, form.space[0], form.variables)
     return spatial, None if unsolved else points
+
+
+@once_per_form
+def _flat_kinks(form: Form, expression: Any) -> tuple[int, tuple[Any, ...]] | None:
+    """In several dimensions: the axis and the known points, if all kinks lie square to one axis."""
+    spatial = sp.Tuple(*_roughness(form, expression)[0])
+    used = [k for k, variable in enumerate(form.variables) if spatial.has(variable)]
+    if len(form.space) == 1 or len(used) != 1:
+        return None
+    points, unsolved = kinks_along(expression, form.space[used[0]], form.variables)
+    return (used[0], points) if points and not unsolved else None
 
 
 def known_kinks(setting: Setting, expression: Any) -> list[float]:
@@ -64,6 +76,15 @@ def sample(
         raise ProblemError("A stack of problems needs its kinks at points that are known.")
     if spatial and np.ndim(t):
         return np.array([sample(setting, expression, nodes, time, True) for time in t.ravel()])
+    if spatial and (flat := _flat_kinks(setting.form, expression)):
+        k, kinks = flat[0], formula(flat[1])(setting.values)
+
+        def with_axis_last(x: Sequence[Array]) -> Array:
+            vectors = [*nodes[:k], *x, *nodes[k + 1 :]]
+            values = setting.raw(expression, lattice(vectors), t)
+            return on_grid(values, tuple(map(len, vectors))).swapaxes(k, -1)
+
+        return _on_line(with_axis_last, nodes[k], kinks).swapaxes(k, -1)
     shape = (*nodes[0].shape, *map(len, nodes[1:]))
     values = on_grid(setting.raw(expression, lattice(nodes), t), shape)
     if spatial:
@@ -103,7 +124,7 @@ def _cell_rules(
 
 @kernel
 def _apply_rules(values: Array, weights: Array, cells: Any) -> None:
-    """Rows of `values` are members, or else the times of a single one."""
+    """Rows of `values` are members, or else the times or the lines of a single one."""
     n, slots = values.shape[1] - weights.shape[1], weights.shape[1] // cells.shape[1]
     for row in range(values.shape[0]):
         own, last = row % cells.shape[0], -1

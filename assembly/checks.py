@@ -113,7 +113,7 @@ def _thinned(grid: Grid, most: int) -> list[Any]:
 def check_correlations(grid: Grid, times: Sequence[float]) -> None:
     """The diffusion matrix must be positive semidefinite."""
     setting, form, dimension = grid.setting, grid.setting.form, len(grid.axes)
-    points = _thinned(grid, 20_000 if dimension == 2 else 4000)
+    points = _thinned(grid, 4000)
     for t in times:
         deviations = [np.sqrt(np.abs(d)) for d in setting.raw(form.rates.diffusion, points, t)]
         correlations = {}

@@ -5,6 +5,7 @@ LLVM splits such a value into whatever registers the processor has. Nothing here
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -22,7 +23,7 @@ _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 
 def aligned_zeros(*shape: int) -> Array:
     """It starts on a cache line, as then does each row whose length is a multiple of `WIDTH`."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     spare = np.zeros(size + WIDTH)
     skip = -(spare.ctypes.data // 8) % WIDTH
     return spare[skip : skip + size].reshape(shape)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from common import BOOK, PUT, S, T, exact, heat, option, q, r, sigma, worst, x
+from common import BOOK, PUT, S, T, exact, heat, option, q, r, sigma, t, worst, x
 
 import parabolix as pb
 
@@ -61,3 +61,20 @@ def test_gamma_on_a_pinned_node_is_second_order():
     problem, region = option(PUT, (0, 333), (None, pb.Dirichlet(0))), {S: 100}
     gamma = pb.solve(problem, BOOK, tol=1e-6, region=region).diff(S, 2)(100)
     assert gamma == pytest.approx(exact("put", 100, order=2), rel=1e-5)
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_a_jump_square_to_one_axis_is_averaged_along_it(axis):
+    space = sp.symbols("x0:3")
+    w = sp.Function("w")(*space, t)
+    problem = pb.Problem(
+        w.diff(t) - sum(w.diff(s, 2) for s in space),
+        time=(t, 0, 1),
+        domain=dict.fromkeys(space, (0, 1)),
+        initial=sp.Heaviside(space[axis] - 0.45) * (1 + space[axis - 1]),
+        boundary=dict.fromkeys(space, (pb.Neumann(0),) * 2),
+    )
+    system = pb.discretize(problem, grid=pb.Uniform(4))
+    nodes = np.meshgrid(*system.nodes, indexing="ij")
+    share = np.clip((nodes[axis] + 0.125 - 0.45) / 0.25, 0, 1)
+    assert system.initial == pytest.approx((share * (1 + nodes[axis - 1])).ravel(), abs=1e-14)
