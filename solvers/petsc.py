@@ -28,8 +28,8 @@ class PETSc:
 
     Args:
         method: A KSP type, such as "gmres", "bcgs", "cg" or "preonly".
-        preconditioner: A PC type, such as "gamg" or "lu". By default incomplete LU, on
-            overlapping blocks if there are several ranks.
+        preconditioner: A PC type, such as "gamg" or "lu". By default incomplete LU, on each
+            rank's block if there are several ranks; for unsplit schemes the blocks overlap.
         tol: The relative tolerance, `-ksp_rtol`.
         max_iterations: For each solve, `-ksp_max_it`.
         options: Any other PETSc options, such as `{"pc_factor_levels": 1, "ksp_monitor": None}`.

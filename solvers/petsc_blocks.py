@@ -20,7 +20,7 @@ from parabolix.operators.compilation import Array
 from parabolix.solvers.obstacle import Reductions
 from parabolix.solvers.petsc_library import calling, check_index_range, library
 from parabolix.solvers.petsc_ranks import Ranks
-from parabolix.solvers.petsc_solvers import Solver, solver_class
+from parabolix.solvers.petsc_solvers import Solver, empty_solver
 
 if TYPE_CHECKING:
     from parabolix.solvers.petsc import PETSc
@@ -85,7 +85,7 @@ class BlockBackend(Reductions):
         return numbers[np.ix_(*picks)].ravel()
 
     def prepare(self, matrix: Operator) -> _Lent:
-        solver = solver_class(matrix)(self._settings, self)
+        solver = empty_solver(matrix, self._settings, self)
         self._solvers.append(solver)
         solver.create()
         solver.update(matrix)

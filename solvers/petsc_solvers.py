@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from parabolix.errors import SolverError
+from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Sum
 from parabolix.operators.compilation import Array
 from parabolix.solvers.obstacle import Reductions
@@ -95,8 +96,11 @@ class Bounded(Sum):
 class Solver(ABC):
     """`residual` is the true one, each row divided by its diagonal, relative to the data."""
 
-    def __init__(self, settings: PETSc, layout: Layout) -> None:
+    def __init__(self, settings: PETSc, layout: Layout, matrix: Operator) -> None:
         self._settings, self._layout = settings, layout
+        # Overlap costs ADI's lines more than it saves. And SNES resets its preconditioner for each
+        # active set, which blocks factored in place do not survive.
+        self._overlaps = layout.grid is not None and not isinstance(matrix, Banded | Bounded)
         self._options = dict(settings.options)
         self._objects: list[Any] = []
         self._pattern = b""
@@ -134,8 +138,7 @@ class Solver(ABC):
         chosen = database.getString("pc_type", "") or settings.preconditioner
         if chosen == "gamg":
             self._options = _SMOOTHER | self._options
-        # SNES resets its preconditioner for each active set, which blocks in place do not survive.
-        if chosen is None and self._layout.grid is not None and isinstance(self, _Krylov):
+        if chosen is None and self._overlaps:
             # Factoring in place saves a copy of the block, but suits only the plain subsolver.
             plain = not any(name.startswith("sub_") for name in database.getAll())
             self._options = _SCHWARZ | {"sub_pc_factor_in_place": plain} | self._options
@@ -310,12 +313,14 @@ def _with_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     return matrix + sparse.diags_array(1e-300 * missing) if missing.any() else matrix
 
 
-def solver_class(matrix: Operator) -> type[Solver]:
-    return _ActiveSet if isinstance(matrix, Bounded) else _Krylov
+def empty_solver(matrix: Operator, settings: PETSc, layout: Layout) -> Solver:
+    """Of the kind that `matrix` needs. It holds no PETSc object until `create`."""
+    kind = _ActiveSet if isinstance(matrix, Bounded) else _Krylov
+    return kind(settings, layout, matrix)
 
 
 def solver_for(matrix: Operator, settings: PETSc, layout: Layout) -> Solver:
-    solver = solver_class(matrix)(settings, layout)
+    solver = empty_solver(matrix, settings, layout)
     try:
         solver.create()
         solver.update(matrix)

@@ -107,6 +107,7 @@ def failures(rank, last):
         return float(pb.solve(option(PUT), BOOK | {K: 100 + rank}, grid=20, backend=own)(100))
 
     good = pb.solve(plane(), **SMALL)
+    hasty = SMALL | {"backend": pb.PETSc(max_iterations=1)}
     strip, _, strip_options = DISTRIBUTABLE["transparent strip"]()
     jumps = LAPLACE + sp.Integral(w.subs(x, x + sp.Symbol("j")), (sp.Symbol("j"), 0, 0.1))
     actions = {
@@ -114,7 +115,8 @@ def failures(rank, last):
         "exception in one rank's march": lambda: pb.solve(
             WITH_FUNCTION, {"a": fails_late}, **SMALL | {"steps": [0, 0.01, 0.02, 0.025, 0.1]}
         ),
-        "diverged": lambda: pb.solve(plane(), **SMALL | {"backend": pb.PETSc(max_iterations=1)}),
+        "diverged": lambda: pb.solve(plane(), **hasty),
+        "diverged lines": lambda: pb.solve(plane(), **hasty | {"scheme": pb.Douglas()}),
         "no parallel LU": lambda: pb.solve(plane(), **SMALL | {"backend": pb.PETSc("cg", "ilu")}),
         "one dimension": lambda: pb.solve(option(PUT), BOOK, backend="petsc"),
         "jumps": lambda: pb.solve(plane(jumps), **SMALL),

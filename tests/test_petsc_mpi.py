@@ -102,6 +102,8 @@ def test_a_rank_reads_coefficients_only_on_its_block_and_halo(ranks):
         ("bad data in one block", r"ProblemError: .*The initial data.* is nan at x = 0\.9"),
         ("exception in one rank's march", r"ProblemError: .*The function a failed .*'no data'"),
         ("diverged", r"SolverError: In the step to time 0\.025.*DIVERGED_\w+ .*residual \d"),
+        ("diverged", r"SolverError: .*with the preconditioner asm"),
+        ("diverged lines", r"SolverError: .*with the preconditioner bjacobi"),
         ("no parallel LU", r"ProblemError: PETSc stopped.*ILU"),
         ("one dimension", r"ProblemError: Only problems in two or three dimensions"),
         ("jumps", r"ProblemError: A jump integral is not distributed"),
