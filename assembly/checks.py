@@ -119,10 +119,7 @@ def check_correlations(grid: Grid, times: Sequence[float]) -> None:
         correlations = {}
         for i, j, expression in form.rates.mixed:
             half = setting.raw(expression, points, t) / 2
-            rho = np.nan_to_num(
-                half / (deviations[i] * deviations[j]), nan=0.0, posinf=9.0, neginf=-9.0
-            )
-            correlations[i, j] = rho
+            rho = correlations[i, j] = half / (deviations[i] * deviations[j])
             if np.any(bad := np.abs(rho) > 1 + 1e-9):
                 raise ProblemError(
                     f"The diffusion matrix is not positive semidefinite: the coefficient "
@@ -133,7 +130,7 @@ def check_correlations(grid: Grid, times: Sequence[float]) -> None:
             shape = np.broadcast_shapes(*map(np.shape, correlations.values()))
             matrix = np.tile(np.eye(dimension), (*shape, 1, 1))
             for (i, j), rho in correlations.items():
-                matrix[..., j, i] = rho
+                matrix[..., j, i] = np.nan_to_num(rho)  # 0 / 0 where the diffusion vanishes.
             if np.any(bad := np.linalg.eigvalsh(matrix)[..., 0] < -1e-9):
                 raise ProblemError(
                     "The diffusion matrix is not positive semidefinite: the correlations "

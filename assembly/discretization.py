@@ -95,7 +95,7 @@ class Discretization(System):
         axes = self.grid.axes
         return Field(
             nodes or [axis.nodes for axis in axes],
-            values,
+            np.ascontiguousarray(values),
             [axis.cyclic for axis in axes],
             [(axis.ends[0].is_linear, axis.ends[1].is_linear) for axis in axes],
             [(axis.ends[0].position, axis.ends[1].position) for axis in axes],

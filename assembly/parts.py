@@ -59,7 +59,8 @@ class _Rows:
             if np.ndarray in map(type, weights):
                 shape = np.broadcast_shapes(bands.shape[1:], *map(np.shape, weights))
                 bands = bands.reshape(3, *[1] * (len(shape) + 1 - bands.ndim), *bands.shape[1:])
-                bands = np.broadcast_to(bands, (3, *shape)).copy()
+                if bands.shape[1:] != shape:
+                    bands = np.broadcast_to(bands, (3, *shape)).copy()
             # A single line's end row is three numbers, far quicker to work on than arrays.
             row: Any = -end.side if bands.ndim == 2 else (..., end.edge, *self._tail)
             gain = bands[outer][row] * 1.0

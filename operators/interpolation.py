@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -65,6 +64,28 @@ def along_lines(
     return result
 
 
+@kernel
+def _gather(values: Array, shape: Any, counts: Any, weights: Array, starts: Any) -> Array:
+    """The tensor product of each axis's `_weights`, applied to the flattened `values`."""
+    last, lines = shape.size - 1, 1
+    for k in range(last):
+        lines *= counts[k]
+    result = np.empty(starts.shape[1])
+    for p in range(result.size):
+        total = 0.0
+        for line in range(lines):
+            weight, at, rest = 1.0, 0, line
+            for k in range(last):
+                rest, j = divmod(rest, counts[k])
+                weight, at = weight * weights[k, j, p], (at + starts[k, p] + j) * shape[k + 1]
+            along = 0.0
+            for j in range(counts[last]):
+                along += weights[last, j, p] * values[at + starts[last, p] + j]
+            total += weight * along
+        result[p] = total
+    return result
+
+
 def nodes_needed(nodes: int, order: int, width: int) -> int:
     """High derivatives take more nodes, so that every one keeps at least second order."""
     return min(nodes, max(width, order + 2 + order % 2))
@@ -90,16 +111,11 @@ def interpolate(
         )
         return result.reshape(flat.shape)
     arrays = np.broadcast_arrays(*points)
-    rules = []
-    for axis_nodes, array, order in zip(nodes, arrays, orders, strict=True):
-        count = nodes_needed(axis_nodes.size, order, width)
-        weights, starts = np.empty((count, array.size)), np.empty(array.size, np.int64)
-        _weights(axis_nodes, array.astype(float).ravel(), order, weights, starts, _SMOOTH)
-        rules.append((weights, starts + np.arange(count)[:, None]))
-    (last_weights, last_indices), result = rules[-1], np.zeros(arrays[0].size)
-    for corner in product(*(zip(*rule, strict=True) for rule in rules[:-1])):
-        line = (values[(*(index for _, index in corner), last_indices)] * last_weights).sum(axis=0)
-        for weight, _ in corner:
-            line *= weight
-        result += line
+    counts = [nodes_needed(x.size, order, width) for x, order in zip(nodes, orders, strict=True)]
+    weights = np.empty((len(nodes), max(counts), arrays[0].size))
+    starts = np.empty((len(nodes), arrays[0].size), np.int64)
+    for k, array in enumerate(arrays):
+        flat = array.astype(float).ravel()
+        _weights(nodes[k], flat, orders[k], weights[k, : counts[k]], starts[k], _SMOOTH)
+    result = _gather(values.ravel(), np.array(values.shape), np.array(counts), weights, starts)
     return result.reshape(arrays[0].shape)
