@@ -9,6 +9,7 @@ import importlib.util
 import json
 import os
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -21,7 +22,7 @@ from harness import duration, peak_megabytes, race, row, table
 
 import parabolix as pb
 
-NODES, STEPS = 120, 20
+NODES, STEPS, ROUNDS = 120, 20, 3
 SCHEMES = {"θ": pb.Theta(), "ADI": pb.ModifiedCraigSneyd()}
 BACKENDS = {"auto": "auto", "SciPy": "scipy", "PETSc": "petsc", "GAMG": pb.PETSc("gmres", "gamg")}
 ONE_THREAD = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
@@ -105,6 +106,10 @@ def on_ranks(ranks, function, *arguments):
     return {name: max(own[name] for own in figures) for name in figures[0]}
 
 
+def medians(repeats):
+    return {name: statistics.median(each[name] for each in repeats) for name in repeats[0]}
+
+
 def scaling():
     print(f"A basket put on three assets: {NODES**3:,} unknowns, {STEPS} steps, one thread a rank.")
     table(
@@ -112,16 +117,20 @@ def scaling():
         *("Peak memory a rank", "Share of one rank's", "Price"),
     )
     for scheme, backend in (("θ", "PETSc"), ("ADI", "PETSc"), ("ADI", "auto")):
-        runs = []
-        for ranks in (1, 2) if backend == "PETSc" else (1,):
-            runs.append(run := on_ranks(ranks, one_solve, NODES, STEPS, scheme, backend))
+        counts = (1, 2) if backend == "PETSc" else (1,)
+        rounds = [
+            [on_ranks(ranks, one_solve, NODES, STEPS, scheme, backend) for ranks in counts]
+            for _ in range(ROUNDS)
+        ]
+        runs = [medians(repeats) for repeats in zip(*rounds, strict=True)]
+        for ranks, run in zip(counts, runs, strict=True):
             inside = run["inside"]
             row(
                 *(scheme, backend, ranks, duration(run["time"])),
                 *((duration(inside), f"{run['time'] / inside:.2f}") if inside else ("", "")),
                 f"{runs[0]['time'] / run['time']:.2f}",
                 f"{run['peak']:.0f} MB",
-                f"{run['peak'] / runs[0]['peak']:.0%}",
+                f"{run['peak'] / runs[0]['peak']:.1%}",
                 f"{run['price']:.9f}",
             )
 

@@ -65,12 +65,13 @@ class BlockBackend(Reductions):
             self._objects.append(self.grid)
             assert list(self.grid.getRanges()) == [(s.start, s.stop) for s in backward]
             self._numbers = self._numbering(shares)
-            self._spread = self.grid.createGlobalVec()
-            self._held = petsc.Vec().createSeq(self._numbers.size, comm=petsc.COMM_SELF)
+            spread = self.grid.createGlobalVec()
+            held = petsc.Vec().createSeq(self._numbers.size, comm=petsc.COMM_SELF)
             wanted = petsc.IS().createGeneral(self._numbers, comm=petsc.COMM_SELF)
-            self._scatter = petsc.Scatter().create(self._spread, wanted, self._held, None)
-            wanted.destroy()
-            self._objects += [self._spread, self._held, self._scatter]
+            self._scatter = petsc.Scatter().create(spread, wanted, held, None)
+            self._objects.append(self._scatter)
+            for template in (spread, held, wanted):
+                template.destroy()
 
     def _numbering(self, shares: Sequence[Share]) -> Any:
         """PETSc's number for each unknown that this rank holds."""
@@ -103,13 +104,18 @@ class BlockBackend(Reductions):
         vector.array_w.reshape(owned.shape)[...] = owned
 
     def unload(self, vector: Any) -> Array:
-        self._scatter.scatter(vector, self._held)
-        return np.array(self._held.array_r)
+        values = np.empty(self._numbers.size)
+        held = library().Vec().createWithArray(values, comm=library().COMM_SELF)
+        self._scatter.scatter(vector, held)
+        held.destroy()
+        return values
 
     def fill_halo(self, u: Array) -> None:
-        self.load(u, self._spread)
         with calling(), self.together():
-            u[:] = self.unload(self._spread)
+            spread = self.grid.getGlobalVec()
+            self.load(u, spread)
+            u[:] = self.unload(spread)
+            self.grid.restoreGlobalVec(spread)
 
     def together(self) -> AbstractContextManager[None]:
         return self._ranks.together()
