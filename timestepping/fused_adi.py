@@ -9,7 +9,7 @@ import numpy as np
 
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Product
-from parabolix.operators.compilation import Array, run
+from parabolix.operators.compilation import Array, kernel, run
 from parabolix.operators.vectors import WIDTH, aligned_zeros
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import IkonenToivanen
@@ -21,6 +21,19 @@ from parabolix.timestepping.workspace import SAME_SCALE, Workspace
 
 # These passes are so short that threads pay only on grids this many times the usual size.
 _THREADS_LATER = 8
+
+
+@kernel
+def _interleave(given: Array, bands: Array) -> None:
+    """Puts (3, rows, columns) in vectors, after the halo's column; one column fills a vector."""
+    for row in range(given.shape[1]):
+        for k in range(3):
+            if given.shape[2] == 1:
+                for lane in range(WIDTH):
+                    bands[row, 0, k, lane] = given[k, row, 0]
+            else:
+                for j in range(1, given.shape[2] + 1):
+                    bands[row, j // WIDTH, k, j % WIDTH] = given[k, row, j - 1]
 
 
 def _factors_of_mixed(work: Workspace) -> list[Banded] | None:
@@ -84,11 +97,8 @@ class FusedADI:
         _, rows, columns = operator.bands.shape
         if operator.axis == 1 and rows > 1:
             rows = self._groups * WIDTH
-        band = np.zeros((rows, self._width if columns > 1 else WIDTH))
-        bands = aligned_zeros(rows, band.shape[1] // WIDTH, 3, WIDTH)
-        for k, given in enumerate(operator.bands):
-            band[: len(given), slice(1, columns + 1) if columns > 1 else slice(None)] = given
-            bands[:, :, k] = band.reshape(rows, -1, WIDTH)
+        bands = aligned_zeros(rows, self._width // WIDTH if columns > 1 else 1, 3, WIDTH)
+        _interleave(np.ascontiguousarray(operator.bands), bands)
         return bands
 
     def _nodes(self, plane: int) -> Array:
