@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -152,7 +153,6 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
         found = [now.patch(end, gain * grid.face_data(k, end, t)) for end, gain in now.gains]
         return [*found, ((slice(None),), source(t))] if has_source else found
 
-    @np.errstate(all="ignore")
     def factors(t: float) -> Factors:
         groups = axis_terms(form, k)
         nonlinear = groups and len(groups) > 1 and not grid.axes[k].convection.startswith("central")
@@ -175,7 +175,7 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
         steady=steady,
         steady_forcing=steady_forcing,
         bands=(lambda t: rows(t).bands) if dimension == 1 and not grid.axes[0].cyclic else None,
-        factors=factors,
+        factors=partial(_quietly, factors),
     )
 
 

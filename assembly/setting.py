@@ -28,7 +28,8 @@ class Setting:
             return []
         key = id(expressions)  # Hashing SymPy costs more than evaluating; the entry pins the id.
         if key not in self._constants:
-            values = formula(expressions).function(self.values)
+            known = self.form.extents.get(key) or formula(expressions)
+            values = known.function(self.values)
             self._constants[key] = expressions, list(map(float, values))
         return list(self._constants[key][1])
 
