@@ -29,7 +29,6 @@ from parabolix.operators.compilation import Array
 from parabolix.solvers.compiled import Compiled
 from parabolix.timestepping.schedule import Nested
 
-_PLAIN = {float, int, np.float64, type(None)}
 _STACK_SIZE = 256
 _FIRST = 2
 _PLACED_AT = 16
@@ -38,11 +37,6 @@ _PLACED_AT = 16
 
 def members_of(parameters: Any, region: Any, tol: Any) -> list[tuple[Any, Any, Any]] | None:
     """Each member's parameters, region and tolerance; None if nothing is an array."""
-    if not hasattr(parameters, "items"):
-        return None
-    entries = (tol, *(value for _, value in parameters.items()))
-    if _PLAIN.issuperset(map(type, entries)):
-        return None
     lengths: dict[str, int] = {}
 
     def column(name: Any, value: Any) -> Any:
@@ -63,6 +57,8 @@ def members_of(parameters: Any, region: Any, tol: Any) -> list[tuple[Any, Any, A
         is_pair = hasattr(given, "__len__") and len(given) in (1, 2)
         return [column(f"the region of {x}", end) for end in (given if is_pair else [given])]
 
+    if not hasattr(parameters, "items"):
+        return None
     values, tols = {k: column(k, v) for k, v in parameters.items()}, column("tol", tol)
     if not lengths:
         return None

@@ -28,8 +28,7 @@ class Setting:
             return []
         key = id(expressions)  # Hashing SymPy costs more than evaluating; the entry pins the id.
         if key not in self._constants:
-            known = self.form.extents.get(key) or formula(expressions)
-            values = known.function(self.values)
+            values = formula(expressions).function(self.values)
             self._constants[key] = expressions, list(map(float, values))
         return list(self._constants[key][1])
 

@@ -50,11 +50,6 @@ class Form:
         return unknown_at(self.variables)
 
     @cached_property
-    def extents(self) -> dict[int, Formula]:
-        """The formulas of `span` and each of `bounds` by their ids, as infinity is slow to hash."""
-        return {id(pair): formula(pair) for pair in (self.span, *self.bounds)}
-
-    @cached_property
     def relations(self) -> list[EndRelation]:
         return [end for pair in self.ends for end in pair if isinstance(end, EndRelation)]
 

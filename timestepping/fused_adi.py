@@ -98,7 +98,7 @@ class FusedADI:
         if operator.axis == 1 and rows > 1:
             rows = self._groups * WIDTH
         bands = aligned_zeros(rows, self._width // WIDTH if columns > 1 else 1, 3, WIDTH)
-        _interleave(np.ascontiguousarray(operator.bands), bands)
+        _interleave(operator.bands, bands)
         return bands
 
     def _nodes(self, plane: int) -> Array:
