@@ -2,7 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
-FOLDERS := api assembly finance operators solvers symbolic timestepping
+FOLDERS := accuracy analysis api assembly assembly/transparent engine finance grids operators \
+	solvers solvers/petsc symbolic timestepping timestepping/compiled
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 .PHONY: demo test lint docs package petsc benchmarks

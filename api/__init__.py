@@ -7,14 +7,14 @@ from parabolix._exercise import ExerciseBoundary
 from parabolix._plots import plot_pattern
 from parabolix._solution import Solution
 from parabolix._solve import discretize, solve
-from parabolix.assembly.discrete_kernel import (
+from parabolix.assembly.discretization import Discretization
+from parabolix.assembly.transparent.discrete_kernel import (
     DiscreteKernel,
     ExponentialSum,
     satisfies_growth_condition,
 )
-from parabolix.assembly.discretization import Discretization
-from parabolix.assembly.grids import Sinh, Uniform
 from parabolix.errors import AccuracyWarning, ProblemError, SolverError
+from parabolix.grids.placement import Sinh, Uniform
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import (
     BrennanSchwartz,
@@ -27,8 +27,8 @@ from parabolix.solvers.obstacle import (
     PolicyIteration,
     ProjectedSOR,
 )
-from parabolix.solvers.petsc import PETSc, PETScVI
-from parabolix.solvers.petsc_library import to_petsc
+from parabolix.solvers.petsc.backend import PETSc, PETScVI
+from parabolix.solvers.petsc.library import to_petsc
 from parabolix.solvers.protocol import Backend, LinearSolver
 from parabolix.solvers.scipy_backend import SciPy
 from parabolix.solvers.sor import SOR

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parabolix._solution import Solution
-from parabolix._stack import Marched, Stack
+from parabolix.engine.stack import Marched, Stack
 from parabolix.errors import ProblemError, SolverError
 from parabolix.operators.compilation import Array
 from parabolix.symbolic.problem import Problem

@@ -14,17 +14,17 @@ import numba
 import numpy as np
 
 from parabolix._batch import Batch, Sheet, naming
-from parabolix._control import Control, probes
-from parabolix._estimate import estimate
-from parabolix._ladder import Ladder, coarsest
-from parabolix._level import Level
-from parabolix._progress import worker
-from parabolix._request import Request, Run
 from parabolix._solution import Solution
-from parabolix._stack import LARGEST, Marched, Stack, can_stack, fits_stack
-from parabolix._tolerance import TRUNCATION_SHARE, WIDTH, blended
-from parabolix.assembly.mesh import widened
+from parabolix.accuracy.error import Control, probes
+from parabolix.accuracy.ladder import Ladder, coarsest
+from parabolix.accuracy.richardson import estimate
+from parabolix.accuracy.tolerance import TRUNCATION_SHARE, WIDTH, blended
+from parabolix.engine.level import Level
+from parabolix.engine.progress import worker
+from parabolix.engine.request import Request, Run
+from parabolix.engine.stack import LARGEST, Marched, Stack, can_stack, fits_stack
 from parabolix.errors import ProblemError
+from parabolix.grids.lines import widened
 from parabolix.operators.compilation import Array
 from parabolix.solvers.compiled import Compiled
 from parabolix.timestepping.schedule import Nested

@@ -7,14 +7,14 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from parabolix._level import Level
-from parabolix._request import Request, Run
 from parabolix._solution import Solution
 from parabolix.assembly.blocks import HIGHEST_DERIVATIVE, Block
-from parabolix.assembly.dates import Dates
+from parabolix.engine.level import Level
+from parabolix.engine.request import Request, Run
 from parabolix.errors import ProblemError
+from parabolix.grids.dates import Dates
 from parabolix.operators.compilation import Array
-from parabolix.solvers.petsc_ranks import world
+from parabolix.solvers.petsc.ranks import world
 
 
 def _refuse(what: str) -> NoReturn:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from parabolix import _plots
-from parabolix._request import Request
 from parabolix.assembly.discretization import Discretization
+from parabolix.engine.request import Request
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.timestepping.schedule import Step

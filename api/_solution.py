@@ -11,13 +11,13 @@ import numpy as np
 import sympy as sp
 
 from parabolix import _plots
-from parabolix._blend import Blend
-from parabolix._control import Control
 from parabolix._exercise import ExerciseBoundary, trace_exercise
-from parabolix.assembly.setting import lattice
+from parabolix.accuracy.error import Control
+from parabolix.engine.extrapolation import Blend
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.solvers.protocol import Statistics
+from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.parameters import name_of
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.schedule import snap

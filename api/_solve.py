@@ -9,14 +9,14 @@ import numpy as np
 
 from parabolix._batch import Batch, naming
 from parabolix._batch_solve import members_of, solve_batch
-from parabolix._distributed import is_distributed, solve_distributed
-from parabolix._level import Level
-from parabolix._request import Request
 from parabolix._solution import Solution
-from parabolix._tolerance import solve_to_tolerance
+from parabolix.accuracy.tolerance import solve_to_tolerance
 from parabolix.assembly.discretization import Discretization, Options
-from parabolix.assembly.mesh import COARSEST
+from parabolix.engine.distributed import is_distributed, solve_distributed
+from parabolix.engine.level import Level
+from parabolix.engine.request import Request
 from parabolix.errors import ProblemError
+from parabolix.grids.lines import COARSEST
 from parabolix.solvers.backends import backend_from
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import ObstacleMethod

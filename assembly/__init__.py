@@ -1,1 +1,1 @@
-"""Grids, and the step from a problem and a grid to a system."""
+"""From a problem and a grid to a system."""

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.assembly.quadrature import bracketed_roots, gauss
-from parabolix.assembly.setting import Setting, lattice
 from parabolix.errors import ProblemError
+from parabolix.grids.quadrature import bracketed_roots, gauss
 from parabolix.operators.compilation import Array, kernel
 from parabolix.operators.reductions import all_finite, extremes
+from parabolix.symbolic.bound import Setting, lattice
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import kinks_along, switches

@@ -11,8 +11,8 @@ import numpy as np
 from parabolix.assembly.averaging import on_grid, sample
 from parabolix.assembly.convection import central_rule, drift_weights, weights_of
 from parabolix.assembly.ends import End
-from parabolix.assembly.setting import Setting, along, lattice
 from parabolix.operators.compilation import Array
+from parabolix.symbolic.bound import Setting, along, lattice
 
 
 class Axis:

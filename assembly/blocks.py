@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 
 from parabolix.assembly.axes import Axis
-from parabolix.assembly.dates import Dates
 from parabolix.assembly.discretization import Discretization, Options, assemble_on
 from parabolix.assembly.ends import End
-from parabolix.assembly.open_ends import Openings
+from parabolix.assembly.transparent.open_ends import Openings
 from parabolix.errors import ProblemError
+from parabolix.grids.dates import Dates
 from parabolix.operators.compilation import Array
+from parabolix.symbolic.calls import unknown_probes
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.probes import unknown_probes
 
 HALO = 2
 """Stencils reach one node beyond a block, and interpolation two."""

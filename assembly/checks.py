@@ -10,10 +10,10 @@ import numpy as np
 from parabolix.assembly.averaging import is_rough, known_kinks, on_grid
 from parabolix.assembly.axes import Grid
 from parabolix.assembly.ends import End
-from parabolix.assembly.setting import Setting, lattice
 from parabolix.assembly.singular_ends import with_centres, with_limits_at_free_ends
 from parabolix.errors import ProblemError, warn
 from parabolix.operators.reductions import all_finite, any_true, extremes
+from parabolix.symbolic.bound import Setting, lattice
 
 _NAMES = ("The diffusion", "The drift", "The reaction")
 _AT_A_CENTRE = " The exception is a centre of symmetry, like r = 0 in u_r / r: give it Neumann(0)."

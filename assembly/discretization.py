@@ -14,24 +14,24 @@ from parabolix.assembly import checks
 from parabolix.assembly.averaging import on_grid, sample
 from parabolix.assembly.axes import Axis, Grid
 from parabolix.assembly.convection import check_rule
-from parabolix.assembly.dates import Dates
-from parabolix.assembly.extended import with_extended_rows
 from parabolix.assembly.fields import Field
 from parabolix.assembly.jumps import PRODUCTS, jump_part
-from parabolix.assembly.memories import with_memory_rows
-from parabolix.assembly.memory import check_memory
-from parabolix.assembly.mesh import DEVIATIONS, Line, build_lines, by_axis, intervals_of
-from parabolix.assembly.open_ends import Openings, build_end, open_up
 from parabolix.assembly.parts import axis_part, mixed_part, recent
-from parabolix.assembly.setting import Setting, lattice
+from parabolix.assembly.transparent.convolutions import with_memory_rows
+from parabolix.assembly.transparent.extended import with_extended_rows
+from parabolix.assembly.transparent.open_ends import Openings, build_end, open_up
 from parabolix.errors import ProblemError
+from parabolix.grids.dates import Dates
+from parabolix.grids.lines import DEVIATIONS, Line, build_lines, by_axis, intervals_of
+from parabolix.grids.size_limit import check_memory
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import Floor, System
+from parabolix.symbolic.bound import Setting, lattice
+from parabolix.symbolic.calls import UNKNOWN
 from parabolix.symbolic.closures import SIDES
 from parabolix.symbolic.conditions import EhrhardtMickens, OpenEnd, TordeuxVoltchkova, Transparent
 from parabolix.symbolic.exterior import Exterior
 from parabolix.symbolic.form import Form, once_per_form, starting_from
-from parabolix.symbolic.probes import UNKNOWN
 
 _DEFAULT_INTERVALS = {1: 400, 2: 120, 3: 48}
 

@@ -9,10 +9,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from parabolix.assembly.setting import Setting
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.operators.reductions import all_finite
+from parabolix.symbolic.bound import Setting
 from parabolix.symbolic.closures import (
     ZERO_CURVATURE,
     EndRelation,

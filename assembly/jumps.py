@@ -17,15 +17,15 @@ from scipy import sparse
 from parabolix.assembly.averaging import on_grid
 from parabolix.assembly.axes import Grid
 from parabolix.assembly.ends import End
-from parabolix.assembly.jump_law import JumpLaw
-from parabolix.assembly.memory import check_memory
 from parabolix.assembly.parts import recent
-from parabolix.assembly.setting import lattice
 from parabolix.errors import ProblemError
+from parabolix.grids.jump_law import JumpLaw
+from parabolix.grids.size_limit import check_memory
 from parabolix.operators.base import Operator, total
 from parabolix.operators.compilation import Array
 from parabolix.operators.integrals import Convolution, Nonlocal, apply_along
 from parabolix.operators.system import Part, Patches
+from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.jumps import Jump
 
 PRODUCTS = ("auto", "dense", "fft")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parabolix.assembly.axes import Grid
-from parabolix.assembly.setting import lattice
+from parabolix.symbolic.bound import lattice
 
 
 def with_limits_at_free_ends(grid: Grid, expressions: Any, values: list[Any], t: Any) -> list[Any]:

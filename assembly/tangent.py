@@ -13,12 +13,12 @@ from parabolix.assembly.axes import Axis, Grid
 from parabolix.assembly.discretization import Discretization, floor_of
 from parabolix.assembly.jumps import jump_part
 from parabolix.assembly.parts import axis_part, has_data, mixed_part
-from parabolix.assembly.setting import Setting
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import Part, Tangent
 from parabolix.symbolic import tangent
+from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.calls import UNKNOWN
 from parabolix.symbolic.closures import EndRelation
-from parabolix.symbolic.probes import UNKNOWN
 
 Drivers = list[tuple[float, Part]]
 

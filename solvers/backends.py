@@ -7,7 +7,7 @@ from typing import Any
 
 from parabolix.errors import ProblemError
 from parabolix.solvers.compiled import Compiled
-from parabolix.solvers.petsc import PETSc
+from parabolix.solvers.petsc.backend import PETSc
 from parabolix.solvers.protocol import Backend
 from parabolix.solvers.scipy_backend import SciPy
 from parabolix.solvers.sor import SOR

@@ -9,10 +9,10 @@ from typing import Any
 import sympy as sp
 
 from parabolix.errors import ProblemError
+from parabolix.symbolic.calls import UNKNOWN, Spelling, as_expression
 from parabolix.symbolic.conditions import Dirichlet, Linear, Neumann, Robin
 from parabolix.symbolic.equation import Coefficients, linear_terms, residual_of
 from parabolix.symbolic.formulas import Formula, formula
-from parabolix.symbolic.probes import UNKNOWN, Spelling, as_expression
 from parabolix.symbolic.stencils import H, stencil
 
 SIDES = ("low", "high")

@@ -10,8 +10,8 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
+from parabolix.symbolic.calls import UNKNOWN, Probe, Spelling, as_expression, unknown_probes
 from parabolix.symbolic.jumps import Jump, read_jump
-from parabolix.symbolic.probes import UNKNOWN, Probe, Spelling, as_expression, unknown_probes
 
 
 @dataclass(frozen=True)

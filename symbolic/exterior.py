@@ -8,10 +8,10 @@ from functools import cached_property
 import sympy as sp
 
 from parabolix.errors import ProblemError
+from parabolix.symbolic.calls import Probe, handle_of, unknown_at
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.kinks import choose_branches, switches
-from parabolix.symbolic.probes import Probe, handle_of, unknown_at
 
 _Y = sp.Dummy("y", real=True)
 _INSTEAD = "Use a wide or infinite domain there, with Dirichlet, Linear or no condition."

@@ -9,11 +9,11 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sympy as sp
 
+from parabolix.symbolic.calls import UNKNOWN, Probe, Spelling, is_unknown, unknown_at
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.equation import Coefficients
 from parabolix.symbolic.formulas import Formula, formula
-from parabolix.symbolic.probes import UNKNOWN, Probe, Spelling, is_unknown, unknown_at
 
 End = EndRelation | OpenEnd | Periodic | None
 P = ParamSpec("P")

@@ -13,7 +13,7 @@ from sympy.printing.codeprinter import PrintMethodNotImplementedError
 from sympy.printing.numpy import SciPyPrinter
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.probes import Probe
+from parabolix.symbolic.calls import Probe
 
 Values = Mapping[str, Any]
 """Parameter name to number, and function handle to `function(orders, *arguments)`."""

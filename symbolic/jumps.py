@@ -8,8 +8,8 @@ from functools import lru_cache
 import sympy as sp
 
 from parabolix.errors import ProblemError
+from parabolix.symbolic.calls import Probe, Spelling
 from parabolix.symbolic.kinks import invert, switches
-from parabolix.symbolic.probes import Probe, Spelling
 
 SIZE = sp.Symbol("jump size", real=True)
 

@@ -12,7 +12,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.probes import handle_of
+from parabolix.symbolic.calls import handle_of
 from parabolix.symbolic.stencils import stencil
 
 _ASSUMPTIONS: dict[str, Callable[[float], bool]] = {

@@ -11,6 +11,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
+from parabolix.symbolic.calls import UNKNOWN, Spelling, as_expression, unknown_probes
 from parabolix.symbolic.closures import EndRelation, read_condition
 from parabolix.symbolic.conditions import (
     Dirichlet,
@@ -25,7 +26,6 @@ from parabolix.symbolic.conditions import (
 from parabolix.symbolic.equation import find_unknown, read_coefficients, residual_of
 from parabolix.symbolic.form import End, Form
 from parabolix.symbolic.parameters import Signature
-from parabolix.symbolic.probes import UNKNOWN, Spelling, as_expression, unknown_probes
 
 
 class Origin(NamedTuple):

@@ -11,8 +11,8 @@ from typing import Any
 import sympy as sp
 
 from parabolix.errors import ProblemError, whole_number
+from parabolix.symbolic.calls import as_expression
 from parabolix.symbolic.formulas import Formula
-from parabolix.symbolic.probes import as_expression
 
 H = sp.Symbol("h", positive=True)
 _BELOW, _ABOVE = sp.symbols("h_below h_above", positive=True)

@@ -7,10 +7,10 @@ from dataclasses import replace
 import sympy as sp
 from sympy.core.relational import Relational
 
+from parabolix.symbolic.calls import UNKNOWN, Probe, handle_of, is_unknown
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.equation import Coefficients
 from parabolix.symbolic.form import End, Form, derivative, once_per_form
-from parabolix.symbolic.probes import UNKNOWN, Probe, handle_of, is_unknown
 
 TANGENT = handle_of("<tangent>")
 

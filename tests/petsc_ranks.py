@@ -22,8 +22,8 @@ from petsc_cases import (
 )
 
 import parabolix as pb
-from parabolix.solvers import petsc_ranks
-from parabolix.solvers.petsc_library import library
+from parabolix.solvers.petsc import ranks as petsc_ranks
+from parabolix.solvers.petsc.library import library
 
 SMALL = {"grid": {x: 14, y: 6}, "steps": 2, "backend": "petsc"} | THETA
 coefficient = sp.Function("a")

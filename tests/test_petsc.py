@@ -18,7 +18,7 @@ from scipy import sparse
 from scipy.special import ndtr
 
 import parabolix as pb
-from parabolix.solvers.petsc_library import library
+from parabolix.solvers.petsc.library import library
 
 ROOT = Path(__file__).parent.parent
 CASES = ON_A_LINE | DISTRIBUTABLE

@@ -13,8 +13,9 @@ from parabolix.operators.reductions import all_finite
 from parabolix.operators.system import System, Tangent
 from parabolix.solvers.obstacle import Complementarity, Exact, IkonenToivanen, ObstacleMethod
 from parabolix.solvers.protocol import Backend, Statistics
-from parabolix.timestepping import fused, fused_adi
 from parabolix.timestepping.adi import ADI, ModifiedCraigSneyd
+from parabolix.timestepping.compiled import adi as fused_adi
+from parabolix.timestepping.compiled import theta as fused
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.schedule import Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping

@@ -1,0 +1,1 @@
+"""Refining to a tolerance, and the error estimate."""

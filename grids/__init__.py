@@ -1,0 +1,1 @@
+"""Where nodes and dates go, and where infinity is cut."""

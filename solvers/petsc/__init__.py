@@ -1,0 +1,1 @@
+"""PETSc as a backend, on one process or across MPI ranks."""

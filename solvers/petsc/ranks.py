@@ -1,0 +1,143 @@
+"""The ranks of an MPI run: small exchanges among them, and failing together.
+
+Every collective step begins with a roll call. A rank that has failed, or whose program has ended,
+answers the next roll call with its message, so the others raise an error and do not wait for it.
+"""
+
+from __future__ import annotations
+
+import atexit
+import faulthandler
+import os
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parabolix.errors import ProblemError, SolverError
+from parabolix.solvers.petsc.library import explanation, library
+
+_PATIENCE = 20
+"""Seconds that a rank which failed inside a collective call waits for the others to fail too."""
+
+
+class _Report(NamedTuple):
+    message: str
+    bad_input: bool = False
+    ended: bool = False
+
+
+class _FailedElsewhere(BaseException):
+    """Passes every handler on its way out to `Ranks.guard`; it carries the error to raise."""
+
+
+class Ranks:
+    def __init__(self) -> None:
+        petsc = library()
+        self.comm = petsc.COMM_WORLD
+        self.rank: int = self.comm.getRank()
+        self.size: int = self.comm.getSize()
+        self._one_each = petsc.Vec().createMPI((1, self.size), comm=self.comm)
+        self._farewell: str | None = None
+        self._process = os.getpid()
+        if self.size > 1:
+            atexit.register(self._leave)
+
+    def _largest(self, value: float) -> float:
+        self._one_each.array_w[0] = value
+        return float(self._one_each.max()[1])
+
+    def _exchange(self, item: Any, to_all: bool = True) -> list[Any]:
+        """petsc4py has no messages of its own, so the bytes travel as a vector's entries."""
+        petsc = library()
+        # Six bytes make a whole number that a double holds exactly.
+        data = pickle.dumps(item)
+        words = np.zeros((-(-len(data) // 6), 8), np.uint8)
+        words[:, :6] = np.frombuffer(data.ljust(6 * len(words), b"\0"), np.uint8).reshape(-1, 6)
+        sent = petsc.Vec().createMPI((len(words), None), comm=self.comm)
+        sent.array_w[:] = words.view("<i8").ravel()
+        scatter, received = (petsc.Scatter.toAll if to_all else petsc.Scatter.toZero)(sent)
+        scatter.scatter(sent, received)
+        starts = sent.getOwnershipRanges()
+        words = received.array_r.astype("<i8").view(np.uint8).reshape(-1, 8)
+        for created in (scatter, received, sent):
+            created.destroy()
+        pieces = np.split(words[:, :6], starts[1:-1]) if len(words) else []
+        return [pickle.loads(piece.tobytes()) for piece in pieces]
+
+    def _roll_call(self, report: _Report | None = None) -> Exception | None:
+        """The error of the first rank that has one."""
+        if self._farewell is not None:
+            return SolverError(self._farewell)
+        if not self._largest(report is not None):
+            return None
+        reports = [found for found in self._exchange(report) if found is not None]
+        self._farewell = next((found.message for found in reports if found.ended), None)
+        return (ProblemError if reports[0].bad_input else SolverError)(reports[0].message)
+
+    def _leave(self) -> None:
+        if os.getpid() == self._process and not library().Sys.isFinalized():
+            error = getattr(sys, "last_value", None)
+            cause = (
+                " while others wait for it. Every rank must make the same calls to solve() and to "
+                "a distributed solution; only the printing belongs under `if rank == 0`."
+                if error is None
+                else f" with {type(error).__name__}: {error}"
+            )
+            self._roll_call(_Report(f"Rank {self.rank} has ended{cause}", ended=True))
+
+    @contextmanager
+    def guard(self) -> Iterator[None]:
+        """An error on any rank inside this is raised on all. It must enclose every exchange."""
+        try:
+            yield
+        except _FailedElsewhere as failure:
+            raise failure.args[0] from None
+        except BaseException as error:
+            own = isinstance(error, ProblemError | SolverError)
+            message = f"On rank {self.rank}: {'' if own else type(error).__name__ + ': '}{error}"
+            self._roll_call(_Report(message, isinstance(error, ProblemError)))
+            raise
+        if (elsewhere := self._roll_call()) is not None:
+            raise elsewhere
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Encloses collective calls. A `SolverError` in it must be one that all ranks raise."""
+        if (elsewhere := self._roll_call()) is not None:
+            raise _FailedElsewhere(elsewhere)
+        try:
+            yield
+        except SolverError:
+            raise
+        except Exception as error:
+            # The others may be deep inside PETSc, out of reach of a roll call. If so the barrier
+            # never opens, and this process exits, on which the launcher ends them all.
+            print(f"Rank {self.rank}: {explanation(error)}", file=sys.stderr, flush=True)
+            faulthandler.dump_traceback_later(_PATIENCE, exit=True, file=2)
+            self.comm.barrier()
+            faulthandler.cancel_dump_traceback_later()
+            raise
+
+    def largest(self, value: float) -> float:
+        with self.together():
+            return self._largest(value)
+
+    def share(self, item: Any) -> list[Any]:
+        """Every rank's item, on every rank."""
+        with self.together():
+            return self._exchange(item)
+
+    def collect(self, item: Any) -> list[Any]:
+        """Every rank's item on rank 0, and an empty list on the others."""
+        with self.together():
+            return self._exchange(item, to_all=False)
+
+
+@cache
+def world() -> Ranks:
+    return Ranks()
