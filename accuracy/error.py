@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parabolix.accuracy.richardson import estimate
-from parabolix.engine.extrapolation import Blend
+from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
 from parabolix.grids.lines import Line
 from parabolix.operators.compilation import Array, kernel
@@ -68,7 +68,7 @@ def probes(
 
 
 @dataclass(frozen=True)
-class Control:
+class ErrorEstimate:
     """Belongs to a blend whose last levels have these `refinements`.
 
     Any levels before those come in pairs, each of which measures an error that refinement does
@@ -88,7 +88,7 @@ class Control:
             emphasis = np.minimum.outer(emphasis, weights).ravel()
         return vectors, emphasis
 
-    def assess(self, blend: Blend) -> tuple[float, float, float]:
+    def assess(self, blend: Extrapolation) -> tuple[float, float, float]:
         """The best gain of extrapolation, the error with it, and the blend's distance from that."""
         levels = [level for _, level in blend._levels]
         vectors, emphasis = self.points(levels[-1].run.request.options.lines)
@@ -106,20 +106,20 @@ class Control:
             error = max(error, 1.5 * changes.max())
         return float(gain), float(error), float(abs(gain + blend._levels[-2][0]) * changes[-1])
 
-    def gap(self, blend: Blend, one: Level, other: Level) -> float:
+    def gap(self, blend: Extrapolation, one: Level, other: Level) -> float:
         """The largest difference of two levels on the region."""
         vectors, emphasis = self.points(other.run.request.options.lines)
         return float(
             (emphasis * np.abs(sampled(blend, one, vectors) - sampled(blend, other, vectors))).max()
         )
 
-    def error_of(self, blend: Blend) -> float:
+    def error_of(self, blend: Extrapolation) -> float:
         extra = [level for _, level in blend._levels[: -len(self.refinements)]]
         gaps = (self.gap(blend, *pair) for pair in zip(extra[::2], extra[1::2], strict=True))
         return sum(self.assess(blend)[1:]) + sum(gaps)
 
 
-def sampled(blend: Blend, level: Level, vectors: Sequence[Array]) -> Array:
+def sampled(blend: Extrapolation, level: Level, vectors: Sequence[Array]) -> Array:
     """What the blend stands for, by one level alone, on a lattice in the solved coordinates."""
-    alone = Blend(blend.problem, [(1.0, level)], blend._derivatives)
+    alone = Extrapolation(blend.problem, [(1.0, level)], blend._derivatives)
     return alone._evaluate(lattice([alone._own(k, x) for k, x in enumerate(vectors)])).ravel()

@@ -84,15 +84,15 @@ def splits_obstacle(request: Request) -> bool:
 
 def coarsest(request: Request) -> Ladder:
     """The request's grid must be `COARSEST`."""
-    setting, dates, lines = request.survey()
-    form, timeline = setting.form, dates.timeline
+    bound, dates, lines = request.survey()
+    form, timeline = bound.form, dates.timeline
     region, cuts = [], []
     for k, line in enumerate(lines):
         low, high = line.region or line.trusted
         region.append((low, high))
         first, last = (
-            math.isinf(bound) and not isinstance(end, OpenEnd)
-            for bound, end in zip(bounds_of(setting, k), form.ends[k], strict=True)
+            math.isinf(limit) and not isinstance(end, OpenEnd)
+            for limit, end in zip(bounds_of(bound, k), form.ends[k], strict=True)
         )
         cuts.append((first, last))
     steps = math.ceil(6 + 2 * max(line.travel for line in lines))
@@ -106,4 +106,4 @@ def coarsest(request: Request) -> Ladder:
         np.linspace(timeline.start, timeline.end, steps + 1),
     ]
     with np.errstate(all="ignore"):
-        return ladder.scaled([refinement_needed(setting, k, vectors) for k in range(len(vectors))])
+        return ladder.scaled([refinement_needed(bound, k, vectors) for k in range(len(vectors))])

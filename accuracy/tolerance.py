@@ -10,9 +10,9 @@ from operator import methodcaller
 import numpy as np
 
 from parabolix._solution import Solution
-from parabolix.accuracy.error import Control
+from parabolix.accuracy.error import ErrorEstimate
 from parabolix.accuracy.ladder import Ladder, coarsest, splits_obstacle
-from parabolix.engine.extrapolation import Blend
+from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
 from parabolix.engine.request import Request
 from parabolix.errors import ProblemError, SolverError, TooCoarseError
@@ -34,7 +34,7 @@ def _opened(form: Form, problem: Problem) -> Problem | None:
     rates, (x, *others) = form.rates, form.space
     if others or rates.jumps or form.events or form.obstacle is not None or has_affine_tails(form):
         return None
-    if form.varies_in_time or not any(bound.is_infinite for bound in form.bounds[0]):
+    if form.varies_in_time or not any(limit.is_infinite for limit in form.bounds[0]):
         return None
     ends = zip(form.bounds[0], problem.boundary[x], strict=True)
     boundary = {x: tuple(Transparent(tol=1e-12) if b.is_infinite else end for b, end in ends)}
@@ -64,7 +64,9 @@ def solve_to_tolerance(request: Request, tol: float, budget: float) -> Solution:
     return search.run(coarsest(request))
 
 
-def blended(problem: Problem, levels: Sequence[Level], gain: float, control: Control) -> Solution:
+def blended(
+    problem: Problem, levels: Sequence[Level], gain: float, control: ErrorEstimate
+) -> Solution:
     weights = [*[0.0] * (len(levels) - 2), -gain, 1 + gain]
     return Solution(problem, list(zip(weights, levels, strict=True)), (), control)
 
@@ -112,7 +114,7 @@ class _Search:
                 return better
             level = self._attempt(ladder, refinement)
             climbed = dict([*climbed.items()][-3:]) | {refinement: level} if level else {}
-            control = Control(ladder.region, list(climbed))
+            control = ErrorEstimate(ladder.region, list(climbed))
             if level and not pair and any(map(any, ladder.cuts)):
                 pair = [self._level(ladder, refinement, wide=True), level]
                 truncation, options = self._gap(control, *pair), ladder.request.options
@@ -140,12 +142,12 @@ class _Search:
             return None
         return level
 
-    def _gap(self, control: Control, one: Level, other: Level) -> float:
-        blend = Blend(self._problem, [(1.0, other)])
+    def _gap(self, control: ErrorEstimate, one: Level, other: Level) -> float:
+        blend = Extrapolation(self._problem, [(1.0, other)])
         return max(control.gap(blend, one.at(t), other.at(t)) for t in one.run.states)
 
     def _judge(
-        self, ladder: Ladder, control: Control, levels: list[Level], truncation: float
+        self, ladder: Ladder, control: ErrorEstimate, levels: list[Level], truncation: float
     ) -> Solution | None:
         """The solution that these levels give, if it is good enough."""
         finest, refinement = levels[-1], control.refinements[-1]
@@ -176,7 +178,7 @@ class _Search:
         if self._balanced:
             return None
         self._balanced = True
-        control, directions = Control(ladder.region, [refinement]), len(ladder.lines) + 1
+        control, directions = ErrorEstimate(ladder.region, [refinement]), len(ladder.lines) + 1
         try:
             finer = (
                 self._level(ladder.scaled(1 + unit), refinement) for unit in np.eye(directions)

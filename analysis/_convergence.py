@@ -19,7 +19,7 @@ from parabolix.errors import ProblemError
 from parabolix.grids.lines import bounds_of, by_axis, region_of
 from parabolix.grids.placement import Sinh, Uniform
 from parabolix.operators.compilation import Array
-from parabolix.symbolic.bound import Setting, lattice
+from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.schedule import Steps
 
@@ -68,8 +68,8 @@ class _Subject:
     options: Mapping[str, Any]
 
     @cached_property
-    def _setting(self) -> Setting:
-        return Setting(self.problem.form, self.problem.signature.bind(self.parameters or {}))
+    def _bound(self) -> BoundProblem:
+        return BoundProblem(self.problem.form, self.problem.signature.bind(self.parameters or {}))
 
     def run(self, grid: Any, steps: Any, *, as_reference: bool = False) -> Solution:
         options = {
@@ -91,11 +91,11 @@ class _Subject:
 
     def points(self, solution: Solution) -> list[Array]:
         """The nodes in the region; along an axis on which it holds none, its ends."""
-        setting, chosen = self._setting, []
-        regions = by_axis(setting, self.region or {}, "region")
+        bound, chosen = self._bound, []
+        regions = by_axis(bound, self.region or {}, "region")
         for k, (x, nodes) in enumerate(zip(self.problem.domain, solution.nodes, strict=True)):
-            bounds = bounds_of(setting, k)
-            ends = region_of(setting, k, regions[k], *bounds) or bounds
+            bounds = bounds_of(bound, k)
+            ends = region_of(bound, k, regions[k], *bounds) or bounds
             if not np.isfinite(ends).all():
                 raise ProblemError(
                     f"The domain of {x} is infinite. Give region={{{x}: (low, high)}}, on which "
@@ -115,7 +115,7 @@ class _Subject:
                 raise ProblemError(f"exact holds {symbol}, which is not a symbol of the problem.")
 
             def function(*points: Array) -> Any:
-                return self._setting.raw(form.spelling.to_probes(exact), points, np.float64(t))
+                return self._bound.raw(form.spelling.to_calls(exact), points, np.float64(t))
 
         elif not callable(exact):
             raise ProblemError(f"exact must be a function or a SymPy expression; got {exact!r}.")
@@ -124,7 +124,7 @@ class _Subject:
             with np.errstate(all="ignore"):
                 values = function(*points)
             if not np.isfinite(values).all():
-                where = self._setting.where(~np.isfinite(values), points, t)
+                where = self._bound.where(~np.isfinite(values), points, t)
                 raise ProblemError(f"exact is not finite at {where}. Give a region without it.")
             return values
 

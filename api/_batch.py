@@ -147,7 +147,7 @@ class Batch:
     @cached_property
     def error(self) -> Array | None:
         """Each member's `Solution.error`."""
-        if self[0]._control is None:
+        if self[0]._estimate is None:
             return None
         errors = np.full(len(self), np.nan)
         for sheet in () if self._changes else self._sheets:

@@ -15,7 +15,7 @@ import numpy as np
 
 from parabolix._batch import Batch, Sheet, naming
 from parabolix._solution import Solution
-from parabolix.accuracy.error import Control, probes
+from parabolix.accuracy.error import ErrorEstimate, probes
 from parabolix.accuracy.ladder import Ladder, coarsest
 from parabolix.accuracy.richardson import estimate
 from parabolix.accuracy.tolerance import TRUNCATION_SHARE, WIDTH, blended
@@ -292,7 +292,10 @@ class _Climb:
                 for request, each in pairs
             ]
             return blended(
-                ladder.request.problem, made, float(gain[k]), Control(ladder.region, refinements)
+                ladder.request.problem,
+                made,
+                float(gain[k]),
+                ErrorEstimate(ladder.region, refinements),
             )
 
         return Sheet(

@@ -60,7 +60,7 @@ def trace_exercise(request: Request) -> tuple[Array, Array]:
     def record(system: Discretization, step: Step, u: Array) -> None:
         times.append(step.end)
         edges = _edges(system, step, u) if system.timeline.holds_obstacle(step.end) else []
-        rows.append(system.grid.setting.raw(system.openings.position, [np.array(edges)], step.end))
+        rows.append(system.grid.bound.raw(system.open_ends.position, [np.array(edges)], step.end))
 
     request.run(record)
     points = np.full((len(rows), max([1, *map(len, rows)])), np.nan)

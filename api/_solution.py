@@ -12,8 +12,8 @@ import sympy as sp
 
 from parabolix import _plots
 from parabolix._exercise import ExerciseBoundary, trace_exercise
-from parabolix.accuracy.error import Control
-from parabolix.engine.extrapolation import Blend
+from parabolix.accuracy.error import ErrorEstimate
+from parabolix.engine.extrapolation import Extrapolation
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.solvers.protocol import Statistics
@@ -24,14 +24,14 @@ from parabolix.timestepping.schedule import snap
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution(Blend):
+class Solution(Extrapolation):
     """Call it with one coordinate for each axis; they broadcast as in NumPy.
 
     It never extrapolates: a point outside the domain is an error, unless it lies beyond a
     transparent or periodic end.
     """
 
-    _control: Control | None = None
+    _estimate: ErrorEstimate | None = None
 
     @cached_property
     def error(self) -> float | None:
@@ -39,7 +39,7 @@ class Solution(Blend):
 
         A derivative has its own, which `tol` does not bound.
         """
-        return None if self._control is None else self._control.error_of(self)
+        return None if self._estimate is None else self._estimate.error_of(self)
 
     @property
     def statistics(self) -> Statistics:
@@ -85,7 +85,7 @@ class Solution(Blend):
         level = self._finest
         plain = len(self._levels) == 1 and not self._derivatives
         if plain and self._expression == level.run.request.problem.form.identity:
-            return level.field.values[tuple(level.run.system.openings.shown)].copy()
+            return level.field.values[tuple(level.run.system.open_ends.shown)].copy()
         return self._evaluate(lattice(self.nodes))
 
     def diff(self, *symbols: Any) -> Solution:
@@ -142,7 +142,7 @@ class Solution(Blend):
     def _trusted(self) -> tuple[list[Array], Any]:
         """The nodes that no cut of an infinite end has touched, and their index into `values`."""
         keep = []
-        for k, line in enumerate(self._finest.run.system.openings.lines):
+        for k, line in enumerate(self._finest.run.system.open_ends.lines):
             low, high = np.sort(self._own(k, np.array(line.trusted)))
             keep.append((self.nodes[k] >= low) & (self.nodes[k] <= high))
         return [x[kept] for x, kept in zip(self.nodes, keep, strict=True)], np.ix_(*keep)
@@ -163,9 +163,9 @@ class Solution(Blend):
         attributes |= {
             f"parameter_{s.name}": request.values[s.name] for s in self.problem.parameters
         }
-        if self._control is not None:
-            attributes["error"] = max(map(self._control.error_of, levels))
-            for k, (x, bounds) in enumerate(zip(form.space, self._control.region, strict=True)):
+        if self._estimate is not None:
+            attributes["error"] = max(map(self._estimate.error_of, levels))
+            for k, (x, bounds) in enumerate(zip(form.space, self._estimate.region, strict=True)):
                 attributes[f"region_{x.name}"] = np.sort(self._own(k, np.array(bounds)))
         return xarray.DataArray(
             np.array([level.values[index] for level in levels]),

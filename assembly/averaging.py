@@ -13,7 +13,7 @@ from parabolix.errors import ProblemError
 from parabolix.grids.quadrature import bracketed_roots, gauss
 from parabolix.operators.compilation import Array, kernel
 from parabolix.operators.reductions import all_finite, extremes
-from parabolix.symbolic.bound import Setting, lattice
+from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import kinks_along, switches
@@ -44,8 +44,8 @@ def _flat_kinks(form: Form, expression: Any) -> tuple[int, tuple[Any, ...]] | No
     return (used[0], points) if points and not unsolved else None
 
 
-def known_kinks(setting: Setting, expression: Any) -> list[float]:
-    return setting.constants(_roughness(setting.form, expression)[1] or ())
+def known_kinks(bound: BoundProblem, expression: Any) -> list[float]:
+    return bound.constants(_roughness(bound.form, expression)[1] or ())
 
 
 def is_rough(form: Form, expression: Any) -> bool:
@@ -64,31 +64,31 @@ def on_grid(value: Any, shape: tuple[int, ...]) -> Array:
 
 
 def sample(
-    setting: Setting, expression: Any, nodes: Sequence[Array], t: Any, averaged: bool
+    bound: BoundProblem, expression: Any, nodes: Sequence[Array], t: Any, averaged: bool
 ) -> Array:
     """Nothing is checked here: the caller knows which nodes must be finite."""
-    spatial, known = _roughness(setting.form, expression) if averaged else ((), None)
+    spatial, known = _roughness(bound.form, expression) if averaged else ((), None)
     if spatial and known:
-        kinks = formula(known)(setting.values)
-        return _on_line(lambda x: setting.raw(expression, x, t), nodes[0], kinks)
+        kinks = formula(known)(bound.values)
+        return _on_line(lambda x: bound.raw(expression, x, t), nodes[0], kinks)
     spatial = spatial if known is None else ()
     if spatial and nodes[0].ndim > 1:
         raise ProblemError("A stack of problems needs its kinks at points that are known.")
     if spatial and np.ndim(t):
-        return np.array([sample(setting, expression, nodes, time, True) for time in t.ravel()])
-    if spatial and (flat := _flat_kinks(setting.form, expression)):
-        k, kinks = flat[0], formula(flat[1])(setting.values)
+        return np.array([sample(bound, expression, nodes, time, True) for time in t.ravel()])
+    if spatial and (flat := _flat_kinks(bound.form, expression)):
+        k, kinks = flat[0], formula(flat[1])(bound.values)
 
         def with_axis_last(x: Sequence[Array]) -> Array:
             vectors = [*nodes[:k], *x, *nodes[k + 1 :]]
-            values = setting.raw(expression, lattice(vectors), t)
+            values = bound.raw(expression, lattice(vectors), t)
             return on_grid(values, tuple(map(len, vectors))).swapaxes(k, -1)
 
         return _on_line(with_axis_last, nodes[k], kinks).swapaxes(k, -1)
     shape = (*nodes[0].shape, *map(len, nodes[1:]))
-    values = on_grid(setting.raw(expression, lattice(nodes), t), shape)
+    values = on_grid(bound.raw(expression, lattice(nodes), t), shape)
     if spatial:
-        function, *surfaces = (lambda x, e=e: setting.raw(e, x, t) for e in (expression, *spatial))
+        function, *surfaces = (lambda x, e=e: bound.raw(e, x, t) for e in (expression, *spatial))
         _average_crossed_cells(values, function, surfaces, nodes)
     return values
 

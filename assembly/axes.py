@@ -12,7 +12,7 @@ from parabolix.assembly.averaging import on_grid, sample
 from parabolix.assembly.convection import central_rule, drift_weights, weights_of
 from parabolix.assembly.ends import End
 from parabolix.operators.compilation import Array
-from parabolix.symbolic.bound import Setting, along, lattice
+from parabolix.symbolic.bound import BoundProblem, along, lattice
 
 
 class Axis:
@@ -107,7 +107,7 @@ class Axis:
 
 @dataclass
 class Grid:
-    setting: Setting
+    bound: BoundProblem
     axes: tuple[Axis, ...]
     window: tuple[float, float] | None
     averaged: bool
@@ -128,10 +128,10 @@ class Grid:
 
     def data(self, expression: Any, t: Any, what: str) -> Array:
         """An expression on the unknowns: cell averaged at kinks, and lifted onto the layers."""
-        setting = self.setting
+        bound = self.bound
         # Averaging needs the fixed nodes too, as they bound the outermost cells.
         points = [axis.sampled(axis.nodes) for axis in self.axes]
-        values = sample(setting, expression, points, t, self.averaged)
+        values = sample(bound, expression, points, t, self.averaged)
         for k, axis in enumerate(self.axes):
             start, stop = (
                 axis.free.start,
@@ -142,7 +142,7 @@ class Grid:
                 _average_across_seam(values, (..., 0, *tail), (..., -1, *tail), axis)
             kept: Any = (..., slice(start, stop), *tail)
             values, points[k] = values[kept], points[k][..., start:stop]
-        setting.finite(values, expression, lattice(points), t, what)
+        bound.finite(values, expression, lattice(points), t, what)
         return self._lifted(values, None)
 
     def _lifted(self, values: Array, skip: int | None) -> Array:
@@ -152,12 +152,12 @@ class Grid:
 
     def boundary_data(self, k: int, end: End, t: Any, points: Sequence[Any]) -> Any:
         """The right-hand side of an end's condition at `points`; the k-th is replaced."""
-        setting, form = self.setting, self.setting.form
+        bound, form = self.bound, self.bound.form
         face = lattice([np.float64(end.position) if j == k else x for j, x in enumerate(points)])
-        data = setting.evaluate(end.relation.data, face, t, f"The data at {end.name}")
+        data = bound.evaluate(end.relation.data, face, t, f"The data at {end.name}")
         if end.kind == "fixed" and self.window is not None:
-            weight = setting.raw(end.relation.weights[0], face, t)
-            floor = setting.raw(form.obstacle, face, t)
+            weight = bound.raw(end.relation.weights[0], face, t)
+            floor = bound.raw(form.obstacle, face, t)
             binds = (self.window[0] <= t) & (t <= self.window[1]) & (data / weight < floor)
             data = np.where(binds, weight * floor, data)
         return data
@@ -189,7 +189,7 @@ class Grid:
             for end in axis.ends:
                 if end.kind == "fixed":
                     face = lattice([end.position if j == k else x for j, x in enumerate(nodes)])
-                    weight = self.setting.raw(end.relation.weights[0], face, t)
+                    weight = self.bound.raw(end.relation.weights[0], face, t)
                     values[(*before, end.edge)] = self.boundary_data(k, end, t, nodes) / weight
             if axis.cyclic:
                 values[(*before, -1)] = values[(*before, 0)]

@@ -17,11 +17,11 @@ import numpy as np
 from parabolix.assembly.axes import Axis
 from parabolix.assembly.discretization import Discretization, Options, assemble_on
 from parabolix.assembly.ends import End
-from parabolix.assembly.transparent.open_ends import Openings
+from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.errors import ProblemError
 from parabolix.grids.dates import Dates
 from parabolix.operators.compilation import Array
-from parabolix.symbolic.calls import unknown_probes
+from parabolix.symbolic.calls import unknown_calls
 from parabolix.symbolic.form import Form
 
 HALO = 2
@@ -93,9 +93,9 @@ def _cut_end(end: End, nodes: Array, node: int) -> End:
 def _moved_along(form: Form, k: int) -> bool:
     """Whether an event reads the solution further along axis k than the halo reaches."""
     return any(
-        probe.arguments[k] != form.space[k] or probe.orders[k] > HIGHEST_DERIVATIVE
+        call.arguments[k] != form.space[k] or call.orders[k] > HIGHEST_DERIVATIVE
         for _, expression in form.events
-        for probe in unknown_probes(expression)
+        for call in unknown_calls(expression)
     )
 
 
@@ -124,7 +124,7 @@ def share_out(form: Form, axes: Sequence[Axis], rank: int, ranks: int) -> list[S
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Block(Discretization):
-    """`nodes` and `values` leave out the halo; `openings.lines` are those of the whole grid."""
+    """`nodes` and `values` leave out the halo; `open_ends.lines` are those of the whole grid."""
 
     shares: Sequence[Share]
     whole_axes: Sequence[Axis]
@@ -140,14 +140,14 @@ class Block(Discretization):
 def assemble_block(
     axes: Sequence[Axis],
     shares: Sequence[Share],
-    openings: Openings,
+    open_ends: OpenEnds,
     dates: Dates,
     times: list[float],
     options: Options,
     fill_halo: Callable[[Array], None],
 ) -> Block:
     own_axes, shown = [], []
-    for axis, share, visible in zip(axes, shares, openings.shown, strict=True):
+    for axis, share, visible in zip(axes, shares, open_ends.shown, strict=True):
         own_axis, picks = share.cut_out()
         first, last, _ = visible.indices(axis.nodes.size)
         limits = (max(first, share.nodes.start), min(last, share.nodes.stop))
@@ -155,15 +155,15 @@ def assemble_block(
         shown.append(slice(*picks.searchsorted(limits).tolist()))
     outsides = {
         (k, side): outside
-        for (k, side), outside in openings.outsides.items()
+        for (k, side), outside in open_ends.outsides.items()
         if own_axes[k].ends[side] is axes[k].ends[side]
     }
-    own_openings = replace(openings, shown=shown, outsides=outsides)
-    system = assemble_on(tuple(own_axes), own_openings, dates, times, options, None)
+    own_open_ends = replace(open_ends, shown=shown, outsides=outsides)
+    system = assemble_on(tuple(own_axes), own_open_ends, dates, times, options, None)
     return Block(
         **{field.name: getattr(system, field.name) for field in fields(system)},
         shares=shares,
         whole_axes=axes,
-        whole_nodes=[a.nodes[visible] for a, visible in zip(axes, openings.shown, strict=True)],
+        whole_nodes=[a.nodes[visible] for a, visible in zip(axes, open_ends.shown, strict=True)],
         fill_halo=fill_halo,
     )

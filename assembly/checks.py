@@ -13,7 +13,7 @@ from parabolix.assembly.ends import End
 from parabolix.assembly.singular_ends import with_centres, with_limits_at_free_ends
 from parabolix.errors import ProblemError, warn
 from parabolix.operators.reductions import all_finite, any_true, extremes
-from parabolix.symbolic.bound import Setting, lattice
+from parabolix.symbolic.bound import BoundProblem, lattice
 
 _NAMES = ("The diffusion", "The drift", "The reaction")
 _AT_A_CENTRE = " The exception is a centre of symmetry, like r = 0 in u_r / r: give it Neumann(0)."
@@ -22,16 +22,16 @@ _ROUNDING = 1e-12
 
 def coefficients(grid: Grid, k: int, expressions: tuple[Any, ...], t: Any) -> list[Any]:
     """Diffusion, drift and reaction along axis k: finite, parabolic, and fitting the ends."""
-    setting, coordinates = grid.setting, grid.coordinates
+    bound, coordinates = grid.bound, grid.coordinates
     values = with_centres(grid, k, expressions, t)
     if not all(map(all_finite, values)):
         values = with_limits_at_free_ends(grid, expressions, values, t)
         for order, name in enumerate(_NAMES):
             advice = _AT_A_CENTRE if order == 1 else ""
-            setting.finite(values[order], expressions[order], coordinates, t, name, advice)
+            bound.finite(values[order], expressions[order], coordinates, t, name, advice)
     for order in (1, 2) if len(grid.axes) == 1 else ():
         # Sampled at the nodes, a jump in one of these would cost an order of accuracy.
-        if grid.axes[0].cyclic or is_rough(setting.form, expressions[order]):
+        if grid.axes[0].cyclic or is_rough(bound.form, expressions[order]):
             real, averaged = grid.axes[0].real, grid.data(expressions[order], t, _NAMES[order])
             values[order] = on_grid(values[order], grid.shape)
             values[order][..., real] = averaged[..., real]
@@ -48,7 +48,7 @@ def coefficients(grid: Grid, k: int, expressions: tuple[Any, ...], t: Any) -> li
 
 
 def _refuse_negative(grid: Grid, expression: Any, diffusion: Any, t: Any) -> None:
-    setting, form = grid.setting, grid.setting.form
+    bound, form = grid.bound, grid.bound.form
     # Rounding is measured against the neighbours: far out the diffusion may be vastly larger.
     from scipy.ndimage import maximum_filter
 
@@ -65,7 +65,7 @@ def _refuse_negative(grid: Grid, expression: Any, diffusion: Any, t: Any) -> Non
     )
     raise ProblemError(
         f"The diffusion along the march, {form.show(expression)}, is negative "
-        f"({diffusion[negative].flat[0]:.3g}) at {setting.where(negative, grid.coordinates, t)}. "
+        f"({diffusion[negative].flat[0]:.3g}) at {bound.where(negative, grid.coordinates, t)}. "
         + advice
     )
 
@@ -100,7 +100,7 @@ def _check_end(grid: Grid, k: int, end: End, diffusion: Any, drift: Any, t: Any)
         )
         raise ProblemError(
             f"The end {end.name} needs a boundary condition: {reason} at "
-            f"{grid.setting.where(missing, grid.face(k, end), t)}. Give one with boundary=."
+            f"{grid.bound.where(missing, grid.face(k, end), t)}. Give one with boundary=."
         )
 
 
@@ -112,19 +112,19 @@ def _thinned(grid: Grid, most: int) -> list[Any]:
 
 def check_correlations(grid: Grid, times: Sequence[float]) -> None:
     """The diffusion matrix must be positive semidefinite."""
-    setting, form, dimension = grid.setting, grid.setting.form, len(grid.axes)
+    bound, form, dimension = grid.bound, grid.bound.form, len(grid.axes)
     points = _thinned(grid, 4000)
     for t in times:
-        deviations = [np.sqrt(np.abs(d)) for d in setting.raw(form.rates.diffusion, points, t)]
+        deviations = [np.sqrt(np.abs(d)) for d in bound.raw(form.rates.diffusion, points, t)]
         correlations = {}
         for i, j, expression in form.rates.mixed:
-            half = setting.raw(expression, points, t) / 2
+            half = bound.raw(expression, points, t) / 2
             rho = correlations[i, j] = half / (deviations[i] * deviations[j])
             if np.any(bad := np.abs(rho) > 1 + 1e-9):
                 raise ProblemError(
                     f"The diffusion matrix is not positive semidefinite: the coefficient "
                     f"{form.show(expression)} implies a correlation of {form.space[i]} and "
-                    f"{form.space[j]} beyond ±1 at {setting.where(bad, points, t)}."
+                    f"{form.space[j]} beyond ±1 at {bound.where(bad, points, t)}."
                 )
         if dimension > 2:
             shape = np.broadcast_shapes(*map(np.shape, correlations.values()))
@@ -134,23 +134,23 @@ def check_correlations(grid: Grid, times: Sequence[float]) -> None:
             if np.any(bad := np.linalg.eigvalsh(matrix)[..., 0] < -1e-9):
                 raise ProblemError(
                     "The diffusion matrix is not positive semidefinite: the correlations "
-                    f"contradict each other at {setting.where(bad, points, t)}."
+                    f"contradict each other at {bound.where(bad, points, t)}."
                 )
 
 
 def largest_growth(grid: Grid, times: Sequence[float]) -> float:
-    setting, reaction = grid.setting, grid.setting.form.rates.reaction
-    values = (setting.raw(reaction, grid.coordinates, t) for t in times)
+    bound, reaction = grid.bound, grid.bound.form.rates.reaction
+    values = (bound.raw(reaction, grid.coordinates, t) for t in times)
     return max(float(np.nanmax(v) if isinstance(v, np.ndarray) else v) for v in values)
 
 
-def warn_of_jumping_diffusion(setting: Setting, low: float, high: float, t: float) -> None:
+def warn_of_jumping_diffusion(bound: BoundProblem, low: float, high: float, t: float) -> None:
     """SymPy differentiates a Piecewise piece by piece, so (k·u_x)_x arrives here as k·u_xx."""
-    (x,), (diffusion,) = setting.form.space, setting.form.rates.diffusion
-    for kink in known_kinks(setting, diffusion):
+    (x,), (diffusion,) = bound.form.space, bound.form.rates.diffusion
+    for kink in known_kinks(bound, diffusion):
         if low < kink < high:
             sides = kink + (abs(kink) or high - low) * np.array([-1e-6, -1e-9, 1e-9, 1e-6])
-            nearby = setting.raw(diffusion, [sides], t)
+            nearby = bound.raw(diffusion, [sides], t)
             if abs(nearby[2] - nearby[1]) > max(1e-4 * nearby.max(), 0.5 * np.ptp(nearby)):
                 warn(
                     f"The diffusion jumps at {x} = {kink:g}. The solution keeps its slope "
@@ -161,13 +161,13 @@ def warn_of_jumping_diffusion(setting: Setting, low: float, high: float, t: floa
 
 def warn_of_oscillations(grid: Grid, t: float) -> None:
     """Central differences ring at a kink whose cell Péclet number is above 2."""
-    setting, form, (axis,) = grid.setting, grid.setting.form, grid.axes
-    for kink in known_kinks(setting, form.data):
+    bound, form, (axis,) = grid.bound, grid.bound.form, grid.axes
+    for kink in known_kinks(bound, form.data):
         if axis.nodes[0] < kink < axis.nodes[-1]:
             above = axis.nodes.searchsorted(kink)
             width = axis.nodes[above] - axis.nodes[above - 1]
             rates = (form.rates.diffusion[0], form.rates.drift[0])
-            diffusion, drift = setting.raw(rates, [np.float64(kink)], t)
+            diffusion, drift = bound.raw(rates, [np.float64(kink)], t)
             if abs(drift) * width > 2 * diffusion >= 0:
                 warn(
                     f"At the kink {form.space[0]} = {kink:g} the drift outweighs the diffusion "

@@ -19,14 +19,14 @@ from parabolix.assembly.jumps import PRODUCTS, jump_part
 from parabolix.assembly.parts import axis_part, mixed_part, recent
 from parabolix.assembly.transparent.convolutions import with_memory_rows
 from parabolix.assembly.transparent.extended import with_extended_rows
-from parabolix.assembly.transparent.open_ends import Openings, build_end, open_up
+from parabolix.assembly.transparent.open_ends import OpenEnds, build_end, open_up
 from parabolix.errors import ProblemError
 from parabolix.grids.dates import Dates
 from parabolix.grids.lines import DEVIATIONS, Line, build_lines, by_axis, intervals_of
 from parabolix.grids.size_limit import check_memory
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import Floor, System
-from parabolix.symbolic.bound import Setting, lattice
+from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.calls import UNKNOWN
 from parabolix.symbolic.closures import SIDES
 from parabolix.symbolic.conditions import EhrhardtMickens, OpenEnd, TordeuxVoltchkova, Transparent
@@ -65,28 +65,28 @@ class Discretization(System):
     """
 
     grid: Grid
-    openings: Openings
+    open_ends: OpenEnds
     dates: Dates
 
     @property
     def nodes(self) -> tuple[Array, ...]:
-        pairs = zip(self.grid.axes, self.openings.shown, strict=True)
+        pairs = zip(self.grid.axes, self.open_ends.shown, strict=True)
         return tuple(axis.nodes[shown] for axis, shown in pairs)
 
     def values(self, u: Any, t: float) -> Array:
         """A vector of unknowns at time t as an array over `nodes`."""
-        return self.grid.expand(np.asarray(u, dtype=float), t)[tuple(self.openings.shown)]
+        return self.grid.expand(np.asarray(u, dtype=float), t)[tuple(self.open_ends.shown)]
 
     @cached_property
     def labels(self) -> list[str]:
         """A name for each unknown, and so for each row."""
-        space = self.grid.setting.form.space
+        space = self.grid.bound.form.space
         names = [axis.labels(x.name) for axis, x in zip(self.grid.axes, space, strict=True)]
         return [", ".join(combination) for combination in product(*names)]
 
     def exterior(self, side: str, axis: int = 0) -> Exterior:
         """The `symbol` and the free `solution` beyond the "low" or "high" transparent end."""
-        outside = self.openings.outsides.get((axis, SIDES.index(side) if side in SIDES else -1))
+        outside = self.open_ends.outsides.get((axis, SIDES.index(side) if side in SIDES else -1))
         if outside is None:
             raise ProblemError(f"Axis {axis} has no transparent end on the side {side!r}.")
         return outside.exterior
@@ -105,7 +105,7 @@ class Discretization(System):
     def after_events(self, t: float, u: Array) -> Array:
         if t not in self.dates.events or t == self.timeline.start:
             return u
-        expression = self.dates.replacement(self.grid.setting.form, t)
+        expression = self.dates.replacement(self.grid.bound.form, t)
         return self.replaced(t, u, expression, {UNKNOWN.name: self.field_before(t, u)})
 
     def field_before(self, t: float, u: Array) -> Field:
@@ -113,16 +113,16 @@ class Discretization(System):
 
     def replaced(self, t: float, u: Array, expression: Any, fields: Mapping[str, Field]) -> Array:
         """Overwrites u with the expression, which may call the named fields."""
-        grid, setting = self.grid, self.grid.setting
-        bound = Setting(setting.form, {**setting.values, **fields})
+        grid, bound = self.grid, self.grid.bound
+        with_fields = BoundProblem(bound.form, {**bound.values, **fields})
         nodes = [axis.nodes for axis in grid.axes]
         free = tuple(axis.free for axis in grid.axes)
-        after = sample(bound, expression, nodes, np.float64(t), grid.averaged)[free]
+        after = sample(with_fields, expression, nodes, np.float64(t), grid.averaged)[free]
         if not np.isfinite(after).all():
             points = lattice([x[part] for x, part in zip(nodes, free, strict=True)])
             raise ProblemError(
-                f"The event {setting.form.show(expression)} has no value at "
-                f"{setting.where(~np.isfinite(after), points, t)}: it needs the solution outside "
+                f"The event {bound.form.show(expression)} has no value at "
+                f"{bound.where(~np.isfinite(after), points, t)}: it needs the solution outside "
                 "the domain, where no condition gives it, or it is not finite. Clamp its argument "
                 "with Max or Min, or widen the domain."
             )
@@ -139,12 +139,12 @@ def _has_memory(end: Any) -> bool:
     return isinstance(end, OpenEnd) and not isinstance(end, Transparent | TordeuxVoltchkova)
 
 
-def _specs(setting: Setting, options: Options) -> list[Any]:
-    space = setting.form.space
+def _specs(bound: BoundProblem, options: Options) -> list[Any]:
+    space = bound.form.space
     given = options.grid
     if given is None:
         given = _DEFAULT_INTERVALS.get(len(space), 16)
-    specs = by_axis(setting, given, "grid") if isinstance(given, Mapping) else [given] * len(space)
+    specs = by_axis(bound, given, "grid") if isinstance(given, Mapping) else [given] * len(space)
     for x, spec in zip(space, specs, strict=True):
         if spec is None:
             raise ProblemError(f"grid has no entry for {x}.")
@@ -158,8 +158,8 @@ def _check_memory(counts: list[int], options: Options) -> None:
 
 
 def survey(
-    setting: Setting, dates: Dates, options: Options
-) -> tuple[Setting, list[Line], list[float]]:
+    bound: BoundProblem, dates: Dates, options: Options
+) -> tuple[BoundProblem, list[Line], list[float]]:
     """The problem as the march first meets it, its nodes, and times that sample its span."""
     check_rule(options.convection)
     if options.jump_product not in PRODUCTS:
@@ -169,52 +169,54 @@ def survey(
     timeline = dates.timeline
     if timeline.start in dates.events:
         first = (dates.events[timeline.start], timeline.holds_obstacle(timeline.start))
-        setting = Setting(starting_from(setting.form, *first), setting.values)
+        bound = BoundProblem(starting_from(bound.form, *first), bound.values)
     start: float = np.float64(timeline.just_after(timeline.start))
-    times = dates.sample_times() if setting.form.varies_in_time else [start]
+    times = dates.sample_times() if bound.form.varies_in_time else [start]
     if options.lines:
         _check_memory([line.nodes.size for line in options.lines], options)
-        return setting, list(options.lines), times
-    regions = by_axis(setting, options.region or {}, "region")
-    specs = _specs(setting, options)
-    lines = build_lines(setting, specs, regions, times, timeline.span, options.deviations)
+        return bound, list(options.lines), times
+    regions = by_axis(bound, options.region or {}, "region")
+    specs = _specs(bound, options)
+    lines = build_lines(bound, specs, regions, times, timeline.span, options.deviations)
     if len(lines) == 1:
-        checks.warn_of_jumping_diffusion(setting, lines[0].nodes[0], lines[0].nodes[-1], start)
-    return setting, lines, times
+        checks.warn_of_jumping_diffusion(bound, lines[0].nodes[0], lines[0].nodes[-1], start)
+    return bound, lines, times
 
 
-def lay_out(setting: Setting, dates: Dates, options: Options) -> tuple[Openings, list[float]]:
-    setting, lines, times = survey(setting, dates, options)
-    return open_up(setting, lines, dates, times, options.cover, options.chains), times
+def lay_out(bound: BoundProblem, dates: Dates, options: Options) -> tuple[OpenEnds, list[float]]:
+    bound, lines, times = survey(bound, dates, options)
+    return open_up(bound, lines, dates, times, options.cover, options.chains), times
 
 
-def build_axes(openings: Openings, convection: str, times: list[float]) -> tuple[Axis, ...]:
+def build_axes(open_ends: OpenEnds, convection: str, times: list[float]) -> tuple[Axis, ...]:
     def axis(k: int) -> Axis:
-        low, high = (build_end(openings, k, side, convection, times) for side in (0, 1))
-        return Axis(openings.lines[k].nodes, (low, high), convection)
+        low, high = (build_end(open_ends, k, side, convection, times) for side in (0, 1))
+        return Axis(open_ends.lines[k].nodes, (low, high), convection)
 
-    return tuple(map(axis, range(len(openings.lines))))
+    return tuple(map(axis, range(len(open_ends.lines))))
 
 
-def assemble(setting: Setting, dates: Dates, options: Options, steps: int | None) -> Discretization:
+def assemble(
+    bound: BoundProblem, dates: Dates, options: Options, steps: int | None
+) -> Discretization:
     """`steps` is the number of time steps if all are equal; only some boundaries need it."""
-    openings, times = lay_out(setting, dates, options)
-    axes = build_axes(openings, options.convection, times)
-    return assemble_on(axes, openings, dates, times, options, steps)
+    open_ends, times = lay_out(bound, dates, options)
+    axes = build_axes(open_ends, options.convection, times)
+    return assemble_on(axes, open_ends, dates, times, options, steps)
 
 
 def assemble_on(
     axes: tuple[Axis, ...],
-    openings: Openings,
+    open_ends: OpenEnds,
     dates: Dates,
     times: list[float],
     options: Options,
     steps: int | None,
 ) -> Discretization:
     """The first work on the whole grid; all before it is along single axes."""
-    setting, form, timeline = openings.setting, openings.setting.form, dates.timeline
+    bound, form, timeline = open_ends.bound, open_ends.bound.form, dates.timeline
     start = np.float64(timeline.just_after(timeline.start))
-    grid = Grid(setting, axes, timeline.window, options.averaging)
+    grid = Grid(bound, axes, timeline.window, options.averaging)
     parts = [axis_part(grid, k, start) for k in range(len(axes))]
     for part in parts:
         part.patches(start)  # Refuses an ill-posed problem now, and not in the first step.
@@ -235,24 +237,24 @@ def assemble_on(
         initial=grid.data(form.data, np.float64(timeline.start), what).ravel(),
         timeline=timeline,
         growth=checks.largest_growth(grid, times),
-        steady_source=not (form.varies_in_time and setting.depends_on_time(form.rates.source)),
+        steady_source=not (form.varies_in_time and bound.depends_on_time(form.rates.source)),
         jump_rate=jump_rate,
-        floor=floor_of(grid, openings, timeline.span, start),
+        floor=floor_of(grid, open_ends, timeline.span, start),
         grid=grid,
-        openings=openings,
+        open_ends=open_ends,
         dates=dates,
     )
-    if openings.outsides and timeline.span:
+    if open_ends.outsides and timeline.span:
         _add_published_conditions(system, options.convection, steps)
     return system
 
 
-def floor_of(grid: Grid, openings: Openings, span: float, start: float) -> Floor | None:
-    setting, obstacle = grid.setting, grid.setting.form.obstacle
+def floor_of(grid: Grid, open_ends: OpenEnds, span: float, start: float) -> Floor | None:
+    bound, obstacle = grid.bound, grid.bound.form.obstacle
     if grid.window is None:
         return None
     inside, watched = [axis.real for axis in grid.axes], []
-    for (k, side), outside in openings.outsides.items():
+    for (k, side), outside in open_ends.outsides.items():
         outside.check_obstacle(span)
         real = inside[k]
         inside[k] = slice(real.start + 1 - side, real.stop - side)
@@ -261,15 +263,15 @@ def floor_of(grid: Grid, openings: Openings, span: float, start: float) -> Floor
         watched.append((face, outside.exercise_message))
 
     def values(t: Any) -> Array:
-        return on_grid(setting.evaluate(obstacle, grid.coordinates, t, "The obstacle"), grid.shape)
+        return on_grid(bound.evaluate(obstacle, grid.coordinates, t, "The obstacle"), grid.shape)
 
-    steady = not setting.depends_on_time(obstacle)
+    steady = not bound.depends_on_time(obstacle)
     return Floor(recent(values, steady, start), steady, tuple(inside), watched)
 
 
 def _add_published_conditions(system: Discretization, convection: str, steps: int | None) -> None:
-    form, timeline = system.grid.setting.form, system.timeline
-    ends = [(o, form.ends[k][side]) for (k, side), o in system.openings.outsides.items()]
+    form, timeline = system.grid.bound.form, system.timeline
+    ends = [(o, form.ends[k][side]) for (k, side), o in system.open_ends.outsides.items()]
     remembering: Any = [(outside, end) for outside, end in ends if _has_memory(end)]
     extended = [(o, int(end.unknowns)) for o, end in ends if isinstance(end, TordeuxVoltchkova)]
     if not (remembering or extended):

@@ -12,7 +12,7 @@ import numpy as np
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.operators.reductions import all_finite
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.closures import (
     ZERO_CURVATURE,
     EndRelation,
@@ -75,22 +75,24 @@ class End:
     def is_linear(self) -> bool:
         return self.kind == "ghost" and self.relation is ZERO_CURVATURE
 
-    def halo(self, setting: Setting, face: Sequence[Any], t: Any, one_sided: bool) -> Sequence[Any]:
+    def halo(
+        self, bound: BoundProblem, face: Sequence[Any], t: Any, one_sided: bool
+    ) -> Sequence[Any]:
         """Weights of the three outermost unknowns and of the boundary data in the halo value."""
         if self.kind == "free" and not one_sided:
             return (*extrapolation_weights()({}, *self.spacings), 0.0)
         if self.relation is ZERO_CURVATURE:
             return _straight_halo(self.side)
-        weights = setting.raw(self.relation.weights, face, t)
+        weights = bound.raw(self.relation.weights, face, t)
         if self.kind == "fixed":
             end, inner, data = 0.0, 0.0, np.divide(1.0, weights[0])
         else:
             end, inner, data = ghost_weights(self.side)({}, *weights, np.float64(self.spacings[0]))
         if not all_finite(end + inner + data):
             good = np.isfinite(end + inner + data)
-            shown = tuple(map(setting.form.show, self.relation.weights))
+            shown = tuple(map(bound.form.show, self.relation.weights))
             raise ProblemError(
                 f"The condition at {self.name} says nothing about the solution at "
-                f"{setting.where(~good, face, t)}: its weights {shown} are zero or not finite."
+                f"{bound.where(~good, face, t)}: its weights {shown} are zero or not finite."
             )
         return end, inner, 0.0, data

@@ -65,9 +65,9 @@ class _Integral:
     def __init__(self, grid: Grid, jump: Jump, start: float, product: str) -> None:
         self.grid, self.jump, self.start = grid, jump, start
         self.axis = axis = grid.axes[jump.axis]
-        self.law = JumpLaw(grid.setting, jump)
+        self.law = JumpLaw(grid.bound, jump)
         if jump.multiplicative and (axis.nodes[0] < 0 or axis.cyclic):
-            x = grid.setting.form.space[jump.axis]
+            x = grid.bound.form.space[jump.axis]
             raise ProblemError(
                 f"Multiplicative jumps need {x} to be non-negative and not periodic."
             )
@@ -153,13 +153,13 @@ class _Integral:
 
     def _far_field(self, end: End, far: Array, t: float) -> Array:
         """Values at the end and beyond it, with the jump's axis first."""
-        grid, k, setting = self.grid, self.jump.axis, self.grid.setting
-        form, inner = setting.form, self.axis.nodes[1 - 3 * end.side]
+        grid, k, bound = self.grid, self.jump.axis, self.grid.bound
+        form, inner = bound.form, self.axis.nodes[1 - 3 * end.side]
         points = np.concatenate(([inner, end.position], far))
 
         def outside(expression: Any, time: float) -> Array:
             vectors = [points if j == k else a.coordinates for j, a in enumerate(grid.axes)]
-            values = setting.evaluate(
+            values = bound.evaluate(
                 expression, lattice(vectors), time, f"The far field beyond {end.name}"
             )
             return on_grid(values, tuple(map(len, vectors))).swapaxes(0, k)
@@ -191,17 +191,17 @@ class _Integral:
 
 def jump_part(grid: Grid, start: float, times: Sequence[float], product: str) -> tuple[Part, float]:
     """The part, and the largest rate at which jumps occur."""
-    setting, jumps = grid.setting, grid.setting.form.rates.jumps
+    bound, jumps = grid.bound, grid.bound.form.rates.jumps
     integrals = [_Integral(grid, jump, start, product) for jump in jumps]
-    steady = not setting.depends_on_time(*(jump.rate for jump in jumps))
+    steady = not bound.depends_on_time(*(jump.rate for jump in jumps))
     fixed = [e.relation for i in integrals for e in i.axis.ends if e.kind == "fixed"]
     moving = fixed and (
         grid.window is not None
-        or setting.depends_on_time(*(e for r in fixed for e in (r.data, *r.weights)))
+        or bound.depends_on_time(*(e for r in fixed for e in (r.data, *r.weights)))
     )
 
     def rates(t: float) -> list[Any]:
-        return [setting.evaluate(j.rate, grid.coordinates, t, "The jump rate") for j in jumps]
+        return [bound.evaluate(j.rate, grid.coordinates, t, "The jump rate") for j in jumps]
 
     def operator(t: float) -> Operator:
         pairs = zip(integrals, rates(t), strict=True)

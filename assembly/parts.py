@@ -56,7 +56,7 @@ class _Rows:
             if end.kind in ("open", "wrapped"):
                 continue
             outer = 2 * end.side
-            weights = end.halo(grid.setting, grid.face(k, end), t, one_sided)
+            weights = end.halo(grid.bound, grid.face(k, end), t, one_sided)
             if np.ndarray in map(type, weights):
                 shape = np.broadcast_shapes(bands.shape[1:], *map(np.shape, weights))
                 bands = bands.reshape(3, *[1] * (len(shape) + 1 - bands.ndim), *bands.shape[1:])
@@ -86,15 +86,13 @@ def has_data(grid: Grid, end: End) -> bool:
     if end.kind not in ("fixed", "ghost") or end.is_linear:
         return False
     floored = end.kind == "fixed" and grid.window is not None
-    return floored or not grid.setting.form.formula(end.relation.data).is_zero
+    return floored or not grid.bound.form.formula(end.relation.data).is_zero
 
 
 def _data_is_steady(grid: Grid, axes: Sequence[int]) -> bool:
     ends = [end for k in axes for end in grid.axes[k].ends if has_data(grid, end)]
     floored = grid.window is not None and any(end.kind == "fixed" for end in ends)
-    return not (
-        floored or (ends and grid.setting.depends_on_time(*(e.relation.data for e in ends)))
-    )
+    return not (floored or (ends and grid.bound.depends_on_time(*(e.relation.data for e in ends))))
 
 
 def _condition_weights(grid: Grid, axes: Sequence[int]) -> tuple[Any, ...]:
@@ -102,7 +100,7 @@ def _condition_weights(grid: Grid, axes: Sequence[int]) -> tuple[Any, ...]:
 
 
 def _varies_along_face(grid: Grid, k: int) -> bool:
-    uses = grid.setting.form.formula(_condition_weights(grid, [k])).uses
+    uses = grid.bound.form.formula(_condition_weights(grid, [k])).uses
     return any(used for j, used in enumerate(uses[:-1]) if j != k)
 
 
@@ -131,15 +129,14 @@ def _rows(grid: Grid, k: int, t: Any, diffusion: Any, drift: Any, reaction: Any)
 
 def axis_part(grid: Grid, k: int, start: Any) -> Part:
     """The derivatives along axis k, an equal share of the reaction and, for axis 0, the source."""
-    setting, form, dimension = grid.setting, grid.setting.form, len(grid.axes)
+    bound, form, dimension = grid.bound, grid.bound.form, len(grid.axes)
     rates = form.rates
     expressions = (rates.diffusion[k], rates.drift[k], rates.reaction)
     steady = not (
-        form.varies_in_time
-        and setting.depends_on_time(*expressions, *_condition_weights(grid, [k]))
+        form.varies_in_time and bound.depends_on_time(*expressions, *_condition_weights(grid, [k]))
     )
     has_source = k == 0 and not form.formula(rates.source).is_zero
-    steady_source = not (has_source and setting.depends_on_time(rates.source))
+    steady_source = not (has_source and bound.depends_on_time(rates.source))
 
     def build(t: Any) -> _Rows:
         diffusion, drift, reaction = checks.coefficients(grid, k, expressions, t)
@@ -185,7 +182,7 @@ def _factors(
     """One Kronecker term: for each axis a diagonal, times that axis's rows if it has any."""
     result = []
     for k, (axis, diagonal) in enumerate(zip(grid.axes, diagonals, strict=True)):
-        values = grid.setting.raw(diagonal, [axis.coordinates] * len(grid.axes), t)
+        values = grid.bound.raw(diagonal, [axis.coordinates] * len(grid.axes), t)
         matrix = sparse.diags_array(on_grid(values, (axis.size,))).tocsr()
         if k in rows:
             matrix = (
@@ -201,7 +198,7 @@ def _slope_rows(grid: Grid, k: int, t: Any, coefficient: Any) -> _Rows:
 
 def mixed_part(grid: Grid, start: float) -> Part:
     """Each mixed derivative is one first difference applied to another."""
-    setting, form = grid.setting, grid.setting.form
+    bound, form = grid.bound, grid.bound.form
     terms = []
     for i, j, coefficient in form.rates.mixed:
         # The outer difference needs the condition differentiated along its face.
@@ -214,14 +211,14 @@ def mixed_part(grid: Grid, start: float) -> Part:
         terms.append((outer, inner, split_mixed(form, coefficient, inner)))
     involved = sorted({k for outer, inner, _ in terms for k in (outer, inner)})
     coefficients = [coefficient for _, _, coefficient in form.rates.mixed]
-    steady = not setting.depends_on_time(*coefficients, *_condition_weights(grid, involved))
+    steady = not bound.depends_on_time(*coefficients, *_condition_weights(grid, involved))
     scratch = np.zeros(int(np.prod(grid.shape)))
 
     def build(t: Any) -> list[tuple[_Rows, _Rows, Any]]:
         built = []
         for outer, inner, split in terms:
             rest, own = (
-                setting.evaluate(e, grid.coordinates, t, "A mixed coefficient") for e in split
+                bound.evaluate(e, grid.coordinates, t, "A mixed coefficient") for e in split
             )
             built.append((_slope_rows(grid, outer, t, rest), _slope_rows(grid, inner, t, own), own))
         return built

@@ -19,7 +19,7 @@ def with_limits_at_free_ends(grid: Grid, expressions: Any, values: list[Any], t:
             if end.kind == "free":
                 nudge = np.maximum(1e-60 * end.spacings[0], 2 * np.spacing(abs(end.position)))
                 vector[..., end.edge] += (1 - 2 * end.side) * nudge
-    inside = grid.setting.raw(expressions, lattice(vectors), t)
+    inside = grid.bound.raw(expressions, lattice(vectors), t)
     return [np.where(np.isnan(v), w, v) for v, w in zip(values, inside, strict=True)]
 
 
@@ -28,8 +28,8 @@ def with_centres(grid: Grid, k: int, expressions: Sequence[Any], t: Any) -> list
 
     At a centre of symmetry the slope is zero and the drift has a pole: (c / r)·u_r tends to c·u_rr.
     """
-    setting, coordinates = grid.setting, grid.coordinates
-    diffusion, drift, reaction = setting.raw(expressions, coordinates, t)
+    bound, coordinates = grid.bound, grid.coordinates
+    diffusion, drift, reaction = bound.raw(expressions, coordinates, t)
     for end in grid.axes[k].ends:
         if not (end.relation.is_flat and isinstance(drift, np.ndarray)):
             continue
@@ -38,7 +38,7 @@ def with_centres(grid: Grid, k: int, expressions: Sequence[Any], t: Any) -> list
         points = (end.position + (1 - 2 * end.side) * f * end.spacings[0] for f in (1e-6, 2e-6))
         near, further = (
             (x - end.position)
-            * setting.raw(expressions[1], [*coordinates[:k], x, *coordinates[k + 1 :]], t)
+            * bound.raw(expressions[1], [*coordinates[:k], x, *coordinates[k + 1 :]], t)
             for x in points
         )
         pole = at_end & (np.abs(further - near) < 1e-3 * np.abs(near))

@@ -16,7 +16,7 @@ from parabolix.assembly.parts import axis_part, has_data, mixed_part
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import Part, Tangent
 from parabolix.symbolic import tangent
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calls import UNKNOWN
 from parabolix.symbolic.closures import EndRelation
 
@@ -44,20 +44,20 @@ def _with_ends(axis: Axis, conditions: Any) -> Axis:
 
 def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tangent:
     grid, timeline = system.grid, system.timeline
-    form, values = grid.setting.form, grid.setting.values
+    form, values = grid.bound.form, grid.bound.values
     start: Any = np.float64(timeline.just_after(timeline.start))
     driving = replace(
-        grid, setting=Setting(tangent.driving_form(form, parameter), values), parabolic=False
+        grid, bound=BoundProblem(tangent.driving_form(form, parameter), values), parabolic=False
     )
     own_form = tangent.own_form(form, parameter)
     axes = tuple(map(_with_ends, grid.axes, own_form.ends))
-    own = Grid(Setting(own_form, values), axes, None, grid.averaged)
+    own = Grid(BoundProblem(own_form, values), axes, None, grid.averaged)
 
     def differenced(build: Callable[[Grid], Part]) -> Drivers:
         """For rows that are not linear in the coefficients: the difference of two assemblies."""
         step = bump(values[parameter.name])
         moved = ({**values, parameter.name: values[parameter.name] + s} for s in (step, -step))
-        above, below = (build(replace(grid, setting=Setting(form, v))) for v in moved)
+        above, below = (build(replace(grid, bound=BoundProblem(form, v))) for v in moved)
         return [(0.5 / step, above), (-0.5 / step, below)]
 
     in_weights, in_jumps = tangent.nonlinear_uses(form, parameter)
@@ -87,7 +87,7 @@ def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tan
         system,
         parts=parts,
         initial=own.data(own_form.data, np.float64(timeline.start), "The data's slope").ravel(),
-        floor=floor_of(replace(own, window=grid.window), system.openings, timeline.span, start),
+        floor=floor_of(replace(own, window=grid.window), system.open_ends, timeline.span, start),
         grid=own,
     )
 
@@ -106,8 +106,8 @@ def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tan
 
 def _drives(driving: Grid, k: int) -> bool:
     """Whether the k-th part, which is the mixed one after the axes, depends on the parameter."""
-    rates = driving.setting.form.rates
+    rates = driving.bound.form.rates
     if k == len(driving.axes):
         return bool(rates.mixed)
     terms = (rates.diffusion[k], rates.drift[k], rates.reaction, *([] if k else [rates.source]))
-    return not all(driving.setting.form.formula(term).is_zero for term in terms)
+    return not all(driving.bound.form.formula(term).is_zero for term in terms)

@@ -18,15 +18,15 @@ from parabolix.grids.dates import dates_of
 from parabolix.grids.landmarks import kinks_on
 from parabolix.grids.lines import Line, bounds_of
 from parabolix.operators.system import Timeline
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 
 
-def _anchors(setting: Setting, axis: int, line: Line, t: float) -> list[float]:
+def _anchors(bound: BoundProblem, axis: int, line: Line, t: float) -> list[float]:
     cut = (line.nodes[0], line.nodes[-1])
     low, high = (
-        b if math.isfinite(b) else c for b, c in zip(bounds_of(setting, axis), cut, strict=True)
+        b if math.isfinite(b) else c for b, c in zip(bounds_of(bound, axis), cut, strict=True)
     )
-    return [low, *kinks_on(setting, axis, low, high, t)[0], high]
+    return [low, *kinks_on(bound, axis, low, high, t)[0], high]
 
 
 def _stops(timeline: Timeline, saved: list[float]) -> list[float]:
@@ -35,14 +35,14 @@ def _stops(timeline: Timeline, saved: list[float]) -> list[float]:
 
 def bumped(request: Request, parameter: Any, step: float) -> Request:
     values = {**request.values, parameter.name: request.values[parameter.name] + step}
-    setting, dates, lines = request.survey()
-    moved, old = Setting(setting.form, values), dates.timeline
+    bound, dates, lines = request.survey()
+    moved, old = BoundProblem(bound.form, values), dates.timeline
     with np.errstate(all="ignore"):
         new = dates_of(moved).timeline
         followed = []
         for k, line in enumerate(lines):
             before, after = (
-                _anchors(setting, k, line, old.start),
+                _anchors(bound, k, line, old.start),
                 _anchors(moved, k, line, new.start),
             )
             if len(before) != len(after):

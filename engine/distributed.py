@@ -22,7 +22,7 @@ from parabolix.solvers.petsc.backend import PETSc, PETScVI
 from parabolix.solvers.petsc.blocks import BlockBackend
 from parabolix.solvers.petsc.library import launched_ranks, library
 from parabolix.solvers.petsc.ranks import world
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.timestepping import adi
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.schedule import Leg
@@ -116,16 +116,16 @@ class _BlockRequest(Request):
             )
         return system, legs, saved
 
-    def assemble(self, setting: Setting, dates: Dates, count: int | None) -> Block:
+    def assemble(self, bound: BoundProblem, dates: Dates, count: int | None) -> Block:
         assert isinstance(self.backend, BlockBackend)
         ranks = world()
-        openings, times = lay_out(setting, dates, self.options)
-        axes = build_axes(openings, self.options.convection, times)
+        open_ends, times = lay_out(bound, dates, self.options)
+        axes = build_axes(open_ends, self.options.convection, times)
         self._check_same_everywhere([axis.nodes for axis in axes])
-        shares = share_out(setting.form, axes, ranks.rank, ranks.size)
+        shares = share_out(bound.form, axes, ranks.rank, ranks.size)
         self.backend.place(shares, HALO)
         return assemble_block(
-            axes, shares, openings, dates, times, self.options, self.backend.fill_halo
+            axes, shares, open_ends, dates, times, self.options, self.backend.fill_halo
         )
 
     def _check_same_everywhere(self, nodes: list[Any]) -> None:

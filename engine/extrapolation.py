@@ -15,8 +15,8 @@ from parabolix.engine.level import Level
 from parabolix.errors import ProblemError, SolverError
 from parabolix.operators.compilation import Array
 from parabolix.operators.reductions import all_finite, extremes
-from parabolix.symbolic.bound import Setting
-from parabolix.symbolic.calls import UNKNOWN, unknown_probes
+from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.calls import UNKNOWN, unknown_calls
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import invert
@@ -31,7 +31,7 @@ def _composed(form: Form, outer: sp.Expr, inner: sp.Expr) -> sp.Expr:
 
 @once_per_form
 def _arguments(form: Form, expression: sp.Expr) -> tuple[sp.Expr, ...]:
-    return unknown_probes(expression)[0].arguments
+    return unknown_calls(expression)[0].arguments
 
 
 @once_per_form
@@ -46,13 +46,13 @@ def _inverse(form: Form, image: sp.Expr, k: int) -> sp.Expr:
 @once_per_form
 def _orders(form: Form, expression: sp.Expr) -> tuple[int, ...] | None:
     """The orders of the derivative of the unknown that the expression is, if it is no more."""
-    probes = unknown_probes(expression)
-    plain = probes == [expression] and expression.arguments == form.variables
+    calls = unknown_calls(expression)
+    plain = calls == [expression] and expression.arguments == form.variables
     return expression.orders if plain else None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Blend:
+class Extrapolation:
     problem: Problem
     _levels: Sequence[tuple[float, Level]]
     """Weights and levels; the last is the finest."""
@@ -102,10 +102,10 @@ class Blend:
         level = self._finest
         system, form = level.run.system, level.run.request.problem.form
         if level.t == system.timeline.start:
-            expression = system.grid.setting.form.data
+            expression = system.grid.bound.form.data
         else:
             expression = _composed(
-                form, system.dates.replacement(form, level.t), system.openings.view
+                form, system.dates.replacement(form, level.t), system.open_ends.view
             )
         expression = _composed(form, self._view, expression)
         for symbol in self._derivatives:
@@ -135,20 +135,20 @@ class Blend:
 
     def _check_inside(self, points: Sequence[Array]) -> None:
         system, space = self._finest.run.system, self.problem.form.space
-        openings = system.openings
+        open_ends = system.open_ends
         for k, x in enumerate(self._solved_coordinates(points, self.time)[:-1]):
-            (low, high), (least, largest) = openings.lines[k].trusted, extremes(x)
+            (low, high), (least, largest) = open_ends.lines[k].trusted, extremes(x)
             if low <= least and largest <= high:
                 continue
             slack = 1e-12 * np.abs(x)
-            free = [system.grid.axes[k].cyclic or (k, side) in openings.places for side in (0, 1)]
+            free = [system.grid.axes[k].cyclic or (k, side) in open_ends.places for side in (0, 1)]
             inside = (
                 np.isfinite(x) & (free[0] | (x >= low - slack)) & (free[1] | (x <= high + slack))
             )
             if not inside.all():
                 ends = sorted(self._own(k, np.array([low, high])))
                 point = np.broadcast_to(points[k], inside.shape)[~inside].flat[0]
-                bounds = Setting(self.problem.form, openings.setting.values).constants(
+                bounds = BoundProblem(self.problem.form, open_ends.bound.values).constants(
                     self.problem.form.bounds[k]
                 )
                 advice = (
@@ -181,17 +181,17 @@ class Blend:
         form, system = self.problem.form, self._finest.run.system
         t, orders = np.float64(self.time), _orders(form, self._expression)
         fields = {UNKNOWN.name: self._blend, TANGENT.name: self._blend_tangents}
-        setting = Setting(form, {**system.grid.setting.values, **fields})
+        bound = BoundProblem(form, {**system.grid.bound.values, **fields})
         with np.errstate(all="ignore"):
             if orders is None:
-                result = setting.raw(self._expression, points, t) + 0 * sum(points)
+                result = bound.raw(self._expression, points, t) + 0 * sum(points)
             else:
                 result = self._blend(orders, *points, t)
             if not self._derivatives and system.timeline.holds_obstacle(self._finest.t):
                 # Between nodes the interpolant may dip below the obstacle.
-                result = np.maximum(result, setting.raw(form.obstacle, points, t))
+                result = np.maximum(result, bound.raw(form.obstacle, points, t))
         if not all_finite(result):
-            where = setting.where(~np.isfinite(result), points, t)
+            where = bound.where(~np.isfinite(result), points, t)
             if self._finest.t in system.dates.events:
                 raise ProblemError(
                     f"The event on this date has no value at {where}: it needs the solution "
@@ -201,8 +201,10 @@ class Blend:
         return np.asarray(result)
 
     @property
-    def _used(self) -> Blend:
-        return Blend(self.problem, [pair for pair in self._levels if pair[0]], self._derivatives)
+    def _used(self) -> Extrapolation:
+        return Extrapolation(
+            self.problem, [pair for pair in self._levels if pair[0]], self._derivatives
+        )
 
     def _difference(self, parameter: sp.Symbol, points: Sequence[Array]) -> Array:
         rest = list(self._derivatives)

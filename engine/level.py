@@ -41,7 +41,7 @@ class Level:
 
     @property
     def has_chains(self) -> bool:
-        return bool(self.run.system.openings.places) and self.run.request.options.chains
+        return bool(self.run.system.open_ends.places) and self.run.request.options.chains
 
     def without_chains(self) -> Level:
         """A chain is built for one parameter value, so tangents need real nodes in its place."""
@@ -78,9 +78,9 @@ class Level:
         t = self.t if self.t == timeline.start else timeline.just_before(self.t)
         field = self._field(system.grid.expand(self.run.states[self.t], t))
         level = self._tangent_of[0] if self._tangent_of else self
-        if timeline.holds_obstacle(t) and has_peaks(level.run.system.grid.setting.form):
+        if timeline.holds_obstacle(t) and has_peaks(level.run.system.grid.bound.form):
             values = field.values if level is self else level.field.values
-            peaks = peaks_in_contact(level.run.system.grid.setting, field.nodes[0], values, t)
+            peaks = peaks_in_contact(level.run.system.grid.bound, field.nodes[0], values, t)
             return replace(field, kinks=peaks)
         return field
 
@@ -92,8 +92,8 @@ class Level:
         t = np.float64(timeline.just_before(self.t))
         rate = (system.operator(t) @ u + system.forcing(t)).reshape(system.shape)
         if system.floor is not None and timeline.holds_obstacle(t):
-            form, floor = grid.setting.form, system.floor.values(t)
-            rise = form.direction * grid.setting.raw(
+            form, floor = grid.bound.form, system.floor.values(t)
+            rise = form.direction * grid.bound.raw(
                 derivative(form, form.obstacle, form.time), grid.coordinates, t
             )
             touching = u.reshape(system.shape) <= floor + 1e-13 * np.abs(floor)
@@ -119,9 +119,9 @@ class Level:
 
     def _uncovered(self, arguments: Sequence[Any]) -> dict[tuple[int, int], float]:
         """The points furthest beyond each transparent end."""
-        openings, cover = self.run.system.openings, {}
-        for k, side in openings.places:
-            furthest, edge = float(extremes(arguments[k])[side]), openings.lines[k].trusted[side]
+        open_ends, cover = self.run.system.open_ends, {}
+        for k, side in open_ends.places:
+            furthest, edge = float(extremes(arguments[k])[side]), open_ends.lines[k].trusted[side]
             if math.isfinite(furthest) and (2 * side - 1) * (furthest - edge) > 1e-12 * abs(edge):
                 cover[k, side] = furthest
         return cover

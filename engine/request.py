@@ -22,7 +22,7 @@ from parabolix.grids.lines import Line
 from parabolix.operators.compilation import Array
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend, Statistics
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.march import march
 from parabolix.timestepping.schedule import Leg, Step, count_if_constant, plan, snap
@@ -46,10 +46,10 @@ class Request:
         return replace(self, options=replace(self.options, **changes))
 
     @np.errstate(all="ignore")
-    def survey(self) -> tuple[Setting, Dates, list[Line]]:
-        setting = Setting(self.problem.form, self.values)
-        dates = dates_of(setting)
-        return setting, dates, survey(setting, dates, self.options)[1]
+    def survey(self) -> tuple[BoundProblem, Dates, list[Line]]:
+        bound = BoundProblem(self.problem.form, self.values)
+        dates = dates_of(bound)
+        return bound, dates, survey(bound, dates, self.options)[1]
 
     def schedule(self, dates: Dates) -> tuple[list[Leg], list[float]]:
         """The time grid and the times to save."""
@@ -59,17 +59,17 @@ class Request:
             steps = (200 if len(form.space) == 1 else 100) + 4 * len(dates.timeline.stops)
         return plan(dates.timeline, steps, saved, graded=not needs_constant_steps(form)), saved
 
-    def assemble(self, setting: Setting, dates: Dates, count: int | None) -> Discretization:
-        return assemble(setting, dates, self.options, count)
+    def assemble(self, bound: BoundProblem, dates: Dates, count: int | None) -> Discretization:
+        return assemble(bound, dates, self.options, count)
 
     @np.errstate(all="ignore")
     def prepare(self, dates: Dates | None = None) -> tuple[Discretization, list[Leg], list[float]]:
         """The system, its time grid and the times to save."""
-        setting = Setting(self.problem.form, self.values)
-        dates = dates or dates_of(setting)
+        bound = BoundProblem(self.problem.form, self.values)
+        dates = dates or dates_of(bound)
         legs, saved = self.schedule(dates)
-        count = count_if_constant(legs) if needs_constant_steps(setting.form) else None
-        return self.assemble(setting, dates, count), legs, saved
+        count = count_if_constant(legs) if needs_constant_steps(bound.form) else None
+        return self.assemble(bound, dates, count), legs, saved
 
     @np.errstate(all="ignore")
     def run(

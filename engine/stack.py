@@ -21,7 +21,7 @@ from parabolix.solvers import twisted
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
 from parabolix.solvers.protocol import Statistics
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.timestepping.compiled.side_by_side import march_side_by_side
 from parabolix.timestepping.march import FINAL_SUBSTEPS
@@ -87,7 +87,7 @@ class Stack:
 
     def __init__(self, requests: Sequence[Request], dates: Sequence[Dates]) -> None:
         self._request, self._dates = requests[0], dates[0]
-        self._first = Setting(self._request.problem.form, self._request.values)
+        self._first = BoundProblem(self._request.problem.form, self._request.values)
         self.values = {
             name: value
             if callable(value)
@@ -104,24 +104,24 @@ class Stack:
         if form.obstacle is None:
             return values
         with np.errstate(all="ignore"):
-            floor = Setting(form, self._chosen(rows)).raw(form.obstacle, [points], 0.0)
+            floor = BoundProblem(form, self._chosen(rows)).raw(form.obstacle, [points], 0.0)
         return np.asarray(np.maximum(values, floor))
 
     def _grid(self, rows: Any, nodes: Array) -> Grid:
         """The kinds of its ends are those of the first member."""
         options = self._request.options
         line = Line(nodes[0], (nodes[0, 0], nodes[0, -1]))
-        openings, times = lay_out(self._first, self._dates, Options(lines=(line,)))
-        (single,) = build_axes(openings, options.convection, times)
+        open_ends, times = lay_out(self._first, self._dates, Options(lines=(line,)))
+        (single,) = build_axes(open_ends, options.convection, times)
         ends = []
         for end in single.ends:
             outer, inner, third = (nodes[:, [-1 - k if end.side else k]] for k in range(3))
             spacings = (abs(inner - outer), abs(third - inner))
             ends.append(replace(end, position=outer, spacings=spacings))
         axis = Axis(nodes, (ends[0], ends[1]), options.convection)
-        setting = Setting(openings.setting.form, self._chosen(rows))
-        window = None if setting.form.obstacle is None else (-np.inf, np.inf)
-        return Grid(setting, (axis,), window, options.averaging)
+        bound = BoundProblem(open_ends.bound.form, self._chosen(rows))
+        window = None if bound.form.obstacle is None else (-np.inf, np.inf)
+        return Grid(bound, (axis,), window, options.averaging)
 
     def march(self, rows: Any, nodes: Array, steps: Any) -> Marched:
         """A member that this cannot serve comes out as NaN."""
@@ -135,7 +135,7 @@ class Stack:
         times, spans = start + (end - start) * fractions[:, None, None], np.abs(end - start)
         with np.errstate(all="ignore"):
             grid = self._grid(rows, nodes)
-            setting, form = grid.setting, grid.setting.form
+            bound, form = grid.bound, grid.bound.form
             part = axis_part(grid, 0, times[0])
             assert part.bands is not None
             bands, edges, source = part.bands(times), np.zeros((len(times), len(nodes), 2)), 0.0
@@ -146,7 +146,7 @@ class Stack:
                     edges[..., index] += values
             floor = -np.inf
             if form.obstacle is not None:
-                floor = setting.evaluate(form.obstacle, grid.coordinates, start, "The obstacle")
+                floor = bound.evaluate(form.obstacle, grid.coordinates, start, "The obstacle")
             states = march_side_by_side(
                 [*bands, source, floor, grid.data(form.data, start, "The data")],
                 *(
@@ -156,11 +156,11 @@ class Stack:
                     spans.ravel(),
                 ),
             )
-            growth = setting.raw(form.rates.reaction, grid.coordinates, start) * spans
+            growth = bound.raw(form.rates.reaction, grid.coordinates, start) * spans
             states[(growth * block.sizes.max() >= timeline.span).any(axis=1)] = np.nan
             values, kinks = grid.expand(states, times[-1]), np.zeros((len(nodes), 0), bool)
             if has_peaks(form):
-                kinks = peaks_in_contact(setting, nodes, values, end)
+                kinks = peaks_in_contact(bound, nodes, values, end)
         count, monotone = block.sizes.size, (bands[::2, :, 1:-1] >= 0).all(axis=(0, 2))
         return Marched(
             nodes, states, values, Statistics(count, count, count, count), monotone, kinks

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from parabolix.grids.placement import Density
-from parabolix.grids.truncation import Reach
+from parabolix.grids.truncation import Propagation
 
 Peak = tuple[float, float, float]
 
@@ -21,7 +21,7 @@ class Crowding:
     carries a rough point.
     """
 
-    def __init__(self, reach: Reach, bounds: Sequence[float], cut: Sequence[float]) -> None:
+    def __init__(self, reach: Propagation, bounds: Sequence[float], cut: Sequence[float]) -> None:
         self._reach, self._bounds, self._cut = reach, bounds, cut
         self._finite = [end for end in bounds if math.isfinite(end)]
         self.travel = 0.0

@@ -13,7 +13,7 @@ import sympy as sp
 from parabolix.errors import ProblemError
 from parabolix.grids.quadrature import roots_on
 from parabolix.operators.system import SAME_TIME, Timeline
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.form import Form, after_events, floored, once_per_form
 from parabolix.symbolic.kinks import kinks_along
 
@@ -55,9 +55,9 @@ def _time_kinks(form: Form) -> list[tuple[tuple[Any, ...], tuple[Any, ...], bool
     return [entry for entry in kinks if entry[0] or entry[1]]
 
 
-def dates_of(setting: Setting) -> Dates:
-    form = setting.form
-    low, high = setting.constants(form.span)
+def dates_of(bound: BoundProblem) -> Dates:
+    form = bound.form
+    low, high = bound.constants(form.span)
     if not (math.isfinite(high - low) and low <= high):
         raise ProblemError(
             f"The span of {form.time}, {form.span}, is ({low:g}, {high:g}); it must not end before "
@@ -81,13 +81,13 @@ def dates_of(setting: Setting) -> Dates:
 
     events: dict[float, tuple[int, ...]] = {}
     for index, (times, _) in enumerate(form.events):
-        for t in setting.constants(times):
+        for t in bound.constants(times):
             date = add(t, True, "The event at")
             events[date] = (*events.get(date, ()), index)
     window = None
     if form.obstacle is not None:
         first, last = (
-            add(t, True, "The obstacle's window at") for t in setting.constants(form.window)
+            add(t, True, "The obstacle's window at") for t in bound.constants(form.window)
         )
         if first > last:
             raise ProblemError(
@@ -96,9 +96,9 @@ def dates_of(setting: Setting) -> Dates:
         window = (first, last)
         events.setdefault(window[form.direction < 0], ())
     for points, unsolved, rough in _time_kinks(form):
-        found = setting.constants(points)
+        found = bound.constants(points)
         for switch in unsolved:
-            function = partial(setting.raw, switch, [0.0] * len(form.space))
+            function = partial(bound.raw, switch, [0.0] * len(form.space))
             found += roots_on(function, np.linspace(low, high, 4099))
         for t in found:
             if low < t < high:

@@ -13,7 +13,7 @@ import numpy as np
 from parabolix.errors import ProblemError
 from parabolix.grids.quadrature import RunningIntegral, roots_on
 from parabolix.operators.compilation import Array
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.jumps import SIZE, Jump, gaussian_pieces
 from parabolix.symbolic.kinks import choose_branches, kinks_along, switches
@@ -59,16 +59,16 @@ def _exp_quadratic_moment(a: float, b: float, c: float, low: float, w: Any) -> A
 class JumpLaw:
     """`moments(w)` integrates the density up to w: alone, and times exp(w) or w."""
 
-    def __init__(self, setting: Setting, jump: Jump) -> None:
-        self._setting, self._jump = setting, jump
-        first, second = setting.constants(jump.limits)
+    def __init__(self, bound: BoundProblem, jump: Jump) -> None:
+        self._bound, self._jump = bound, jump
+        first, second = bound.constants(jump.limits)
         self._sign = 1.0 if first <= second else -1.0
         low, high = min(first, second), max(first, second)
         points, unsolved = kinks_along(jump.density, SIZE, (SIZE,))
         farthest = 300.0 if jump.multiplicative else 1e9
         offsets = np.geomspace(_NEAREST, farthest, 64)[:48], np.geomspace(1e-3, farthest, 3000)
         probes = np.concatenate([[0.0], *offsets, *(-o for o in offsets)])
-        kinks = setting.constants(points)
+        kinks = bound.constants(points)
         for switch in unsolved:
             kinks += roots_on(partial(self._at, switch), np.unique(probes))
         self._breaks = [low, *sorted({w for w in kinks if low < w < high}), high]
@@ -77,14 +77,14 @@ class JumpLaw:
         self._closed = self._closed_form()
         self.mass, self.mean = (float(total) for total in self.moments(np.float64(high)))
         if not (math.isfinite(self.mass + self.mean) and (self._closed or self._converges())):
-            shown = setting.form.show(jump.density)
+            shown = bound.form.show(jump.density)
             raise ProblemError(
                 f"The jump integral diverges: the density {shown} needs a finite mass and a finite "
                 "mean jump. Check its parameters; cut off small jumps of infinite activity."
             )
 
     def _at(self, expression: Any, w: Any) -> Any:
-        return formula(expression, (SIZE,))(self._setting.values, w)
+        return formula(expression, (SIZE,))(self._bound.values, w)
 
     def _closed_form(self) -> list[tuple[float, ...]] | None:
         found = []
@@ -94,7 +94,7 @@ class JumpLaw:
             pieces = _pieces_on_branch(self._jump.density, signs)
             if pieces is None:
                 return None
-            found += [(low, high, *self._setting.constants(piece)) for piece in pieces]
+            found += [(low, high, *self._bound.constants(piece)) for piece in pieces]
         found = [piece for piece in found if piece[2] != 0]
         return None if any(piece[3] > 0 for piece in found) else found
 
@@ -153,7 +153,7 @@ class JumpLaw:
 
 
 def jump_reach(
-    setting: Setting,
+    bound: BoundProblem,
     axis: int,
     x: float,
     sign: int,
@@ -166,12 +166,12 @@ def jump_reach(
     Jumps toward the inside count as much: from the cut they must not reach the kinks.
     """
     size, relative = 0.0, False
-    for jump in setting.form.rates.jumps:
+    for jump in bound.form.rates.jumps:
         if jump.axis == axis:
-            law = JumpLaw(setting, jump)
-            first, last = setting.constants(setting.form.span)
+            law = JumpLaw(bound, jump)
+            first, last = bound.constants(bound.form.span)
             times = np.linspace(first, last, 5)
-            count = law.activity * span * float(np.abs(setting.raw(jump.rate, point, times)).max())
+            count = law.activity * span * float(np.abs(bound.raw(jump.rate, point, times)).max())
             if count > 0:
                 rare = min(0.1, math.exp(-(deviations**2) / 2) / count)
                 typical, extreme = (max(map(abs, law.support(tail))) for tail in (0.16, rare))

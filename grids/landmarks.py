@@ -11,7 +11,7 @@ import sympy as sp
 
 from parabolix.grids.quadrature import roots_on
 from parabolix.operators.compilation import Array
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calls import UNKNOWN, is_unknown
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.form import Form, once_per_form
@@ -53,35 +53,35 @@ def _search_points(low: float, high: float) -> Array:
 
 
 def kinks_on(
-    setting: Setting, axis: int, low: float, high: float, t: float
+    bound: BoundProblem, axis: int, low: float, high: float, t: float
 ) -> tuple[list[float], list[float]]:
     """Kinks at fixed positions; and those together with where others cross the diagonal."""
-    points, unsolved, crossing = _kinks(setting.form, axis)
-    dimension = len(setting.form.space)
+    points, unsolved, crossing = _kinks(bound.form, axis)
+    dimension = len(bound.form.space)
 
     def search(candidates: list[Any]) -> list[float]:
         return [
             root
             for switch in candidates
             for root in roots_on(
-                lambda x, s=switch: setting.raw(s, [x] * dimension, t),  # type: ignore[misc]
+                lambda x, s=switch: bound.raw(s, [x] * dimension, t),  # type: ignore[misc]
                 _search_points(low, high),
             )
         ]
 
-    fixed = _distinct([*setting.constants(points), *search(unsolved)], low, high)
+    fixed = _distinct([*bound.constants(points), *search(unsolved)], low, high)
     if len(fixed) > 1 and dimension == 1:
-        fixed = _really_rough(setting, fixed, t)
+        fixed = _really_rough(bound, fixed, t)
     return fixed, fixed or _distinct(search(crossing), low, high)
 
 
-def _really_rough(setting: Setting, points: list[float], t: float) -> list[float]:
+def _really_rough(bound: BoundProblem, points: list[float], t: float) -> list[float]:
     """Drops the zeros of switches that lie on a branch not taken."""
     x = np.array(points)
     offsets = 1e-4 * np.diff(x).min() * np.array([[-2.0], [-1.0], [1.0], [2.0]])
     rough = np.zeros(x.size, bool)
-    stand_in = Setting(setting.form, {**setting.values, UNKNOWN.name: np.float64(math.e)})
-    for expression in _landmark_expressions(setting.form):
+    stand_in = BoundProblem(bound.form, {**bound.values, UNKNOWN.name: np.float64(math.e)})
+    for expression in _landmark_expressions(bound.form):
         a, b, c, d = stand_in.raw(expression, [x + offsets], t) + np.zeros((4, x.size))
         bend, step = (d - c) - (b - a), (c - b) - (d - c) - (b - a)
         rough |= np.abs(bend) + np.abs(step) > 1e-13 * (np.abs(a) + np.abs(d)) + 1e-3 * np.abs(
@@ -98,15 +98,15 @@ def _distinct(points: list[float], low: float, high: float) -> list[float]:
     return kept
 
 
-def corner_jumps(setting: Setting, axis: int, point: Sequence[float], t: float) -> list[float]:
+def corner_jumps(bound: BoundProblem, axis: int, point: Sequence[float], t: float) -> list[float]:
     """The Dirichlet ends at which the data disagrees with the boundary value, as at a barrier."""
-    form, found = setting.form, []
+    form, found = bound.form, []
     if not form.relations:
         return []
-    for end, position in zip(form.ends[axis], setting.constants(form.bounds[axis]), strict=True):
+    for end, position in zip(form.ends[axis], bound.constants(form.bounds[axis]), strict=True):
         if isinstance(end, EndRelation) and not any(end.weights[1:]):
             corner = [np.float64(position if k == axis else x) for k, x in enumerate(point)]
-            data, weight, value = setting.raw((form.data, end.weights[0], end.data), corner, t)
+            data, weight, value = bound.raw((form.data, end.weights[0], end.data), corner, t)
             if abs(weight * data - value) > 1e-4 * (abs(weight * data) + abs(value)):
                 found.append(position)
     return found
@@ -121,14 +121,12 @@ def has_peaks(form: Form) -> bool:
     return any(kinks_along(branch, form.space[0], form.variables)[0] for branch in branches)
 
 
-def peaks_in_contact(setting: Setting, nodes: Array, values: Array, t: Any) -> Any:
+def peaks_in_contact(bound: BoundProblem, nodes: Array, values: Array, t: Any) -> Any:
     """Flags the nodes on a kink of the obstacle at which the solution touches it."""
-    form, on_kink = setting.form, np.zeros(nodes.shape, bool)
-    for kink in formula(kinks_along(form.obstacle, form.space[0], form.variables)[0])(
-        setting.values
-    ):
+    form, on_kink = bound.form, np.zeros(nodes.shape, bool)
+    for kink in formula(kinks_along(form.obstacle, form.space[0], form.variables)[0])(bound.values):
         on_kink |= np.abs(nodes - kink) <= 1e-12 * np.abs(kink)
-    return on_kink & (values <= setting.raw(form.obstacle, [nodes], t))
+    return on_kink & (values <= bound.raw(form.obstacle, [nodes], t))
 
 
 @once_per_form

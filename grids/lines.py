@@ -22,9 +22,9 @@ from parabolix.grids.placement import (
     check_sorted,
     given_nodes,
 )
-from parabolix.grids.truncation import Reach
+from parabolix.grids.truncation import Propagation
 from parabolix.operators.compilation import Array
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calls import as_expression
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.parameters import name_of
@@ -89,9 +89,9 @@ def widened(nodes: Array, low: bool, high: bool) -> Array:
     return np.concatenate(pieces, axis=-1)
 
 
-def by_axis(setting: Setting, given: Any, what: str) -> list[Any]:
+def by_axis(bound: BoundProblem, given: Any, what: str) -> list[Any]:
     """A mapping from space variables, or their names, as a list by axis."""
-    names = [x.name for x in setting.form.space]
+    names = [x.name for x in bound.form.space]
     if not isinstance(given, Mapping):
         raise ProblemError(f"{what} must map space variables to values; got {given!r}.")
     entries = {name_of(key): value for key, value in given.items()}
@@ -100,25 +100,25 @@ def by_axis(setting: Setting, given: Any, what: str) -> list[Any]:
     return [entries.get(name) for name in names]
 
 
-def numbers(setting: Setting, given: Any, what: str) -> list[float]:
+def numbers(bound: BoundProblem, given: Any, what: str) -> list[float]:
     """One value or several, each a number or an expression in the parameters."""
     result = []
     for item in given if isinstance(given, list | tuple | np.ndarray) else [given]:
         if not isinstance(item, int | float):
             expression = as_expression(item, what)
             for symbol in expression.free_symbols:
-                if symbol.name not in setting.values:
+                if symbol.name not in bound.values:
                     raise ProblemError(f"{what} holds {symbol}, which is not a parameter.")
-            (item,) = setting.constants((expression,))
+            (item,) = bound.constants((expression,))
         if not math.isfinite(item):
             raise ProblemError(f"{what} must be finite; got {item}.")
         result.append(float(item))
     return result
 
 
-def bounds_of(setting: Setting, axis: int) -> tuple[float, float]:
-    form = setting.form
-    low, high = setting.constants(form.bounds[axis])
+def bounds_of(bound: BoundProblem, axis: int) -> tuple[float, float]:
+    form = bound.form
+    low, high = bound.constants(form.bounds[axis])
     if not low < high:
         raise ProblemError(
             f"The domain of {form.space[axis]}, {form.bounds[axis]}, is ({low:g}, {high:g}); its "
@@ -127,16 +127,16 @@ def bounds_of(setting: Setting, axis: int) -> tuple[float, float]:
     return low, high
 
 
-def region_of(setting: Setting, axis: int, given: Any, low: float, high: float) -> list[float]:
+def region_of(bound: BoundProblem, axis: int, given: Any, low: float, high: float) -> list[float]:
     """The points of interest: none, or (low, high). Only a transparent end may be passed."""
     if given is None:
         return []
-    x = setting.form.space[axis]
-    points = numbers(setting, given, f"The region of {x.name}")
+    x = bound.form.space[axis]
+    points = numbers(bound, given, f"The region of {x.name}")
     if len(points) not in (1, 2) or points[0] > points[-1]:
         raise ProblemError(f"The region of {x} must be a point or (low, high); got {given!r}.")
     outside = (points[0] < low, points[-1] > high)
-    for end, is_outside in zip(setting.form.ends[axis], outside, strict=True):
+    for end, is_outside in zip(bound.form.ends[axis], outside, strict=True):
         if is_outside and not isinstance(end, OpenEnd):
             raise ProblemError(f"The region {given} of {x} leaves its domain [{low:g}, {high:g}].")
     return [points[0], points[-1]]
@@ -153,26 +153,26 @@ def intervals_of(spec: Any, name: str) -> int:
 
 
 def build_lines(
-    setting: Setting,
+    bound: BoundProblem,
     specs: Sequence[Any],
     regions: Sequence[Any],
     times: Sequence[float],
     span: float,
     deviations: float,
 ) -> list[Line]:
-    form, axes = setting.form, range(len(specs))
-    start = setting.constants(form.span)[form.direction < 0]
-    surveys = [_Survey(setting, k, regions[k], start, deviations) for k in axes]
+    form, axes = bound.form, range(len(specs))
+    start = bound.constants(form.span)[form.direction < 0]
+    surveys = [_Survey(bound, k, regions[k], start, deviations) for k in axes]
     point = [survey.typical() for survey in surveys]
     # An axis whose diffusion depends on another, as on a variance, sees that one at a high value.
     for k in axes if len(specs) > 1 else ():
         if any(form.formula(form.rates.diffusion[j]).uses[k] for j in axes if j != k):
-            far = Reach(setting, k, point, times, span).beyond(
+            far = Propagation(bound, k, point, times, span).beyond(
                 max(point[k], *surveys[k].region, -math.inf), 1, 1.0
             )
             point[k] = min(far, surveys[k].high)
     return [
-        survey.line(spec, Reach(setting, k, point, times, span), span)
+        survey.line(spec, Propagation(bound, k, point, times, span), span)
         for k, (survey, spec) in enumerate(zip(surveys, specs, strict=True))
     ]
 
@@ -180,21 +180,21 @@ def build_lines(
 class _Survey:
     """What matters along one axis: its ends, the region of interest and the kinks."""
 
-    def __init__(self, setting: Setting, axis: int, region: Any, t: float, deviations: float):
-        self.setting, self.axis, self.t, self.deviations = setting, axis, t, deviations
-        self.name = setting.form.space[axis].name
-        self.low, self.high = bounds_of(setting, axis)
-        self.asked = region_of(setting, axis, region, self.low, self.high)
+    def __init__(self, bound: BoundProblem, axis: int, region: Any, t: float, deviations: float):
+        self.bound, self.axis, self.t, self.deviations = bound, axis, t, deviations
+        self.name = bound.form.space[axis].name
+        self.low, self.high = bounds_of(bound, axis)
+        self.asked = region_of(bound, axis, region, self.low, self.high)
         self.region = [min(max(x, self.low), self.high) for x in self.asked]
-        self.pins, self.kinks = kinks_on(setting, axis, self.low, self.high, t)
+        self.pins, self.kinks = kinks_on(bound, axis, self.low, self.high, t)
         self.finite = [end for end in (self.low, self.high) if math.isfinite(end)]
 
     def typical(self) -> float:
         points = self.region or self.kinks or self.finite or [0.0]
         return (min(points) + max(points)) / 2
 
-    def line(self, spec: Any, reach: Reach, span: float) -> Line:
-        if isinstance(self.setting.form.ends[self.axis][0], Periodic) and len(self.finite) < 2:
+    def line(self, spec: Any, reach: Propagation, span: float) -> Line:
+        if isinstance(self.bound.form.ends[self.axis][0], Periodic) and len(self.finite) < 2:
             raise ProblemError(f"A periodic {self.name} needs two finite ends.")
         if not (spec is COARSEST or isinstance(spec, Uniform | Sinh | int | float | np.number)):
             return self._from_nodes(given_nodes(spec, self.name), reach)
@@ -202,7 +202,7 @@ class _Survey:
         intervals, travel = intervals_of(spec, self.name), 0.0
         if isinstance(spec, Uniform | Sinh):
             on, between = (
-                numbers(self.setting, p, "A grid point") for p in (spec.node_at, spec.midway)
+                numbers(self.bound, p, "A grid point") for p in (spec.node_at, spec.midway)
             )
             for x in (*on, *between):
                 if not low <= x <= high:
@@ -218,7 +218,7 @@ class _Survey:
                     density.integral(high) - density.integral(low) if density.peaks.size else 0.0
                 )
                 # In several dimensions an axis without kinks makes little of the error.
-                each = 2 if len(self.setting.form.space) > 1 and not self.kinks else 4
+                each = 2 if len(self.bound.form.space) > 1 and not self.kinks else 4
                 intervals = max(intervals, math.ceil(each * extent), 4 * len(self.pins))
             pins = self.pins if 4 * len(self.pins) <= intervals else []
             placement = Placement(low, high, intervals, density, pins, strict=False)
@@ -226,18 +226,18 @@ class _Survey:
         check_sorted(nodes, self.name)
         return Line(nodes, trusted, placement, travel, self.asked)
 
-    def _density(self, low: float, high: float, reach: Reach) -> tuple[Density, float]:
-        form = self.setting.form
+    def _density(self, low: float, high: float, reach: Propagation) -> tuple[Density, float]:
+        form = self.bound.form
         if isinstance(form.ends[self.axis][0], Periodic):
             return Density(), 0.0
-        barriers = corner_jumps(self.setting, self.axis, reach.point, self.t)
+        barriers = corner_jumps(self.bound, self.axis, reach.point, self.t)
         rough = [*self.kinks[:: 1 + len(self.kinks) // 6], *barriers]
         if len(self.finite) == 2 and not rough:
             return Density(), 0.0
         if rough and form.rates.jumps and reach.local(rough[0]) == (0, 0):
-            span = self.setting.constants(form.span)
+            span = self.bound.constants(form.span)
             widths = (
-                jump_reach(self.setting, self.axis, x, 1, reach.point, span[1] - span[0], 1.0)
+                jump_reach(self.bound, self.axis, x, 1, reach.point, span[1] - span[0], 1.0)
                 for x in rough
             )
             peaks = [(x, x, 0.2 * width) for x, width in zip(rough, widths, strict=True) if width]
@@ -246,7 +246,7 @@ class _Survey:
         crowding = Crowding(reach, (self.low, self.high), (low, high))
         return crowding.density(rough, walls, self.region, self.typical()), crowding.travel
 
-    def _from_nodes(self, nodes: Array, reach: Reach) -> Line:
+    def _from_nodes(self, nodes: Array, reach: Propagation) -> Line:
         for index, end, sign in ((0, self.low, -1), (-1, self.high, 1)):
             if math.isinf(end):
                 anchors = [sign * x for x in (*self.kinks, *self.region)]
@@ -266,7 +266,7 @@ class _Survey:
                 )
         return Line(nodes, (nodes[0], nodes[-1]))
 
-    def _cut(self, reach: Reach, span: float) -> tuple[list[float], tuple[float, float]]:
+    def _cut(self, reach: Propagation, span: float) -> tuple[list[float], tuple[float, float]]:
         ends, trusted = [self.low, self.high], [self.low, self.high]
         if len(self.finite) == 2:
             return ends, (self.low, self.high)
@@ -276,7 +276,7 @@ class _Survey:
                 f"Nothing tells which values of {self.name} matter, so its infinite end cannot be "
                 f"cut. Give region={{{self.name}: (low, high)}}, or make the end finite."
             )
-        affine = has_affine_tails(self.setting.form)
+        affine = has_affine_tails(self.bound.form)
         for side, sign in enumerate((-1, 1)):
             if math.isfinite(ends[side]):
                 continue
@@ -290,10 +290,10 @@ class _Survey:
                 least = edge + (room or max(1.0, abs(edge)))
                 edge = carried if affine else sign * reach.beyond(sign * carried, sign, _UNASKED)
                 edge = edge if affine or self.kinks else max(edge, least)
-            is_open = isinstance(self.setting.form.ends[self.axis][side], OpenEnd)
+            is_open = isinstance(self.bound.form.ends[self.axis][side], OpenEnd)
             cut = reach.beyond(sign * edge, sign, _TO_TRANSPARENT if is_open else self.deviations)
             cut += jump_reach(
-                self.setting, self.axis, sign * edge, sign, reach.point, span, self.deviations
+                self.bound, self.axis, sign * edge, sign, reach.point, span, self.deviations
             )
             ends[side] = sign * max(sign * cut, least)
             # Far from every kink a piecewise affine solution is affine, as the cut assumes.
@@ -302,8 +302,8 @@ class _Survey:
         return ends, (trusted[0], trusted[1])
 
     def _sinh(self, spec: Sinh) -> Density:
-        centres = numbers(self.setting, spec.center, "The centre of Sinh")
-        widths = numbers(self.setting, spec.width, "The width of Sinh")
+        centres = numbers(self.bound, spec.center, "The centre of Sinh")
+        widths = numbers(self.bound, spec.width, "The width of Sinh")
         widths = widths * len(centres) if len(widths) == 1 else widths
         if not centres or len(widths) != len(centres) or min(widths) <= 0:
             raise ProblemError(f"Sinh needs one positive width, or one per centre; got {spec}.")

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from parabolix.operators.compilation import Array
-from parabolix.symbolic.bound import Setting, lattice
+from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.calls import is_unknown
 from parabolix.symbolic.form import Form, once_per_form
 
@@ -46,9 +46,9 @@ def could_hide_features(form: Form) -> bool:
     return any(_wavy(form, variable) for variable in form.variables)
 
 
-def refinement_needed(setting: Setting, k: int, vectors: Sequence[Array]) -> int:
+def refinement_needed(bound: BoundProblem, k: int, vectors: Sequence[Array]) -> int:
     """How many times finer the k-th of these vectors (space, then time) should be."""
-    expressions = _wavy(setting.form, setting.form.variables[k])
+    expressions = _wavy(bound.form, bound.form.variables[k])
     if not expressions:
         return 1
     index = np.arange(vectors[k].size)
@@ -58,7 +58,7 @@ def refinement_needed(setting: Setting, k: int, vectors: Sequence[Array]) -> int
         [dense if j == k else x[:: 1 + x.size // most] for j, x in enumerate(vectors)]
     )
     needed = 1
-    for values in setting.raw(expressions, points, t):
+    for values in bound.raw(expressions, points, t):
         lines: Any = np.moveaxis(
             values + 0 * (points[k] if k < len(points) else t), k - len(vectors), -1
         )

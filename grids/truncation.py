@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parabolix.operators.compilation import Array, kernel
-from parabolix.symbolic.bound import Setting
+from parabolix.symbolic.bound import BoundProblem
 
 _RATIO = 1.25
 _OFFSETS = np.concatenate(([0.0], 1e-3 * _RATIO ** np.arange(48)))
@@ -42,43 +42,43 @@ def _travel(
     return math.inf
 
 
-class Reach:
+class Propagation:
     """Measures along one axis, with the other coordinates held at `point`."""
 
     def __init__(
         self,
-        setting: Setting,
+        bound: BoundProblem,
         axis: int,
         point: Sequence[float],
         times: Sequence[float],
         span: float,
     ) -> None:
-        rates = setting.form.rates
-        self._setting, self._axis, self.point, self._span = setting, axis, list(point), span
+        rates = bound.form.rates
+        self._bound, self._axis, self.point, self._span = bound, axis, list(point), span
         self._rates = (rates.diffusion[axis], rates.drift[axis])
         self._steady = len(times) == 1
         self._local: dict[float, tuple[float, float]] = {}
         self._times: Any = times[0] if self._steady else np.array(times)[:, None]
-        uses = setting.form.formula(rates.drift[axis]).uses if len(point) > 1 else ()
+        uses = bound.form.formula(rates.drift[axis]).uses if len(point) > 1 else ()
         others = [k for k, used in enumerate(uses[:-1]) if used and k != axis]
         self._carriers = [(k, self._spread_along(k, times)) for k in others]
 
     def _spread_along(self, k: int, times: Sequence[float]) -> float:
         """One standard deviation, upward unless that leaves the domain."""
-        setting, form = self._setting, self._setting.form
+        bound, form = self._bound, self._bound.form
         point = list(np.array(self.point))
-        diffusion = np.mean([setting.raw(form.rates.diffusion[k], point, t) for t in times])
+        diffusion = np.mean([bound.raw(form.rates.diffusion[k], point, t) for t in times])
         spread = math.sqrt(2 * diffusion * self._span) if 0 < diffusion < math.inf else 0.0
-        low, high = (end - point[k] for end in setting.constants(form.bounds[k]))
+        low, high = (end - point[k] for end in bound.constants(form.bounds[k]))
         return float(max(min(spread, high), max(-spread, low), key=abs))
 
     def _coefficients(self, x: Any) -> tuple[Any, Any]:
         point = [*self.point[: self._axis], x, *self.point[self._axis + 1 :]]
-        diffusion, drift = self._setting.raw(self._rates, point, self._times)
+        diffusion, drift = self._bound.raw(self._rates, point, self._times)
         for k, spread in self._carriers:
             # A drift that rides on another axis, as position on velocity, spreads as that one does.
             moved = [*point[:k], point[k] + spread, *point[k + 1 :]]
-            change = self._setting.raw(self._rates[1], moved, self._times) - drift
+            change = self._bound.raw(self._rates[1], moved, self._times) - drift
             diffusion = diffusion + np.nan_to_num(change, posinf=0, neginf=0) ** 2 * self._span / 6
         if self._steady:
             return diffusion, drift

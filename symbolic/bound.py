@@ -17,7 +17,7 @@ _DIVERGENT = " Its integral may diverge, as for jumps of infinite activity; cut 
 
 
 @dataclass(eq=False)
-class Setting:
+class BoundProblem:
     form: Form
     values: Values
     _constants: dict[int, Any] = field(default_factory=dict, init=False, repr=False)

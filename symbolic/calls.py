@@ -1,7 +1,7 @@
 """One SymPy node for "a numerical function, or a derivative of it, at these arguments".
 
-SymPy spells such a thing in three ways (`f(x)`, `Derivative`, `Subs`). A `Probe` is the single
-spelling used inside the library, for the unknown and for users' own functions alike.
+SymPy spells such a thing in three ways (`f(x)`, `Derivative`, `Subs`). A `FunctionCall` is the
+single spelling used inside the library, for the unknown and for users' own functions alike.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from sympy.core.function import AppliedUndef
 from parabolix.errors import ProblemError
 
 
-class Probe(sp.Function):
-    """`Probe(name, *orders, *arguments)`; the name is a symbol, bound like any parameter."""
+class FunctionCall(sp.Function):
+    """`FunctionCall(name, *orders, *arguments)`; the name is a symbol, bound like any parameter."""
 
     is_extended_real = True
 
@@ -35,7 +35,7 @@ class Probe(sp.Function):
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         orders = list(self.orders)
         orders[argindex - 2 - len(orders)] += 1
-        return Probe(self.handle, *orders, *self.arguments)
+        return FunctionCall(self.handle, *orders, *self.arguments)
 
 
 def handle_of(name: str) -> sp.Symbol:
@@ -48,15 +48,15 @@ UNKNOWN = handle_of("<unknown>")
 
 def unknown_at(arguments: Sequence[sp.Expr], orders: Sequence[int] | None = None) -> sp.Expr:
     """The unknown; its arguments are the space variables in the domain's order, then time."""
-    return Probe(UNKNOWN, *(orders or [0] * len(arguments)), *arguments)
+    return FunctionCall(UNKNOWN, *(orders or [0] * len(arguments)), *arguments)
 
 
 def is_unknown(node: sp.Basic) -> bool:
-    return isinstance(node, Probe) and bool(node.handle == UNKNOWN)
+    return isinstance(node, FunctionCall) and bool(node.handle == UNKNOWN)
 
 
-def unknown_probes(expression: sp.Expr) -> list[Probe]:
-    return sorted(filter(is_unknown, expression.atoms(Probe)), key=sp.default_sort_key)
+def unknown_calls(expression: sp.Expr) -> list[FunctionCall]:
+    return sorted(filter(is_unknown, expression.atoms(FunctionCall)), key=sp.default_sort_key)
 
 
 def as_expression(value: Any, what: str) -> sp.Expr:
@@ -79,17 +79,19 @@ def as_expression(value: Any, what: str) -> sp.Expr:
 
 
 class Spelling:
-    """Translates between the user's way of writing the unknown and probes."""
+    """Translates between the user's way of writing the unknown and calls."""
 
     def __init__(self, unknown: sp.Expr, variables: Sequence[sp.Symbol]) -> None:
         self.unknown = unknown
         self.variables = tuple(variables)
         self._positions = [unknown.args.index(variable) for variable in variables]
 
-    def to_probes(self, expression: sp.Expr) -> sp.Expr:
+    def to_calls(self, expression: sp.Expr) -> sp.Expr:
         def convert(call: sp.Expr) -> sp.Expr:
             if call.func.__name__ != self.unknown.func.__name__:
-                return Probe(handle_of(call.func.__name__), *[0] * len(call.args), *call.args)
+                return FunctionCall(
+                    handle_of(call.func.__name__), *[0] * len(call.args), *call.args
+                )
             if len(call.args) != len(self.variables):
                 raise ProblemError(f"{call} must have the same arguments as {self.unknown}.")
             return unknown_at([call.args[position] for position in self._positions])
@@ -100,11 +102,11 @@ class Spelling:
             lambda node: node.doit(deep=False),
         )
 
-    def from_probes(self, expression: sp.Expr) -> sp.Expr:
-        def convert(probe: Probe) -> sp.Expr:
-            orders, arguments = probe.orders, probe.arguments
-            function = sp.Function(probe.handle.name[:-2])
-            if probe.handle == UNKNOWN:
+    def from_calls(self, expression: sp.Expr) -> sp.Expr:
+        def convert(call: FunctionCall) -> sp.Expr:
+            orders, arguments = call.orders, call.arguments
+            function = sp.Function(call.handle.name[:-2])
+            if call.handle == UNKNOWN:
                 slots = [self.variables.index(variable) for variable in self.unknown.args]
                 orders = tuple(orders[slot] for slot in slots)
                 arguments = tuple(arguments[slot] for slot in slots)
@@ -115,4 +117,4 @@ class Spelling:
                 result = result.diff(dummy, order)
             return result.subs(dict(zip(dummies, arguments, strict=True)))
 
-        return expression.replace(lambda node: isinstance(node, Probe), convert)
+        return expression.replace(lambda node: isinstance(node, FunctionCall), convert)

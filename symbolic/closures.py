@@ -47,7 +47,7 @@ def read_condition(
     what = f"The condition at {x} = {end}"
 
     def data(value: Any) -> sp.Expr:
-        expression = spelling.to_probes(as_expression(value, what))
+        expression = spelling.to_calls(as_expression(value, what))
         if expression.has(UNKNOWN):
             raise ProblemError(f"{what} has {spelling.unknown} in its data; write it as an Eq.")
         return expression
@@ -65,24 +65,24 @@ def read_condition(
             f"{what} is {condition!r}. Use Dirichlet(value), Neumann(slope), Robin(a, b, value), "
             "Linear(), Transparent(), a linear Eq or None; Periodic() stands for both ends."
         )
-    terms, rest = linear_terms(spelling.to_probes(residual_of(condition, what)), spelling, what)
+    terms, rest = linear_terms(spelling.to_calls(residual_of(condition, what)), spelling, what)
     if not terms:
         raise ProblemError(f"{what} does not involve {spelling.unknown}.")
     weights = [sp.S.Zero] * 3
     on_the_end = tuple(end if variable == x else variable for variable in spelling.variables)
-    for probe, coefficient in terms.items():
-        order = probe.orders[axis]
-        here = probe.arguments in (spelling.variables, on_the_end)
-        if here and sum(probe.orders) == order <= 2:
+    for call, coefficient in terms.items():
+        order = call.orders[axis]
+        here = call.arguments in (spelling.variables, on_the_end)
+        if here and sum(call.orders) == order <= 2:
             weights[order] += coefficient
-        elif here and probe.orders == (0, 1) and not rates.jumps:
+        elif here and call.orders == (0, 1) and not rates.jumps:
             # The equation itself says what the time derivative is.
             for k, rate in enumerate([rates.reaction, rates.drift[0], rates.diffusion[0]]):
                 weights[k] += direction * coefficient * rate
             rest += direction * coefficient * rates.source
         else:
             raise ProblemError(
-                f"{what} has the term {spelling.from_probes(probe)}. A condition may hold the "
+                f"{what} has the term {spelling.from_calls(call)}. A condition may hold the "
                 f"unknown at that end, its first two derivatives by {x} and, in one dimension "
                 "without jumps, its time derivative."
             )

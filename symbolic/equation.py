@@ -10,7 +10,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calls import UNKNOWN, Probe, Spelling, as_expression, unknown_probes
+from parabolix.symbolic.calls import UNKNOWN, FunctionCall, Spelling, as_expression, unknown_calls
 from parabolix.symbolic.jumps import Jump, read_jump
 
 
@@ -85,9 +85,9 @@ def find_unknown(residual: sp.Expr, variables: Sequence[sp.Symbol]) -> sp.Expr:
 
 def linear_terms(
     expression: sp.Expr, spelling: Spelling, what: str
-) -> tuple[dict[Probe, sp.Expr], sp.Expr]:
+) -> tuple[dict[FunctionCall, sp.Expr], sp.Expr]:
     """The coefficient of each occurrence of the unknown, and the rest."""
-    stand_ins = {probe: sp.Dummy(real=True) for probe in unknown_probes(expression)}
+    stand_ins = {call: sp.Dummy(real=True) for call in unknown_calls(expression)}
     dummies = list(stand_ins.values())
     plain = expression.xreplace(stand_ins)
 
@@ -101,19 +101,19 @@ def linear_terms(
         plain = sp.expand(plain)
         for term in sp.Add.make_args(plain):
             if not is_linear(term):
-                culprit = term.xreplace({dummy: probe for probe, dummy in stand_ins.items()})
+                culprit = term.xreplace({dummy: call for call, dummy in stand_ins.items()})
                 raise ProblemError(
                     f"{what} must be linear in {spelling.unknown}, but it has the term "
-                    f"{spelling.from_probes(culprit)}."
+                    f"{spelling.from_calls(culprit)}."
                 )
-    terms = {probe: plain.diff(dummy) for probe, dummy in stand_ins.items()}
+    terms = {call: plain.diff(dummy) for call, dummy in stand_ins.items()}
     rest = plain.xreplace(dict.fromkeys(dummies, sp.S.Zero))
-    return {probe: value for probe, value in terms.items() if value != 0}, rest
+    return {call: value for call, value in terms.items() if value != 0}, rest
 
 
 def _open_integrals(
     residual: sp.Expr, spelling: Spelling
-) -> tuple[sp.Expr, list[tuple[Probe, sp.Expr, sp.Tuple]]]:
+) -> tuple[sp.Expr, list[tuple[FunctionCall, sp.Expr, sp.Tuple]]]:
     """Takes the shifted values out of each integral; unshifted ones become local terms."""
     shifted = []
     for integral in sorted(residual.atoms(sp.Integral), key=sp.default_sort_key):
@@ -125,16 +125,16 @@ def _open_integrals(
         limits = integral.limits[0]
         if factor.has(marker, UNKNOWN) or len(integral.limits) > 1 or len(limits) != 3:
             raise ProblemError(
-                f"{spelling.from_probes(integral)} must be a single definite integral that enters "
+                f"{spelling.from_calls(integral)} must be a single definite integral that enters "
                 "the equation linearly."
             )
         terms, rest = linear_terms(integral.function, spelling, "A jump integral")
         local = _integral(rest, limits)
-        for probe, weight in terms.items():
-            if probe.has(limits[0]):
-                shifted.append((probe, factor * weight, limits))
+        for call, weight in terms.items():
+            if call.has(limits[0]):
+                shifted.append((call, factor * weight, limits))
             else:
-                local += probe * _integral(weight, limits)
+                local += call * _integral(weight, limits)
         residual = marked.xreplace({marker: local})
     return residual, shifted
 
@@ -149,9 +149,9 @@ def _integral(integrand: sp.Expr, limits: sp.Tuple) -> sp.Expr:
 def read_coefficients(residual: sp.Expr, spelling: Spelling, direction: int) -> Coefficients:
     variables = spelling.variables
     dimension = len(variables) - 1
-    residual = spelling.to_probes(residual)
+    residual = spelling.to_calls(residual)
     if residual.has(sp.DiracDelta):
-        delta = spelling.from_probes(min(residual.atoms(sp.DiracDelta), key=str))
+        delta = spelling.from_calls(min(residual.atoms(sp.DiracDelta), key=str))
         raise ProblemError(
             f"The equation holds {delta}, as from differentiating a jump. Smooth the jump, with "
             "tanh for example."
@@ -159,19 +159,19 @@ def read_coefficients(residual: sp.Expr, spelling: Spelling, direction: int) -> 
     residual, shifted = _open_integrals(residual, spelling)
     terms, rest = linear_terms(residual, spelling, "The equation")
     by_order = {}
-    for probe, coefficient in terms.items():
-        *in_space, in_time = probe.orders
-        if probe.arguments != variables:
+    for call, coefficient in terms.items():
+        *in_space, in_time = call.orders
+        if call.arguments != variables:
             raise ProblemError(
-                f"The equation uses the unknown at another point, {spelling.from_probes(probe)}. "
+                f"The equation uses the unknown at another point, {spelling.from_calls(call)}. "
                 "That is supported only inside an Integral over the jump size."
             )
         if sum(in_space) + 2 * in_time > 2:
             raise ProblemError(
-                f"The term {spelling.from_probes(coefficient * probe)} is of too high an order: a "
+                f"The term {spelling.from_calls(coefficient * call)} is of too high an order: a "
                 "parabolic equation is of first order in time and at most second order in space."
             )
-        by_order[probe.orders] = coefficient
+        by_order[call.orders] = coefficient
     mass = by_order.get((0,) * dimension + (1,))
     if mass is None:
         raise ProblemError(f"The derivative of {spelling.unknown} by {variables[-1]} cancels out.")
@@ -193,7 +193,7 @@ def read_coefficients(residual: sp.Expr, spelling: Spelling, direction: int) -> 
         reaction=term(),
         source=rate(rest),
         jumps=tuple(
-            read_jump(probe, -direction * weight / mass, limits, spelling)
-            for probe, weight, limits in shifted
+            read_jump(call, -direction * weight / mass, limits, spelling)
+            for call, weight, limits in shifted
         ),
     )

@@ -8,7 +8,7 @@ from functools import cached_property
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calls import Probe, handle_of, unknown_at
+from parabolix.symbolic.calls import FunctionCall, handle_of, unknown_at
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.kinks import choose_branches, switches
@@ -199,7 +199,7 @@ def moving_frame(form: Form, exterior: Exterior) -> tuple[Form, sp.Expr, sp.Expr
     Gives the new form, the old unknown in terms of the new, and the old position of a new point.
     """
     (x, t), rates, origin = form.variables, form.rates, exterior.origin
-    shift = Probe(FRAME_SHIFT, 0, t)
+    shift = FunctionCall(FRAME_SHIFT, 0, t)
 
     def moved(by: sp.Expr) -> sp.Expr:
         return x + by if origin is None else origin + (x - origin) * sp.exp(by)

@@ -9,7 +9,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sympy as sp
 
-from parabolix.symbolic.calls import UNKNOWN, Probe, Spelling, is_unknown, unknown_at
+from parabolix.symbolic.calls import UNKNOWN, FunctionCall, Spelling, is_unknown, unknown_at
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.equation import Coefficients
@@ -22,7 +22,7 @@ R = TypeVar("R")
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """Every expression here uses probes, and `variables` is the space variables, then time."""
+    """Every expression here uses calls, and `variables` is the space variables, then time."""
 
     spelling: Spelling
     variables: tuple[sp.Symbol, ...]
@@ -75,16 +75,16 @@ class Form:
         return found
 
     def show(self, expression: sp.Expr) -> sp.Expr:
-        return self.spelling.from_probes(expression)
+        return self.spelling.from_calls(expression)
 
     def compose(self, outer: sp.Expr, inner: sp.Expr) -> sp.Expr:
         """`outer` with `inner` in place of the unknown."""
 
-        def insert(probe: Probe) -> sp.Expr:
+        def insert(call: FunctionCall) -> sp.Expr:
             value = inner
-            for variable, order in zip(self.variables, probe.orders, strict=True):
+            for variable, order in zip(self.variables, call.orders, strict=True):
                 value = value.diff(variable, order) if order else value
-            moved = dict(zip(self.variables, probe.arguments, strict=True))
+            moved = dict(zip(self.variables, call.arguments, strict=True))
             return value.subs({k: v for k, v in moved.items() if k != v}, simultaneous=True)
 
         return outer.replace(is_unknown, insert)

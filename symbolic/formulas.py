@@ -13,7 +13,7 @@ from sympy.printing.codeprinter import PrintMethodNotImplementedError
 from sympy.printing.numpy import SciPyPrinter
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calls import Probe
+from parabolix.symbolic.calls import FunctionCall
 
 Values = Mapping[str, Any]
 """Parameter name to number, and function handle to `function(orders, *arguments)`."""
@@ -78,16 +78,16 @@ class _Printer(SciPyPrinter):
         # Only derivatives of kinks get here, and those are asked for away from the kink.
         return "0.0"
 
-    def _print_Probe(self, probe: Probe) -> str:
-        arguments = ", ".join(self._print(argument) for argument in probe.arguments)
-        return f"{self._print(probe.handle)}({probe.orders}, {arguments})"
+    def _print_FunctionCall(self, call: FunctionCall) -> str:
+        arguments = ", ".join(self._print(argument) for argument in call.arguments)
+        return f"{self._print(call.handle)}({call.orders}, {arguments})"
 
     def _print_Integral(self, integral: sp.Expr) -> str:
         *inner, (variable, low, high) = integral.limits
         integrand = sp.Integral(integral.function, *inner) if inner else integral.function
         dummy = sp.Symbol(f"_y{len(integral.atoms(sp.Integral))}")
         integrand = integrand.xreplace({variable: dummy})
-        handles = {probe.handle for probe in integrand.atoms(Probe)}
+        handles = {call.handle for call in integrand.atoms(FunctionCall)}
         free = ", ".join(sorted(map(self._print, integrand.free_symbols - handles - {dummy})))
         return (
             f"_integrate(lambda {dummy}, {free}: {self._print(integrand)}, "

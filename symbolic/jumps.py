@@ -8,7 +8,7 @@ from functools import lru_cache
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calls import Probe, Spelling
+from parabolix.symbolic.calls import FunctionCall, Spelling
 from parabolix.symbolic.kinks import invert, switches
 
 SIZE = sp.Symbol("jump size", real=True)
@@ -28,15 +28,15 @@ class Jump:
     limits: tuple[sp.Expr, sp.Expr]
 
 
-def read_jump(probe: Probe, weight: sp.Expr, limits: sp.Tuple, spelling: Spelling) -> Jump:
+def read_jump(call: FunctionCall, weight: sp.Expr, limits: sp.Tuple, spelling: Spelling) -> Jump:
     y, low, high = limits
     variables = spelling.variables
-    shown = spelling.from_probes(probe)
-    moved = [k for k, argument in enumerate(probe.arguments) if argument != variables[k]]
-    if any(probe.orders) or len(moved) != 1 or moved[0] == len(variables) - 1:
+    shown = spelling.from_calls(call)
+    moved = [k for k, argument in enumerate(call.arguments) if argument != variables[k]]
+    if any(call.orders) or len(moved) != 1 or moved[0] == len(variables) - 1:
         raise ProblemError(f"{shown} must be the unknown itself, shifted along one space variable.")
     axis = moved[0]
-    x, landing = variables[axis], probe.arguments[axis]
+    x, landing = variables[axis], call.arguments[axis]
     multiplicative = sp.expand(landing - x).has(x)
     size = sp.log(sp.cancel(landing / x)) if multiplicative else sp.expand(landing - x)
     size = sp.expand_log(size, force=True)
@@ -51,7 +51,7 @@ def read_jump(probe: Probe, weight: sp.Expr, limits: sp.Tuple, spelling: Spellin
         rate, density = sp.separatevars(weight).as_independent(y, as_Add=False)
     if density.has(*variables):
         raise ProblemError(
-            f"The jump density {spelling.from_probes(density)} depends on space or time. Only a "
+            f"The jump density {spelling.from_calls(density)} depends on space or time. Only a "
             f"rate that does, times a density in {y} alone, is supported."
         )
     constant, rate = rate.as_independent(*variables, as_Add=False)

@@ -11,7 +11,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calls import UNKNOWN, Spelling, as_expression, unknown_probes
+from parabolix.symbolic.calls import UNKNOWN, Spelling, as_expression, unknown_calls
 from parabolix.symbolic.closures import EndRelation, read_condition
 from parabolix.symbolic.conditions import (
     Dirichlet,
@@ -149,7 +149,7 @@ class Problem:
         rates = read_coefficients(residual, spelling, direction)
 
         def known(expression: sp.Expr, what: str) -> sp.Expr:
-            converted = spelling.to_probes(expression)
+            converted = spelling.to_calls(expression)
             if converted.has(UNKNOWN, sp.DiracDelta):
                 raise ProblemError(
                     f"{what} must be an ordinary function, without {spelling.unknown} or "
@@ -183,12 +183,12 @@ class Problem:
             return None if position.is_infinite else read
 
         def event_form(event: Event) -> tuple[tuple[sp.Expr, ...], sp.Expr]:
-            expression = spelling.to_probes(as_expression(event.expression, "An event"))
-            for probe in unknown_probes(expression):
-                if probe.orders[-1] or probe.arguments[-1] != variables[-1]:
+            expression = spelling.to_calls(as_expression(event.expression, "An event"))
+            for call in unknown_calls(expression):
+                if call.orders[-1] or call.arguments[-1] != variables[-1]:
                     raise ProblemError(
                         f"An event sees the unknown only at its own time; got "
-                        f"{spelling.from_probes(probe)}."
+                        f"{spelling.from_calls(call)}."
                     )
             return tuple(constant(date, "An event's time") for date in event.times), expression
 

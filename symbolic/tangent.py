@@ -7,7 +7,7 @@ from dataclasses import replace
 import sympy as sp
 from sympy.core.relational import Relational
 
-from parabolix.symbolic.calls import UNKNOWN, Probe, handle_of, is_unknown
+from parabolix.symbolic.calls import UNKNOWN, FunctionCall, handle_of, is_unknown
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.equation import Coefficients
 from parabolix.symbolic.form import End, Form, derivative, once_per_form
@@ -34,7 +34,7 @@ def moves_geometry(form: Form, parameter: sp.Symbol) -> bool:
 def total_derivative(form: Form, expression: sp.Expr, parameter: sp.Symbol) -> sp.Expr:
     """The derivative of an expression in the unknown, whose own derivative is `TANGENT`."""
     step = sp.Dummy(real=True)
-    moved = expression.replace(is_unknown, lambda u: u + step * Probe(TANGENT, *u.args[1:]))
+    moved = expression.replace(is_unknown, lambda u: u + step * FunctionCall(TANGENT, *u.args[1:]))
     through_unknown = derivative(form, moved, step).xreplace({step: sp.S.Zero})
     return through_unknown + derivative(form, expression, parameter)
 

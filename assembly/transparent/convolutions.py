@@ -62,8 +62,8 @@ class _Convolution:
 def _discrete(
     outside: Outside, condition: EhrhardtMickens, convection: str, timeline: Timeline, steps: int
 ) -> tuple[Array, ExponentialSum | None, Callable[[], Iterator[Array]]]:
-    setting, step = outside.setting, timeline.span / steps
-    (reaction,) = setting.constants((outside.exterior.reaction,))
+    bound, step = outside.bound, timeline.span / steps
+    (reaction,) = bound.constants((outside.exterior.reaction,))
     stencil = outside.stencil(convection)
     inward, centre, outward = (step * outside.diffusion * weight for weight in stencil)
     exact = DiscreteKernel(inward, centre + step * reaction, outward)
@@ -75,7 +75,7 @@ def _discrete(
     def free() -> Iterator[Array]:
         """The data's modes as Crank–Nicolson itself advances them, which keeps the row exact."""
         distances, identity = outside.sample_distances, np.eye(outside.modes[0].size)
-        data = setting.raw(setting.form.data, [outside.position(distances)], timeline.start)
+        data = bound.raw(bound.form.data, [outside.position(distances)], timeline.start)
         amplitudes = np.linalg.solve(outside.basis(distances), data + 0 * distances)
         half = (
             step / 2 * (outside.diffusion * outside.mode_generator(stencil) + reaction * identity)
@@ -95,7 +95,7 @@ def _quadrature(
     outside: Outside, condition: OpenEnd, timeline: Timeline, steps: int
 ) -> tuple[Array, None, Callable[[], Iterator[Array]]]:
     """The published rows are for the heat equation; a factor exp(k·y + β·τ) brings it about."""
-    setting, step, h, a = outside.setting, timeline.span / steps, outside.spacing, outside.diffusion
+    bound, step, h, a = outside.bound, timeline.span / steps, outside.spacing, outside.diffusion
     ratio, m = a * step / h**2, np.arange(steps + 1)
     weights = 1 / (np.sqrt(m + 1) + np.sqrt(m))
     kernel = np.zeros((steps + 1, 2))
@@ -106,7 +106,7 @@ def _quadrature(
         kernel[:, 0] = -4 * math.sqrt(ratio / math.pi) * np.diff(weights, prepend=0.0)
         kernel[0] += (-1 - 2 * ratio, 2 * ratio)
         kernel[1, 0] += 1.0
-    (reaction,) = setting.constants((outside.exterior.reaction,))
+    (reaction,) = bound.constants((outside.exterior.reaction,))
     kernel *= np.exp((reaction - outside.drift**2 / (4 * a)) * step * m)[:, None]
     kernel[:, 1] *= math.exp(-outside.sign * h * outside.drift / (2 * a))
     points = np.array([outside.end, outside.inner])
@@ -114,7 +114,7 @@ def _quadrature(
     def free() -> Iterator[Array]:
         for level in count():
             t = timeline.start + timeline.direction * step * level
-            yield setting.raw(outside.exterior.free_solution, [points], t) + np.zeros(2)
+            yield bound.raw(outside.exterior.free_solution, [points], t) + np.zeros(2)
 
     return kernel, None, free
 

@@ -53,7 +53,7 @@ def with_extended_rows(
         node = core.stop - 1 if outside.side else core.start
         ghost, responses = node + sign, node + sign * np.arange(2, count + 2)
         z, q = interpolant(count)
-        (reaction,) = outside.setting.constants((outside.exterior.reaction,))
+        (reaction,) = outside.bound.constants((outside.exterior.reaction,))
         slope = -outside.drift / (2 * a) - sign * q.sum() / math.sqrt(a)
         # Minus the paper's row: (upper - lower neighbour) - 2h·(slope·u + Σ residue_j·λ_j).
         triple = np.array([sign, 2 * h * slope, -sign])
@@ -69,7 +69,7 @@ def with_extended_rows(
         found = list(part.patches(t))
         for outside, ghost, responses, triple in layout:
             points = outside.position(outside.spacing * np.array([-1.0, 0.0, 1.0]))
-            free = outside.setting.raw(outside.exterior.free_solution, [points], t) + np.zeros(3)
+            free = outside.bound.raw(outside.exterior.free_solution, [points], t) + np.zeros(3)
             found += [(ghost, -triple @ free), (responses, -free[1])]
         return found
 

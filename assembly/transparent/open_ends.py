@@ -18,14 +18,14 @@ from parabolix.grids.dates import Dates
 from parabolix.grids.lines import Line
 from parabolix.grids.quadrature import RunningIntegral
 from parabolix.grids.size_limit import check_memory
-from parabolix.symbolic.bound import Setting, lattice
+from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic, TordeuxVoltchkova, Transparent
 from parabolix.symbolic.exterior import FRAME_RATIO, FRAME_SHIFT, moving_frame
 
 
 @dataclass
-class Openings:
+class OpenEnds:
     """The transparent ends of a problem, by (axis, side), and what they changed about it.
 
     `view` is the user's unknown in terms of the one solved for, and `position` the user's
@@ -33,7 +33,7 @@ class Openings:
     picks the user's own nodes out of each line, which may have been continued outward.
     """
 
-    setting: Setting
+    bound: BoundProblem
     lines: list[Line]
     view: Any
     position: Any
@@ -43,26 +43,26 @@ class Openings:
 
 
 def open_up(
-    setting: Setting,
+    bound: BoundProblem,
     lines: list[Line],
     dates: Dates,
     times: Sequence[float],
     cover: Mapping[tuple[int, int], float],
     chains: bool,
-) -> Openings:
+) -> OpenEnds:
     """`cover` asks for the grid to be continued beyond an end, up to the given point."""
-    form, timeline = setting.form, dates.timeline
+    form, timeline = bound.form, dates.timeline
     places = [
         (k, s) for k, pair in enumerate(form.ends) for s in (0, 1) if isinstance(pair[s], OpenEnd)
     ]
-    result = Openings(
-        setting, lines, form.identity, form.space[0], [slice(None)] * len(lines), places
+    result = OpenEnds(
+        bound, lines, form.identity, form.space[0], [slice(None)] * len(lines), places
     )
     if not places:
         return result
 
     def survey() -> dict[tuple[int, int], Outside]:
-        return {p: Outside(result.setting, result.lines, *p, times, timeline.span) for p in places}
+        return {p: Outside(result.bound, result.lines, *p, times, timeline.span) for p in places}
 
     outsides = survey()
     has_events = any(acting for t, acting in dates.events.items() if t in timeline.stops)
@@ -74,7 +74,7 @@ def open_up(
                 "source and no dependence on time. Use Transparent()."
             )
     drifting = [outside for outside in outsides.values() if outside.exterior.drifts_in_time]
-    if drifting and chains and not has_events and _can_move(setting, lines, drifting[0]):
+    if drifting and chains and not has_events and _can_move(bound, lines, drifting[0]):
         _enter_moving_frame(result, drifting[0], dates)
         outsides = survey()
     wide = [p for p, o in outsides.items() if has_events or o.exterior.drifts_in_time or not chains]
@@ -90,20 +90,20 @@ def open_up(
     return result
 
 
-def _can_move(setting: Setting, lines: Sequence[Line], outside: Outside) -> bool:
+def _can_move(bound: BoundProblem, lines: Sequence[Line], outside: Outside) -> bool:
     """A frame may move only if the other end does not mind."""
-    other = setting.form.ends[0][1 - outside.side]
-    position = setting.constants(setting.form.bounds[0])[1 - outside.side]
+    other = bound.form.ends[0][1 - outside.side]
+    position = bound.constants(bound.form.bounds[0])[1 - outside.side]
     at_ease = other is None and (math.isinf(position) or position == outside.origin)
     return len(lines) == 1 and (at_ease or isinstance(other, Transparent))
 
 
-def _enter_moving_frame(result: Openings, outside: Outside, dates: Dates) -> None:
-    setting, timeline, exterior = result.setting, dates.timeline, outside.exterior
+def _enter_moving_frame(result: OpenEnds, outside: Outside, dates: Dates) -> None:
+    bound, timeline, exterior = result.bound, dates.timeline, outside.exterior
     edges = np.union1d(np.linspace(timeline.start, timeline.end, 257), list(timeline.stops))
 
     def rate(expression: Any) -> Any:
-        return lambda t: setting.raw(expression, [outside.end], t)
+        return lambda t: bound.raw(expression, [outside.end], t)
 
     diffusion, drift = rate(exterior.diffusion), rate(exterior.drift)
     ratio = (
@@ -120,11 +120,11 @@ def _enter_moving_frame(result: Openings, outside: Outside, dates: Dates) -> Non
         FRAME_RATIO.name: np.float64(ratio),
         FRAME_SHIFT.name: lambda orders, t: (velocity if orders[0] else travelled)(t),
     }
-    form, result.view, result.position = moving_frame(setting.form, exterior)
-    result.setting = Setting(form, {**setting.values, **values})
+    form, result.view, result.position = moving_frame(bound.form, exterior)
+    result.bound = BoundProblem(form, {**bound.values, **values})
 
 
-def _continue_grid(result: Openings, outside: Outside, even: float, stretched: float) -> None:
+def _continue_grid(result: OpenEnds, outside: Outside, even: float, stretched: float) -> None:
     """Adds nodes beyond an end: at its spacing over `even`, then ever wider over `stretched`.
 
     A chain cannot follow an event, which moves values across the end, so nodes stand in for it.
@@ -152,30 +152,28 @@ def _continue_grid(result: Openings, outside: Outside, even: float, stretched: f
 
 
 def build_end(
-    openings: Openings, k: int, side: int, convection: str, times: Sequence[float]
+    open_ends: OpenEnds, k: int, side: int, convection: str, times: Sequence[float]
 ) -> End:
-    setting, nodes = openings.setting, openings.lines[k].nodes
-    condition, outside = setting.form.ends[k][side], openings.outsides.get((k, side))
+    bound, nodes = open_ends.bound, open_ends.lines[k].nodes
+    condition, outside = bound.form.ends[k][side], open_ends.outsides.get((k, side))
     position, inner, third = (nodes[-1:-4:-1] if side else nodes[:3]).tolist()
     common = (
         side,
         position,
         (abs(inner - position), abs(third - inner)),
-        f"{setting.form.space[k].name} = {position:g}",
+        f"{bound.form.space[k].name} = {position:g}",
     )
     if isinstance(condition, Periodic):
         return End("wrapped", *common)
     if isinstance(condition, EndRelation):
         vectors = [
-            np.float64(position) if j == k else line.nodes for j, line in enumerate(openings.lines)
+            np.float64(position) if j == k else line.nodes for j, line in enumerate(open_ends.lines)
         ]
-        derivatives = (setting.raw(condition.weights[1:], lattice(vectors), t) for t in times)
+        derivatives = (bound.raw(condition.weights[1:], lattice(vectors), t) for t in times)
         fixed = not any(np.count_nonzero(weight) for weights in derivatives for weight in weights)
         return End("fixed" if fixed else "ghost", *common, condition)
     if outside is None:
-        is_cut = condition is not None or math.isinf(
-            setting.constants(setting.form.bounds[k])[side]
-        )
+        is_cut = condition is not None or math.isinf(bound.constants(bound.form.bounds[k])[side])
         return End("ghost" if is_cut else "free", *common)
     if isinstance(condition, Transparent):
         return End("open", *common, layers=chain_layers(outside, condition, convection))

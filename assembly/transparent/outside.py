@@ -15,7 +15,7 @@ from parabolix.errors import ProblemError, TooCoarseError
 from parabolix.grids.lines import Line
 from parabolix.operators.compilation import Array
 from parabolix.operators.reductions import any_true
-from parabolix.symbolic.bound import Setting, lattice
+from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.exterior import exterior_of, exterior_switches, generator
 
 _PROBES = np.geomspace(1.0, 1e7, 120)
@@ -26,23 +26,23 @@ class Outside:
 
     def __init__(
         self,
-        setting: Setting,
+        bound: BoundProblem,
         lines: Sequence[Line],
         axis: int,
         side: int,
         times: Sequence[float],
         span: float,
     ) -> None:
-        self.setting, self.axis, self.side, self.sign = setting, axis, side, 2 * side - 1
+        self.bound, self.axis, self.side, self.sign = bound, axis, side, 2 * side - 1
         self._lines, self._times = lines, times
         nodes = lines[axis].nodes
         self.end, self.inner = nodes[-side].item(), nodes[1 - 3 * side].item()
-        self.name = f"the transparent end {setting.form.space[axis].name} = {self.end:g}"
-        self.exterior = exterior_of(setting.form, axis, side, self._signs())
+        self.name = f"the transparent end {bound.form.space[axis].name} = {self.end:g}"
+        self.exterior = exterior_of(bound.form, axis, side, self._signs())
         self.origin = None
         self.spacing = abs(self.end - self.inner)
         if self.exterior.origin is not None:
-            (self.origin,) = setting.constants((self.exterior.origin,))
+            (self.origin,) = bound.constants((self.exterior.origin,))
             if not nodes[0] > self.origin and (side == 0 or self.inner <= self.origin):
                 raise ProblemError(
                     f"The equation degenerates at {self.origin:g}, so there is nothing beyond "
@@ -50,7 +50,7 @@ class Outside:
                 )
             self.spacing = abs(math.log((self.end - self.origin) / (self.inner - self.origin)))
         coefficients = (self.exterior.diffusion, self.exterior.drift)
-        diffusion, drift = setting.raw(coefficients, *self._around(self.end))
+        diffusion, drift = bound.raw(coefficients, *self._around(self.end))
         if isinstance(diffusion + drift, np.ndarray):
             diffusion, drift = np.broadcast_arrays(diffusion, drift)
             diffusion, drift = diffusion.max(), drift.flat[diffusion.argmax()]
@@ -87,7 +87,7 @@ class Outside:
         return lattice(vectors), np.reshape(self._times, (-1, *[1] * len(vectors)))
 
     def _signs(self) -> tuple[int, ...]:
-        setting, form = self.setting, self.setting.form
+        bound, form = self.bound, self.bound.form
         step = abs(self.end - self.inner)
         probes = self.end + self.sign * step * (_PROBES - 1.5)
         if (
@@ -101,7 +101,7 @@ class Outside:
             )
         signs = []
         for switch in exterior_switches(form, self.axis):
-            values = setting.raw(switch, *self._around(probes))
+            values = bound.raw(switch, *self._around(probes))
             above, below = any_true(values > 0), any_true(values < 0)
             if above and below:
                 raise ProblemError(
@@ -110,7 +110,7 @@ class Outside:
                 )
             signs.append(int(above) - int(below))
         low, high = sorted((probes[0], probes[-1]))
-        for kink in known_kinks(setting, form.data):
+        for kink in known_kinks(bound, form.data):
             if low < kink < high:
                 raise ProblemError(
                     f"The data has a kink at {kink:g}, beyond {self.name}. Move that end outward."
@@ -139,7 +139,7 @@ class Outside:
         """Rates k and powers j of functions η**j·exp(k·η) that span the data, and their shifts."""
         rates, powers = self.exterior.basis
         degrees: dict[float, int] = {}
-        for rate, power in zip(self.setting.constants(rates), powers, strict=True):
+        for rate, power in zip(self.bound.constants(rates), powers, strict=True):
             rate = next((k for k in degrees if abs(k - self.sign * rate) < 1e-9), self.sign * rate)
             degrees[rate] = max(degrees.get(rate, 0), power)
         pairs = [(rate, power) for rate, degree in degrees.items() for power in range(degree + 1)]
@@ -182,10 +182,10 @@ class Outside:
 
     def check_obstacle(self, span: float) -> None:
         """By the maximum principle the obstacle cannot bind outside if it is a subsolution."""
-        setting, form = self.setting, self.setting.form
+        bound, form = self.bound, self.bound.form
         expressions = (form.obstacle, form.data)
         probes = self.position(self.horizon * np.linspace(0, 1, 64))
-        floor, data, floor_rate, data_rate = setting.raw(
+        floor, data, floor_rate, data_rate = bound.raw(
             (*expressions, *(generator(form, e) for e in expressions)), *self._around(probes)
         )
         rounding = 1e-12 * (np.abs(floor) + np.abs(data))
