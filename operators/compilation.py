@@ -33,6 +33,14 @@ def kernel(function: F) -> F:
     return _compile(function)
 
 
+def subroutine(function: F) -> F:
+    """A kernel that only kernels call, and that allocates nothing.
+
+    Without wrappers and reference counts it compiles faster, and slicing in it is free.
+    """
+    return _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
 def inlined(function: F) -> F:
     return _compile(function, inline="always")
 
