@@ -38,7 +38,14 @@ def subroutine(function: F) -> F:
 
     Without wrappers and reference counts it compiles faster, and slicing in it is free.
     """
-    return _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    compiled: Any = _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    if template := getattr(compiled, "get_call_template", None):
+        # Numba would compile it once more for each constant that it is called with.
+        compiled.get_call_template = lambda given, named: template(
+            tuple(map(numba.types.unliteral, given)),
+            {name: numba.types.unliteral(kind) for name, kind in named.items()},
+        )
+    return cast(F, compiled)
 
 
 def inlined(function: F) -> F:

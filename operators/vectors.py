@@ -13,7 +13,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    register_model,
+    type_callable,
+)
 
 from parabolix.operators.compilation import Array
 
@@ -29,38 +38,78 @@ def aligned_zeros(*shape: int) -> Array:
     return spare[skip : skip + size].reshape(shape)
 
 
-class _VectorType(types.Type):
-    pass
+class _Lanes(types.Type):
+    """`WIDTH` values of the type `scalar`. One such value converts to it, by repetition."""
+
+    def __init__(self, name: str, scalar: Any, machine_type: Any) -> None:
+        super().__init__(name)
+        self.scalar, self.machine_type = scalar, machine_type
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if types.unliteral(other) == self.scalar else None
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if types.unliteral(other) == self.scalar else None
 
 
-_VECTOR = _VectorType("parabolix.vector")
+VECTOR = _Lanes("parabolix.vector", types.float64, _DOUBLES)
+MASK = _Lanes("parabolix.mask", types.boolean, ir.VectorType(ir.IntType(1), WIDTH))
 
 
-@register_model(_VectorType)
-class _VectorModel(models.PrimitiveModel):
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _DOUBLES)
+        super().__init__(manager, numba_type, numba_type.machine_type)
 
 
 def _shuffled(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(a, b, ir.VectorType(ir.IntType(32), WIDTH)(lanes))
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    if value.type == _DOUBLES:
+def spread(builder: Any, value: Any) -> Any:
+    if isinstance(value.type, ir.VectorType):
         return value
-    first = builder.insert_element(_DOUBLES(None), value, ir.IntType(32)(0))
+    empty = ir.VectorType(value.type, WIDTH)(None)
+    first = builder.insert_element(empty, value, ir.IntType(32)(0))
     return _shuffled(builder, first, first, [0] * WIDTH)
 
 
-def _define(function: Callable[..., Any], emit: Callable[[Any, Any, Any], Any]) -> None:
-    """An operation on two vectors, or on a float and a vector."""
-    pairs = [(_VECTOR, _VECTOR), (types.float64, _VECTOR)]
-    type_callable(function)(lambda _: lambda a, b: _VECTOR if (a, b) in pairs else None)
+for _scalar in (types.Float, types.Boolean):
+    lower_cast(_scalar, _Lanes)(lambda _, builder, __, ___, value: spread(builder, value))
+
+
+def _define(
+    function: Callable[..., Any],
+    emit: Callable[..., Any],
+    given: Any = VECTOR,
+    result: Any = VECTOR,
+) -> None:
+    """An operation on two values, of which one may be a scalar."""
+    pairs = [(given, given), (given.scalar, given), (given, given.scalar)]
+    type_callable(function)(lambda _: lambda a, b: result if (a, b) in pairs else None)
     for pair in pairs:
         lower_builtin(function, *pair)(
-            lambda _, builder, __, values: emit(builder, *(_spread(builder, v) for v in values))
+            lambda _, builder, __, values: emit(builder, *(spread(builder, v) for v in values))
         )
+
+
+def _define_unary(function: Callable[..., Any], emit: Callable[..., Any], given: Any) -> None:
+    type_callable(function)(lambda _: lambda a: given if a == given else None)
+    lower_builtin(function, given)(lambda _, builder, __, values: emit(builder, *values))
+
+
+def _absolute(builder: Any, value: Any) -> Any:
+    signature = ir.FunctionType(_DOUBLES, [_DOUBLES])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.fabs.v{WIDTH}f64")
+    return builder.call(function, [value])
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, name)(a, b, flags=["contract"])
+
+
+def _comparison(sign: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(sign, a, b)
 
 
 def larger(a: Any, b: Any) -> Any:
@@ -77,11 +126,18 @@ def right_of(here: Any, after: Any) -> Any:
     raise TypeError("right_of works only inside a kernel")
 
 
-_FUSING = {"flags": ["contract"]}
-for _add in (operator.add, operator.iadd):
-    _define(_add, lambda builder, a, b: builder.fadd(a, b, **_FUSING))
-_define(operator.sub, lambda builder, a, b: builder.fsub(a, b, **_FUSING))
-_define(operator.mul, lambda builder, a, b: builder.fmul(a, b, **_FUSING))
+for _name, _code in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), _arithmetic(_code))
+for _name, _code in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _define(getattr(operator, _name), _comparison(_code), VECTOR, MASK)
+for _operation in (operator.and_, operator.iand):
+    _define(_operation, lambda builder, a, b: builder.and_(a, b), MASK, MASK)
+for _operation in (operator.or_, operator.ior):
+    _define(_operation, lambda builder, a, b: builder.or_(a, b), MASK, MASK)
+_define_unary(operator.neg, lambda builder, a: builder.fneg(a), VECTOR)
+_define_unary(operator.invert, lambda builder, a: builder.not_(a), MASK)
+_define_unary(abs, _absolute, VECTOR)
 _define(larger, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 _define(left_of, lambda builder, a, b: _shuffled(builder, a, b, [*range(WIDTH - 1, 2 * WIDTH - 1)]))
 _define(right_of, lambda builder, a, b: _shuffled(builder, a, b, [*range(1, WIDTH + 1)]))
@@ -98,14 +154,14 @@ def _load(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         return builder.load(_address(context, builder, array, *values), align=8)
 
-    return _VECTOR(array, types.intp), emit
+    return VECTOR(array, types.intp), emit
 
 
 def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
         builder.store(values[2], _address(context, builder, array, *values[:2]), align=8)
 
-    return types.void(array, types.intp, _VECTOR), emit
+    return types.void(array, types.intp, VECTOR), emit
 
 
 def _transpose(_: Any, source: Any, i: Any, stride: Any, target: Any, j: Any, step: Any) -> Any:
