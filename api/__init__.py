@@ -15,6 +15,7 @@ from parabolix.assembly.transparent.discrete_kernel import (
 )
 from parabolix.errors import AccuracyWarning, ProblemError, SolverError
 from parabolix.grids.placement import Sinh, Uniform
+from parabolix.operators.table import Table
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import (
     BrennanSchwartz,
@@ -108,6 +109,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "Steps",
+    "Table",
     "Theta",
     "TordeuxVoltchkova",
     "Transparent",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from parabolix.assembly.averaging import on_grid, sample
 from parabolix.assembly.convection import central_rule, drift_weights, weights_of
 from parabolix.assembly.ends import End
 from parabolix.operators.compilation import Array
+from parabolix.operators.system import StepMeans
 from parabolix.symbolic.bound import BoundProblem, along, lattice
 
 
@@ -111,12 +112,17 @@ class Grid:
     axes: tuple[Axis, ...]
     window: tuple[float, float] | None
     averaged: bool
+    means: StepMeans | None = None
     parabolic: bool = True
     """False for the derivative of an equation by a parameter, which may have any signs."""
 
     def __post_init__(self) -> None:
         self.shape = tuple(axis.size for axis in self.axes)
         self.coordinates = lattice([axis.coordinates for axis in self.axes])
+
+    def mean(self, coefficients: Callable[[float], Sequence[Any]], t: float) -> Sequence[Any]:
+        """Coefficients at t, or their means over the step under way if they hold tables."""
+        return coefficients(t) if self.means is None else self.means.of(coefficients, t)
 
     def face(self, k: int, end: End) -> list[Any]:
         return lattice(

@@ -25,7 +25,7 @@ from parabolix.grids.dates import Dates
 from parabolix.grids.lines import DEVIATIONS, Line, build_lines, by_axis, intervals_of
 from parabolix.grids.size_limit import check_memory
 from parabolix.operators.compilation import Array
-from parabolix.operators.system import Floor, System
+from parabolix.operators.system import Floor, StepMeans, System
 from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.calls import UNKNOWN
 from parabolix.symbolic.closures import SIDES
@@ -216,7 +216,8 @@ def assemble_on(
     """The first work on the whole grid; all before it is along single axes."""
     bound, form, timeline = open_ends.bound, open_ends.bound.form, dates.timeline
     start = np.float64(timeline.just_after(timeline.start))
-    grid = Grid(bound, axes, timeline.window, options.averaging)
+    means = None if dates.knots is None else StepMeans(dates.knots)
+    grid = Grid(bound, axes, timeline.window, options.averaging, means)
     parts = [axis_part(grid, k, start) for k in range(len(axes))]
     for part in parts:
         part.patches(start)  # Refuses an ill-posed problem now, and not in the first step.
@@ -240,6 +241,7 @@ def assemble_on(
         steady_source=not (form.varies_in_time and bound.depends_on_time(form.rates.source)),
         jump_rate=jump_rate,
         floor=floor_of(grid, open_ends, timeline.span, start),
+        means=means,
         grid=grid,
         open_ends=open_ends,
         dates=dates,

@@ -204,20 +204,20 @@ def jump_part(grid: Grid, start: float, times: Sequence[float], product: str) ->
         return [bound.evaluate(j.rate, grid.coordinates, t, "The jump rate") for j in jumps]
 
     def operator(t: float) -> Operator:
-        pairs = zip(integrals, rates(t), strict=True)
+        pairs = zip(integrals, grid.mean(rates, t), strict=True)
         return total([Nonlocal(i.matrix, grid.shape, i.jump.axis, rate) for i, rate in pairs])
 
     def patches(t: float) -> Patches:
         return [
             (..., rate * apply_along(integral.whole, known, integral.jump.axis))
-            for integral, rate in zip(integrals, rates(t), strict=True)
+            for integral, rate in zip(integrals, grid.mean(rates, t), strict=True)
             if (known := integral.known_values(t)) is not None
         ]
 
     part = Part(
         *("jumps", "nonlocal", grid.shape),
-        operator=recent(operator, steady, start),
-        patches=recent(patches, steady and not moving, start),
+        operator=recent(operator, steady, start, grid.means),
+        patches=recent(patches, steady and not moving, start, grid.means),
         steady=steady,
         steady_forcing=steady and not moving,
     )

@@ -18,7 +18,7 @@ from parabolix.errors import ProblemError
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Product, total
 from parabolix.operators.compilation import Array
-from parabolix.operators.system import Part, Patches
+from parabolix.operators.system import Part, Patches, StepMeans
 from parabolix.symbolic.separation import axis_terms, separate, split_mixed
 
 T = TypeVar("T")
@@ -30,12 +30,15 @@ def _quietly(function: Callable[[Any], T], t: Any) -> T:
     return function(t)
 
 
-def recent(function: Callable[[Any], T], steady: bool, start: float) -> Callable[[Any], T]:
+def recent(
+    function: Callable[[Any], T], steady: bool, start: float, means: StepMeans | None = None
+) -> Callable[[Any], T]:
     """Remembers the one result of a steady function, or those for the last two times."""
     results: dict[Any, T] = {}
 
     def remembered(t: Any) -> T:
         key = None if steady else t.tobytes() if isinstance(t, np.ndarray) else t
+        key = (key, means.samples) if means and not steady else key
         if key not in results:
             if len(results) > 1:
                 del results[next(iter(results))]
@@ -139,11 +142,18 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
     steady_source = not (has_source and bound.depends_on_time(rates.source))
 
     def build(t: Any) -> _Rows:
-        diffusion, drift, reaction = checks.coefficients(grid, k, expressions, t)
+        diffusion, drift, reaction = grid.mean(
+            partial(checks.coefficients, grid, k, expressions), t
+        )
         return _rows(grid, k, t, diffusion, drift, reaction / dimension)
 
-    rows = recent(build, steady, start)
-    source = recent(lambda t: grid.data(rates.source, t, "The source"), steady_source, start)
+    rows = recent(build, steady, start, grid.means)
+
+    def mean_source(t: float) -> Array:
+        source: Array = grid.mean(lambda s: [grid.data(rates.source, s, "The source")], t)[0]
+        return source
+
+    source = recent(mean_source, steady_source, start, grid.means)
 
     def patches(t: Any) -> Patches:
         now = rows(t)
@@ -167,8 +177,8 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
     steady_forcing = not has_patches or (steady and steady_source and _data_is_steady(grid, [k]))
     return Part(
         *(form.space[k].name, "axis", grid.shape),
-        operator=recent(lambda t: rows(t).operator(), steady, start),
-        patches=recent(patches, steady_forcing, start),
+        operator=recent(lambda t: rows(t).operator(), steady, start, grid.means),
+        patches=recent(patches, steady_forcing, start, grid.means),
         steady=steady,
         steady_forcing=steady_forcing,
         bands=(lambda t: rows(t).bands) if dimension == 1 and not grid.axes[0].cyclic else None,
@@ -214,16 +224,17 @@ def mixed_part(grid: Grid, start: float) -> Part:
     steady = not bound.depends_on_time(*coefficients, *_condition_weights(grid, involved))
     scratch = np.zeros(int(np.prod(grid.shape)))
 
+    def factors_at(split: Sequence[Any], t: float) -> list[Any]:
+        return [bound.evaluate(e, grid.coordinates, t, "A mixed coefficient") for e in split]
+
     def build(t: Any) -> list[tuple[_Rows, _Rows, Any]]:
         built = []
         for outer, inner, split in terms:
-            rest, own = (
-                bound.evaluate(e, grid.coordinates, t, "A mixed coefficient") for e in split
-            )
+            rest, own = grid.mean(partial(factors_at, split), t)
             built.append((_slope_rows(grid, outer, t, rest), _slope_rows(grid, inner, t, own), own))
         return built
 
-    rows = recent(build, steady, start)
+    rows = recent(build, steady, start, grid.means)
 
     def operator(t: float) -> Operator:
         return total([Product(a.operator(), b.operator(), scratch) for a, b, _ in rows(t)])
@@ -258,8 +269,8 @@ def mixed_part(grid: Grid, start: float) -> Part:
     steady_forcing = not has_patches or (steady and _data_is_steady(grid, involved))
     return Part(
         *("mixed", "mixed", grid.shape),
-        operator=recent(operator, steady, start),
-        patches=recent(patches, steady_forcing, start),
+        operator=recent(operator, steady, start, grid.means),
+        patches=recent(patches, steady_forcing, start, grid.means),
         steady=steady,
         steady_forcing=steady_forcing,
         factors=factors,

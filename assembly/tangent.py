@@ -51,7 +51,7 @@ def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tan
     )
     own_form = tangent.own_form(form, parameter)
     axes = tuple(map(_with_ends, grid.axes, own_form.ends))
-    own = Grid(BoundProblem(own_form, values), axes, None, grid.averaged)
+    own = Grid(BoundProblem(own_form, values), axes, None, grid.averaged, grid.means)
 
     def differenced(build: Callable[[Grid], Part]) -> Drivers:
         """For rows that are not linear in the coefficients: the difference of two assemblies."""

@@ -12,10 +12,12 @@ import sympy as sp
 
 from parabolix.errors import ProblemError
 from parabolix.grids.quadrature import roots_on
+from parabolix.operators.compilation import Array
 from parabolix.operators.system import SAME_TIME, Timeline
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.form import Form, after_events, floored, once_per_form
 from parabolix.symbolic.kinks import kinks_along
+from parabolix.symbolic.knots import knots_along
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Dates:
 
     timeline: Timeline
     events: dict[float, tuple[int, ...]]
+    knots: Array | None = None
 
     def replacement(self, form: Form, t: float) -> sp.Expr:
         """The solution after the date t, in terms of the unknown before it."""
@@ -104,4 +107,10 @@ def dates_of(bound: BoundProblem) -> Dates:
             if low < t < high:
                 add(t, rough, "")
     start, end = (low, high) if form.direction == 1 else (high, low)
-    return Dates(Timeline(start, end, stops, window), events)
+    for found in knots_along(form, bound.values, form.coefficients, form.time, sharp=True):
+        for t in found.points[0].tolist():
+            if low < t < high:
+                add(t, False, "")
+    tabulated = [k.points[0] for k in knots_along(form, bound.values, form.coefficients, form.time)]
+    knots = np.sort(np.concatenate(tabulated)) if tabulated else None
+    return Dates(Timeline(start, end, stops, window), events, knots)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -75,6 +76,36 @@ class Floor:
     watched: Sequence[tuple[Any, str]] = ()
 
 
+class StepMeans:
+    """Coefficients that are tabulated in time stand, during each step, at their mean over it.
+
+    That keeps second order with no time level on their `knots`, which are sorted.
+    """
+
+    def __init__(self, knots: Array) -> None:
+        self.knots = knots
+        self.samples: tuple[tuple[float, float], ...] = ()
+        """The times and weights of the midpoint rule between the knots of the step under way."""
+
+    def enter(self, start: float, end: float) -> None:
+        low, high = sorted((start, end))
+        inside = self.knots[self.knots.searchsorted(low, "right") : self.knots.searchsorted(high)]
+        self.samples = tuple(
+            (np.float64((a + b) / 2), (b - a) / (high - low))
+            for a, b in pairwise([low, *inside.tolist(), high])
+        )
+
+    def leave(self) -> None:
+        self.samples = ()
+
+    def of(self, function: Callable[[float], Sequence[Any]], t: float) -> Sequence[Any]:
+        """The mean of each of the function's results; outside a march, its results at t."""
+        if len(self.samples) < 2:
+            return function(self.samples[0][0] if self.samples else t)
+        weighted = ([weight * value for value in function(s)] for s, weight in self.samples)
+        return [sum(terms) for terms in zip(*weighted, strict=True)]
+
+
 class Memory(Protocol):
     """An algebraic row whose right-hand side depends on all earlier time levels."""
 
@@ -132,6 +163,7 @@ class System:
     algebraic: Sequence[int] = ()
     """Rows where M is zero. They hold at the new time level, whatever the scheme."""
     floor: Floor | None = None
+    means: StepMeans | None = None
     memories: Sequence[Callable[[], Memory]] = ()
     needs_crank_nicolson: str | None = None
     """The name of a boundary condition that is right only for that scheme."""

@@ -54,6 +54,22 @@ class Form:
         return [end for pair in self.ends for end in pair if isinstance(end, EndRelation)]
 
     @cached_property
+    def coefficients(self) -> tuple[sp.Expr, ...]:
+        return tuple(self.rates.expressions())
+
+    @cached_property
+    def constraints(self) -> tuple[sp.Expr, ...]:
+        """The weights and the data of the boundary conditions, and the obstacle."""
+        conditions = (e for end in self.relations for e in (*end.weights, end.data))
+        return (*conditions, *([] if self.obstacle is None else [self.obstacle]))
+
+    @cached_property
+    def expressions(self) -> tuple[sp.Expr, ...]:
+        """All that may depend on space or time."""
+        events = (expression for _, expression in self.events)
+        return (self.data, *self.coefficients, *self.constraints, *events)
+
+    @cached_property
     def varies_in_time(self) -> bool:
         """Whether anything does that bears on the matrix or on the obstacle."""
         weights = [weight for end in self.relations for weight in end.weights]

@@ -12,6 +12,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from parabolix.errors import ProblemError
+from parabolix.operators.table import Table, derivative_of
 from parabolix.symbolic.calls import handle_of
 from parabolix.symbolic.stencils import stencil
 
@@ -32,6 +33,8 @@ class NumericalFunction:
         self.function = function
 
     def __call__(self, orders: tuple[int, ...], *arguments: Any) -> Any:
+        if isinstance(self.function, Table):
+            return derivative_of(self.function, orders, arguments)
         if not any(orders):
             return self._evaluate(arguments)
         rules = [_difference_rule(n, x) for n, x in zip(orders, arguments, strict=True)]

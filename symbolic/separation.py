@@ -52,4 +52,8 @@ def split_mixed(form: Form, coefficient: sp.Expr, inner: int) -> tuple[sp.Expr, 
     """The coefficient as (the rest, a factor that depends on no other axis than `inner`)."""
     others = [x for k, x in enumerate(form.space) if k != inner]
     own, rest = sp.factor_terms(coefficient).as_independent(*others, as_Add=False)
+    if rest.has(form.time):
+        # Only one of the two may change in time, or their means would not give that of the whole.
+        own, changing = own.as_independent(form.time, as_Add=False)
+        rest *= changing
     return rest, own

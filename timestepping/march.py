@@ -124,6 +124,8 @@ def march(
                 at_stop(leg.end, state)
     finally:
         work.close()
+        if system.means:
+            system.means.leave()
     return state, work.statistics
 
 
@@ -140,6 +142,8 @@ def _step_through(
     u, *tangents = state
     for k in range(first, len(sizes)):
         step = Step(times[k], times[k + 1], sizes[k])
+        for each in (work, *followers):
+            each.begin_step(step)
         advance = scheme.damped_step if block.damped[k] else scheme.step
         before = u.copy() if followers else u
         _advance(advance, work, step, u)

@@ -36,7 +36,7 @@ class TangentWorkspace(Workspace):
     def follow(self, step: Step, before: Array, after: Array, finished: Array, w: Array) -> None:
         """`finished` differs from `after` where a splitting method has applied the obstacle."""
         self._step, self._before, self._after = step, before, after
-        kept = () if self.constrained else self._driven.items()
+        kept = () if self.constrained or self.system.means else self._driven.items()
         self._driven = {key: value for key, value in kept if key[1] == step.start}
         if self.constrained:
             self._held = finished <= self._leader.floor(step.end)

@@ -179,6 +179,12 @@ class Workspace:
         elif rough or self.multiplier is None:
             self.multiplier = np.zeros(self.system.size)
 
+    def begin_step(self, step: Step) -> None:
+        if self.system.means:
+            self.system.means.enter(step.start, step.end)
+            # What was prepared for the last step's end held that step's means.
+            self._prepared = {k: v for k, v in self._prepared.items() if v[0] is None}
+
     def finish_step(self, step: Step, u: Array) -> None:
         """Applies a splitting method for the obstacle in place, after a step that ignored it."""
         self.statistics.steps += 1

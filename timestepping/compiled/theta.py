@@ -31,7 +31,7 @@ def fits(work: Workspace, scheme: Scheme) -> bool:
         and len(work.parts) == 1
         and work.parts[0].bands is not None
         and system.size >= twisted.SMALLEST
-        and not system.algebraic
+        and not (system.algebraic or system.means)
         and (system.floor is None or type(work.method) is Exact)
     )
 
