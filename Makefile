@@ -6,13 +6,16 @@ FOLDERS := accuracy analysis api assembly assembly/transparent engine finance gr
 	solvers solvers/petsc symbolic timestepping timestepping/compiled
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: demo test lint docs package petsc benchmarks
+.PHONY: demo test compatibility lint docs package petsc benchmarks
 
 demo: $(VENV)/library
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/tools
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+compatibility: $(VENV)/tools
+	$(BIN)/python .ci/check_compatibility.py -n 2 --dist loadfile
 
 lint: $(VENV)/tools
 	$(BIN)/ruff check .
