@@ -14,7 +14,6 @@ import os
 import re
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 
 import numpy as np
@@ -22,26 +21,61 @@ from numba.core import caching, types
 
 _PACKAGE = __name__.partition(".")[0]
 _DECORATOR = re.compile(rb"\n *@(?:\w+\.)?(?:kernel|subroutine|inlined|threaded_kernel)\b")
-_NUMBA_EXTENSIONS = (b"numba.extending", b"numba.core", b"numba import extending")
+_NUMBA_EXTENSIONS = (b"numba.extending", b"numba.core", b"numba import extending", b"numba.njit")
+_IMPORT = re.compile(
+    rf"^ *(?:from ({_PACKAGE}[\w.]*) import (\([^)]*\)|.*)|import {_PACKAGE}\b|from \.)".encode(),
+    re.MULTILINE,
+)
 
 
-def _digest_of_kernel_sources() -> bytes:
-    """Of every file in the package that holds a kernel, or teaches Numba how to compile one."""
-    digests = []
-    for folder, subfolders, names in os.walk(Path(__file__).parent.parent, followlinks=True):
+def _read_sources() -> dict[str, bytes]:
+    """The text of each module of the package, by its name."""
+    root, sources = os.path.dirname(os.path.dirname(__file__)), {}
+    for folder, subfolders, names in os.walk(root, followlinks=True):
         subfolders[:] = [name for name in subfolders if name != "__pycache__"]
+        package = _PACKAGE + folder.removeprefix(root).replace(os.sep, ".")
         for name in names:
             if name.endswith(".py"):
+                module = f"{package}.{name.removesuffix('.py')}".removesuffix(".__init__")
                 # An editor's lock file, or a link that an editable install left behind.
                 with contextlib.suppress(OSError), open(os.path.join(folder, name), "rb") as file:
-                    text = file.read()
-                    if _DECORATOR.search(text) or any(mark in text for mark in _NUMBA_EXTENSIONS):
-                        digests.append(hashlib.sha256(text).digest())
-    return b"".join(sorted(digests))
+                    sources[module] = file.read()
+    return sources
 
 
 # Read at import: a process that outlives an upgrade must not file its old code under the new key.
-_KERNEL_SOURCES = _digest_of_kernel_sources()
+_SOURCES = _read_sources()
+# What these register with Numba holds for every kernel, whether it imports them or not.
+_EXTENSIONS = {
+    module for module, text in _SOURCES.items() if any(mark in text for mark in _NUMBA_EXTENSIONS)
+}
+
+
+@functools.cache
+def _imported_by(module: str) -> set[str]:
+    """The package's modules that this one can name. In doubt, that is all of them."""
+    found = set()
+    for source, names in _IMPORT.findall(_SOURCES[module]):
+        if not source:
+            return set(_SOURCES)
+        found |= {source, *(source + b"." + name for name in re.findall(rb"\w+", names))}
+    return {name.decode() for name in found} & _SOURCES.keys()
+
+
+@functools.cache
+def _digest_of_kernel_source(module: str) -> bytes:
+    """Empty for plain Python, which may change without a recompilation."""
+    text = _SOURCES[module]
+    is_compiled = module in _EXTENSIONS or _DECORATOR.search(text)
+    return hashlib.sha256(text).digest() if is_compiled else b""
+
+
+def _digest_of_sources_in_reach(modules: set[str]) -> bytes:
+    """Of the kernel sources among these modules, the extensions, and all that they import."""
+    reached = new = (modules & _SOURCES.keys()) | _EXTENSIONS
+    while new := {name for module in new for name in _imported_by(module)} - reached:
+        reached = reached | new
+    return b"".join(map(_digest_of_kernel_source, sorted(reached)))
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:
@@ -51,7 +85,7 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
             yield from _nested(constant)
 
 
-def _compiled_in(value: object, names: list[str], seen: set[object]) -> Iterator[object]:
+def _compiled_in(value: object, names: list[str], seen: set[FunctionType]) -> Iterator[object]:
     """What Numba freezes into code that uses `value`, of which it reads the attributes `names`.
 
     Constants count by value, so the plain Python around them may change without a recompilation.
@@ -81,7 +115,7 @@ def _compiled_in(value: object, names: list[str], seen: set[object]) -> Iterator
         yield value
 
 
-def _compiled_into(function: FunctionType, seen: set[object]) -> Iterator[object]:
+def _compiled_into(function: FunctionType, seen: set[FunctionType]) -> Iterator[object]:
     codes = list(_nested(function.__code__))
     names = [name for code in codes for name in code.co_names]
     literals = [constant for code in codes for constant in code.co_consts]
@@ -137,8 +171,11 @@ class KernelCache(caching.NullCache):
     @functools.cached_property
     def _on_disk(self) -> caching.FunctionCache:
         cache = caching.FunctionCache(self._function)
-        frozen = repr(list(_compiled_in(self._function, [], set())))
-        stamp = hashlib.sha256(_KERNEL_SOURCES + frozen.encode()).digest()
+        called: set[FunctionType] = set()
+        frozen = repr(list(_compiled_in(self._function, [], called)))
+        # A kernel that a factory makes may enclose one that its own module does not import.
+        sources = _digest_of_sources_in_reach({function.__module__ for function in called})
+        stamp = hashlib.sha256(sources + frozen.encode()).digest()
         cache._cache_file = _CheckedFiles(cache.cache_path, cache._impl.filename_base, stamp)
         return cache
 

@@ -21,13 +21,30 @@ SCALE = 10.0
 class Pair(NamedTuple):
     first: float; second: float
 def unrelated(): return "before"
+def declared(): pass
 """,
     "native.py": """
 from numba import types
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
+from parabolix.plain import declared
+from parabolix.relay import hidden
 @intrinsic
 def offset(_):
     return types.float64(), lambda context, *_: context.get_constant(types.float64, 100.0)
+overload(declared)(lambda: lambda: hidden())
+""",
+    "relay.py": "from parabolix.behind import (\n    hidden,\n)",
+    "behind.py": """
+from parabolix.operators.compilation import kernel
+@kernel
+def hidden():
+    return 0.0
+""",
+    "apart.py": """
+from parabolix.operators.compilation import kernel
+@kernel
+def unrelated():
+    return "before"
 """,
     "inner.py": """
 from parabolix import plain
@@ -35,7 +52,7 @@ from parabolix.native import offset
 from parabolix.operators.compilation import subroutine
 @subroutine
 def called(x):
-    return plain.SCALE * x + offset() + 1.0
+    return plain.SCALE * x + offset() + plain.declared() + 1.0
 """,
     "outer.py": """
 from parabolix import inner
@@ -104,8 +121,10 @@ def small(tmp_path):
         ("plain.py", "10.0", "20.0", 141.0),
         ("native.py", "100.0", "200.0", 221.0),
         ("plain.py", "first: float; second: float", "second: float; first: float", 121.0),
+        ("behind.py", "0.0", "0.5", 121.5),
+        ("operators/compilation.py", '{"contract"}', "False", 121.0),
     ],
-    ids=["called kernel", "constant", "intrinsic", "order of fields"],
+    ids=["called kernel", "constant", "intrinsic", "order of fields", "overload", "options"],
 )
 def test_an_upgrade_runs_the_new_kernels(small, name, old, new, result):
     small.upgrade(name, old, new)
@@ -113,8 +132,9 @@ def test_an_upgrade_runs_the_new_kernels(small, name, old, new, result):
     assert small.run() == f"{result} loaded"
 
 
-def test_an_edit_of_plain_python_keeps_the_cache(small):
+def test_an_edit_of_plain_python_or_of_a_kernel_out_of_reach_keeps_the_cache(small):
     small.upgrade("plain.py", "before", "after")
+    small.upgrade("apart.py", "before", "after")
     assert small.run() == "121.0 loaded"
 
 
