@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from parabolix.accuracy.richardson import estimate
 from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
-from parabolix.grids.lines import Line
-from parabolix.operators.compilation import Array, kernel
+from parabolix.engine.run import Run
+from parabolix.grids.dates import Calendar
+from parabolix.operators.compilation import Array, kernel, subroutine
 from parabolix.symbolic.bound import lattice
+from parabolix.symbolic.members import Rows
 
 _MOST_POINTS = {1: 600, 2: 40}
 _AROUND = np.array([-1.0, -0.5, 0.5, 1.0])
@@ -20,7 +22,7 @@ _AROUND = np.array([-1.0, -0.5, 0.5, 1.0])
 _EMPHASIS_AROUND = 0.3
 
 
-@kernel
+@subroutine
 def _index_at(nodes: Array, x: float) -> float:
     above = 1
     while above < nodes.size - 1 and nodes[above] < x:
@@ -29,97 +31,158 @@ def _index_at(nodes: Array, x: float) -> float:
 
 
 @kernel
-def _probe(nodes: Array, regions: Array, trusted: Array, cell: int, most: int) -> Array:
-    rows, last = nodes.shape[0], nodes.shape[1] - 1
-    ends, count = np.empty((rows, 2)), 1
-    for row in range(rows):
-        ends[row, 0], ends[row, 1] = (
-            _index_at(nodes[row], regions[row, 0]),
-            _index_at(nodes[row], regions[row, 1]),
-        )
-        if ends[row, 1] > ends[row, 0]:
-            count = max(count, min(int(2 * (ends[row, 1] - ends[row, 0])) + 5, most))
-    points = np.empty((rows, count + _AROUND.size))
-    for row in range(rows):
-        for p in range(count + _AROUND.size):
-            if p < count:
-                index = ends[row, 0] + (ends[row, 1] - ends[row, 0]) * p / max(1, count - 1)
+def _count_probes(nodes: Array, regions: Array, most: int, ends: Array) -> int:
+    """Fills in the region's two indices and the number of points, and gives the largest such."""
+    largest = 1
+    for row in range(len(nodes)):
+        low, high = _index_at(nodes[row], regions[row, 0]), _index_at(nodes[row], regions[row, 1])
+        count = min(int(2 * (high - low)) + 5, most) if high > low else 1
+        ends[row, 0], ends[row, 1], ends[row, 2], largest = low, high, count, max(largest, count)
+    return largest
+
+
+@kernel
+def _probe(
+    nodes: Array, regions: Array, trusted: Array, cell: int, ends: Array, points: Array
+) -> None:
+    last, inside = nodes.shape[1] - 1, points.shape[1] - _AROUND.size
+    for row in range(len(nodes)):
+        low, high, count = ends[row, 0], ends[row, 1], int(ends[row, 2])
+        for p in range(points.shape[1]):
+            if p < inside:
+                index = low + (high - low) * p / max(1, count - 1)
             else:
-                index = ends[row, int(_AROUND[p - count] > 0)] + cell * _AROUND[p - count]
+                index = (high if _AROUND[p - inside] > 0 else low) + cell * _AROUND[p - inside]
             below = min(max(int(index), 0), last - 1)
             x = nodes[row, below] + (index - below) * (nodes[row, below + 1] - nodes[row, below])
-            points[row, p] = min(max(x, trusted[row, 0]), trusted[row, 1])
-        points[row, 0], points[row, count - 1] = regions[row, 0], regions[row, 1]
-    return points
+            x = min(max(x, trusted[row, 0]), trusted[row, 1])
+            points[row, p] = (
+                regions[row, 1] if count - 1 <= p < inside else x if p else regions[row, 0]
+            )
 
 
-def probes(
-    nodes: Array, regions: Array, trusted: Array, refinement: int, dimension: int = 1
-) -> tuple[Array, Array]:
-    """Points at which to compare levels, and the emphasis on each. Each row is one grid.
+class Probes(NamedTuple):
+    """Points at which to compare levels, with a row for each member, and the emphasis on each.
 
-    They are spread over the region as the nodes are, and four more lie around it, within a cell
-    of the coarsest grid.
-    """
-    points = _probe(nodes, regions, trusted, refinement, _MOST_POINTS.get(dimension, 8))
-    emphasis = np.ones(points.shape)
-    emphasis[:, -_AROUND.size :] = _EMPHASIS_AROUND
-    return points, emphasis
-
-
-@dataclass(frozen=True)
-class ErrorEstimate:
-    """Belongs to a blend whose last levels have these `refinements`.
-
-    Any levels before those come in pairs, each of which measures an error that refinement does
-    not show: that of a cut end, or of a splitting.
+    Along each axis they are spread over the region as the nodes are, and four more lie around it,
+    within a cell of the coarsest grid.
     """
 
-    region: Sequence[tuple[float, float]]
+    vectors: Sequence[Array]
+    emphasis: Array
+
+    @classmethod
+    def on(cls, run: Run, regions: Array, refinement: int) -> Probes:
+        vectors, emphasis, meshes = [], None, run.request.meshes
+        for k, mesh in enumerate(meshes):
+            region, ends = np.ascontiguousarray(regions[:, k]), np.empty((len(regions), 3))
+            count = _count_probes(mesh.nodes, region, _MOST_POINTS.get(len(meshes), 8), ends)
+            points, weights = (
+                np.empty((len(regions), count + _AROUND.size)),
+                np.ones(count + _AROUND.size),
+            )
+            _probe(mesh.nodes, region, np.ascontiguousarray(mesh.trusted), refinement, ends, points)
+            weights[count:] = _EMPHASIS_AROUND
+            vectors.append(points)
+            emphasis = weights if emphasis is None else np.minimum.outer(emphasis, weights).ravel()
+        assert emphasis is not None
+        return cls(vectors, emphasis)
+
+    def sampled(self, quantity: Extrapolation, runs: Sequence[Run]) -> Array:
+        """What `quantity` stands for by each run alone, as (run, member, point)."""
+        points = [quantity.own(k, x) for k, x in enumerate(self.vectors)]
+        points = points if len(points) == 1 else lattice([x[0] for x in points])
+        samples = np.empty((len(runs), len(self.vectors[0]), self.emphasis.size))
+        for own, run in zip(samples, runs, strict=True):
+            own[:] = quantity.on([quantity.finest.on(run)]).evaluate(points).reshape(own.shape)
+        return samples
+
+    def gap(self, quantity: Extrapolation, one: Run, other: Run) -> Array:
+        """Each member's largest difference between two runs."""
+        first, second = self.sampled(quantity, (one, other))
+        return np.asarray((self.emphasis * abs(first - second)).max(axis=1))
+
+
+class ErrorEstimate(NamedTuple):
+    """The `runs` are on nested grids of these `refinements`, with the finest last.
+
+    Each of the `pairs` measures an error that refinement does not show: that of a cut end, or of
+    a splitting. It holds a refinement, and two runs of it.
+    """
+
+    regions: Array
     refinements: Sequence[int]
+    runs: Sequence[Run]
+    pairs: Sequence[tuple[int, Run, Run]] = ()
 
-    def points(self, lines: Sequence[Line]) -> tuple[list[Array], Array]:
-        """A vector for each axis, and the emphasis on the points of their lattice."""
-        vectors, emphasis = [], np.ones(1)
-        for line, region in zip(lines, self.region, strict=True):
-            bounds = (np.array([region], float), np.array([line.trusted], float))
-            (x,), (weights,) = probes(line.nodes[None], *bounds, line.refinement, len(lines))
-            vectors.append(x)
-            emphasis = np.minimum.outer(emphasis, weights).ravel()
-        return vectors, emphasis
-
-    def assess(self, blend: Extrapolation) -> tuple[float, float, float]:
-        """The best gain of extrapolation, the error with it, and the blend's distance from that."""
-        levels = [level for _, level in blend._levels]
-        vectors, emphasis = self.points(levels[-1].run.request.options.lines)
-        samples = np.array(
-            [sampled(blend, level, vectors) for level in levels[-len(self.refinements) :]]
+    def take(self, rows: Rows, calendar: Calendar) -> ErrorEstimate:
+        every = {
+            id(run): run for run in (*self.runs, *(r for pair in self.pairs for r in pair[1:]))
+        }
+        taken = {key: run.take(rows, calendar) for key, run in every.items()}
+        return ErrorEstimate(
+            self.regions[rows],
+            self.refinements,
+            [taken[id(run)] for run in self.runs],
+            [(k, taken[id(one)], taken[id(other)]) for k, one, other in self.pairs],
         )
-        (gain,), (error,) = estimate(self.refinements, samples[None], emphasis[None])
-        changes = (emphasis * np.abs(samples[-2:] - samples[-3:-1])).max(axis=1)
+
+    def assess(self, quantity: Extrapolation) -> tuple[Array, Array, Array]:
+        """The best gain of extrapolation, the error with it, and the last change of the levels."""
+        probes = Probes.on(self.runs[-1], self.regions, self.refinements[-1])
+        samples = probes.sampled(quantity, self.runs)
+        gain, error, last, previous = estimate(self.refinements, samples, probes.emphasis)
         if (
-            blend._derivatives
-            and blend.problem.form.has_free_boundary
-            and any(p is not None for p in blend._parameters)
+            quantity.derivatives
+            and quantity.problem.form.has_free_boundary
+            and any(quantity.parameters)
         ):
             # The exercise boundary steps from node to node, so this has no order to rely on.
-            error = max(error, 1.5 * changes.max())
-        return float(gain), float(error), float(abs(gain + blend._levels[-2][0]) * changes[-1])
+            error = np.maximum(error, 1.5 * np.maximum(last, previous))
+        return gain, error, last
 
-    def gap(self, blend: Extrapolation, one: Level, other: Level) -> float:
-        """The largest difference of two levels on the region."""
-        vectors, emphasis = self.points(other.run.request.options.lines)
-        return float(
-            (emphasis * np.abs(sampled(blend, one, vectors) - sampled(blend, other, vectors))).max()
+    def unseen(self, quantity: Extrapolation) -> Array:
+        gaps = (
+            Probes.on(other, self.regions, k).gap(quantity, one, other)
+            for k, one, other in self.pairs
         )
+        return sum(gaps, np.zeros(len(self.regions)))
 
-    def error_of(self, blend: Extrapolation) -> float:
-        extra = [level for _, level in blend._levels[: -len(self.refinements)]]
-        gaps = (self.gap(blend, *pair) for pair in zip(extra[::2], extra[1::2], strict=True))
-        return sum(self.assess(blend)[1:]) + sum(gaps)
+    def error_of(self, quantity: Extrapolation) -> Array:
+        gain, error, last = self.assess(quantity)
+        used = 0.0 if quantity.gain is None else quantity.gain
+        return error + abs(gain - used) * last + self.unseen(quantity)
 
 
-def sampled(blend: Extrapolation, level: Level, vectors: Sequence[Array]) -> Array:
-    """What the blend stands for, by one level alone, on a lattice in the solved coordinates."""
-    alone = Extrapolation(blend.problem, [(1.0, level)], blend._derivatives)
-    return alone._evaluate(lattice([alone._own(k, x) for k, x in enumerate(vectors)])).ravel()
+class Result(NamedTuple):
+    """A quantity of some members, what measures its error, and that error if it is known already."""
+
+    quantity: Extrapolation
+    estimate: ErrorEstimate | None = None
+    known_error: Array | None = None
+
+    def take(self, rows: Rows) -> Result:
+        quantity, estimate, known = self
+        if quantity.members.count == 1:
+            return self
+        calendar = quantity.finest.run.calendar.take(rows)
+        if estimate is None:
+            return Result(quantity.take(rows, calendar))
+        estimate, gain = (
+            estimate.take(rows, calendar),
+            None if quantity.gain is None else quantity.gain[rows],
+        )
+        levels = [quantity.finest.on(run) for run in estimate.runs[-len(quantity.levels) :]]
+        return Result(quantity.on(levels, gain), estimate, None if known is None else known[rows])
+
+    def reading(self, quantity: Extrapolation) -> Result:
+        """Another quantity from the same runs."""
+        return Result(quantity, self.estimate)
+
+    def at(self, slot: int) -> Result:
+        return self.reading(self.quantity.mapped(lambda level: Level(level.run, slot, level.width)))
+
+    def error(self) -> Array | None:
+        if self.known_error is not None or self.estimate is None:
+            return self.known_error
+        return self.estimate.error_of(self.quantity)

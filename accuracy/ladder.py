@@ -6,104 +6,177 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any
 
 import numpy as np
 
-from parabolix.engine.request import Request
-from parabolix.grids.dates import Dates
-from parabolix.grids.lines import Line, bounds_of, widened
+from parabolix.engine.lines import is_compiled
+from parabolix.engine.request import Request, Settings
+from parabolix.grids.advice import warn_of_jumping_diffusion
+from parabolix.grids.dates import Calendar
+from parabolix.grids.mesh import Mesh
+from parabolix.grids.placement import Placement
 from parabolix.grids.resolution import could_hide_features, refinement_needed
+from parabolix.grids.size_limit import check_grid
+from parabolix.grids.steps import Nested
+from parabolix.grids.survey import surveys
+from parabolix.grids.truncation import DEVIATIONS
+from parabolix.operators.compilation import Array
 from parabolix.solvers.obstacle import Complementarity
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.conditions import OpenEnd
-from parabolix.timestepping.schedule import Nested
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.members import Rows, groups
+from parabolix.symbolic.problem import Problem
 
 _NEGLIGIBLE_WORK = 5e4
-"""On a line, such a march costs about as much as its assembly. The first three levels reach it."""
+"""In Python, such a march on a line costs about as much as its assembly."""
+_ROUNDED_TO = 4
+"""On a line the intervals are a multiple of this, so that many members share their number."""
+_FINE_ALREADY = 128
+"""A compiled ladder with so many intervals starts from them, and any other from twice as many."""
+
+
+@once_per_form
+def cut_ends(form: Form) -> list[tuple[bool, bool]]:
+    """For each axis, which ends are cut off from infinity, and not transparent."""
+    flags = [
+        [
+            bool(limit.is_infinite) and not isinstance(end, OpenEnd)
+            for limit, end in zip(*pair, strict=True)
+        ]
+        for pair in zip(form.bounds, form.ends, strict=True)
+    ]
+    return [(low, high) for low, high in flags]
 
 
 @dataclass
 class Ladder:
-    """The coarsest grid and number of steps, which every level refines."""
+    """The coarsest grid and steps of some members, which every level refines."""
 
-    request: Request
-    lines: Sequence[Line]
+    problem: Problem
+    calendar: Calendar
+    settings: Settings
+    placements: Sequence[Placement]
     steps: Nested
-    region: Sequence[tuple[float, float]]
-    cuts: Sequence[tuple[bool, bool]]
-    """Which ends are cut off from infinity, and not transparent."""
-    dates: Dates
+    regions: Array
+    """For each member and axis, where the tolerance must hold."""
+    deviations: float
+    _placed: tuple[int, tuple[Mesh, ...]] | None = None
 
-    def at(self, refinement: int, wide: bool = False) -> Request:
-        lines = [line.refined(refinement) for line in self.lines]
-        if wide:
-            lines = [
-                replace(line, nodes=widened(line.nodes, *cut))
-                for line, cut in zip(lines, self.cuts, strict=True)
-            ]
-        options = replace(self.request.options, lines=tuple(lines))
-        return replace(
-            self.request, options=options, steps=self.steps._replace(refinement=refinement)
+    def take(self, rows: Rows) -> Ladder:
+        return Ladder(
+            self.problem,
+            self.calendar.take(rows),
+            self.settings,
+            [placement.take(rows) for placement in self.placements],
+            self.steps.take(rows),
+            self.regions[rows],
+            self.deviations,
         )
+
+    def _meshes(self, refinement: int) -> tuple[Mesh, ...]:
+        """On a line, the first three levels share the nodes that are placed for the third."""
+        if self._placed is None or self._placed[0] % refinement:
+            is_first = self._placed is None and len(self.placements) == 1 and refinement <= 2
+            placed, space = refinement * (4 if is_first else 1), self.calendar.form.space
+            check_grid([each.intervals * placed + 1 for each in self.placements])
+            pairs = zip(self.placements, space, strict=True)
+            self._placed = (
+                placed,
+                tuple([p.mesh(self.calendar.members, x.name, placed) for p, x in pairs]),
+            )
+        placed, meshes = self._placed
+        return (
+            meshes
+            if placed == refinement
+            else tuple([m.thinned(placed // refinement) for m in meshes])
+        )
+
+    def at(self, refinement: int, is_wide: bool = False) -> Request:
+        meshes, (coarse, fewest, _, power) = self._meshes(refinement), self.steps
+        if is_wide:
+            cuts = cut_ends(self.calendar.form)
+            meshes = tuple([mesh.widened(*cut) for mesh, cut in zip(meshes, cuts, strict=True)])
+        steps = Nested(coarse, fewest, refinement, power)
+        return Request(self.problem, self.calendar, meshes, steps, self.settings)
 
     def work(self, refinement: int) -> float:
-        """Nodes times steps; a dense jump matrix counts by its entries."""
-        counts = [(line.nodes.size - 1) * refinement for line in self.lines]
-        steps = (
-            max(self.steps.coarse, self.steps.fewest * len(self.dates.timeline.stops)) * refinement
-        )
-        dense = sum(counts[jump.axis] / 50 for jump in self.request.problem.form.rates.jumps)
+        """Nodes times steps of the costliest member; a dense jump matrix counts by its entries."""
+        counts = [placement.intervals * refinement for placement in self.placements]
+        inner = self.calendar.stops.shape[1] - 2
+        steps = max(max(self.steps.coarse.tolist()), self.steps.fewest * inner) * refinement
+        dense = sum(counts[jump.axis] / 50 for jump in self.calendar.form.rates.jumps)
         return math.prod(counts) * steps * (1 + dense)
 
     def refinements(self, budget: float) -> Iterator[int]:
         """Doubling would cost eightfold in two dimensions, so there it takes two strides."""
-        negligible = min(_NEGLIGIBLE_WORK * len(self.lines) ** 3, budget / 10)
+        dimension = len(self.placements)
+        if is_compiled(self.calendar, self.settings):
+            yield from (2**power for power in count(self.placements[0].intervals < _FINE_ALREADY))
+        negligible = min(_NEGLIGIBLE_WORK * dimension**3, budget / 10)
         for power in count():
-            if len(self.lines) > 1 and power:
+            if dimension > 1 and power:
                 yield from (2**power, 3 * 2 ** (power - 1))
-            elif self.work((8 if len(self.lines) == 1 else 4) * 2**power) > negligible:
+            elif self.work((8 if dimension == 1 else 4) * 2**power) > negligible:
                 yield 2**power
 
-    def scaled(self, factors: Any) -> Ladder:
+    def scaled(self, factors: Sequence[float]) -> Ladder:
         """With so many times the intervals of each axis, and the steps."""
-        lines = [line.scaled(factor) for line, factor in zip(self.lines, factors, strict=False)]
-        coarse, fewest = (math.ceil(count * factors[-1]) for count in self.steps[:2])
-        return replace(self, lines=lines, steps=self.steps._replace(coarse=coarse, fewest=fewest))
-
-
-def splits_obstacle(request: Request) -> bool:
-    """Whether the obstacle is applied after each step, which is only about first order in time."""
-    if request.problem.form.obstacle is None:
-        return False
-    if request.method is not None:
-        return not isinstance(request.method, Complementarity)
-    return not (
-        request.scheme.solves_for_level if request.scheme else len(request.problem.domain) == 1
-    )
-
-
-def coarsest(request: Request) -> Ladder:
-    """The request's grid must be `COARSEST`."""
-    bound, dates, lines = request.survey()
-    form, timeline = bound.form, dates.timeline
-    region, cuts = [], []
-    for k, line in enumerate(lines):
-        low, high = line.region or line.trusted
-        region.append((low, high))
-        first, last = (
-            math.isinf(limit) and not isinstance(end, OpenEnd)
-            for limit, end in zip(bounds_of(bound, k), form.ends[k], strict=True)
+        pairs = zip(self.placements, factors, strict=False)
+        placements = [p._replace(intervals=math.ceil(p.intervals * factor)) for p, factor in pairs]
+        coarse = np.ceil(self.steps.coarse * factors[-1]).astype(np.int64)
+        steps = self.steps._replace(
+            coarse=coarse, fewest=math.ceil(self.steps.fewest * factors[-1])
         )
-        cuts.append((first, last))
-    steps = math.ceil(6 + 2 * max(line.travel for line in lines))
+        return replace(self, placements=placements, steps=steps, _placed=None)
+
+
+def splits_obstacle(form: Form, settings: Settings) -> bool:
+    """Whether the obstacle is applied after each step, which is only about first order in time."""
+    if form.obstacle is None:
+        return False
+    if settings.method is not None:
+        return not isinstance(settings.method, Complementarity)
+    return not (settings.scheme.solves_for_level if settings.scheme else len(form.space) == 1)
+
+
+def coarsest(
+    problem: Problem,
+    calendar: Calendar,
+    regions: Array,
+    settings: Settings,
+    deviations: float = DEVIATIONS,
+) -> Iterator[Ladder]:
+    """A ladder for each group of members that share their number of intervals."""
+    form, rounding = calendar.form, _ROUNDED_TO if len(calendar.form.space) == 1 else 1
+    placements = [each.placement(deviations=deviations) for each in surveys(calendar, regions)]
+    regions, travel = regions.copy(), placements[0].axes["travel"]
+    for k, placement in enumerate(placements):
+        np.copyto(regions[:, k], placement.axes["trusted"], where=np.isnan(regions[:, k]))
+        travel = np.maximum(travel, placement.axes["travel"]) if k else travel
+    if len(placements) == 1:
+        warn_of_jumping_diffusion(calendar, placements[0].axes["cut"])
+    steps = np.ceil(6 + 2 * travel).astype(np.int64)
     # A splitting lags by a step, so it wants many, and loses by the long last ones of a grading.
-    nested = Nested(3 * steps, 4, graded=False) if splits_obstacle(request) else Nested(steps)
-    ladder = Ladder(request, lines, nested, region, cuts, dates)
-    if not could_hide_features(form):
-        return ladder
-    vectors = [
-        *(line.nodes for line in lines),
-        np.linspace(timeline.start, timeline.end, steps + 1),
-    ]
-    with np.errstate(all="ignore"):
-        return ladder.scaled([refinement_needed(bound, k, vectors) for k in range(len(vectors))])
+    nested = Nested(3 * steps, 4, power=1.0) if splits_obstacle(form, settings) else Nested(steps)
+    whole = Ladder(problem, calendar, settings, placements, nested, regions, deviations)
+    for rows in groups((placements[0].axes["intervals"] - 1) // rounding):
+        ladder = whole if rows.size == steps.size else whole.take(rows)
+        ladder.placements = [
+            p._replace(intervals=-(-int(p.axes[0]["intervals"]) // rounding) * rounding)
+            for p in ladder.placements
+        ]
+        yield from _seeing_everything(ladder) if could_hide_features(form) else [ladder]
+
+
+def _seeing_everything(ladder: Ladder) -> Iterator[Ladder]:
+    calendar, meshes, factors = ladder.calendar, ladder.scaled([1] * 5).at(1).meshes, []
+    for row in range(calendar.members.count):
+        bound = BoundProblem(calendar.form, calendar.members.values_of(row))
+        times = np.linspace(
+            calendar.starts[row], calendar.times[row, -1], ladder.steps.coarse[row] + 1
+        )
+        vectors = [*(mesh.nodes[row] for mesh in meshes), times]
+        factors.append([refinement_needed(bound, k, vectors) for k in range(len(vectors))])
+    for rows in groups(np.array(factors)):
+        yield ladder.take(rows).scaled(factors[rows[0]])

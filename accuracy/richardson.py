@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.compilation import Array, kernel, subroutine
 
 _ROUNDING = 1e-14
 
@@ -17,16 +17,16 @@ class Estimate(NamedTuple):
 
     gain: Array
     error: Array
+    last: Array
+    """The largest change from the next finest level to the finest."""
+    previous: Array
 
 
-@kernel
-def _assess(spacings: Array, samples: Array, emphasis: Array) -> tuple[float, float]:
+@subroutine
+def _assess(
+    spacings: Array, samples: Array, emphasis: Array, scale: float, last: float, previous: float
+) -> tuple[float, float]:
     levels = spacings.size
-    scale = last = previous = 0.0
-    for p in range(emphasis.size):
-        scale = max(scale, abs(samples[-1, p]))
-        last = max(last, emphasis[p] * abs(samples[-1, p] - samples[-2, p]))
-        previous = max(previous, emphasis[p] * abs(samples[-2, p] - samples[-3, p]))
     noise = _ROUNDING * scale / spacings[-1]
     if max(last, previous) <= noise:
         return 0.0, max(last, previous, _ROUNDING * scale)
@@ -64,15 +64,24 @@ def _assess(spacings: Array, samples: Array, emphasis: Array) -> tuple[float, fl
 
 @kernel
 def _assess_each(spacings: Array, samples: Array, emphasis: Array, out: Array) -> None:
-    for k in range(samples.shape[0]):
-        out[0, k], out[1, k] = _assess(spacings, samples[k], emphasis[k])
+    for k in range(samples.shape[1]):
+        own, scale, last, previous, finite = samples[:, k], 0.0, 0.0, 0.0, 0.0
+        for p in range(emphasis.size):
+            scale, finite = (
+                max(scale, abs(own[-1, p])),
+                finite + 0 * (own[-1, p] + own[-2, p] + own[-3, p]),
+            )
+            last = max(last, emphasis[p] * abs(own[-1, p] - own[-2, p]))
+            previous = max(previous, emphasis[p] * abs(own[-2, p] - own[-3, p]))
+        gain, error = _assess(spacings, own, emphasis, scale, last, previous)
+        out[0, k], out[1, k], out[2, k], out[3, k] = gain, error + finite, last, previous
 
 
 def estimate(refinements: Sequence[int], samples: Array, emphasis: Array) -> Estimate:
-    """`samples` is (members, levels, points), coarsest level first and at least three.
+    """`samples` is (levels, members, points), coarsest level first and at least three.
 
-    `emphasis` is (members, points): 1 in the region, and less at its surroundings.
+    `emphasis` is 1 on the points in the region, and less on those around it.
     """
-    out = np.empty((2, len(samples)))
-    _assess_each(1.0 / np.array(refinements), np.ascontiguousarray(samples), emphasis, out)
-    return Estimate(out[0], out[1])
+    out = np.empty((4, samples.shape[1]))
+    _assess_each(np.array([1 / k for k in refinements]), samples, emphasis, out)
+    return Estimate(out[0], out[1], out[2], out[3])

@@ -1,31 +1,44 @@
-"""`tol=`: refines nested grids until the estimated error is small enough."""
+"""`tol=`: refines nested grids until the estimated error is small enough.
+
+Members climb side by side and leave as they reach their tolerance. One that meets any trouble
+starts again alone, where the same search deals with that.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from operator import methodcaller
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from parabolix._solution import Solution
-from parabolix.accuracy.error import ErrorEstimate
-from parabolix.accuracy.ladder import Ladder, coarsest, splits_obstacle
+from parabolix.accuracy.error import ErrorEstimate, Probes, Result
+from parabolix.accuracy.ladder import Ladder, coarsest, cut_ends, splits_obstacle
 from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
-from parabolix.engine.request import Request
+from parabolix.engine.request import Request, Settings
+from parabolix.engine.run import Run, run
 from parabolix.errors import ProblemError, SolverError, TooCoarseError
+from parabolix.grids.dates import Calendar, calendars
 from parabolix.grids.landmarks import has_affine_tails
+from parabolix.operators.compilation import Array, Integers
 from parabolix.symbolic.conditions import OpenEnd, Transparent
 from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.members import name_member, naming
 from parabolix.symbolic.problem import Origin, Problem, descendant
 
-WIDTH = 6
+_WIDTH = 6
 """Nodes in an interpolation: enough that it does not spoil an extrapolated value."""
-TRUNCATION_SHARE = 0.1
+_TRUNCATION_SHARE = 0.1
 _WORTH_BALANCING = 4e6
-_WIDEST = 16.0
+_WIDENING, _WIDEST = 1.4, 16.0
+"""The factor by which a cut that matters moves out, and its limit, in standard deviations."""
+_MOST_LEVELS = 4
+
+
+class UnreachedError(SolverError):
+    """The search gave up. `best` is its best result, if any, for `solve` to hand on."""
+
+    best: Result | None = None
 
 
 @once_per_form
@@ -41,149 +54,236 @@ def _opened(form: Form, problem: Problem) -> Problem | None:
     return descendant(Origin(problem, form.identity), problem._arguments() | {"boundary": boundary})
 
 
-def solve_to_tolerance(request: Request, tol: float, budget: float) -> Solution:
-    problem = request.problem
-    if any(
-        isinstance(end, OpenEnd) and not isinstance(end, Transparent)
-        for pair in problem.form.ends
-        for end in pair
-    ):
-        raise ProblemError("tol= cannot bound the error of this boundary. Use Transparent().")
-    if request.options.jump_product == "auto" and problem.form.rates.jumps:
-        # Levels on different products would not extrapolate.
-        request = request.with_options(jump_product="dense")
-    search, opened = _Search(problem, tol, budget), _opened(problem.form, problem)
-    if opened is not None and not request.sensitivities:
+@once_per_form
+def _has_unbounded_error(form: Form) -> bool:
+    ends = (end for pair in form.ends for end in pair)
+    return any(isinstance(end, OpenEnd) and not isinstance(end, Transparent) for end in ends)
+
+
+class Search:
+    """For one call of `solve`. `tols` has one number for all members, or one for each place."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        settings: Settings,
+        tols: Array,
+        budget: float,
+        runner: Callable[[Request], Run] = run,
+    ) -> None:
+        if _has_unbounded_error(problem.form):
+            raise ProblemError("tol= cannot bound the error of this boundary. Use Transparent().")
+        if settings.options.jump_product == "auto" and problem.form.rates.jumps:
+            # Levels on different products would not extrapolate.
+            settings = settings.with_options(jump_product="dense")
+        self.problem, self.settings, self.budget, self.runner = problem, settings, budget, runner
+        self._tols = tols
+
+    def tols_of(self, calendar: Calendar) -> Array:
+        places = calendar.members.places
+        return self._tols if self._tols.size == 1 or places is None else self._tols[places]
+
+    def results(self, calendar: Calendar, regions: Array) -> Iterator[Result]:
+        with naming(calendar.members.sole_place):
+            opened = self._with_transparent_ends(calendar, regions) if len(regions) == 1 else None
+            for ladder in opened or coarsest(self.problem, calendar, regions, self.settings):
+                if len(regions) > 1 and len(ladder.regions) == 1:
+                    yield from self.results(ladder.calendar, ladder.regions)
+                else:
+                    yield from _Climb(self).results(ladder)
+
+    def _with_transparent_ends(self, calendar: Calendar, regions: Array) -> list[Ladder] | None:
+        opened = _opened(self.problem.form, self.problem)
+        if opened is None or self.settings.sensitivities:
+            return None
         try:
-            ladder = coarsest(replace(request, problem=opened))
+            ((_, own),) = calendars(opened.form, calendar.members, self.settings.save)
+            (ladder,) = coarsest(opened, own, regions, self.settings)
             ladder.at(1).prepare()
         except ProblemError:
-            pass  # The exterior does not qualify, so the ends are cut.
-        else:
-            return search.run(ladder)
-    return search.run(coarsest(request))
+            return None  # The exterior does not qualify, so the ends are cut.
+        return [ladder]
 
 
-def blended(
-    problem: Problem, levels: Sequence[Level], gain: float, control: ErrorEstimate
-) -> Solution:
-    weights = [*[0.0] * (len(levels) - 2), -gain, 1 + gain]
-    return Solution(problem, list(zip(weights, levels, strict=True)), (), control)
+class _Climb:
+    """The state of the search for the members of one ladder."""
 
-
-class _Search:
-    def __init__(self, problem: Problem, tol: float, budget: float) -> None:
-        self._problem, self._tol, self._budget = problem, tol, budget
-        self._spent, self._balanced = 0.0, False
-        self._best: Solution | None = None
+    def __init__(self, search: Search) -> None:
+        self._search, self._spent, self._is_balanced = search, 0.0, False
+        self._best: Result | None = None
         self._best_error = math.inf
         self._obstruction = ""
 
-    def run(self, ladder: Ladder) -> Solution:
-        outcome: Ladder | Solution = ladder
-        while isinstance(outcome, Ladder):
-            outcome = self._climb(outcome)
-        return outcome
+    def results(self, ladder: Ladder) -> Iterator[Result]:
+        search, evidence = self._search, ErrorEstimate(ladder.regions, (), ())
+        is_cut, truncation = (
+            any(map(any, cut_ends(ladder.calendar.form))),
+            np.zeros(len(ladder.regions)),
+        )
+        for refinement in ladder.refinements(search.budget):
+            count, tols, work = (
+                len(ladder.regions),
+                search.tols_of(ladder.calendar),
+                ladder.work(refinement),
+            )
+            if count > 1 and (work > _WORTH_BALANCING or self._spent + 2 * work > search.budget):
+                yield from self._alone(ladder, range(count))
+                return
+            if (
+                len(evidence.runs) > 2
+                and work > _WORTH_BALANCING
+                and (better := self._balance(ladder, evidence))
+            ):
+                yield from self.results(better)
+                return
+            level = self._attempt(ladder, refinement)
+            if level is None:
+                evidence = evidence._replace(refinements=(), runs=())
+                continue
+            evidence = ErrorEstimate(
+                ladder.regions,
+                (*evidence.refinements, refinement)[-_MOST_LEVELS:],
+                (*evidence.runs, level)[-_MOST_LEVELS:],
+                evidence.pairs,
+            )
+            troubled = set(level.failed)
+            if is_cut and not evidence.pairs:
+                wide = self._run(ladder, refinement, is_wide=True)
+                truncation = self._gap(ladder, refinement, wide, level)
+                matters = ~(truncation <= _TRUNCATION_SHARE * tols)
+                if count > 1:
+                    troubled.update(np.flatnonzero(matters).tolist())
+                elif matters[0] and refinement < 4:
+                    continue  # So coarse a grid may spread further than the equation does.
+                elif matters[0] and ladder.deviations < _WIDEST:
+                    deviations = _WIDENING * ladder.deviations
+                    (wider,) = coarsest(
+                        ladder.problem, ladder.calendar, ladder.regions, ladder.settings, deviations
+                    )
+                    yield from self.results(wider)
+                    return
+                evidence = evidence._replace(pairs=[(refinement, wide, level)])
+            staying = np.ones(count, bool)
+            if troubled:
+                staying[list(troubled)] = False
+                yield from self._alone(ladder, sorted(troubled))
+            if len(evidence.runs) > 2:
+                result, worst = self._judge(ladder, evidence, truncation)
+                done = staying & (worst <= tols)
+                if np.count_nonzero(done) == count:
+                    yield result
+                    return
+                if count == 1:
+                    self._check_hope(result, float(worst[0]), float(truncation[0]), float(tols[0]))
+                elif done.any():
+                    yield result.take(np.flatnonzero(done))
+                    staying &= ~done
+            if count > 1 and not staying.all():
+                rows: Integers = np.flatnonzero(staying)
+                if not rows.size:
+                    return
+                ladder, truncation = ladder.take(rows), truncation[rows]
+                evidence = evidence.take(rows, ladder.calendar)
 
-    def _level(self, ladder: Ladder, refinement: int, wide: bool = False) -> Level:
+    def _alone(self, ladder: Ladder, rows: Sequence[int]) -> Iterator[Result]:
+        for row in rows:
+            yield from self._search.results(ladder.calendar.take([row]), ladder.regions[[row]])
+
+    def _run(self, ladder: Ladder, refinement: int, is_wide: bool = False) -> Run:
         work = ladder.work(refinement)
-        self._spend(work)
-        request = ladder.at(refinement, wide)
-        prepared = request.prepare(ladder.dates)
-        # Nodes that continue the grid beyond a transparent end count too.
-        nodes = math.prod(line.nodes.size for line in request.options.lines)
-        self._spend(work * max(0.0, prepared[0].size / nodes - 1))
-        return Level(request.run(prepared=prepared), ladder.dates.timeline.end, WIDTH)
+        self._spend(ladder, work)
+        request = ladder.at(refinement, is_wide)
+        with naming(ladder.calendar.members.sole_place):
+            level = self._search.runner(request)
+        if level.open_ends and level.open_ends.places:
+            # Nodes that continue the grid beyond a transparent end count too.
+            pairs = zip(level.open_ends.lines, request.meshes, strict=True)
+            self._spend(
+                ladder, work * (math.prod(a.nodes.size / b.nodes.size for a, b in pairs) - 1)
+            )
+        return level
 
-    def _spend(self, work: float) -> None:
+    def _spend(self, ladder: Ladder, work: float) -> None:
         self._spent += work
-        if self._spent > self._budget:
+        if self._spent > self._search.budget:
+            reason = f"within the budget of {self._search.budget:.3g} nodes × steps"
             raise self._failure(
-                f"within the budget of {self._budget:.3g} nodes × steps",
-                "Raise tol or budget, or narrow the region.",
+                ladder.calendar, reason, "Raise tol or budget, or narrow the region."
             )
 
-    def _climb(self, ladder: Ladder) -> Ladder | Solution:
-        """The solution, or a better ladder to start again on."""
-        climbed: dict[int, Level] = {}
-        pair: list[Level] = []
-        truncation = 0.0
-        for refinement in ladder.refinements(self._budget):
-            costly = len(climbed) > 2 and ladder.work(refinement) > _WORTH_BALANCING
-            if costly and (better := self._balance(ladder, *list(climbed.items())[1])):
-                return better
-            level = self._attempt(ladder, refinement)
-            climbed = dict([*climbed.items()][-3:]) | {refinement: level} if level else {}
-            control = ErrorEstimate(ladder.region, list(climbed))
-            if level and not pair and any(map(any, ladder.cuts)):
-                pair = [self._level(ladder, refinement, wide=True), level]
-                truncation, options = self._gap(control, *pair), ladder.request.options
-                if truncation > TRUNCATION_SHARE * self._tol and refinement < 4:
-                    pair = []  # So coarse a grid may spread further than the equation does.
-                    continue
-                if truncation > TRUNCATION_SHARE * self._tol and options.deviations < _WIDEST:
-                    region = dict(zip(self._problem.domain, ladder.region, strict=True))
-                    wider = {"deviations": 1.4 * options.deviations, "region": region}
-                    return coarsest(ladder.request.with_options(**wider))
-            if len(climbed) > 2:
-                solution = self._judge(ladder, control, [*pair, *climbed.values()], truncation)
-                if solution is not None:
-                    return solution
-        raise AssertionError("the budget ends the loop")
-
-    def _attempt(self, ladder: Ladder, refinement: int) -> Level | None:
+    def _attempt(self, ladder: Ladder, refinement: int) -> Run | None:
         """None if the grid proves too coarse for the problem."""
         try:
-            level, self._obstruction = self._level(ladder, refinement), ""
+            level, self._obstruction = self._run(ladder, refinement), ""
         except (TooCoarseError, SolverError) as error:
-            if self._spent > self._budget or (isinstance(error, SolverError) and refinement > 8):
+            if isinstance(error, UnreachedError) or (
+                isinstance(error, SolverError) and refinement > 8
+            ):
                 raise
             self._obstruction = f" On the finest grid tried: {error}"
             return None
         return level
 
-    def _gap(self, control: ErrorEstimate, one: Level, other: Level) -> float:
-        blend = Extrapolation(self._problem, [(1.0, other)])
-        return max(control.gap(blend, one.at(t), other.at(t)) for t in one.run.states)
+    def _quantity(self, level: Run, slot: int = -1) -> Extrapolation:
+        return Extrapolation(self._search.problem, [Level(level, slot, _WIDTH)])
+
+    def _gap(self, ladder: Ladder, refinement: int, one: Run, other: Run) -> Array:
+        """The largest at any kept time."""
+        probes, slots = (
+            Probes.on(other, ladder.regions, refinement),
+            range(len(ladder.calendar.moments)),
+        )
+        gaps = [probes.gap(self._quantity(other, slot), one, other) for slot in slots]
+        return gaps[0] if len(gaps) == 1 else np.max(gaps, axis=0)
 
     def _judge(
-        self, ladder: Ladder, control: ErrorEstimate, levels: list[Level], truncation: float
-    ) -> Solution | None:
-        """The solution that these levels give, if it is good enough."""
-        finest, refinement = levels[-1], control.refinements[-1]
-        gain, error, _ = control.assess(blended(self._problem, levels, 0.0, control))
-        unseen = truncation
-        if splits_obstacle(ladder.request) and error <= self._tol:
+        self, ladder: Ladder, evidence: ErrorEstimate, truncation: Array
+    ) -> tuple[Result, Array]:
+        """What these levels give, and its largest error at any kept time."""
+        finest, refinement = evidence.runs[-1], evidence.refinements[-1]
+        quantity = self._quantity(finest)
+        gain, error, _ = evidence.assess(quantity)
+        unseen, tols = truncation, self._search.tols_of(ladder.calendar)
+        if splits_obstacle(ladder.calendar.form, ladder.settings) and error <= tols:
             # Its error in time could cancel that in space, and so is measured apart.
-            hasty = self._level(ladder.scaled([1] * len(ladder.lines) + [0.5]), refinement)
-            levels, unseen = [hasty, finest, *levels], unseen + self._gap(control, hasty, finest)
-        solution = blended(self._problem, levels, gain, control)
-        worst = vars(solution)["error"] = error + unseen
-        for t in finest.run.states.keys() - {finest.t}:
-            worst = max(worst, control.error_of(solution._mapped(methodcaller("at", t))))
-        if worst <= self._tol:
-            return solution
-        stalled = worst > self._best_error and refinement >= 64
-        if worst <= self._best_error:
-            self._best, self._best_error = solution, worst
-        if truncation > max(self._tol, error):
-            reason = "as the cut of an infinite end keeps mattering"
-            raise self._failure(reason, "Make that end finite and give it a condition.")
-        if stalled and error < 1e-9 * np.abs(finest.field.values).max():
-            raise self._failure("as rounding has taken over", "Raise tol.")
-        return None
+            hasty = self._run(ladder.scaled([1] * len(ladder.placements) + [0.5]), refinement)
+            evidence = evidence._replace(pairs=[(refinement, hasty, finest), *evidence.pairs])
+            unseen = unseen + self._gap(ladder, refinement, hasty, finest)
+        if np.count_nonzero(gain):
+            quantity = quantity.on([quantity.finest.on(evidence.runs[-2]), quantity.finest], gain)
+        result = Result(quantity, evidence, worst := error + unseen)
+        for slot in range(len(ladder.calendar.moments) - 1):
+            worst = np.maximum(worst, evidence.error_of(result.at(slot).quantity))
+        return result, worst
 
-    def _balance(self, ladder: Ladder, refinement: int, level: Level) -> Ladder | None:
-        """Shares the work among the axes and time by the error that each makes, if that pays."""
-        if self._balanced:
-            return None
-        self._balanced = True
-        control, directions = ErrorEstimate(ladder.region, [refinement]), len(ladder.lines) + 1
-        try:
-            finer = (
-                self._level(ladder.scaled(1 + unit), refinement) for unit in np.eye(directions)
+    def _check_hope(self, result: Result, worst: float, truncation: float, tol: float) -> None:
+        """For a single member that has not reached its tolerance."""
+        assert result.estimate is not None and result.known_error is not None
+        finest, error = result.quantity.finest.run, result.known_error[0] - truncation
+        is_stalled = worst > self._best_error and result.estimate.refinements[-1] >= 64
+        if worst <= self._best_error:
+            self._best, self._best_error = result, worst
+        if truncation > max(tol, error):
+            reason = "as the cut of an infinite end keeps mattering"
+            raise self._failure(
+                finest.calendar, reason, "Make that end finite and give it a condition."
             )
-            errors = np.array([self._gap(control, each, level) for each in finer])
+        if is_stalled and error < 1e-9 * np.abs(finest.values(-1)).max():
+            raise self._failure(finest.calendar, "as rounding has taken over", "Raise tol.")
+
+    def _balance(self, ladder: Ladder, evidence: ErrorEstimate) -> Ladder | None:
+        """Shares the work among the axes and time by the error that each makes, if that pays."""
+        if self._is_balanced:
+            return None
+        self._is_balanced = True
+        refinement, level, directions = (
+            evidence.refinements[1],
+            evidence.runs[1],
+            len(ladder.placements) + 1,
+        )
+        try:
+            finer = (self._run(ladder.scaled(1 + unit), refinement) for unit in np.eye(directions))
+            errors = np.concatenate([self._gap(ladder, refinement, each, level) for each in finer])
         except TooCoarseError:
             return None
         factors = np.sqrt(np.clip(errors / (errors.max() or 1.0), 1 / 36, 1.0))
@@ -191,15 +291,18 @@ class _Search:
         saving = (errors.sum() / (errors / factors**2).sum()) ** (directions / 2) / factors.prod()
         return ladder.scaled(factors.tolist()) if errors.any() and saving > 2 else None
 
-    def _failure(self, reason: str, remedy: str) -> SolverError:
+    def _failure(self, calendar: Calendar, reason: str, remedy: str) -> SolverError:
         best = (
             f" The best solution, with an estimated error of {self._best_error:.2g}, is this "
             "error's .solution."
             if self._best is not None
             else ""
         )
-        error = SolverError(
-            f"tol = {self._tol:g} was not reached {reason}.{best}{self._obstruction} {remedy}"
+        (tol,) = self._search.tols_of(calendar)
+        error = UnreachedError(
+            f"tol = {tol:g} was not reached {reason}.{best}{self._obstruction} {remedy}"
         )
-        error.solution = self._best
+        error.best = self._best
+        if (place := calendar.members.sole_place) is not None:
+            name_member(error, place)
         return error

@@ -16,12 +16,13 @@ from parabolix import _plots
 from parabolix._solution import Solution
 from parabolix._solve import solve
 from parabolix.errors import ProblemError
-from parabolix.grids.lines import bounds_of, by_axis, region_of
-from parabolix.grids.placement import Sinh, Uniform
+from parabolix.grids.arguments import bounds_of, regions_of
+from parabolix.grids.specifications import Sinh, Uniform
+from parabolix.grids.steps import Steps
 from parabolix.operators.compilation import Array
 from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.members import Members
 from parabolix.symbolic.problem import Problem
-from parabolix.timestepping.schedule import Steps
 
 _KINDS = ("spatial", "temporal", "total")
 _OF_THE_MARCH = ("scheme", "obstacle_method", "backend")
@@ -91,11 +92,10 @@ class _Subject:
 
     def points(self, solution: Solution) -> list[Array]:
         """The nodes in the region; along an axis on which it holds none, its ends."""
-        bound, chosen = self._bound, []
-        regions = by_axis(bound, self.region or {}, "region")
+        form, members, chosen = self.problem.form, Members.single(self._bound.values), []
+        (regions,) = regions_of(form, members, self.region)
         for k, (x, nodes) in enumerate(zip(self.problem.domain, solution.nodes, strict=True)):
-            bounds = bounds_of(bound, k)
-            ends = region_of(bound, k, regions[k], *bounds) or bounds
+            ends = bounds_of(form, members, k)[0] if np.isnan(regions[k, 0]) else regions[k]
             if not np.isfinite(ends).all():
                 raise ProblemError(
                     f"The domain of {x} is infinite. Give region={{{x}: (low, high)}}, on which "

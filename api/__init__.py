@@ -14,7 +14,8 @@ from parabolix.assembly.transparent.discrete_kernel import (
     satisfies_growth_condition,
 )
 from parabolix.errors import AccuracyWarning, ProblemError, SolverError
-from parabolix.grids.placement import Sinh, Uniform
+from parabolix.grids.specifications import Sinh, Uniform
+from parabolix.grids.steps import Steps
 from parabolix.operators.table import Table
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import (
@@ -59,7 +60,6 @@ from parabolix.symbolic.transforms import (
 )
 from parabolix.timestepping.adi import CraigSneyd, Douglas, HundsdorferVerwer, ModifiedCraigSneyd
 from parabolix.timestepping.imex import IMEX
-from parabolix.timestepping.schedule import Steps
 from parabolix.timestepping.scheme import Scheme
 from parabolix.timestepping.theta import Theta
 

@@ -3,173 +3,194 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
-from operator import attrgetter, methodcaller
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsIndex, overload
 
 import numpy as np
+from numpy.typing import NDArray
 
-from parabolix._solution import Solution
-from parabolix.engine.stack import Marched, Stack
-from parabolix.errors import ProblemError, SolverError
-from parabolix.operators.compilation import Array
+from parabolix._solution import Solution, differentiated, in_original_variables, points_of
+from parabolix.accuracy.error import Result
+from parabolix.engine.extrapolation import Extrapolation
+from parabolix.errors import ProblemError
+from parabolix.operators.compilation import Array, Integers
+from parabolix.symbolic.members import groups, naming
 from parabolix.symbolic.problem import Problem
 
 
-@contextmanager
-def naming(member: int) -> Iterator[None]:
-    try:
-        yield
-    except (ProblemError, SolverError) as error:
-        if error.member is None:
-            error.member, error.args = member, (f"Member {member} of the batch: {error}",)
-        raise
+class Piece(NamedTuple):
+    """Members whose results lie in the same arrays, and their places in the batch."""
 
+    places: Integers
+    result: Result
 
-class Sheet(NamedTuple):
-    """Members whose results lie in the same arrays, and so are evaluated at once.
-
-    `members` are their places in the batch and `rows` those in the stack. The value is the last
-    of `levels`, extrapolated with `gain`. `solution` makes the k-th into a `Solution`.
-    """
-
-    members: Any
-    rows: Any
-    stack: Stack
-    levels: Sequence[Marched]
-    gain: Array
-    error: Array | None
-    trusted: Array
-    width: int
-    solution: Callable[[int], Solution]
-
-    def at(self, points: Array, order: int) -> Array:
-        values = self.levels[-1].at(points, order, self.width)
-        if self.gain.any():
-            values += self.gain[:, None] * (values - self.levels[-2].at(points, order, self.width))
-        return values if order else self.stack.floored(self.rows, points, values)
+    @classmethod
+    def of(cls, result: Result) -> Piece:
+        places = result.quantity.members.places
+        assert places is not None
+        return cls(places, result)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Batch:
     """What `solve` gives for arrays of parameters: a `Solution` whose results gain a leading axis.
 
-    `batch[i]` is one member. Where members have grids of different sizes, as they may under
-    `tol`, `nodes` and `values` hold one array for each member.
+    `batch[i]` is one member, and a slice or an array of indices gives a smaller batch. Where
+    members have grids of different sizes, as they may under `tol`, `nodes` and `values` hold one
+    array for each member.
     """
 
-    problem: Problem
-    _solutions: list[Solution | None]
-    """None for a member of a sheet that nobody has asked for yet."""
-    _sheets: Sequence[Sheet] = ()
-    _changes: tuple[Callable[[Solution], Solution], ...] = ()
-    _changed: dict[int, Solution] = field(default_factory=dict, init=False)
+    _pieces: Sequence[Piece]
+
+    @property
+    def problem(self) -> Problem:
+        """What the members solve."""
+        return self._pieces[0].result.quantity.problem
+
+    @cached_property
+    def _index(self) -> Integers:
+        """The piece and the row of each member."""
+        index = np.empty((sum(piece.places.size for piece in self._pieces), 2), np.int64)
+        for k, (places, _) in enumerate(self._pieces):
+            index[places, 0], index[places, 1] = k, np.arange(places.size)
+        return index
+
+    @cached_property
+    def _solutions(self) -> dict[int, Solution]:
+        return {}
 
     def __len__(self) -> int:
-        return len(self._solutions)
+        return len(self._index)
 
     def __iter__(self) -> Iterator[Solution]:
         return (self[member] for member in range(len(self)))
 
-    def __getitem__(self, member: int) -> Solution:
-        member = range(len(self))[member]
-        if member not in self._changed:
-            solution = self._solutions[member]
-            if solution is None:
-                sheet, k = self._places[member]
-                solution = self._solutions[member] = sheet.solution(k)
-            with naming(member):
-                for change in self._changes:
-                    solution = change(solution)
-            self._changed[member] = solution
-        return self._changed[member]
+    @overload
+    def __getitem__(self, member: slice | Sequence[int] | NDArray[Any]) -> Batch: ...  # type: ignore[overload-overlap]
 
-    @cached_property
-    def _places(self) -> dict[int, tuple[Sheet, int]]:
-        return {m: (sheet, k) for sheet in self._sheets for k, m in enumerate(sheet.members)}
+    @overload
+    def __getitem__(self, member: SupportsIndex) -> Solution: ...
+
+    def __getitem__(self, member: Any) -> Solution | Batch:
+        if isinstance(member, slice) or np.ndim(member):
+            chosen = self._index[member if isinstance(member, slice) else np.asarray(member)]
+            if chosen.ndim != 2 or not chosen.size:
+                raise ProblemError("A smaller batch needs a flat array of at least one index.")
+            pieces = (
+                (places, self._pieces[chosen[places[0], 0]]) for places in groups(chosen[:, 0])
+            )
+            return Batch(
+                [
+                    Piece(some, piece.result.take(chosen[some, 1]))
+                    for places, piece in pieces
+                    for some in ([places] if piece.places.size > 1 else places[:, None])
+                ]
+            )
+        member = range(len(self))[member]
+        if member not in self._solutions:
+            piece, row = self._index[member].tolist()
+            self._solutions[member] = Solution(self._pieces[piece].result.take([row]))
+        return self._solutions[member]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Batch, (self.problem, list(self))
-
-    def _of_each(self, read: Callable[[Solution], Any], members: Any = None) -> list[Any]:
-        results = []
-        for member in range(len(self)) if members is None else members:
-            with naming(member):
-                results.append(read(self[member]))
-        return results
-
-    def _then(self, change: Callable[[Solution], Solution]) -> Batch:
-        problem = change(self[0]).problem
-        return replace(self, problem=problem, _changes=(*self._changes, change))
+        return Batch, (self._pieces,)
 
     def diff(self, *symbols: Any) -> Batch:
         """As `Solution.diff`."""
-        return self._then(methodcaller("diff", *symbols))
+        return Batch(
+            [Piece(places, differentiated(each, symbols)) for places, each in self._pieces]
+        )
 
     def at(self, t: float) -> Batch:
         """As `Solution.at`."""
-        return self._then(methodcaller("at", t))
+        pieces = []
+        for places, result in self._pieces:
+            slots = result.quantity.slots_at(t)
+            for rows in groups(slots):
+                some = result if rows.size == places.size else result.take(rows)
+                pieces.append(Piece(places[rows], some.at(int(slots[rows[0]]))))
+        return Batch(pieces)
 
     @property
     def original(self) -> Batch:
         """As `Solution.original`."""
-        return self._then(attrgetter("original"))
+        return Batch([Piece(places, in_original_variables(each)) for places, each in self._pieces])
 
     def __call__(self, *coordinates: Any) -> Array:
         """Every member at the same points."""
-        points = Solution._points(self.problem, coordinates)
-        return self.each(
-            *(np.broadcast_to(x, (len(self), *x.shape)) for x in np.broadcast_arrays(*points))
-        )
+        points = np.broadcast_arrays(*points_of(self.problem, coordinates))
+        return self.each(*(np.broadcast_to(x, (len(self), *x.shape)) for x in points))
+
+    def _complete(self, found: Array, read: Callable[[int], Any]) -> Array:
+        """Reads members alone where reading them together gave NaN, which also explains an error."""
+        for member in np.flatnonzero(
+            ~np.isfinite(found.reshape(len(found), -1)).all(axis=1)
+        ).tolist():
+            with naming(member):
+                found[member] = read(member)
+        return found
 
     def each(self, *coordinates: Any) -> Array:
         """Every member at its own points: the first axis of the coordinates runs over members."""
-        points = np.broadcast_arrays(*Solution._points(self.problem, coordinates))
+        points = np.broadcast_arrays(*points_of(self.problem, coordinates))
         if points[0].shape[:1] != (len(self),):
             raise ProblemError(
                 f"each() needs coordinates whose first axis has the batch's length, {len(self)}; "
                 f"got the shape {points[0].shape}."
             )
-        result = np.full(points[0].shape, np.nan)
-        rows, derivatives = result.reshape(len(self), -1), self[0]._derivatives
-        if set(derivatives) <= set(self.problem.form.space) and self[0]._is_as_solved:
-            for sheet in self._sheets:
-                x = points[0].reshape(rows.shape)[sheet.members]
-                inside = (x >= sheet.trusted[:, :1]) & (x <= sheet.trusted[:, 1:])
-                rows[sheet.members] = np.where(inside, sheet.at(x, len(derivatives)), np.nan)
-        for member in np.flatnonzero(~np.isfinite(rows).all(axis=1)).tolist():
-            with naming(member):
-                result[member] = self[member](*(x[member] for x in points))
-        return result
+        found = np.full(points[0].shape, np.nan)
+        if not found.size:
+            return found
+        rows, first = found.reshape(len(self), -1), points[0].reshape(len(self), -1)
+        for places, (quantity, _, _) in self._pieces:
+            if places.size > 1:
+                x = first[places]
+                rows[places] = np.where(quantity.covers(x), quantity.evaluate([x]), np.nan)
+        return self._complete(found, lambda member: self[member](*(x[member] for x in points)))
 
     @cached_property
     def error(self) -> Array | None:
         """Each member's `Solution.error`."""
-        if self[0]._estimate is None:
+        if self._pieces[0].result.estimate is None:
             return None
         errors = np.full(len(self), np.nan)
-        for sheet in () if self._changes else self._sheets:
-            errors[sheet.members] = sheet.error
-        rest = np.flatnonzero(np.isnan(errors)).tolist()
-        errors[rest] = self._of_each(attrgetter("error"), rest)
-        return errors
+        for places, result in self._pieces:
+            errors[places] = result.error() if places.size > 1 else np.nan
+        return self._complete(errors, lambda member: self[member].error)
 
     @property
     def time(self) -> Array:
         """Each member's `Solution.time`."""
-        return np.array(self._of_each(attrgetter("time")))
+        times = np.empty(len(self))
+        for places, result in self._pieces:
+            times[places] = np.ravel(result.quantity.time)
+        return times
+
+    def _gathered(
+        self, read: Callable[[Extrapolation], Array], alone: Callable[[Solution], Array]
+    ) -> Any:
+        arrays = np.empty(len(self), object)
+        for places, result in self._pieces:
+            together = read(result.quantity) if places.size > 1 else [np.array(np.nan)]
+            for member, array in zip(places.tolist(), together, strict=True):
+                with naming(member):
+                    arrays[member] = array if np.isfinite(array).all() else alone(self[member])
+        return np.array(list(arrays)) if len({array.shape for array in arrays}) == 1 else arrays
 
     @cached_property
     def nodes(self) -> tuple[Any, ...]:
         """For each axis, every member's nodes."""
-        return tuple(map(_gathered, zip(*self._of_each(attrgetter("nodes")), strict=True)))
+
+        def along(k: int) -> Any:
+            return self._gathered(lambda quantity: quantity.nodes(k), lambda alone: alone.nodes[k])
+
+        return tuple(map(along, range(len(self.problem.domain))))
 
     @cached_property
     def values(self) -> Any:
         """Every member's values on its own nodes."""
-        return _gathered(self._of_each(attrgetter("values")))
+        return self._gathered(Extrapolation.values, lambda alone: alone.values)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draws every member of a 1-D batch on the same axes, and returns those."""
@@ -183,7 +204,7 @@ class Batch:
         return f"<Batch of {len(self)} solutions, the first {self[0]!r}>"
 
 
-def _gathered(arrays: Sequence[Array]) -> Any:
-    if len({array.shape for array in arrays}) == 1:
-        return np.array(arrays)
-    return np.fromiter(arrays, object, len(arrays))
+def pieces_of(solved: Solution | Batch) -> Sequence[Piece]:
+    if isinstance(solved, Batch):
+        return solved._pieces
+    return [Piece(np.zeros(1, np.int64), solved._result)]

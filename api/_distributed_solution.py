@@ -2,34 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from typing import Any, NoReturn
+from dataclasses import dataclass
+from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from parabolix._solution import Solution
+from parabolix.accuracy.error import Result
 from parabolix.assembly.blocks import HIGHEST_DERIVATIVE, Block
+from parabolix.engine.distributed import refuse
 from parabolix.engine.level import Level
-from parabolix.engine.request import Request, Run
+from parabolix.engine.request import Request
+from parabolix.engine.run import SystemRun
 from parabolix.errors import ProblemError
-from parabolix.grids.dates import Dates
 from parabolix.operators.compilation import Array
 from parabolix.solvers.petsc.ranks import world
-
-
-def _refuse(what: str) -> NoReturn:
-    raise ProblemError(
-        f"{what} is not distributed. Call gather() on every rank, and use the solution that it "
-        "returns on rank 0."
-    )
-
-
-@dataclass
-class Finished(Request):
-    """It refuses to be run again, which every rank would do whole."""
-
-    def schedule(self, dates: Dates) -> NoReturn:
-        _refuse("A result that needs a further solve, such as a value beyond a transparent end,")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,22 +36,24 @@ class DistributedSolution(Solution):
 
     @property
     def _system(self) -> Block:
-        system = self._finest.run.system
-        assert isinstance(system, Block)
-        return system
+        run = self._result.quantity.finest.run
+        assert isinstance(run, SystemRun) and isinstance(run.system, Block)
+        return run.system
 
     @property
     def _local(self) -> Solution:
-        return Solution(**{field.name: getattr(self, field.name) for field in fields(Solution)})
+        return Solution(self._result)
 
     @property
     def nodes(self) -> tuple[Array, ...]:
         """The nodes of the whole grid along each axis."""
-        return tuple(np.sort(self._own(k, x)) for k, x in enumerate(self._system.whole_nodes))
+        return tuple(
+            np.sort(self._result.quantity.own(k, x)) for k, x in enumerate(self._system.whole_nodes)
+        )
 
     @property
     def values(self) -> NoReturn:
-        _refuse("This rank has only `local_values`. The array `values` over the whole grid")
+        refuse("This rank has only `local_values`. The array `values` over the whole grid")
 
     @property
     def block(self) -> tuple[slice, ...]:
@@ -78,22 +67,28 @@ class DistributedSolution(Solution):
         """An array over the nodes of `block`."""
         return self._local.values
 
-    def diff(self, *symbols: Any) -> DistributedSolution:
+    def diff(self, *symbols: Any) -> Self:
         """A derivative by space, up to the second along each axis."""
-        derivatives = self._local.diff(*symbols)._derivatives
+        found = super().diff(*symbols)
+        derivatives = found._result.quantity.derivatives
         for symbol in derivatives:
             if symbol not in self.problem.form.space:
-                _refuse(f"The derivative by {symbol}")
+                refuse(f"The derivative by {symbol}")
             if derivatives.count(symbol) > HIGHEST_DERIVATIVE:
-                _refuse(f"A derivative by {symbol} beyond the second")
-        return replace(self, _derivatives=derivatives)
+                refuse(f"A derivative by {symbol} beyond the second")
+        return found
 
     def __call__(self, *coordinates: Any) -> Any:
         ranks = world()
         with ranks.guard():
             points = self._broadcast(coordinates)
             fingerprint = hash(tuple(np.nan_to_num(np.ravel(points)).tolist()))
-            asked = (fingerprint, points[0].shape, str(self._derivatives), self.time)
+            asked = (
+                fingerprint,
+                points[0].shape,
+                str(self._result.quantity.derivatives),
+                self.time,
+            )
             points, mine = self._assign(points)
             answers = ranks.share((asked, mine, self._local(*(x[mine] for x in points))))
             if any(theirs != asked for theirs, _, _ in answers):
@@ -118,14 +113,14 @@ class DistributedSolution(Solution):
     def _assign(self, points: list[Array]) -> tuple[list[Array], Any]:
         """The points, taken back into one period where an axis has one; and this rank's."""
         system, mine = self._system, np.ones(points[0].shape, bool)
-        solved = self._solved_coordinates(points, self.time)
+        solved = self._result.quantity.solved_coordinates(points, self.time)
         for k, (axis, share) in enumerate(zip(system.whole_axes, system.shares, strict=True)):
             x, low, high = np.asarray(solved[k]), axis.nodes[0], axis.nodes[-1]
             beyond = np.isfinite(x) & ((x < low) | (x > high))
             if axis.cyclic and beyond.any():
                 with np.errstate(invalid="ignore"):
                     x = np.where(beyond, low + (x - low) % (high - low), x)
-                points[k] = np.where(beyond, self._own(k, x), points[k])
+                points[k] = np.where(beyond, self._result.quantity.own(k, x), points[k])
             mine &= share.covers(x)
         return points, mine
 
@@ -134,32 +129,34 @@ class DistributedSolution(Solution):
 
         Any further solve that it needs, as for a derivative by a parameter, runs on rank 0 alone.
         """
-        ranks, system, level = world(), self._system, self._finest
-        run, own = level.run, tuple(share.own for share in system.shares)
-        place = tuple(slice(share.start, share.stop) for share in system.shares)
-        shape, states = tuple(axis.size for axis in system.whole_axes), {}
-        with ranks.guard():
-            for t, u in run.states.items():
-                pieces = ranks.collect((place, u.reshape(system.shape)[own]))
-                whole = np.empty(shape if pieces else 0)
-                for where, piece in pieces:
-                    whole[where] = piece
-                states[t] = whole.ravel()
-        if ranks.rank:
-            return None
-        request = Request(**vars(run.request))
-        return replace(
-            self._local, _levels=[(1.0, Level(Run(request, states, run.statistics), level.t))]
-        )
+        quantity = self._result.quantity
+        with world().guard():
+            levels = [_gathered(level) for level in quantity.levels]
+        return None if world().rank else Solution(Result(quantity.on(levels, quantity.gain)))
 
     def plot(self, ax: Any = None, **options: Any) -> NoReturn:
-        _refuse("Plotting")
+        refuse("Plotting")
 
     def to_xarray(self) -> NoReturn:
-        _refuse("An xarray")
+        refuse("An xarray")
 
     def __reduce__(self) -> NoReturn:
-        _refuse("Pickling")
+        refuse("Pickling")
 
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, rank {self.rank} of {self.ranks}>"
+
+
+def _gathered(level: Level) -> Level:
+    """Only that of rank 0 holds anything."""
+    run, states = level.run, []
+    assert isinstance(run, SystemRun) and isinstance(run.system, Block)
+    system, own = run.system, tuple(share.own for share in run.system.shares)
+    place = tuple(slice(share.start, share.stop) for share in system.shares)
+    for u in run.states:
+        pieces = world().collect((place, u.reshape(system.shape)[own]))
+        whole = np.empty([axis.size for axis in system.whole_axes] if pieces else 0)
+        for where, piece in pieces:
+            whole[where] = piece
+        states.append(whole.ravel())
+    return level.on(SystemRun(Request(**vars(run.request)), states, run.statistics()))

@@ -10,6 +10,7 @@ import numpy as np
 from parabolix import _plots
 from parabolix.assembly.discretization import Discretization
 from parabolix.engine.request import Request
+from parabolix.engine.run import run_system
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.timestepping.schedule import Step
@@ -62,7 +63,7 @@ def trace_exercise(request: Request) -> tuple[Array, Array]:
         edges = _edges(system, step, u) if system.timeline.holds_obstacle(step.end) else []
         rows.append(system.grid.bound.raw(system.open_ends.position, [np.array(edges)], step.end))
 
-    request.run(record)
+    run_system(request.with_settings(sensitivities=()), at_step=record)
     points = np.full((len(rows), max([1, *map(len, rows)])), np.nan)
     for padded, row in zip(points, rows, strict=True):
         padded[: len(row)] = row

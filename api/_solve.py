@@ -2,29 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
-from parabolix._batch import Batch, naming
-from parabolix._batch_solve import members_of, solve_batch
+from parabolix._batch import Batch, Piece, pieces_of
+from parabolix._distributed_solution import DistributedSolution
+from parabolix._members import Given, members_of, positive
 from parabolix._solution import Solution
-from parabolix.accuracy.tolerance import solve_to_tolerance
+from parabolix.accuracy.error import Result
+from parabolix.accuracy.tolerance import Search, UnreachedError
 from parabolix.assembly.discretization import Discretization, Options
-from parabolix.engine.distributed import is_distributed, solve_distributed
+from parabolix.engine.cohorts import cohorts, on_grid, solved, solved_again
+from parabolix.engine.distributed import is_distributed, run_distributed
+from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
-from parabolix.engine.request import Request
-from parabolix.errors import ProblemError
-from parabolix.grids.lines import COARSEST
+from parabolix.engine.request import Settings
+from parabolix.errors import ProblemError, SolverError
+from parabolix.grids.arguments import regions_of
 from parabolix.solvers.backends import backend_from
-from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import ObstacleMethod
+from parabolix.solvers.petsc.ranks import world
 from parabolix.solvers.protocol import Backend
-from parabolix.symbolic.parameters import as_number, name_of
+from parabolix.symbolic.knots import check_tables
+from parabolix.symbolic.members import Members, naming
+from parabolix.symbolic.parameters import name_of
 from parabolix.symbolic.problem import Problem
-from parabolix.symbolic.tangent import moves_geometry
+from parabolix.symbolic.tangent import has_no_tangent
 from parabolix.timestepping.scheme import Scheme
+
+_MOST_WITH_RATES = 20_000
+"""A larger batch saves a third of its memory, and marches again for a derivative by time."""
 
 
 def _check_problem(problem: Any) -> None:
@@ -32,26 +42,20 @@ def _check_problem(problem: Any) -> None:
         raise ProblemError(f"The first argument must be a Problem; got {problem!r}.")
 
 
-def _values(problem: Problem, parameters: Mapping[Any, Any] | None) -> dict[str, Any]:
-    return problem.signature.bind({} if parameters is None else parameters)
-
-
-def _positive(value: Any, name: str) -> float:
-    if not as_number(value, name) > 0:
-        raise ProblemError(f"{name} must be positive; got {value!r}.")
-    return float(value)
-
-
-def _tangents(problem: Problem, given: Any) -> tuple[Any, ...]:
+def _tangents(problem: Problem, groups: Sequence[Members], given: Any) -> tuple[sp.Symbol, ...]:
     if isinstance(given, tuple) and not given:
         return ()
     known = problem.signature.symbols
     names = dict.fromkeys(map(name_of, given if isinstance(given, list | tuple | set) else [given]))
     for name in names.keys() - known.keys():
         raise ProblemError(f"sensitivities names {name}; the parameters are {', '.join(known)}.")
-    return tuple(known[name] for name in names if not moves_geometry(problem.form, known[name]))
+    symbols = (known[name] for name in names)
+    return tuple(
+        s for s in symbols if not any(has_no_tangent(problem.form, each, s) for each in groups)
+    )
 
 
+@np.errstate(all="ignore")
 def solve(
     problem: Problem,
     parameters: Mapping[Any, Any] | None = None,
@@ -78,7 +82,8 @@ def solve(
             Arrays of one length give a `Batch`; `tol` and the ends of `region` may then be such
             arrays too.
         grid: A number of intervals, or `{x: number | nodes | Uniform | Sinh}`. With a bare number
-            the library places the nodes.
+            the library places the nodes. An earlier solution or batch of the same problem lends
+            its nodes, its steps and its extrapolation, so that results are smooth in the parameters.
         steps: A number of steps, an array of times, or `Steps`. Event times are added to them.
         tol: In place of `grid` and `steps`, the absolute error allowed on the region.
         region: `{x: (low, high)}` or `{x: point}`, where the answer is wanted. It guides the
@@ -97,49 +102,95 @@ def solve(
         jump_product: "dense", "fft", or "auto" to choose by the size of the grid.
     """
     _check_problem(problem)
-    tangents, backend = _tangents(problem, sensitivities), backend_from(backend)
-    saved, budget = (
-        save if isinstance(save, tuple) else tuple(np.ravel(save).tolist()),
-        _positive(budget, "budget"),
-    )
-    members = members_of(parameters, region, tol)
+    backend, budget = backend_from(backend), positive(budget, "budget")
     if tol is not None and (grid is not None or steps is not None):
         raise ProblemError("tol= chooses the grid and the steps; give either it or them.")
-    grid = grid if tol is None else COARSEST
-
-    def request(parameters: Any, region: Any) -> Request:
-        options = Options(grid, region, convection, averaging, jump_product, chains=not tangents)
-        values = _values(problem, parameters)
-        return Request(
-            problem, values, options, steps, scheme, backend, obstacle_method, saved, tangents
-        )
-
+    given = members_of(problem, parameters, region, tol)
+    tangents = _tangents(problem, given.groups, sensitivities)
+    options = Options(convection, averaging, jump_product, chains=not tangents)
+    options.check()
+    saved = save if isinstance(save, tuple) else tuple(np.ravel(save).tolist())
+    keeps_rates = (given.count or 1) <= _MOST_WITH_RATES
+    settings = Settings(options, scheme, backend, obstacle_method, saved, tangents, keeps_rates)
     if is_distributed(backend):
-        if tol is not None or tangents or members:
-            raise ProblemError(
-                "tol=, sensitivities= and batches are not distributed. Run on one process, or pass "
-                "PETSc(distributed=False) to give each rank its own problem."
-            )
-        return solve_distributed(request(parameters, region))
-    if members is None:
-        return _solve_one(request(parameters, region), tol, budget)
-    requests, tols = [], []
-    for member, (own_parameters, own_region, own_tol) in enumerate(members):
-        with naming(member):
-            requests.append(request(own_parameters, own_region))
-            tols += [] if tol is None else [_positive(own_tol, "tol")]
-    return solve_batch(
-        requests, tols or None, budget, lambda i: _solve_one(requests[i], members[i][2], budget)
-    )
+        return _across_ranks(problem, given, grid, steps, settings)
+    try:
+        if isinstance(grid, Solution | Batch):
+            results = list(_on_earlier_grids(problem, given, grid, steps, settings))
+        else:
+            results = list(_results(problem, given, grid, steps, budget, settings))
+    except UnreachedError as unreached:
+        error = SolverError(*unreached.args)
+        error.solution, error.member = unreached.best and Solution(unreached.best), unreached.member
+        raise error from None
+    if given.count is None:
+        return Solution(results[0])
+    return Batch([Piece.of(result) for result in results])
 
 
-def _solve_one(request: Request, tol: Any, budget: float) -> Solution:
-    if tol is not None:
-        return solve_to_tolerance(request, _positive(tol, "tol"), budget)
-    run = request.run()
-    return Solution(request.problem, [(1.0, Level(run, run.system.timeline.end))])
+def _results(
+    problem: Problem, given: Given, grid: Any, steps: Any, budget: float, settings: Settings
+) -> Iterator[Result]:
+    search = None if given.tols is None else Search(problem, settings, given.tols, budget)
+    for members in given.groups:
+        for _, calendar in cohorts(problem, members, settings):
+            with naming(calendar.members.sole_place):
+                if search:
+                    yield from search.results(
+                        calendar, regions_of(problem.form, calendar.members, given.region)
+                    )
+                else:
+                    request = on_grid(problem, calendar, grid, steps, given.region, settings)
+                    yield from map(Result, solved(problem, [request]))
 
 
+def _on_earlier_grids(
+    problem: Problem, given: Given, earlier: Solution | Batch, steps: Any, settings: Settings
+) -> Iterator[Result]:
+    count = len(earlier) if isinstance(earlier, Batch) else None
+    if steps is not None or given.region is not None:
+        raise ProblemError(
+            "An earlier solution as grid= settles steps= and region=; leave them out."
+        )
+    if earlier.problem is not problem:
+        raise ProblemError("A solution given as grid= must be one of the very same Problem.")
+    if count is not None and count != (given.count or 1):
+        raise ProblemError(
+            f"The batch given as grid= has {count} members, but the parameters give {given.count or 1}."
+        )
+    for places, result in pieces_of(earlier):
+        for members in given.groups:
+            quantity = result.quantity
+            if count is None:
+                yield from (
+                    Result(each)
+                    for row in range(members.count)
+                    for each in solved_again(quantity, members.take([row]), settings)
+                )
+                continue
+            own = np.zeros(1, np.int64) if members.places is None else members.places
+            _, lent, rows = np.intersect1d(places, own, assume_unique=True, return_indices=True)
+            if rows.size:
+                quantity = quantity.take(lent, quantity.finest.run.calendar.take(lent))
+                yield from map(Result, solved_again(quantity, members.take(rows), settings))
+
+
+def _across_ranks(
+    problem: Problem, given: Given, grid: Any, steps: Any, settings: Settings
+) -> DistributedSolution:
+    if given.tols is not None or settings.sensitivities or given.count:
+        raise ProblemError(
+            "tol=, sensitivities= and batches are not distributed. Run on one process, or pass "
+            "PETSc(distributed=False) to give each rank its own problem."
+        )
+    with world().guard():
+        ((_, calendar),) = cohorts(problem, given.groups[0], settings)
+        request = on_grid(problem, calendar, grid, steps, given.region, settings, world().size)
+        run = run_distributed(request)
+    return DistributedSolution(Result(Extrapolation(problem, [Level(run, -1)])))
+
+
+@np.errstate(all="ignore")
 def discretize(
     problem: Problem,
     parameters: Mapping[Any, Any] | None = None,
@@ -156,6 +207,9 @@ def discretize(
     `steps` matters only to the transparent conditions whose rows depend on the time step.
     """
     _check_problem(problem)
-    values = _values(problem, parameters)
-    options = Options(grid, region, convection, averaging, jump_product)
-    return Request(problem, values, options, steps, None, Compiled(), None, ()).prepare()[0]
+    members = Members.single(problem.signature.bind({} if parameters is None else parameters))
+    check_tables(problem.form, members.functions)
+    settings = Settings(Options(convection, averaging, jump_product))
+    settings.options.check()
+    ((_, calendar),) = cohorts(problem, members, settings)
+    return on_grid(problem, calendar, grid, steps, region, settings).prepare()[0]

@@ -9,47 +9,50 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.errors import ProblemError
 from parabolix.grids.quadrature import bracketed_roots, gauss
-from parabolix.operators.compilation import Array, kernel
+from parabolix.operators import sampling
+from parabolix.operators.compilation import Array
 from parabolix.operators.reductions import all_finite, extremes
 from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.calls import FunctionCall
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.formulas import formula
-from parabolix.symbolic.kinks import kinks_along, switches
+from parabolix.symbolic.kinks import kinks_along, kinks_at_rest, switches
+from parabolix.symbolic.knots import knots_along
+from parabolix.symbolic.line_tapes import sampling_program
+from parabolix.symbolic.members import Members
 
 Function = Callable[[Sequence[Any]], Any]
 _CELLS_AT_ONCE = 4096
-_RULE = np.array(gauss(4))
 
 
 @once_per_form
-def _roughness(form: Form, expression: Any) -> tuple[tuple[Any, ...], tuple[Any, ...] | None]:
-    """The switches in space; and in one dimension their zeros, if all are known and at rest."""
-    spatial = tuple(s for s in switches(expression) if s.has(*form.space))
-    if len(form.space) > 1 or any(s.has(form.time) for s in spatial):
-        return spatial, None
-    points, unsolved = kinks_along(expression, form.space[0], form.variables)
-    return spatial, None if unsolved else points
+def _switches(form: Form, expression: Any) -> tuple[Any, ...]:
+    return tuple(s for s in switches(expression) if s.has(*form.space))
 
 
 @once_per_form
 def _flat_kinks(form: Form, expression: Any) -> tuple[int, tuple[Any, ...]] | None:
-    """In several dimensions: the axis and the known points, if all kinks lie square to one axis."""
-    spatial = sp.Tuple(*_roughness(form, expression)[0])
+    """The axis and the known points, if all kinks lie square to one axis."""
+    spatial = sp.Tuple(*_switches(form, expression))
     used = [k for k, variable in enumerate(form.variables) if spatial.has(variable)]
-    if len(form.space) == 1 or len(used) != 1:
+    if len(used) != 1:
         return None
     points, unsolved = kinks_along(expression, form.space[used[0]], form.variables)
     return (used[0], points) if points and not unsolved else None
 
 
 def known_kinks(bound: BoundProblem, expression: Any) -> list[float]:
-    return bound.constants(_roughness(bound.form, expression)[1] or ())
+    return bound.constants(kinks_at_rest(expression, bound.form.variables) or ())
 
 
 def is_rough(form: Form, expression: Any) -> bool:
-    return bool(_roughness(form, expression)[0])
+    """A function may prove to be a table, with kinks at its knots."""
+    return bool(_switches(form, expression)) or _has_calls(form, expression)
+
+
+@once_per_form
+def _has_calls(form: Form, expression: Any) -> bool:
+    return any(call.has(*form.space) for call in expression.atoms(FunctionCall))
 
 
 def cell_edges(nodes: Array) -> Array:
@@ -57,8 +60,8 @@ def cell_edges(nodes: Array) -> Array:
 
 
 def on_grid(value: Any, shape: tuple[int, ...]) -> Array:
-    """A fresh array that covers the grid, and keeps any leading axis of times."""
-    out = np.empty(getattr(value, "shape", ())[: -len(shape)] + shape)
+    """A fresh array that covers the grid."""
+    out = np.empty(shape)
     out[...] = value
     return out
 
@@ -67,91 +70,51 @@ def sample(
     bound: BoundProblem, expression: Any, nodes: Sequence[Array], t: Any, averaged: bool
 ) -> Array:
     """Nothing is checked here: the caller knows which nodes must be finite."""
-    spatial, known = _roughness(bound.form, expression) if averaged else ((), None)
-    if spatial and known:
-        kinks = formula(known)(bound.values)
-        return _on_line(lambda x: bound.raw(expression, x, t), nodes[0], kinks)
-    spatial = spatial if known is None else ()
-    if spatial and nodes[0].ndim > 1:
-        raise ProblemError("A stack of problems needs its kinks at points that are known.")
-    if spatial and np.ndim(t):
-        return np.array([sample(bound, expression, nodes, time, True) for time in t.ravel()])
+    if averaged and len(nodes) == 1 and is_rough(bound.form, expression):
+        return _on_one_axis(bound, expression, nodes[0], t)
+    spatial = _switches(bound.form, expression) if averaged else ()
     if spatial and (flat := _flat_kinks(bound.form, expression)):
-        k, kinks = flat[0], formula(flat[1])(bound.values)
-
-        def with_axis_last(x: Sequence[Array]) -> Array:
-            vectors = [*nodes[:k], *x, *nodes[k + 1 :]]
-            values = bound.raw(expression, lattice(vectors), t)
-            return on_grid(values, tuple(map(len, vectors))).swapaxes(k, -1)
-
-        return _on_line(with_axis_last, nodes[k], kinks).swapaxes(k, -1)
-    shape = (*nodes[0].shape, *map(len, nodes[1:]))
-    values = on_grid(bound.raw(expression, lattice(nodes), t), shape)
+        return _along_lines(bound, expression, nodes, t, flat[0], bound.constants(flat[1]))
+    values = on_grid(bound.raw(expression, lattice(nodes), t), tuple(map(len, nodes)))
     if spatial:
         function, *surfaces = (lambda x, e=e: bound.raw(e, x, t) for e in (expression, *spatial))
         _average_crossed_cells(values, function, surfaces, nodes)
     return values
 
 
-@kernel
-def _cell_rules(
-    nodes: Array, kinks: Array, rule: Array, points: Array, weights: Array, cells: Any
-) -> None:
-    """Each row of `points` gets its nodes, then Gauss points on both sides of each sorted kink."""
-    n, order = nodes.shape[1], rule.shape[1]
-    for row in range(nodes.shape[0]):
-        x = nodes[row]
-        margin, i, covered = 1e-12 * (x[1] - x[0]), 0, -np.inf
-        for p in range(points.shape[1]):
-            points[row, p] = x[min(p, n - 1)]
-        for j in range(kinks.shape[1]):
-            kink, cells[row, j] = kinks[row, j], -1
-            if not x[0] + margin < kink < x[n - 1] - margin:
-                continue
-            while i < n - 1 and (x[i] + x[i + 1]) / 2 <= kink:
-                i += 1
-            low, high = (x[i] + x[max(i - 1, 0)]) / 2, (x[i] + x[min(i + 1, n - 1)]) / 2
-            following = kinks[row, j + 1] if j + 1 < kinks.shape[1] else high
-            end = following if following < high else high
-            cells[row, j] = i
-            for side, (a, b) in enumerate(((max(low, covered), kink), (kink, end))):
-                for g in range(order):
-                    slot = (2 * j + side) * order + g
-                    points[row, n + slot] = a + rule[0, g] * (b - a)
-                    weights[row, slot] = rule[1, g] * max(b - a, 0.0) / (high - low)
-            covered = end
+def _on_one_axis(bound: BoundProblem, expression: Any, nodes: Array, t: float) -> Array:
+    form, members = bound.form, Members.single(bound.values)
+    found = knots_along(form, bound.values, (expression,), form.space[0])
+    knots = np.concatenate([[], *(each.points[0] for each in found)])
+    program = sampling_program(form, expression, *members.signature)
+    loaded = program.load(members, nodes.size + knots.size + sampling.SPARE_COLUMNS)
+    loaded.machine.constants[: 1 + len(members.names)] = t, *members.numbers[0]
+    sampling.sample(loaded.machine, 0, np.ascontiguousarray(nodes), knots)
+    return loaded.machine.rows[1, : nodes.size].copy()
 
 
-@kernel
-def _apply_rules(values: Array, weights: Array, cells: Any) -> None:
-    """Rows of `values` are members, or else the times or the lines of a single one."""
-    n, slots = values.shape[1] - weights.shape[1], weights.shape[1] // cells.shape[1]
-    for row in range(values.shape[0]):
-        own, last = row % cells.shape[0], -1
-        for j in range(cells.shape[1]):
-            i = cells[own, j]
-            if i >= 0:
-                total = values[row, i] if i == last else 0.0
-                for slot in range(j * slots, (j + 1) * slots):
-                    if weights[own, slot]:
-                        total += weights[own, slot] * values[row, n + slot]
-                values[row, i], last = total, i
-
-
-def _on_line(function: Function, nodes: Array, kinks: Sequence[Any]) -> Array:
-    """The quick way, for kinks at known points."""
-    rows, n = nodes.reshape(-1, nodes.shape[-1]), nodes.shape[-1]
-    places, slots = np.empty((len(rows), len(kinks))), 2 * _RULE.shape[1] * len(kinks)
-    for j, kink in enumerate(kinks):
-        places[:, j : j + 1] = kink
-    places.sort()
-    points, weights = np.empty((len(rows), n + slots)), np.empty((len(rows), slots))
-    cells = np.empty(places.shape, np.int64)
-    _cell_rules(rows, places, _RULE, points, weights, cells)
-    points = points.reshape(*nodes.shape[:-1], -1)
-    values = on_grid(function([points]), points.shape)
-    _apply_rules(values.reshape(-1, n + slots), weights, cells)
-    return values[..., :n]
+def _along_lines(
+    bound: BoundProblem, expression: Any, nodes: Sequence[Array], t: Any, k: int, kinks: list[float]
+) -> Array:
+    """The quick way in several dimensions, for kinks at known points along the k-th axis."""
+    x, edges = nodes[k], cell_edges(nodes[k])
+    margin = 1e-12 * (x[1] - x[0])
+    inside = [kink for kink in kinks if x[0] + margin < kink < x[-1] - margin]
+    cells = sorted(set((edges.searchsorted(inside, "right") - 1).tolist()))
+    cuts = [
+        np.array(sorted({*edges[i : i + 2], *(p for p in inside if edges[i] < p < edges[i + 1])}))
+        for i in cells
+    ]
+    points, weights = gauss(4)
+    between = [(c[:-1, None] + (c[1:] - c[:-1])[:, None] * points).ravel() for c in cuts]
+    vectors = [*nodes[:k], np.concatenate((x, *between)), *nodes[k + 1 :]]
+    values = on_grid(bound.raw(expression, lattice(vectors), t), tuple(map(len, vectors)))
+    lines, first = values.swapaxes(k, -1), x.size
+    for i, c in zip(cells, cuts, strict=True):
+        shares = ((c[1:] - c[:-1])[:, None] * weights).ravel() / (c[-1] - c[0])
+        lines[..., i] = lines[..., first : first + shares.size] @ shares
+        first += shares.size
+    return lines[..., : x.size].swapaxes(k, -1)
 
 
 def _average_crossed_cells(

@@ -19,28 +19,27 @@ from parabolix.symbolic.bound import BoundProblem, along, lattice
 class Axis:
     """Unknowns run over the low end's layers, the nodes that are not fixed, the high end's layers.
 
-    `free` picks those nodes out of `nodes`, and `real` picks them out of the unknowns. For a
-    stack of 1-D problems `nodes` has a row for each, and so has all that is made from them.
+    `free` picks those nodes out of `nodes`, and `real` picks them out of the unknowns.
     """
 
     def __init__(self, nodes: Array, ends: tuple[End, End], convection: str) -> None:
         self.nodes, self.ends, self.convection = nodes, ends, convection
         low, high = ends
         self.cyclic = low.kind == "wrapped"
-        count = nodes.shape[-1]
+        count = nodes.size
         self.free = slice(int(low.kind == "fixed"), count - (high.kind in ("fixed", "wrapped")))
         before, after = (end.layers.count if end.layers else 0 for end in ends)
         self.real = slice(before, before + self.free.stop - self.free.start)
         self.size = self.real.stop + after
-        spacings = np.empty((*nodes.shape[:-1], count + 1))
-        np.subtract(nodes[..., 1:], nodes[..., :-1], out=spacings[..., 1:-1])
+        spacings = np.empty(count + 1)
+        np.subtract(nodes[1:], nodes[:-1], out=spacings[1:-1])
         for end in ends:
             beyond = abs(end.layers.neighbour - end.position) if end.layers else end.spacings[0]
-            spacings[..., end.edge] = ends[1 - end.side].spacings[0] if self.cyclic else beyond
-        self._below, self._above = spacings[..., self.free], spacings[..., 1:][..., self.free]
+            spacings[end.edge] = ends[1 - end.side].spacings[0] if self.cyclic else beyond
+        self._below, self._above = spacings[self.free], spacings[1:][self.free]
         second, central = weights_of(self._below, self._above, "second", central_rule(convection))
         self.second, self.central = self._padded(second), self._padded(central)
-        self.coordinates = nodes[..., self.free]
+        self.coordinates = nodes[self.free]
         if before or after:
             self.coordinates = np.empty(self.size)
             self.coordinates[self.real] = nodes[self.free]
@@ -60,8 +59,7 @@ class Axis:
     def first(self, diffusion: Any, drift: Any, trailing: int) -> Array:
         """One-sided weights for the drift, which has `trailing` axes after this one."""
         ndim = max(getattr(diffusion, "ndim", 0), getattr(drift, "ndim", 0), trailing + 1)
-        own = self.central.shape[1:]
-        shape = (*[1] * (ndim - len(own) - trailing), *own, *[1] * trailing)
+        shape = (*[1] * (ndim - 1 - trailing), self.size, *[1] * trailing)
         central = self.central.reshape(3, *shape)
         below, above = (self._padded(h).reshape(shape) for h in (self._below, self._above))
         second = self.second.reshape(3, *shape)
@@ -139,15 +137,12 @@ class Grid:
         points = [axis.sampled(axis.nodes) for axis in self.axes]
         values = sample(bound, expression, points, t, self.averaged)
         for k, axis in enumerate(self.axes):
-            start, stop = (
-                axis.free.start,
-                points[k].shape[-1] - (axis.nodes.shape[-1] - axis.free.stop),
-            )
+            start, stop = axis.free.start, points[k].size - (axis.nodes.size - axis.free.stop)
             tail: Any = (slice(None),) * (len(points) - 1 - k)
             if axis.cyclic and self.averaged:
                 _average_across_seam(values, (..., 0, *tail), (..., -1, *tail), axis)
             kept: Any = (..., slice(start, stop), *tail)
-            values, points[k] = values[kept], points[k][..., start:stop]
+            values, points[k] = values[kept], points[k][start:stop]
         bound.finite(values, expression, lattice(points), t, what)
         return self._lifted(values, None)
 
@@ -170,7 +165,7 @@ class Grid:
 
     def face_data(self, k: int, end: End, t: Any, slope_along: int | None = None) -> Any:
         """`boundary_data` on the unknowns of the face, or its derivative along another axis."""
-        points = [axis.sampled(axis.nodes[..., axis.free]) for axis in self.axes]
+        points = [axis.sampled(axis.nodes[axis.free]) for axis in self.axes]
         if len(points) == 1:
             return self.boundary_data(k, end, t, points)
         if slope_along is not None:
@@ -185,13 +180,10 @@ class Grid:
     def expand(self, u: Array, t: Any) -> Array:
         """From the unknowns to values on all nodes."""
         nodes = [axis.nodes for axis in self.axes]
-        stacked = nodes[0].shape[:-1]
-        values = np.empty((*stacked, *(x.shape[-1] for x in nodes)))
-        free: Any = (..., *(axis.free for axis in self.axes))
-        real: Any = (..., *(axis.real for axis in self.axes))
-        values[free] = u.reshape(*stacked, *self.shape)[real]
+        values, real = np.empty([x.size for x in nodes]), tuple(axis.real for axis in self.axes)
+        values[tuple(axis.free for axis in self.axes)] = u.reshape(self.shape)[real]
         for k, axis in enumerate(self.axes):
-            before: Any = (slice(None),) * (len(stacked) + k)
+            before: Any = (slice(None),) * k
             for end in axis.ends:
                 if end.kind == "fixed":
                     face = lattice([end.position if j == k else x for j, x in enumerate(nodes)])

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,8 +22,7 @@ from parabolix.assembly.transparent.extended import with_extended_rows
 from parabolix.assembly.transparent.open_ends import OpenEnds, build_end, open_up
 from parabolix.errors import ProblemError
 from parabolix.grids.dates import Dates
-from parabolix.grids.lines import DEVIATIONS, Line, build_lines, by_axis, intervals_of
-from parabolix.grids.size_limit import check_memory
+from parabolix.grids.mesh import Line
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import Floor, StepMeans, System
 from parabolix.symbolic.bound import BoundProblem, lattice
@@ -31,28 +30,26 @@ from parabolix.symbolic.calls import UNKNOWN
 from parabolix.symbolic.closures import SIDES
 from parabolix.symbolic.conditions import EhrhardtMickens, OpenEnd, TordeuxVoltchkova, Transparent
 from parabolix.symbolic.exterior import Exterior
-from parabolix.symbolic.form import Form, once_per_form, starting_from
-
-_DEFAULT_INTERVALS = {1: 400, 2: 120, 3: 48}
+from parabolix.symbolic.form import Form, once_per_form
 
 
-@dataclass
-class Options:
-    """The choices that shape the semidiscrete system. The first five are the user's."""
+class Options(NamedTuple):
+    """The choices that shape the semidiscrete system on given nodes. The first three are the user's."""
 
-    grid: Any = None
-    region: Any = None
     convection: str = "central"
     averaging: bool = True
     jump_product: str = "auto"
-    lines: tuple[Line, ...] = ()
-    """Nodes that are placed already; `grid` then means nothing."""
     chains: bool = True
     """Without chains, the grid is continued far beyond each transparent end."""
-    deviations: float = DEVIATIONS
-    cover: Mapping[tuple[int, int], float] = field(default_factory=dict)
-    ranks: int = 1
-    """The processes that share the grid's memory."""
+    cover: tuple[tuple[tuple[int, int], float], ...] = ()
+    """Transparent ends, by axis and side, with the points up to which the grid is continued."""
+
+    def check(self) -> None:
+        check_rule(self.convection)
+        if self.jump_product not in PRODUCTS:
+            raise ProblemError(
+                f"Unknown jump_product {self.jump_product!r}. Known: {', '.join(PRODUCTS)}."
+            )
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -139,53 +136,12 @@ def _has_memory(end: Any) -> bool:
     return isinstance(end, OpenEnd) and not isinstance(end, Transparent | TordeuxVoltchkova)
 
 
-def _specs(bound: BoundProblem, options: Options) -> list[Any]:
-    space = bound.form.space
-    given = options.grid
-    if given is None:
-        given = _DEFAULT_INTERVALS.get(len(space), 16)
-    specs = by_axis(bound, given, "grid") if isinstance(given, Mapping) else [given] * len(space)
-    for x, spec in zip(space, specs, strict=True):
-        if spec is None:
-            raise ProblemError(f"grid has no entry for {x}.")
-    counts = [intervals_of(s, x.name) + 1 for x, s in zip(space, specs, strict=True)]
-    _check_memory(counts, options)
-    return specs
-
-
-def _check_memory(counts: list[int], options: Options) -> None:
-    check_memory(counts, (32 if len(counts) == 1 else 10) / options.ranks)
-
-
-def survey(
-    bound: BoundProblem, dates: Dates, options: Options
-) -> tuple[BoundProblem, list[Line], list[float]]:
-    """The problem as the march first meets it, its nodes, and times that sample its span."""
-    check_rule(options.convection)
-    if options.jump_product not in PRODUCTS:
-        raise ProblemError(
-            f"Unknown jump_product {options.jump_product!r}. Known: {', '.join(PRODUCTS)}."
-        )
-    timeline = dates.timeline
-    if timeline.start in dates.events:
-        first = (dates.events[timeline.start], timeline.holds_obstacle(timeline.start))
-        bound = BoundProblem(starting_from(bound.form, *first), bound.values)
-    start: float = np.float64(timeline.just_after(timeline.start))
-    times = dates.sample_times() if bound.form.varies_in_time else [start]
-    if options.lines:
-        _check_memory([line.nodes.size for line in options.lines], options)
-        return bound, list(options.lines), times
-    regions = by_axis(bound, options.region or {}, "region")
-    specs = _specs(bound, options)
-    lines = build_lines(bound, specs, regions, times, timeline.span, options.deviations)
-    if len(lines) == 1:
-        checks.warn_of_jumping_diffusion(bound, lines[0].nodes[0], lines[0].nodes[-1], start)
-    return bound, lines, times
-
-
-def lay_out(bound: BoundProblem, dates: Dates, options: Options) -> tuple[OpenEnds, list[float]]:
-    bound, lines, times = survey(bound, dates, options)
-    return open_up(bound, lines, dates, times, options.cover, options.chains), times
+def lay_out(
+    bound: BoundProblem, dates: Dates, lines: list[Line], options: Options
+) -> tuple[OpenEnds, list[float]]:
+    """The lines as their transparent ends leave them, and times that sample the span."""
+    times = dates.sample_times(bound.form)
+    return open_up(bound, lines, dates, times, dict(options.cover), options.chains), times
 
 
 def build_axes(open_ends: OpenEnds, convection: str, times: list[float]) -> tuple[Axis, ...]:
@@ -196,15 +152,6 @@ def build_axes(open_ends: OpenEnds, convection: str, times: list[float]) -> tupl
     return tuple(map(axis, range(len(open_ends.lines))))
 
 
-def assemble(
-    bound: BoundProblem, dates: Dates, options: Options, steps: int | None
-) -> Discretization:
-    """`steps` is the number of time steps if all are equal; only some boundaries need it."""
-    open_ends, times = lay_out(bound, dates, options)
-    axes = build_axes(open_ends, options.convection, times)
-    return assemble_on(axes, open_ends, dates, times, options, steps)
-
-
 def assemble_on(
     axes: tuple[Axis, ...],
     open_ends: OpenEnds,
@@ -213,7 +160,10 @@ def assemble_on(
     options: Options,
     steps: int | None,
 ) -> Discretization:
-    """The first work on the whole grid; all before it is along single axes."""
+    """The first work on the whole grid; all before it is along single axes.
+
+    `steps` is the number of time steps if all are equal; only some boundaries need it.
+    """
     bound, form, timeline = open_ends.bound, open_ends.bound.form, dates.timeline
     start = np.float64(timeline.just_after(timeline.start))
     means = None if dates.knots is None else StepMeans(dates.knots)
@@ -228,9 +178,6 @@ def assemble_on(
     if form.rates.jumps:
         part, jump_rate = jump_part(grid, start, times, options.jump_product)
         parts.append(part)
-    central = options.convection.startswith("central")
-    if len(axes) == 1 and central and timeline.span and not options.lines:
-        checks.warn_of_oscillations(grid, times[len(times) // 2])
     what = "The initial data" if form.direction == 1 else "The terminal data"
     system = Discretization(
         shape=grid.shape,

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parabolix.operators.compilation import Array
-from parabolix.operators.interpolation import interpolate
+from parabolix.operators.interpolation import along_lines, interpolate
 from parabolix.operators.reductions import extremes
 
 
@@ -27,8 +27,6 @@ class Field:
     linear: Sequence[tuple[bool, bool]]
     limits: Sequence[tuple[float, float]]
     width: int = 4
-    kinks: Any = None
-    """In one dimension, flags on the nodes that interpolation must not reach across."""
 
     def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
         """The last order and argument belong to time, and are ignored."""
@@ -53,7 +51,7 @@ class Field:
                     excesses.append((k, excess))
             points.append(x)
         orders = list(orders[: len(points)])
-        result = interpolate(self.nodes, self.values, points, orders, self.width, self.kinks)
+        result = interpolate(self.nodes, self.values, points, orders, self.width)
         for k, excess in excesses:
             if orders[k] == 0:
                 steeper = [order + (j == k) for j, order in enumerate(orders)]
@@ -61,3 +59,27 @@ class Field:
             else:
                 result = result + 0 * excess
         return result
+
+
+class LineField(NamedTuple):
+    """A `Field` on one axis that is not periodic, with a row in each array for each member.
+
+    The first axis of the points runs over the members, if there are several.
+    """
+
+    nodes: Array
+    values: Array
+    linear: tuple[bool, bool]
+    limits: Array
+    width: int
+    kinks: Array
+    """Nodes that interpolation must not reach across; NaN stands for none."""
+
+    def __call__(self, orders: Sequence[int], x: Any, *_: Any) -> Array:
+        nodes, values, linear, limits, width, kinks = self
+        points = np.array(x, float, order="C")
+        if len(nodes) > 1 and points.shape[:1] != (len(nodes),):
+            points = points + np.zeros((len(nodes), 1))
+        rows, scratch = points.reshape(len(nodes), -1), np.empty(2 * (width + orders[0]))
+        along_lines(nodes, values, rows, orders[0], width, limits, linear, kinks, scratch, rows)
+        return points

@@ -6,60 +6,59 @@ difference quotient.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from parabolix.engine.request import Request
 from parabolix.errors import ProblemError
-from parabolix.grids.dates import dates_of
+from parabolix.grids.arguments import bounds_of
+from parabolix.grids.dates import Calendar, calendars
 from parabolix.grids.landmarks import kinks_on
-from parabolix.grids.lines import Line, bounds_of
-from parabolix.operators.system import Timeline
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.grids.mesh import Mesh
+from parabolix.operators.compilation import Array
+from parabolix.symbolic.members import Members
+from parabolix.timestepping.schedule import legs_of
 
 
-def _anchors(bound: BoundProblem, axis: int, line: Line, t: float) -> list[float]:
-    cut = (line.nodes[0], line.nodes[-1])
-    low, high = (
-        b if math.isfinite(b) else c for b, c in zip(bounds_of(bound, axis), cut, strict=True)
+def _anchors(calendar: Calendar, axis: int, nodes: Array) -> list[float]:
+    form, members = calendar.form, calendar.members
+    bounds = bounds_of(form, members, axis)
+    ends = np.where(np.isfinite(bounds), bounds, nodes[:, [0, -1]])
+    (low, high), (pins,) = ends[0].tolist(), kinks_on(form, members, axis, ends, calendar.starts)[0]
+    return [low, *pins[(low < pins) & (pins < high)].tolist(), high]
+
+
+def _stops(calendar: Calendar) -> Array:
+    return np.sort(calendar.stops["time"][0, : calendar.counts[0]])
+
+
+@np.errstate(all="ignore")
+def bumped(request: Request, parameter: sp.Symbol, step: float) -> Request:
+    """For a single member."""
+    old, form = request.calendar, request.problem.form
+    members = Members.single(
+        {**old.members.values, parameter.name: old.members.values[parameter.name] + step}
     )
-    return [low, *kinks_on(bound, axis, low, high, t)[0], high]
-
-
-def _stops(timeline: Timeline, saved: list[float]) -> list[float]:
-    return sorted({timeline.start, timeline.end, *timeline.stops, *saved})
-
-
-def bumped(request: Request, parameter: Any, step: float) -> Request:
-    values = {**request.values, parameter.name: request.values[parameter.name] + step}
-    bound, dates, lines = request.survey()
-    moved, old = BoundProblem(bound.form, values), dates.timeline
-    with np.errstate(all="ignore"):
-        new = dates_of(moved).timeline
-        followed = []
-        for k, line in enumerate(lines):
-            before, after = (
-                _anchors(bound, k, line, old.start),
-                _anchors(moved, k, line, new.start),
-            )
-            if len(before) != len(after):
-                before, after = [before[0], before[-1]], [after[0], after[-1]]
-            followed.append(Line(np.interp(line.nodes, before, after), line.trusted))
-    legs, saved = request.schedule(dates)
-    dated = {old.start: new.start, old.end: new.end}
-    kept = [dated.get(t, t) for t in saved]
-    before, after = _stops(old, saved), _stops(new, kept)
-    if len(before) != len(after):
+    span = members.constants(form.span)[0, :: form.direction]
+    dated = dict(zip((old.starts[0], old.times[0, -1]), span, strict=True))
+    save = tuple(dated.get(t, t) for t in old.times[0, :-1])
+    ((_, new),) = calendars(form, members, save)
+    meshes = []
+    for k, mesh in enumerate(request.meshes):
+        before, after = _anchors(old, k, mesh.nodes), _anchors(new, k, mesh.nodes)
+        if len(before) != len(after):
+            before, after = [before[0], before[-1]], [after[0], after[-1]]
+        meshes.append(Mesh(np.interp(mesh.nodes, before, after), mesh.trusted))
+    if old.counts[0] != new.counts[0]:
         raise ProblemError(
             f"There is no derivative by {parameter} here: a date that it moves coincides with one "
             "that it does not."
         )
     steps = request.steps
-    if before != after:
-        times = np.concatenate([[old.start], *(leg.levels(0, leg.count)[0][1:] for leg in legs)])
-        steps = np.interp(times, before, after)
-    changed = replace(request, values=values, steps=steps, save=tuple(kept), sensitivities=())
-    return changed.with_options(lines=tuple(followed))
+    if (_stops(old) != _stops(new)).any():
+        levels = (leg.levels(0, leg.count)[0][1:] for leg in legs_of(request.plan()))
+        steps = np.interp(np.concatenate([old.starts, *levels]), _stops(old), _stops(new))
+    settings = request.settings._replace(save=save, sensitivities=())
+    return replace(request, calendar=new, meshes=tuple(meshes), steps=steps, settings=settings)

@@ -4,28 +4,24 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, replace
-from numbers import Real
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NoReturn
 
 import numpy as np
 
-from parabolix._distributed_solution import DistributedSolution, Finished
 from parabolix.assembly.blocks import HALO, Block, assemble_block, share_out
-from parabolix.assembly.discretization import Discretization, build_axes, lay_out
-from parabolix.engine.level import Level
-from parabolix.engine.request import Request, Run
+from parabolix.assembly.discretization import Discretization, build_axes
+from parabolix.engine.request import Request
+from parabolix.engine.run import SystemRun, run_system
 from parabolix.errors import ProblemError
-from parabolix.grids.dates import Dates
 from parabolix.solvers import obstacle
 from parabolix.solvers.petsc.backend import PETSc, PETScVI
 from parabolix.solvers.petsc.blocks import BlockBackend
 from parabolix.solvers.petsc.library import launched_ranks, library
 from parabolix.solvers.petsc.ranks import world
-from parabolix.symbolic.bound import BoundProblem
 from parabolix.timestepping import adi
 from parabolix.timestepping.imex import IMEX
-from parabolix.timestepping.schedule import Leg
+from parabolix.timestepping.schedule import Leg, legs_of
 from parabolix.timestepping.stability import largest_step
 from parabolix.timestepping.theta import Theta
 
@@ -64,25 +60,37 @@ def is_distributed(backend: Any) -> bool:
     return backend.distributed and size > 1
 
 
-def solve_distributed(request: Request) -> DistributedSolution:
-    """Every rank calls this with the same request."""
-    assert isinstance(request.backend, PETSc)
-    ranks = world()
-    backend = BlockBackend(request.backend, ranks)
-    options = replace(request.options, ranks=ranks.size)
-    own = replace(_BlockRequest(**vars(request)), backend=backend, options=options)
+def refuse(what: str) -> NoReturn:
+    raise ProblemError(
+        f"{what} is not distributed. Call gather() on every rank, and use the solution that it "
+        "returns on rank 0."
+    )
+
+
+@dataclass
+class _Finished(Request):
+    """It refuses to be run again, which every rank would do whole."""
+
+    def plan(self) -> NoReturn:
+        refuse("A result that needs a further solve, such as a value beyond a transparent end,")
+
+
+def run_distributed(request: Request) -> SystemRun:
+    """Every rank calls this with the same request, inside the guard of `world`."""
+    assert isinstance(request.settings.backend, PETSc)
+    backend = BlockBackend(request.settings.backend, world())
     try:
-        with ranks.guard():
-            _check_distributable(request)
-            run = own.run(lambda system, step, u: backend.fill_halo(u))
+        _check_distributable(request)
+        own = _BlockRequest(**vars(request)).with_settings(backend=backend)
+        run = run_system(own, at_step=lambda system, step, u: backend.fill_halo(u))
     finally:
         backend.close()
-    run = Run(Finished(**vars(request)), run.states, run.statistics, run.system)
-    return DistributedSolution(request.problem, [(1.0, Level(run, run.system.timeline.end))])
+    run.request = _Finished(**vars(request))
+    return run
 
 
 def _check_distributable(request: Request) -> None:
-    form, scheme, method = request.problem.form, request.scheme, request.method
+    form, scheme, method = request.problem.form, request.settings.scheme, request.settings.method
     if len(form.space) not in (2, 3):
         raise ProblemError(
             "Only problems in two or three dimensions are distributed; this one has "
@@ -105,8 +113,9 @@ def _check_distributable(request: Request) -> None:
 
 @dataclass
 class _BlockRequest(Request):
-    def prepare(self, dates: Dates | None = None) -> tuple[Discretization, list[Leg], list[float]]:
-        system, legs, saved = super().prepare(dates)
+    @np.errstate(all="ignore")
+    def prepare(self) -> tuple[Discretization, list[Leg]]:
+        legs, system = legs_of(self.plan()), self._block()
         # The march would allow a longer step on the word of an eigenvalue, here only a block's.
         if largest_step(legs) * system.growth >= 1:
             raise ProblemError(
@@ -114,30 +123,28 @@ class _BlockRequest(Request):
                 f"this fast. Take at least {math.ceil(2 * system.growth * system.timeline.span)} "
                 "equal steps."
             )
-        return system, legs, saved
+        return system, legs
 
-    def assemble(self, bound: BoundProblem, dates: Dates, count: int | None) -> Block:
-        assert isinstance(self.backend, BlockBackend)
-        ranks = world()
-        open_ends, times = lay_out(bound, dates, self.options)
-        axes = build_axes(open_ends, self.options.convection, times)
+    def _block(self) -> Block:
+        backend, options, ranks = self.settings.backend, self.settings.options, world()
+        assert isinstance(backend, BlockBackend)
+        dates, open_ends, times = self.lay_out()
+        axes = build_axes(open_ends, options.convection, times)
         self._check_same_everywhere([axis.nodes for axis in axes])
-        shares = share_out(bound.form, axes, ranks.rank, ranks.size)
-        self.backend.place(shares, HALO)
-        return assemble_block(
-            axes, shares, open_ends, dates, times, self.options, self.backend.fill_halo
-        )
+        shares = share_out(self.problem.form, axes, ranks.rank, ranks.size)
+        backend.place(shares, HALO)
+        return assemble_block(axes, shares, open_ends, dates, times, options, backend.fill_halo)
 
     def _check_same_everywhere(self, nodes: list[Any]) -> None:
         """Blocks of different problems would fit together into a wrong answer."""
-        form, options = self.problem.form, self.options
+        form, settings, members = self.problem.form, self.settings, self.calendar.members
         mine = {
             "problem": str((form.rates, form.data, form.ends, form.obstacle, form.events)),
-            "parameters": {name: v for name, v in self.values.items() if isinstance(v, Real)},
+            "parameters": dict(zip(members.names, members.numbers[0].tolist(), strict=True)),
             # Rounded, as processors of different kinds may place nodes a last digit apart.
             "grid": [(x.size, f"{np.abs(x).sum():.9g}") for x in nodes],
-            "time steps": str((np.ravel(self.steps).tolist(), self.save, form.span, form.window)),
-            "methods": repr((self.scheme, self.method, options.convection, options.averaging)),
+            "time steps": str((self.plan().legs.tolist(), self.plan().given.tolist(), form.window)),
+            "methods": repr((settings.scheme, settings.method, settings.options)),
         }
         everyone = world().share(mine)
         for name in mine:

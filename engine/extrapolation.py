@@ -1,11 +1,10 @@
-"""A weighted sum of levels, read in the user's own variables and differentiated."""
+"""Two levels extrapolated, or one alone, read in the user's own variables and differentiated."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -13,15 +12,19 @@ import sympy as sp
 from parabolix.assembly.tangent import bump
 from parabolix.engine.level import Level
 from parabolix.errors import ProblemError, SolverError
-from parabolix.operators.compilation import Array
+from parabolix.grids.dates import NOTHING, Action, Calendar
+from parabolix.operators.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.operators.system import SAME_TIME
+from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.calls import UNKNOWN, unknown_calls
+from parabolix.symbolic.conditions import Periodic
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import invert
+from parabolix.symbolic.members import Rows
 from parabolix.symbolic.problem import Problem
-from parabolix.symbolic.tangent import TANGENT, moves_geometry, total_derivative
+from parabolix.symbolic.tangent import TANGENT, has_no_tangent, total_derivative
 
 
 @once_per_form
@@ -44,38 +47,81 @@ def _inverse(form: Form, image: sp.Expr, k: int) -> sp.Expr:
 
 
 @once_per_form
-def _orders(form: Form, expression: sp.Expr) -> tuple[int, ...] | None:
-    """The orders of the derivative of the unknown that the expression is, if it is no more."""
-    calls = unknown_calls(expression)
-    plain = calls == [expression] and expression.arguments == form.variables
-    return expression.orders if plain else None
+def _reading(
+    form: Form,
+    solved: Form,
+    before: sp.Expr,
+    action: Action,
+    view: sp.Expr,
+    by: tuple[sp.Symbol, ...],
+) -> tuple[sp.Expr, tuple[int, ...] | None]:
+    """What is evaluated: the date's action works exactly, on the interpolant.
+
+    If that is no more than a derivative of the unknown, its orders come with it.
+    """
+    expression = solved.compose(view, solved.compose(action.replacement(solved), before))
+    for symbol in by:
+        expression = (derivative if symbol in form.variables else total_derivative)(
+            form, expression, symbol
+        )
+    is_plain = unknown_calls(expression) == [expression] and expression.arguments == form.variables
+    return expression, expression.orders if is_plain else None
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Extrapolation:
-    problem: Problem
-    _levels: Sequence[tuple[float, Level]]
-    """Weights and levels; the last is the finest."""
-    _derivatives: tuple[sp.Symbol, ...] = ()
+    """finest + `gain`·(finest − the level before), for each member, as a solution of `problem`.
 
-    @property
-    def _finest(self) -> Level:
-        return self._levels[-1][1]
+    For several members there is one axis, and points have a row for each. What would be an error
+    for a single member is then NaN.
+    """
 
-    @property
-    def _is_as_solved(self) -> bool:
-        return self.problem is self._finest.run.request.problem
+    def __init__(
+        self,
+        problem: Problem,
+        levels: Sequence[Level],
+        gain: Array | None = None,
+        derivatives: tuple[sp.Symbol, ...] = (),
+        expected: list[sp.Symbol] | None = None,
+    ) -> None:
+        self.problem, self.levels, self.gain, self.derivatives = problem, levels, gain, derivatives
+        self.finest = levels[-1]
+        self.members, self.solved = (
+            self.finest.run.calendar.members,
+            self.finest.run.request.problem,
+        )
+        self._expected = [] if expected is None else expected
+        """The parameters that any derivative of this has named. One march serves them all."""
 
-    def _mapped(self, change: Callable[[Level], Level], **more: Any) -> Self:
-        return replace(self, _levels=[(w, change(level)) for w, level in self._levels], **more)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Extrapolation, (self.problem, self.levels, self.gain, self.derivatives)
+
+    def on(self, levels: Sequence[Level], gain: Array | None = None) -> Extrapolation:
+        return Extrapolation(self.problem, levels, gain, self.derivatives, self._expected)
+
+    def mapped(self, change: Callable[[Level], Level]) -> Extrapolation:
+        return self.on([change(level) for level in self.levels], self.gain)
+
+    def take(self, rows: Rows, calendar: Calendar) -> Extrapolation:
+        levels = [level.on(level.run.take(rows, calendar)) for level in self.levels]
+        return self.on(levels, None if self.gain is None else self.gain[rows])
+
+    def differentiated(self, derivatives: tuple[sp.Symbol, ...]) -> Extrapolation:
+        """With these in place of its own derivatives."""
+        form = self.problem.form
+        if len(form.space) == 1:
+            chosen = (s for s in derivatives if s not in form.variables and s not in self._expected)
+            self._expected += [
+                s for s in chosen if not has_no_tangent(self.solved.form, self.members, s)
+            ]
+        return Extrapolation(self.problem, self.levels, self.gain, derivatives, self._expected)
 
     @cached_property
-    def _parameters(self) -> tuple[Any, Any]:
-        """The parameter taken by its tangent equation and that taken by a difference, or None."""
-        solved, form = self._finest.run.request.problem.form, self.problem.form
-        chosen = [symbol for symbol in self._derivatives if symbol not in form.variables]
-        smooth = [symbol for symbol in chosen if not moves_geometry(solved, symbol)]
-        tangent = smooth[0] if smooth and form.time not in self._derivatives else None
+    def parameters(self) -> tuple[sp.Symbol | None, sp.Symbol | None]:
+        """The parameter taken by its tangent equation and that taken by a difference."""
+        form = self.problem.form
+        chosen = [symbol for symbol in self.derivatives if symbol not in form.variables]
+        smooth = [s for s in chosen if not has_no_tangent(self.solved.form, self.members, s)]
+        tangent = smooth[0] if smooth and form.time not in self.derivatives else None
         if len(chosen) > 1 and (tangent is None or len(chosen) > 2 or form.obstacle is not None):
             raise ProblemError(
                 "A second derivative by parameters needs a problem without an obstacle, and one "
@@ -85,114 +131,163 @@ class Extrapolation:
             chosen.remove(tangent)
         return tangent, chosen[0] if chosen else None
 
-    @cached_property
+    @property
     def _view(self) -> sp.Expr:
         """This problem's unknown in terms of the unknown of the problem that was solved."""
-        solved = self._finest.run.request.problem
-        view = solved.form.identity
+        solved, view = self.solved, self.solved.form.identity
         while solved is not self.problem:
             assert solved.origin is not None
             view = _composed(solved.form, solved.origin.answer, view)
             solved = solved.origin.problem
         return view
 
-    @cached_property
-    def _expression(self) -> sp.Expr:
-        """What is evaluated: the events of this date act exactly, on the interpolant."""
-        level = self._finest
-        system, form = level.run.system, level.run.request.problem.form
-        if level.t == system.timeline.start:
-            expression = system.grid.bound.form.data
-        else:
-            expression = _composed(
-                form, system.dates.replacement(form, level.t), system.open_ends.view
-            )
-        expression = _composed(form, self._view, expression)
-        for symbol in self._derivatives:
-            by = derivative if symbol in self.problem.form.variables else total_derivative
-            expression = by(self.problem.form, expression, symbol)
-        return expression
+    def _reading(self) -> tuple[sp.Expr, tuple[int, ...] | None]:
+        level, solved = self.finest, self.solved.form
+        opened, action = level.run.open_ends, level.moment.action
+        before = opened.view if opened else solved.identity
+        if level.moment.is_start:
+            before, action = level.bound.form.data, NOTHING
+        return _reading(self.problem.form, solved, before, action, self._view, self.derivatives)
 
-    def _own(self, k: int, value: Any) -> Any:
+    def own(self, k: int, value: Any) -> Any:
         """A coordinate of the problem that was solved, as the k-th variable of this one."""
-        request, form = self._finest.run.request, self.problem.form
-        if self._is_as_solved:
+        form = self.problem.form
+        if self.problem is self.solved:
             return value
         inverse = _inverse(form, _arguments(form, self._view)[k], k)
-        return formula(inverse, (form.variables[k],))(request.values, value)
+        return formula(inverse, (form.variables[k],))(self.members.values, value)
 
-    @property
-    def time(self) -> float:
-        """The time at which this solution holds."""
-        return float(self._own(-1, self._finest.t))
-
-    def _solved_coordinates(self, points: Sequence[Any], t: Any) -> Sequence[Any]:
-        request, form = self._finest.run.request, self.problem.form
-        if self._is_as_solved:
+    def solved_coordinates(self, points: Sequence[Any], t: Any) -> Sequence[Any]:
+        form = self.problem.form
+        if self.problem is self.solved:
             return [*points, t]
         with np.errstate(all="ignore"):
-            return list(form.formula(_arguments(form, self._view))(request.values, *points, t))
+            return list(form.formula(_arguments(form, self._view))(self.members.values, *points, t))
 
-    def _check_inside(self, points: Sequence[Array]) -> None:
-        system, space = self._finest.run.system, self.problem.form.space
-        open_ends = system.open_ends
-        for k, x in enumerate(self._solved_coordinates(points, self.time)[:-1]):
-            (low, high), (least, largest) = open_ends.lines[k].trusted, extremes(x)
+    @property
+    def time(self) -> Any:
+        """That at which this holds, in the shape of the members' `values`."""
+        return self.own(-1, self.finest.time)
+
+    def slots_at(self, t: Any) -> Integers:
+        """Which of each member's kept times this is."""
+        calendar = self.finest.run.calendar
+        try:
+            wanted = self.solved_coordinates(
+                [1.0] * len(self.problem.domain), np.float64(float(t))
+            )[-1]
+        except (TypeError, ValueError):
+            raise ProblemError(f"The time must be a number; got {t!r}.") from None
+        gaps, start, end = abs(calendar.times - wanted), calendar.starts, calendar.times[:, -1]
+        for row in np.flatnonzero(~(gaps.min(axis=1) <= SAME_TIME * abs(end - start))).tolist():
+            (low, high), own = (
+                sorted((start[row], end[row])),
+                np.ravel(wanted)[row % np.size(wanted)],
+            )
+            raise self.members.refusal(
+                row,
+                f"The time {t} was not saved. Pass save=[{t}] to solve()."
+                if low <= own <= high
+                else f"The time {own:g} is outside the time span [{low:g}, {high:g}].",
+            )
+        return np.asarray(gaps.argmin(axis=1))
+
+    def trusted(self, k: int) -> Array:
+        """For each member the two ends of the k-th axis, as solved, that no cut has touched."""
+        run = self.finest.run
+        if run.open_ends:
+            return np.array([run.open_ends.lines[k].trusted])
+        return run.request.meshes[k].trusted
+
+    def nodes(self, k: int) -> Array:
+        """Each member's along the k-th axis."""
+        run = self.finest.run
+        nodes = run.nodes[k][:, run.open_ends.shown[k]] if run.open_ends else run.nodes[k]
+        return np.sort(self.own(k, nodes))
+
+    def values(self) -> Array:
+        """Each member's over its `nodes`."""
+        run, dimension = self.finest.run, len(self.problem.domain)
+        if len(self.levels) == 1 and self._reading()[0] == self.solved.form.identity:
+            shown = run.open_ends.shown if run.open_ends else ()
+            return run.values(self.finest.slot)[(slice(None), *shown)].copy()
+        if dimension == 1:
+            return self.evaluate([self.nodes(0)])
+        return self.evaluate(lattice([self.nodes(k)[0] for k in range(dimension)]))[None]
+
+    def covers(self, points: Array) -> Any:
+        """Flags the points, on one axis, that lie where each of several members is trusted."""
+        (x, _), ends = self.solved_coordinates([points], self.time), self.trusted(0)
+        return (ends[:, :1] <= x) & (x <= ends[:, 1:])
+
+    def check_inside(self, points: Sequence[Array]) -> None:
+        """For a single member."""
+        form, opened = self.problem.form, self.finest.run.open_ends
+        solved = (
+            points if self.problem is self.solved else self.solved_coordinates(points, self.time)
+        )
+        for k, x in enumerate(solved[: len(points)]):
+            (low, high), (least, largest) = self.trusted(k)[0].tolist(), extremes(x)
             if low <= least and largest <= high:
                 continue
-            slack = 1e-12 * np.abs(x)
-            free = [system.grid.axes[k].cyclic or (k, side) in open_ends.places for side in (0, 1)]
+            slack, is_cyclic = 1e-12 * np.abs(x), isinstance(self.solved.form.ends[k][0], Periodic)
+            free = [
+                is_cyclic or (opened is not None and (k, side) in opened.places) for side in (0, 1)
+            ]
             inside = (
                 np.isfinite(x) & (free[0] | (x >= low - slack)) & (free[1] | (x <= high + slack))
             )
             if not inside.all():
-                ends = sorted(self._own(k, np.array([low, high])))
+                ends = sorted(self.own(k, np.array([low, high])))
                 point = np.broadcast_to(points[k], inside.shape)[~inside].flat[0]
-                bounds = BoundProblem(self.problem.form, open_ends.bound.values).constants(
-                    self.problem.form.bounds[k]
-                )
+                (bounds,) = self.members.constants(form.bounds[k])
                 advice = (
-                    f" Give solve() a region={{{space[k]}: (low, high)}} that includes it."
+                    f" Give solve() a region={{{form.space[k]}: (low, high)}} that includes it."
                     if bounds[0] < point < bounds[1]
                     else ""
                 )
                 raise ProblemError(
-                    f"{space[k]} = {point:g} is outside the domain [{ends[0]:g}, {ends[1]:g}] on "
-                    f"which the solution is known.{advice}"
+                    f"{form.space[k]} = {point:g} is outside the domain [{ends[0]:g}, {ends[1]:g}] "
+                    f"on which the solution is known.{advice}"
                 )
 
-    def _blend(self, orders: Sequence[int], *arguments: Any) -> Any:
-        if len(self._levels) == 1:
-            return self._finest(orders, *arguments)
-        return sum(weight * level(orders, *arguments) for weight, level in self._levels if weight)
+    def _combined(self, levels: Sequence[Level], orders: Sequence[int], *arguments: Any) -> Any:
+        finest = levels[-1](orders, *arguments)
+        if self.gain is None:
+            return finest
+        return finest + self.members.column(self.gain) * (finest - levels[-2](orders, *arguments))
 
-    def _blend_tangents(self, orders: Sequence[int], *arguments: Any) -> Any:
-        parameter = self._parameters[0]
-        levels = (pair for pair in self._levels if pair[0])
-        return sum(w * level.tangent(parameter)(orders, *arguments) for w, level in levels)
+    def _tangents(self, orders: Sequence[int], *arguments: Any) -> Any:
+        parameter = self.parameters[0]
+        assert parameter is not None
+        levels = [level.tangent(parameter, self._expected) for level in self.levels]
+        return self._combined(levels, orders, *arguments)
 
-    def _evaluate(self, points: Sequence[Array]) -> Array:
-        if self._derivatives:
-            tangent, differenced = self._parameters
+    @np.errstate(all="ignore")
+    def evaluate(self, points: Sequence[Array]) -> Array:
+        if self.derivatives:
+            tangent, differenced = self.parameters
             if differenced is not None:
                 return self._difference(differenced, points)
-            if tangent is not None and self._finest.has_chains:
-                return self._used._mapped(Level.without_chains)._evaluate(points)
-        form, system = self.problem.form, self._finest.run.system
-        t, orders = np.float64(self.time), _orders(form, self._expression)
-        fields = {UNKNOWN.name: self._blend, TANGENT.name: self._blend_tangents}
-        bound = BoundProblem(form, {**system.grid.bound.values, **fields})
-        with np.errstate(all="ignore"):
-            if orders is None:
-                result = bound.raw(self._expression, points, t) + 0 * sum(points)
-            else:
-                result = self._blend(orders, *points, t)
-            if not self._derivatives and system.timeline.holds_obstacle(self._finest.t):
-                # Between nodes the interpolant may dip below the obstacle.
-                result = np.maximum(result, bound.raw(form.obstacle, points, t))
-        if not all_finite(result):
-            where = bound.where(~np.isfinite(result), points, t)
-            if self._finest.t in system.dates.events:
+            if tangent is not None and self.finest.has_chains:
+                return self.mapped(Level.without_chains).evaluate(points)
+        form, level, t = self.problem.form, self.finest, self.time
+        (expression, orders), values = self._reading(), self.members.values
+        if orders is None:
+            fields = {
+                UNKNOWN.name: partial(self._combined, self.levels),
+                TANGENT.name: self._tangents,
+            }
+            values = {**level.bound.values, **fields}
+            result = form.formula(expression).function(values, *points, t) + 0 * sum(points)
+        else:
+            result = self._combined(self.levels, orders, *points, t)
+        if level.moment.holds and not self.derivatives:
+            # Between nodes the interpolant may dip below the obstacle.
+            result = np.maximum(result, form.formula(form.obstacle).function(values, *points, t))
+        if self.members.count == 1 and not all_finite(result):
+            where = BoundProblem(form, values).where(~np.isfinite(result), points, t)
+            if level.moment.action is not NOTHING:
                 raise ProblemError(
                     f"The event on this date has no value at {where}: it needs the solution "
                     "outside the domain, where no condition gives it, or it is not finite."
@@ -200,22 +295,16 @@ class Extrapolation:
             raise SolverError(f"The result is not finite at {where}.")
         return np.asarray(result)
 
-    @property
-    def _used(self) -> Extrapolation:
-        return Extrapolation(
-            self.problem, [pair for pair in self._levels if pair[0]], self._derivatives
-        )
-
     def _difference(self, parameter: sp.Symbol, points: Sequence[Array]) -> Array:
-        rest = list(self._derivatives)
+        if self.members.count > 1:
+            return np.full(points[0].shape, np.nan)
+        rest = list(self.derivatives)
         rest.remove(parameter)
         # A derivative carries more rounding, which a longer step keeps down.
-        step = bump(self._finest.run.request.values[parameter.name]) * (20 if rest else 1)
+        step = bump(self.members.values[parameter.name]) * (20 if rest else 1)
 
         def moved(by: float) -> Array:
-            blend = self._used._mapped(
-                lambda level: level.bumped(parameter, by), _derivatives=tuple(rest)
-            )
-            return blend._evaluate(points)
+            levels = [level.bumped(parameter, by) for level in self.levels]
+            return Extrapolation(self.problem, levels, self.gain, tuple(rest)).evaluate(points)
 
         return (moved(step) - moved(-step)) / (2 * step)

@@ -1,146 +1,112 @@
-"""One solve on one grid: what was asked, and running it."""
+"""One solve on one grid for each of some members: what was asked."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+import sympy as sp
 
 from parabolix.assembly.discretization import (
     Discretization,
     Options,
-    assemble,
+    assemble_on,
+    build_axes,
+    lay_out,
     needs_constant_steps,
-    survey,
 )
-from parabolix.assembly.tangent import tangent_of
-from parabolix.engine.progress import Progress
-from parabolix.grids.dates import Dates, dates_of
-from parabolix.grids.lines import Line
-from parabolix.operators.compilation import Array
+from parabolix.assembly.transparent.open_ends import OpenEnds
+from parabolix.grids.dates import Calendar, Dates, calendars
+from parabolix.grids.mesh import Mesh
+from parabolix.grids.steps import Nested, Plan, plan
+from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import ObstacleMethod
-from parabolix.solvers.protocol import Backend, Statistics
+from parabolix.solvers.protocol import Backend
 from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.members import Members, Rows
 from parabolix.symbolic.problem import Problem
-from parabolix.timestepping.march import march
-from parabolix.timestepping.schedule import Leg, Step, count_if_constant, plan, snap
+from parabolix.timestepping.schedule import Leg, count_if_constant, legs_of
 from parabolix.timestepping.scheme import Scheme
+
+
+class Settings(NamedTuple):
+    """What is the same for all members and on all grids."""
+
+    options: Options
+    scheme: Scheme | None = None
+    backend: Backend = Compiled()
+    method: ObstacleMethod | None = None
+    save: tuple[Any, ...] = ()
+    sensitivities: tuple[sp.Symbol, ...] = ()
+    """The parameters whose tangents are marched beside the solution."""
+    keeps_rates: bool = True
+    """If not, a derivative by time repeats the march."""
+
+    def with_options(self, **changes: Any) -> Settings:
+        return self._replace(options=self.options._replace(**changes))
 
 
 @dataclass
 class Request:
+    """The methods that assemble are for a single member."""
+
     problem: Problem
-    values: Mapping[str, Any]
-    options: Options
+    calendar: Calendar
+    meshes: tuple[Mesh, ...]
     steps: Any
-    scheme: Scheme | None
-    backend: Backend
-    method: ObstacleMethod | None
-    save: tuple[Any, ...]
-    sensitivities: tuple[Any, ...] = ()
-    """The parameters whose tangents are marched beside the solution."""
+    settings: Settings
 
-    def with_options(self, **changes: Any) -> Request:
-        return replace(self, options=replace(self.options, **changes))
+    def with_settings(self, **changes: Any) -> Self:
+        return replace(self, settings=self.settings._replace(**changes))
 
-    @np.errstate(all="ignore")
-    def survey(self) -> tuple[BoundProblem, Dates, list[Line]]:
-        bound = BoundProblem(self.problem.form, self.values)
-        dates = dates_of(bound)
-        return bound, dates, survey(bound, dates, self.options)[1]
+    def with_options(self, **changes: Any) -> Self:
+        return replace(self, settings=self.settings.with_options(**changes))
 
-    def schedule(self, dates: Dates) -> tuple[list[Leg], list[float]]:
-        """The time grid and the times to save."""
-        form, steps = self.problem.form, self.steps
-        saved = [snap(t, dates.timeline, "The time to save") for t in self.save]
-        if steps is None:
-            steps = (200 if len(form.space) == 1 else 100) + 4 * len(dates.timeline.stops)
-        return plan(dates.timeline, steps, saved, graded=not needs_constant_steps(form)), saved
-
-    def assemble(self, bound: BoundProblem, dates: Dates, count: int | None) -> Discretization:
-        return assemble(bound, dates, self.options, count)
-
-    @np.errstate(all="ignore")
-    def prepare(self, dates: Dates | None = None) -> tuple[Discretization, list[Leg], list[float]]:
-        """The system, its time grid and the times to save."""
-        bound = BoundProblem(self.problem.form, self.values)
-        dates = dates or dates_of(bound)
-        legs, saved = self.schedule(dates)
-        count = count_if_constant(legs) if needs_constant_steps(bound.form) else None
-        return self.assemble(bound, dates, count), legs, saved
-
-    @np.errstate(all="ignore")
-    def run(
-        self,
-        at_step: Callable[[Discretization, Step, Array], None] | None = None,
-        prepared: tuple[Discretization, list[Leg], list[float]] | None = None,
-    ) -> Run:
-        """`prepared` is the result of `prepare`, if that is at hand."""
-        system, legs, saved = prepared or self.prepare()
-        timeline, product = system.timeline, self.options.jump_product
-        with Progress(timeline.span) as progress:
-            tangents = [tangent_of(system, symbol, product) for symbol in self.sensitivities]
-            systems: list[Any] = [system, *(tangent.system for tangent in tangents)]
-            states: dict[float, Any] = {}
-            if timeline.start in saved:
-                states[timeline.start] = [each.initial for each in systems]
-
-            def at_stop(t: float, state: Array) -> None:
-                if t in saved:
-                    states[t] = state.copy()
-
-            states[timeline.end], statistics = march(
-                *(system, legs, self.scheme, self.backend, self.method),
-                tangents=tangents,
-                at_stop=at_stop,
-                at_step=at_step and (lambda step, u: at_step(system, step, u)),
-                after_block=progress,
-            )
-        run, *followers = (
-            Run(self, {t: state[k] for t, state in states.items()}, statistics, each)
-            for k, each in enumerate(systems)
+    def take(self, rows: Rows, calendar: Calendar | None = None) -> Request:
+        """`calendar` is that of these rows, if it is at hand."""
+        return Request(
+            self.problem,
+            calendar or self.calendar.take(rows),
+            tuple(mesh.take(rows) for mesh in self.meshes),
+            self.steps.take(rows) if isinstance(self.steps, Nested) else self.steps,
+            self.settings,
         )
-        run.tangents.update(zip(self.sensitivities, followers, strict=True))
-        return run
 
+    def plan(self) -> Plan:
+        is_graded = not needs_constant_steps(self.calendar.form)
+        return plan(self.calendar, self.steps, is_graded=is_graded)
 
-class Run:
-    """The states at the saved times, each before the events of its date."""
+    @np.errstate(all="ignore")
+    def lay_out(self) -> tuple[Dates, OpenEnds, list[float]]:
+        """With times that sample the span."""
+        calendar, lines = self.calendar, [mesh.line() for mesh in self.meshes]
+        bound, dates = BoundProblem(calendar.form, calendar.members.values), calendar.dates()
+        return dates, *lay_out(bound, dates, lines, self.settings.options)
 
-    def __init__(
-        self,
-        request: Request,
-        states: dict[float, Array],
-        statistics: Statistics,
-        system: Discretization | None = None,
-    ) -> None:
-        self.request, self.states, self.statistics = request, states, statistics
-        self._system = system
-        self.tangents: dict[Any, Run] = {}
-        self._related: dict[Any, Run] = {}
-
-    @property
-    def system(self) -> Discretization:
-        if self._system is None:
-            self._system = self.request.prepare()[0]
-        return self._system
-
-    def tangent(self, parameter: Any) -> Run:
-        """It repeats the march if the parameter was not named beforehand."""
-        if parameter not in self.tangents:
-            prepared = (self.system, *self.request.schedule(self.system.dates))
-            again = replace(self.request, sensitivities=(parameter,)).run(prepared=prepared)
-            self.tangents[parameter] = again.tangents[parameter]
-        return self.tangents[parameter]
-
-    def related(self, key: Any, request: Callable[[], Request]) -> Run:
-        """Another run that this one keeps, so that it is made once."""
-        if key not in self._related:
-            self._related[key] = request().run()
-        return self._related[key]
+    @np.errstate(all="ignore")
+    def prepare(self) -> tuple[Discretization, list[Leg]]:
+        """The system and its time grid."""
+        legs, options = legs_of(self.plan()), self.settings.options
+        count = count_if_constant(legs) if needs_constant_steps(self.calendar.form) else None
+        dates, open_ends, times = self.lay_out()
+        axes = build_axes(open_ends, options.convection, times)
+        return assemble_on(axes, open_ends, dates, times, options, count), legs
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A system is made of closures, which do not pickle; it is assembled again on demand.
-        return Run, (self.request, self.states, self.statistics)
+        # A calendar holds a form, whose derivations do not pickle.
+        return _restored, (
+            self.problem,
+            self.calendar.members,
+            self.meshes,
+            self.steps,
+            self.settings,
+        )
+
+
+@np.errstate(all="ignore")
+def _restored(
+    problem: Problem, members: Members, meshes: tuple[Mesh, ...], steps: Any, settings: Settings
+) -> Request:
+    ((_, calendar),) = calendars(problem.form, members, settings.save)
+    return Request(problem, calendar, meshes, steps, settings)

@@ -1,94 +1,118 @@
-"""Where the nodes of an axis should crowd, when the user leaves that open."""
+"""Where the nodes of an axis should crowd, when the user leaves that open.
+
+There is a peak a standard deviation wide on each rough point, and a plateau over the region.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from parabolix.grids.placement import Density
-from parabolix.grids.truncation import Propagation
+from parabolix.grids.placement import warp
+from parabolix.grids.propagation import beyond, local
+from parabolix.grids.truncation import wanted
+from parabolix.operators.compilation import Array, subroutine
+from parabolix.operators.tape import Machine
 
-Peak = tuple[float, float, float]
+MOST_KINKS = 6
+"""Of more kinks than this, only some get a peak."""
 
 
-class Crowding:
-    """A peak a standard deviation wide on each rough point, and a plateau over the region.
+def room_for_peaks(kinks: int) -> int:
+    """Two for each kink and each end, and the plateau."""
+    return 2 * (min(kinks, MOST_KINKS) + 3) + 1
 
-    `bounds` are the ends of the domain, and `cut` those of the grid. The solution is held at
-    the `walls`, by a barrier or an obstacle. `travel` is how many standard deviations the drift
-    carries a rough point.
-    """
 
-    def __init__(self, reach: Propagation, bounds: Sequence[float], cut: Sequence[float]) -> None:
-        self._reach, self._bounds, self._cut = reach, bounds, cut
-        self._finite = [end for end in bounds if math.isfinite(end)]
-        self.travel = 0.0
+@subroutine
+def _add(axis: np.void, peaks: Array, low: float, high: float, width: float) -> None:
+    k = axis["peaks"]
+    peaks[k, 0], peaks[k, 1], peaks[k, 2], axis["peaks"] = low, high, width, k + 1
 
-    def density(
-        self,
-        rough: Sequence[float],
-        walls: Sequence[float],
-        region: Sequence[float],
-        typical: float,
-    ) -> Density:
-        reach, bounded = self._reach, len(self._finite) == 2
-        centres, centre = list(rough), rough[0] if rough else typical
-        frame = self._frame(centre, min([*rough, *region, centre]))
-        if not frame.core and self._finite:
-            spread, shift = reach.local(self._finite[0])
-            if spread == 0 < shift:
-                # At an end like that of a variance, the solution bends on the scale of the drift.
-                centres.append(self._finite[0])
-        first, last = map(frame.warp, self._cut)
-        peaks = [p for x in centres or [centre] for p in self._peaks(frame, x, x in walls)]
-        wanted = [frame.warp(x) for x in region] or ([] if rough else [first, last])
-        if wanted and not any(
-            a - 1.5 * w <= wanted[0] and wanted[1] <= b + 1.5 * w for a, b, w in peaks
-        ):
-            peaks.append((wanted[0], wanted[1], max(peaks[0][2], (wanted[1] - wanted[0]) / 2)))
-        if bounded and last - first <= 5 * min(peak[2] for peak in peaks):
-            peaks = []
-        return Density(np.array(peaks).reshape(-1, 3), frame.origin, frame.core)
 
-    def _peaks(self, frame: Density, x: float, is_wall: bool) -> list[Peak]:
-        first, last = map(frame.warp, self._cut)
-        spread, shift = self._reach.local(x)
-        slope = 1 / math.hypot(x - frame.origin, frame.core) if frame.core else 1.0
-        y, travel = frame.warp(x), -shift * slope
-        if frame.core:
-            # Itô's term: in the logarithm, diffusion drifts too.
-            travel += 0.5 * (spread * slope) ** 2 * (x - frame.origin) * slope
-        if not (spread or shift):
-            return [(y, y, last - first)]
-        if spread == 0 and x in self._finite:
-            inward = 1 if x == self._cut[0] else -1
-            spread, travel = 0.25 * abs(self._reach.beyond(x, inward, 1.0) - x), 0.0
-        width = max(0.7 * spread * slope, 0.1 * abs(travel), 1e-5 * (last - first))
-        deviations = abs(travel) / max(spread * slope, 0.01 * abs(travel), 1e-300)
-        self.travel = max(self.travel, deviations)
-        # The point travels with the drift, and needs nodes all along its way.
-        end = y + math.copysign(max(0.0, abs(travel) - width), travel)
-        peaks = [(min(y, end), max(y, end), width)]
-        if is_wall and deviations > 1 and spread:
-            # Against a wall the drift leaves a layer as thin as diffusion over drift.
-            peaks.append((y, y, spread * slope / (2 * deviations)))
-        return peaks
-
-    def _frame(self, centre: float, least: float) -> Density:
-        """The logarithm where the standard deviation grows about in proportion, as for prices."""
-        low = self._cut[0]
-        origin = min(low, 0.0)
-        if math.isinf(self._bounds[0]) or centre <= origin:
-            return Density()
-        spread, shift = self._reach.local(centre)
-        nearby = centre + 0.01 * (centre - origin) * (-1 if centre == self._bounds[1] else 1)
-        slope = (self._reach.local(nearby)[0] - spread) / (nearby - centre)
-        if not slope * (centre - origin) > 0.7 * spread:
-            return Density()
+@subroutine
+def _choose_frame(machine: Machine, axis: np.void, centre: float, least: float) -> None:
+    """The logarithm where the standard deviation grows about in proportion, as for prices."""
+    low = axis["cut"][0]
+    origin = min(low, 0.0)
+    if axis["bounds"][0] == -np.inf or centre <= origin:
+        return
+    spread, shift = local(machine, centre)
+    nearby = centre + 0.01 * (centre - origin) * (-1 if centre == axis["bounds"][1] else 1)
+    slope = (local(machine, nearby)[0] - spread) / (nearby - centre)
+    if slope * (centre - origin) > 0.7 * spread:
         depth = (3 * spread + max(0.0, shift)) / (centre - origin)
         core = max(least - origin, 1e-3 * (centre - origin)) * math.exp(-min(depth, 20.0))
-        return Density(
-            origin=origin, core=min(core, 1e-3 * (low - origin)) if low > origin else core
-        )
+        axis["origin"] = origin
+        axis["core"] = min(core, 1e-3 * (low - origin)) if low > origin else core
+
+
+@subroutine
+def _add_peaks(machine: Machine, axis: np.void, peaks: Array, x: float, is_wall: bool) -> None:
+    """The solution is held at a wall, by a barrier or an obstacle."""
+    extent = warp(axis, axis["cut"][1]) - warp(axis, axis["cut"][0])
+    (spread, shift), y, offset = local(machine, x), warp(axis, x), x - axis["origin"]
+    slope = 1 / math.hypot(offset, axis["core"]) if axis["core"] else 1.0
+    travel = -shift * slope
+    if axis["core"]:
+        # Itô's term: in the logarithm, diffusion drifts too.
+        travel += 0.5 * (spread * slope) * (spread * slope) * offset * slope
+    if not (spread or shift):
+        _add(axis, peaks, y, y, extent)
+        return
+    if spread == 0 and (x == axis["bounds"][0] or x == axis["bounds"][1]):
+        inward = 1.0 if x == axis["cut"][0] else -1.0
+        spread, travel = 0.25 * abs(beyond(machine, x, inward, 1.0) - x), 0.0
+    width = max(0.7 * spread * slope, max(0.1 * abs(travel), 1e-5 * extent))
+    deviations = abs(travel) / max(spread * slope, max(0.01 * abs(travel), 1e-300))
+    axis["travel"] = max(axis["travel"], deviations)
+    # The point travels with the drift, and needs nodes all along its way.
+    end = y + math.copysign(max(0.0, abs(travel) - width), travel)
+    _add(axis, peaks, min(y, end), max(y, end), width)
+    if is_wall and deviations > 1 and spread:
+        # Against a wall the drift leaves a layer as thin as diffusion over drift.
+        _add(axis, peaks, y, y, spread * slope / (2 * deviations))
+
+
+@subroutine
+def crowd(machine: Machine, axis: np.void, kinks: Array, has_obstacle: bool, peaks: Array) -> None:
+    """`kinks` is sorted, and has room for both ends besides."""
+    count, stride, rough = kinks.size - 2, 1 + (kinks.size - 2) // MOST_KINKS, 0
+    for k in range(0, count, stride):
+        kinks[rough], rough = kinks[k], rough + 1
+    inner, low, high = rough, axis["bounds"][0], axis["bounds"][1]
+    for side in range(2):
+        if axis["is_barrier"][side]:
+            kinks[rough], rough = axis["bounds"][side], rough + 1
+    is_bounded, finite = high - low < np.inf, low if low > -np.inf else high
+    if is_bounded and not rough:
+        return
+    first, last = wanted(axis, 0), wanted(axis, 1)
+    centre = (first + last) / 2 if first == first else finite if finite < np.inf else 0.0
+    centre = kinks[0] if rough else centre
+    least = min(centre, first) if first == first else centre
+    for k in range(rough):
+        least = min(least, kinks[k])
+    if rough and local(machine, centre) == (0.0, 0.0):
+        axis["still_at"] = centre
+    _choose_frame(machine, axis, centre, least)
+    for k in range(rough):
+        _add_peaks(machine, axis, peaks, kinks[k], has_obstacle or k >= inner)
+    if not axis["core"] and finite < np.inf:
+        spread, shift = local(machine, finite)
+        if spread == 0 < shift:
+            # At an end like that of a variance, the solution bends on the scale of the drift.
+            _add_peaks(machine, axis, peaks, finite, False)
+    if not axis["peaks"]:
+        _add_peaks(machine, axis, peaks, centre, False)
+    if first != first and not rough:
+        first, last = axis["cut"][0], axis["cut"][1]
+    first, last, is_covered, narrowest = warp(axis, first), warp(axis, last), first != first, np.inf
+    for k in range(axis["peaks"]):
+        width = peaks[k, 2]
+        is_covered |= peaks[k, 0] - 1.5 * width <= first and last <= peaks[k, 1] + 1.5 * width
+        narrowest = min(narrowest, width)
+    if not is_covered:
+        _add(axis, peaks, first, last, max(peaks[0, 2], (last - first) / 2))
+    if is_bounded and warp(axis, high) - warp(axis, low) <= 5 * narrowest:
+        axis["peaks"] = 0

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from parabolix.grids.dates import Calendar
 from parabolix.grids.quadrature import roots_on
 from parabolix.operators.compilation import Array
 from parabolix.symbolic.bound import BoundProblem
@@ -17,6 +19,8 @@ from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import is_piecewise_affine, kinks_along, switches
+from parabolix.symbolic.knots import knots_along
+from parabolix.symbolic.members import Members, padded
 
 _OFFSETS = np.geomspace(1e-6, 1e9, 700)
 
@@ -53,62 +57,81 @@ def _search_points(low: float, high: float) -> Array:
 
 
 def kinks_on(
-    bound: BoundProblem, axis: int, low: float, high: float, t: float
-) -> tuple[list[float], list[float]]:
-    """Kinks at fixed positions; and those together with where others cross the diagonal."""
-    points, unsolved, crossing = _kinks(bound.form, axis)
-    dimension = len(bound.form.space)
+    form: Form, members: Members, axis: int, bounds: Array, starts: Array
+) -> tuple[Array, Array]:
+    """Kinks at fixed positions; and those or, failing them, where others cross the diagonal.
 
-    def search(candidates: list[Any]) -> list[float]:
-        return [
-            root
-            for switch in candidates
-            for root in roots_on(
-                lambda x, s=switch: bound.raw(s, [x] * dimension, t),  # type: ignore[misc]
-                _search_points(low, high),
-            )
-        ]
+    Each member's are sorted. They may lie outside its bounds, or be NaN.
+    """
+    points, unsolved, crossing = _kinks(form, axis)
 
-    fixed = _distinct([*bound.constants(points), *search(unsolved)], low, high)
-    if len(fixed) > 1 and dimension == 1:
-        fixed = _really_rough(bound, fixed, t)
-    return fixed, fixed or _distinct(search(crossing), low, high)
+    def search(candidates: Sequence[sp.Expr], row: int) -> list[float]:
+        bound, points = BoundProblem(form, members.values_of(row)), _search_points(*bounds[row])
 
+        def on_diagonal(switch: sp.Expr, x: Array) -> Any:
+            return bound.raw(switch, [x] * len(form.space), starts[row])
 
-def _really_rough(bound: BoundProblem, points: list[float], t: float) -> list[float]:
-    """Drops the zeros of switches that lie on a branch not taken."""
-    x = np.array(points)
-    offsets = 1e-4 * np.diff(x).min() * np.array([[-2.0], [-1.0], [1.0], [2.0]])
-    rough = np.zeros(x.size, bool)
-    stand_in = BoundProblem(bound.form, {**bound.values, UNKNOWN.name: np.float64(math.e)})
-    for expression in _landmark_expressions(bound.form):
-        a, b, c, d = stand_in.raw(expression, [x + offsets], t) + np.zeros((4, x.size))
-        bend, step = (d - c) - (b - a), (c - b) - (d - c) - (b - a)
-        rough |= np.abs(bend) + np.abs(step) > 1e-13 * (np.abs(a) + np.abs(d)) + 1e-3 * np.abs(
-            d - a
+        return [x for switch in candidates for x in roots_on(partial(on_diagonal, switch), points)]
+
+    fixed, rows = members.constants(points), range(members.count)
+    if unsolved:
+        fixed = np.hstack((fixed, padded([search(unsolved, row) for row in rows])))
+    if fixed.shape[1] > 1:
+        fixed = _distinct(fixed, bounds)
+        fixed = _really_rough(form, members, fixed, starts) if len(form.space) == 1 else fixed
+    if members.has_tables:
+        expressions = tuple(_landmark_expressions(form))
+        knots = knots_along(form, members.values, expressions, form.space[axis], sharp=True)
+        fixed = (
+            _distinct(members.beside([fixed, *(k.points for k in knots)]), bounds)
+            if knots
+            else fixed
         )
-    return [point for point, keep in zip(points, rough, strict=True) if keep]
+    if not crossing:
+        return fixed, fixed
+    fixed = _distinct(fixed, bounds)
+    found = [
+        own[own == own] if (own == own).any() else search(crossing, k)
+        for k, own in enumerate(fixed)
+    ]
+    return fixed, _distinct(padded(found), bounds)
 
 
-def _distinct(points: list[float], low: float, high: float) -> list[float]:
-    kept: list[float] = []
-    for x in sorted(x for x in points if low < x < high):
-        if not kept or x - kept[-1] > 1e-12 * abs(x):
-            kept.append(x)
-    return kept
+def _really_rough(form: Form, members: Members, x: Array, starts: Array) -> Array:
+    """Drops the zeros of switches that lie on a branch not taken."""
+    if x.shape[1] < 2:
+        return x
+    gaps = np.fmin.reduce(x[:, 1:] - x[:, :-1], axis=1)[:, None]
+    around = x + 1e-4 * gaps * np.array([-2.0, -1.0, 1.0, 2.0])[:, None, None]
+    rough = np.isnan(gaps) | np.zeros(x.shape, bool)
+    stand_in = BoundProblem(form, {**members.values, UNKNOWN.name: np.float64(math.e)})
+    for expression in _landmark_expressions(form):
+        if form.formula(expression).uses[0]:
+            a, b, c, d = stand_in.raw(expression, [around], members.column(starts))
+            bend, step = (d - c) - (b - a), (c - b) - (d - c) - (b - a)
+            rough |= abs(bend) + abs(step) > 1e-13 * (abs(a) + abs(d)) + 1e-3 * abs(d - a)
+    return np.where(rough, x, np.nan)
 
 
-def corner_jumps(bound: BoundProblem, axis: int, point: Sequence[float], t: float) -> list[float]:
-    """The Dirichlet ends at which the data disagrees with the boundary value, as at a barrier."""
-    form, found = bound.form, []
-    if not form.relations:
-        return []
-    for end, position in zip(form.ends[axis], bound.constants(form.bounds[axis]), strict=True):
+def _distinct(points: Array, bounds: Array) -> Array:
+    """Those inside the bounds, sorted and each once, and then NaN."""
+    x = np.sort(np.where((bounds[:, :1] < points) & (points < bounds[:, 1:]), points, np.nan))
+    x[:, 1:][x[:, 1:] - x[:, :-1] <= 1e-12 * abs(x[:, 1:])] = np.nan
+    x.sort()
+    return np.ascontiguousarray(x[:, : (x == x).sum(axis=1).max()])
+
+
+def corner_jumps(calendar: Calendar, axis: int, bounds: Array, point: Sequence[float]) -> Array:
+    """Flags the Dirichlet ends where the data disagrees with the boundary value, as at a barrier."""
+    form, members, found = calendar.form, calendar.members, np.zeros(bounds.shape)
+    bound, t = BoundProblem(form, members.values), members.column(calendar.starts)
+    for side, end in enumerate(form.ends[axis]):
         if isinstance(end, EndRelation) and not any(end.weights[1:]):
-            corner = [np.float64(position if k == axis else x) for k, x in enumerate(point)]
+            corner = list(map(np.float64, point))
+            corner[axis] = members.column(bounds[:, side])
             data, weight, value = bound.raw((form.data, end.weights[0], end.data), corner, t)
-            if abs(weight * data - value) > 1e-4 * (abs(weight * data) + abs(value)):
-                found.append(position)
+            jumps = abs(weight * data - value) > 1e-4 * (abs(weight * data) + abs(value))
+            found[:, side : side + 1] = jumps
     return found
 
 
@@ -121,12 +144,15 @@ def has_peaks(form: Form) -> bool:
     return any(kinks_along(branch, form.space[0], form.variables)[0] for branch in branches)
 
 
-def peaks_in_contact(bound: BoundProblem, nodes: Array, values: Array, t: Any) -> Any:
-    """Flags the nodes on a kink of the obstacle at which the solution touches it."""
-    form, on_kink = bound.form, np.zeros(nodes.shape, bool)
-    for kink in formula(kinks_along(form.obstacle, form.space[0], form.variables)[0])(bound.values):
-        on_kink |= np.abs(nodes - kink) <= 1e-12 * np.abs(kink)
-    return on_kink & (values <= bound.raw(form.obstacle, [nodes], t))
+def peaks_in_contact(bound: BoundProblem, nodes: Array, values: Array, t: Any) -> Array:
+    """Each member's nodes on a kink of the obstacle at which the solution touches it, or NaN."""
+    form = bound.form
+    points = formula(kinks_along(form.obstacle, form.space[0], form.variables)[0])(bound.values)
+    kinks = np.hstack([x + np.zeros((len(nodes), 1)) for x in points])
+    nearest = abs(nodes[:, None] - kinks[..., None]).argmin(axis=2)
+    x, there = (np.take_along_axis(array, nearest, 1) for array in (nodes, values))
+    touches = there <= bound.raw(form.obstacle, [x], t)
+    return np.where(touches & (abs(x - kinks) <= 1e-12 * abs(kinks)), x, np.nan)
 
 
 @once_per_form

@@ -1,77 +1,50 @@
-"""Grids along one axis: what users ask for, and the nodes that result."""
+"""Nodes that follow a density and keep to pins, for each member."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from parabolix.errors import ProblemError, whole_number
-from parabolix.operators.compilation import Array, kernel
-from parabolix.operators.reductions import extremes
+from parabolix.grids.mesh import Mesh
+from parabolix.grids.specifications import check_sorted
+from parabolix.operators.compilation import Array, kernel, subroutine
+from parabolix.operators.threads import share
+from parabolix.symbolic.members import Members, Rows, naming
 
-FEWEST_INTERVALS = 4
-
-
-@dataclass(frozen=True)
-class Uniform:
-    """`intervals` equal intervals.
-
-    `node_at` puts a node on each of the given points and `midway` puts each halfway between two
-    nodes; the spacing then varies slightly. Points may hold parameters.
-    """
-
-    intervals: int
-    _: KW_ONLY
-    node_at: Any = ()
-    midway: Any = ()
-
-    def __post_init__(self) -> None:
-        whole_number(self.intervals, "The number of intervals", FEWEST_INTERVALS)
-
-
-@dataclass(frozen=True)
-class Sinh:
-    """Nodes `center + width·sinh(ξ)` for evenly spaced ξ: densest within `width` of the centre.
-
-    With several centres, and one width or one for each, the densities add up. `node_at` and
-    `midway` are as for `Uniform`.
-    """
-
-    intervals: int
-    center: Any
-    width: Any
-    _: KW_ONLY
-    node_at: Any = ()
-    midway: Any = ()
-
-    def __post_init__(self) -> None:
-        whole_number(self.intervals, "The number of intervals", FEWEST_INTERVALS)
+AXIS = np.dtype(
+    [
+        # Given, with an entry for each end. The region is NaN if there is none.
+        *((name, float, 2) for name in ("bounds", "region", "jump_reach", "is_barrier")),
+        # Found by the survey. Beyond the edge of what is of interest lies the cut.
+        *((name, float, 2) for name in ("edge", "cut", "trusted")),
+        # Nodes crowd in y = x, or in y = asinh((x - origin) / core) if there is a core. That y is
+        # the logarithm away from the origin, yet reaches it.
+        ("origin", float),
+        ("core", float),
+        ("peaks", np.int64),
+        ("intervals", np.int64),  # Just enough to start refining from.
+        ("travel", float),  # How many standard deviations the drift carries a kink.
+        ("still_at", float),  # A rough point where nothing diffuses or drifts, or NaN.
+    ]
+)
+_SECONDS_PER_NODE = 4e-8
 
 
-class Density(NamedTuple):
-    """Where nodes crowd, in the coordinate y = x, or y = asinh((x - origin) / core) if `core`.
-
-    That y is the logarithm away from the origin, yet reaches it. Each row of `peaks` is
-    (low, high, width): density 1 / width between low and high, falling off as for sinh outside.
-    """
-
-    peaks: Array = np.zeros((0, 3))
-    origin: float = 0.0
-    core: float = 0.0
-
-    def warp(self, x: float) -> float:
-        return math.asinh((x - self.origin) / self.core) if self.core else x
-
-    def integral(self, x: float) -> float:
-        """The integral of the density up to x."""
-        return _count(self.peaks, self.warp(x))[0] if self.peaks.size else self.warp(x)
+@subroutine
+def warp(axis: np.void, x: float) -> float:
+    return math.asinh((x - axis["origin"]) / axis["core"]) if axis["core"] else x
 
 
-@kernel
+@subroutine
+def integral(axis: np.void, peaks: Array, x: float) -> float:
+    """Of the density, up to x."""
+    return _count(peaks, warp(axis, x))[0] if len(peaks) else warp(axis, x)
+
+
+@subroutine
 def _count(peaks: Array, y: float) -> tuple[float, float]:
     """The integral of the density up to y, and the density there."""
     total = density = 0.0
@@ -85,7 +58,7 @@ def _count(peaks: Array, y: float) -> tuple[float, float]:
     return total, density
 
 
-@kernel
+@subroutine
 def _sinh(y: float) -> float:
     """Through one exponential, which is twice as quick."""
     if not 0.1 < abs(y) < 700:
@@ -94,17 +67,17 @@ def _sinh(y: float) -> float:
     return 0.5 * (grown - 1 / grown)
 
 
-@kernel
-def _through(knots: Array, counts: Array) -> None:
+@subroutine
+def _through(knots: Array, count: int, counts: Array) -> None:
     """Fills `counts` with monotone cubics through the knots, whose rows are indices and counts.
 
     Straight lines would make the spacing jump at a pin, which costs second derivatives an order.
     """
     before = 0.0
-    for k in range(1, knots.shape[1]):
+    for k in range(1, count):
         start, rise = knots[0, k - 1], knots[1, k] - knots[1, k - 1]
         step, after = 1 / (knots[0, k] - start), 0.0
-        if k + 1 < knots.shape[1]:
+        if k + 1 < count:
             beside = (knots[1, k + 1] - knots[1, k]) / (knots[0, k + 1] - knots[0, k])
             after = (rise * step - beside) / (rise * step + beside)
         for i in range(math.ceil(start), math.floor(knots[0, k]) + 1):
@@ -113,13 +86,16 @@ def _through(knots: Array, counts: Array) -> None:
         before = after
 
 
-@kernel
-def _place(
-    peaks: Array, first: float, last: float, knots: Array, origin: float, core: float, nodes: Array
-) -> None:
+@subroutine
+def _invert(axis: np.void, peaks: Array, nodes: Array) -> None:
     """Inverts `_count` for every node; for several peaks by Newton's method in a bracket."""
-    y, previous, gap = first, first, 0.0
-    _through(knots, nodes)
+    y, last, origin, core = (
+        warp(axis, axis["cut"][0]),
+        warp(axis, axis["cut"][1]),
+        axis["origin"],
+        axis["core"],
+    )
+    previous, gap = y, 0.0
     for i in range(nodes.size):
         target, low, high = nodes[i], previous, last
         for _ in range(100 if len(peaks) > 1 else 0):
@@ -134,93 +110,106 @@ def _place(
         if len(peaks) == 1:
             flat = min(max(target, 0.0), (peaks[0, 1] - peaks[0, 0]) / peaks[0, 2])
             y = peaks[0, 0] + peaks[0, 2] * (flat + _sinh(target - flat))
-        y = y if peaks.size else target
+        y = y if len(peaks) else target
         step, previous = y - previous, y
         nodes[i] = origin + core * _sinh(y) if core else y
         y, gap = min(last, y + (step * step / gap if gap > 0 and len(peaks) > 1 else step)), step
 
 
-class Placement(NamedTuple):
-    """Nodes that follow `density`, with pins `on` nodes and midway `between` two.
+@subroutine
+def _pin(
+    axis: np.void, peaks: Array, pins: Array, intervals: int, is_strict: bool, knots: Array
+) -> int:
+    """Fills a column of `knots` for each end and pin: its index, its count and its position.
 
-    Pins that cannot be honoured are an error if `strict`, and dropped otherwise.
+    Gives their number, or -1 - k if pin k finds no room.
+    """
+    low, high = axis["cut"][0], axis["cut"][1]
+    first, last, inside = integral(axis, peaks, low), integral(axis, peaks, high), 0
+    for k in range(len(pins)):
+        inside += low < pins[k, 0] < high
+    knots[0, 0], knots[1, 0], knots[2, 0], n = 0.0, first, low, 1
+    for k in range(len(pins) if is_strict or 4 * inside <= intervals else 0):
+        x, offset = pins[k, 0], pins[k, 1]
+        if not (offset or low < x < high) or (
+            k and x == pins[k - 1, 0] and offset == pins[k - 1, 1]
+        ):
+            continue
+        position, previous = integral(axis, peaks, x), knots[0, n - 1]
+        index = np.rint((position - first) / (last - first) * intervals - offset) + offset
+        room = 2 if offset or previous != np.floor(previous) else 1
+        earliest = np.ceil(previous + room - offset - 0.5 * (n == 1)) + offset
+        index = max(min(index, intervals - 1 - offset), earliest)
+        close = min(position - knots[1, n - 1], last - position) < 1e-3 * (last - first) / intervals
+        if index > intervals - 1 and is_strict:
+            return -1 - k
+        if index <= intervals - 1 and (is_strict or not close):
+            knots[0, n], knots[1, n], knots[2, n], n = index, position, x, n + 1
+    knots[0, n], knots[1, n], knots[2, n] = intervals, last, high
+    return n + 1
+
+
+@kernel
+def _place(
+    placement: Placement, refinement: int, first: int, last: int, knots: Array, out: Array
+) -> tuple[int, int]:
+    """Gives the row at fault, if any; and the pin that finds no room, or -1 if nodes coincide."""
+    axes, all_peaks, pins, intervals, is_strict = placement
+    for row in range(first, last):
+        axis, nodes = axes[row], out[row]
+        peaks = all_peaks[row][: axis["peaks"]]
+        count = _pin(axis, peaks, pins[row], intervals, is_strict, knots)
+        if count < 0:
+            return row, -1 - count
+        for k in range(count):
+            knots[0, k] *= refinement
+        _through(knots, count, nodes)
+        _invert(axis, peaks, nodes)
+        for k in range(count):
+            i, x = int(knots[0, k]), knots[2, k]
+            if i == knots[0, k]:
+                nodes[i] = x
+            else:
+                shift = x - (nodes[i] + nodes[i + 1]) / 2
+                nodes[i], nodes[i + 1] = nodes[i] + shift, nodes[i + 1] + shift
+        for i in range(nodes.size - 1):
+            if not 0 < nodes[i + 1] - nodes[i] < np.inf:
+                return row, -1
+    return -1, -1
+
+
+class Placement(NamedTuple):
+    """Arrays have a row for each member.
+
+    A peak is (low, high, width): density 1 / width between low and high, falling off as for sinh
+    outside. A pin is a point, with 0 to put a node on it or ½ to put it midway between two. Pins
+    are sorted; those that cannot be honoured are an error if `is_strict`, and else dropped.
     """
 
-    low: float
-    high: float
+    axes: NDArray[np.void]
+    peaks: Array
+    pins: Array
     intervals: int
-    density: Density
-    on: Sequence[float] = ()
-    between: Sequence[float] = ()
-    strict: bool = True
+    is_strict: bool
 
-    def nodes(self, refinement: int = 1) -> Array:
+    def take(self, rows: Rows) -> Placement:
+        return self._replace(axes=self.axes[rows], peaks=self.peaks[rows], pins=self.pins[rows])
+
+    def mesh(self, members: Members, name: str, refinement: int = 1) -> Mesh:
         """Refined grids keep every pin where it was, so they nest."""
-        low, high, intervals, density = self[:4]
-        indices, counts, placed = self._pinned()
-        nodes, knots = (
-            np.empty(intervals * refinement + 1),
-            [[i * refinement for i in indices], counts],
-        )
-        ends = density.warp(low), density.warp(high)
-        _place(density.peaks, *ends, np.array(knots), density.origin, density.core, nodes)
-        nodes[0], nodes[-1] = low, high
-        for x, coarse in zip(placed, indices[1:], strict=False):
-            index = coarse * refinement
-            if index % 1:
-                pair = slice(math.floor(index), math.ceil(index) + 1)
-                nodes[pair] += x - nodes[pair].mean()
-            else:
-                nodes[int(index)] = x
-        return nodes
+        nodes = np.empty((len(self.axes), self.intervals * refinement + 1))
 
-    def _pinned(self) -> tuple[list[float], list[float], list[float]]:
-        """The node index and the density's count at the ends and at the pins; and those pins."""
-        low, high, intervals, density = self[:4]
-        pins = {(x, 0.0) for x in self.on if low < x < high} | {(x, 0.5) for x in self.between}
-        first, last = density.integral(low), density.integral(high)
-        indices, counts = [0.0], [first]
-        placed: list[float] = []
-        for x, offset in sorted(pins):
-            position = density.integral(x)
-            index = round((position - first) / (last - first) * intervals - offset) + offset
-            room = 2 if offset or indices[-1] % 1 else 1
-            earliest = math.ceil(indices[-1] + room - offset - 0.5 * (not placed)) + offset
-            index = max(min(index, intervals - 1 - offset), earliest)
-            close = min(position - counts[-1], last - position) < 1e-3 * (last - first) / intervals
-            if index > intervals - 1 and self.strict:
-                raise ProblemError(f"{intervals} intervals are too few to place the point {x:g}.")
-            if index <= intervals - 1 and (self.strict or not close):
-                indices.append(index)
-                counts.append(position)
-                placed.append(x)
-        return [*indices, intervals], [*counts, last], placed
+        def place(first: int, last: int) -> None:
+            knots = np.empty((3, self.pins.shape[1] + 2))
+            row, pin = _place(self, refinement, first, last, knots, nodes)
+            if pin >= 0:
+                x = self.pins[row, pin, 0]
+                raise members.refusal(
+                    row, f"{self.intervals} intervals are too few to place the point {x:g}."
+                )
+            if row >= 0:
+                with naming(members.place_of(row)):
+                    check_sorted(nodes[row], name)
 
-
-def given_nodes(given: Any, name: str) -> Array:
-    try:
-        nodes = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        nodes = np.zeros(())
-    if nodes.ndim != 1:
-        raise ProblemError(
-            f"The grid of {name} must be a number of intervals, an array of nodes, Uniform or "
-            f"Sinh; got {given!r}."
-        )
-    if nodes.size <= FEWEST_INTERVALS:
-        raise ProblemError(
-            f"The grid of {name} is too short: {nodes.size} nodes, where {FEWEST_INTERVALS + 1} "
-            "are the least."
-        )
-    check_sorted(nodes, name)
-    return nodes
-
-
-def check_sorted(nodes: Array, name: str) -> None:
-    least, largest = extremes(nodes[1:] - nodes[:-1])
-    if not (least > 0 and largest < math.inf):
-        k = int(np.argmin((np.diff(nodes) > 0) & np.isfinite(np.diff(nodes))))
-        raise ProblemError(
-            f"The nodes of {name} must be finite, sorted and strictly increasing, but "
-            f"{nodes[k]:.17g} is followed by {nodes[k + 1]:.17g}."
-        )
+        share(place, len(nodes), nodes.size * _SECONDS_PER_NODE)
+        return Mesh(nodes, self.axes["trusted"])

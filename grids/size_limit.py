@@ -25,3 +25,8 @@ def check_memory(counts: Sequence[int], vectors: float) -> None:
             f"A grid of {' × '.join(map(str, counts))} nodes needs about {needed / 1e9:,.1f} GB of "
             f"memory, and there are {min(limits) / 1e9:.1f} GB. Use fewer nodes."
         )
+
+
+def check_grid(counts: Sequence[int], ranks: int = 1) -> None:
+    """For a solve on so many nodes along each axis, whose memory the `ranks` share."""
+    check_memory(counts, (32 if len(counts) == 1 else 10) / ranks)

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from parabolix.operators.kernel_cache import KernelCache
 
 Array = NDArray[np.float64]
+Integers = NDArray[np.int64]
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Under NUMBA_DISABLE_JIT=1 kernels run as Python, where intrinsics do not exist.

@@ -7,65 +7,136 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.compilation import Array, Integers, inlined, kernel, subroutine
+from parabolix.operators.table import cell_of
 
-_SMOOTH = np.zeros(0, bool)
+
+@subroutine
+def _weigh(
+    nodes: Array, x: float, order: int, width: int, guess: int, weights: Array
+) -> tuple[int, int]:
+    """Lagrange weights of the `order`-th derivative at x. Gives their first node, and x's cell.
+
+    `weights` needs room for `order` + 1 more numbers.
+    """
+    cell = cell_of(nodes, x, guess)
+    above = cell + 1 + (x >= nodes[cell + 1])
+    start = max(0, min(above - width // 2, nodes.size - width))
+    # In units of the stencil's length, the products neither overflow nor underflow.
+    unit, taylor = 1 / (nodes[start + width - 1] - nodes[start]), weights[width:]
+    for j in range(width):
+        # The derivatives of the product of (x - node) over the other nodes, factor by factor.
+        value = gaps = 1.0
+        for k in range(order):
+            taylor[k] = 0.0
+        for m in range(width):
+            if m != j:
+                offset = (x - nodes[start + m]) * unit
+                for k in range(order, 0, -1):
+                    lower = taylor[k - 2] if k > 1 else value
+                    taylor[k - 1] = taylor[k - 1] * offset + k * lower * unit
+                value *= offset
+                gaps *= (nodes[start + j] - nodes[start + m]) * unit
+        weights[j] = (taylor[order - 1] if order else value) / gaps
+    return start, cell
 
 
-@kernel
-def _weights(
-    nodes: Array, points: Array, order: int, weights: Array, starts: Any, kinks: Any
-) -> None:
-    """Lagrange weights of the `order`-th derivative on the nodes around each point."""
-    width = weights.shape[0]
-    taylor = np.empty(order + 1)
-    for p in range(points.size):
-        low, high = 0, nodes.size - 1
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (middle, high) if nodes[middle] <= points[p] else (low, middle)
-        start = high - width // 2
-        if kinks.size:
-            for j in range(max(start, 0) + 1, min(start + width - 1, nodes.size)):
-                if kinks[j]:
-                    start = j if j <= low else j - width + 1
-        start = starts[p] = max(0, min(start, nodes.size - width))
-        for j in range(width):
-            # The derivatives of the product of (x - node) / (own node - node), factor by factor.
-            for k in range(order + 1):
-                taylor[k] = 0.0 if k else 1.0
-            for m in range(width):
-                if m != j:
-                    gap, offset = nodes[start + j] - nodes[start + m], points[p] - nodes[start + m]
-                    for k in range(order, 0, -1):
-                        taylor[k] = (taylor[k] * offset + k * taylor[k - 1]) / gap
-                    taylor[0] *= offset / gap
-            weights[j, p] = taylor[order]
+@inlined
+def nodes_needed(nodes: int, order: int, width: int) -> int:
+    """High derivatives take more nodes, so that every one keeps at least second order."""
+    return min(nodes, max(width, order + 2 + order % 2))
+
+
+@subroutine
+def value_on_line(
+    nodes: Array,
+    values: Array,
+    x: float,
+    order: int,
+    width: int,
+    limits: tuple[float, float],
+    linear: tuple[bool, bool],
+    cell: int,
+    scratch: Array,
+) -> tuple[float, int]:
+    """A derivative at x, and x's cell, of which `cell` is a guess.
+
+    Beyond the `limits` the values go on in a straight line where they are `linear`, or are NaN.
+    """
+    if order == 0 and x == nodes[cell + 1]:
+        return values[cell + 1], min(cell + 1, nodes.size - 2)
+    inside = min(max(x, limits[0]), limits[1])
+    excess, total, factor = x - inside, 0.0, 1.0
+    beyond = not abs(excess) <= 1e-12 * max(abs(limits[0]), abs(limits[1]))
+    if beyond and not (linear[1] if excess > 0 else linear[0]):
+        return np.nan, cell
+    for derivative in range(order, order + 1 + (beyond and order == 0)):
+        count = nodes_needed(nodes.size, derivative, width)
+        start, cell = _weigh(nodes, inside, derivative, count, cell, scratch)
+        for j in range(count):
+            total += factor * scratch[j] * values[start + j]
+        factor, width = excess, 2
+    return total + 0 * x, cell
+
+
+@subroutine
+def _smooth_stretch(kinks: Array, nodes: Array, x: float, width: int) -> tuple[int, int]:
+    """The nodes between the kinks around x, widened outward to at least `width` of them."""
+    first, last = 0, nodes.size
+    for kink in kinks:
+        if nodes[0] < kink < nodes[nodes.size - 1]:
+            node = cell_of(nodes, kink, 0) + 1
+            first, last = (max(first, node), last) if kink <= x else (first, min(last, node + 1))
+    first = max(0, min(first, last - width))
+    return first, min(nodes.size, max(last, first + width))
 
 
 @kernel
 def along_lines(
-    nodes: Array, values: Array, points: Array, order: int, width: int, kinks: Any
-) -> Array:
-    """Each row of `values`, on the same row of `nodes`, at the same row of `points`.
-
-    No stencil reaches across a node flagged in `kinks`, whose rows may be empty.
-    """
-    count = points.shape[1]
-    weights, starts = np.empty((width, count)), np.empty(count, np.int64)
-    result = np.empty(points.shape)
-    for line in range(nodes.shape[0]):
-        _weights(nodes[line], points[line], order, weights, starts, kinks[line])
-        for p in range(count):
-            total = 0.0
-            for j in range(width):
-                total += weights[j, p] * values[line, starts[p] + j]
-            result[line, p] = total
-    return result
+    nodes: Array,
+    values: Array,
+    points: Array,
+    order: int,
+    width: int,
+    limits: Array,
+    linear: tuple[bool, bool],
+    kinks: Array,
+    scratch: Array,
+    out: Array,
+) -> None:
+    """`value_on_line` for a row of each array at a time. No stencil reaches across the `kinks`."""
+    for row in range(len(nodes)):
+        cell, ends = 0, (limits[row, 0], limits[row, 1])
+        for p in range(points.shape[1]):
+            x = points[row, p]
+            first, last = _smooth_stretch(kinks[row], nodes[row], x, width)
+            out[row, p], cell = value_on_line(
+                nodes[row][first:last],
+                values[row][first:last],
+                x,
+                order,
+                width,
+                ends,
+                linear,
+                min(cell, last - first - 2),
+                scratch,
+            )
 
 
 @kernel
-def _gather(values: Array, shape: Any, counts: Any, weights: Array, starts: Any) -> Array:
+def _weights(nodes: Array, points: Array, order: int, weights: Array, starts: Integers) -> None:
+    width, cell = len(weights), 0
+    scratch = np.empty(width + order + 1)
+    for p in range(points.size):
+        starts[p], cell = _weigh(nodes, points[p], order, width, cell, scratch)
+        for j in range(width):
+            weights[j, p] = scratch[j]
+
+
+@kernel
+def _gather(
+    values: Array, shape: Integers, counts: Integers, weights: Array, starts: Integers
+) -> Array:
     """The tensor product of each axis's `_weights`, applied to the flattened `values`."""
     last, lines = shape.size - 1, 1
     for k in range(last):
@@ -86,36 +157,20 @@ def _gather(values: Array, shape: Any, counts: Any, weights: Array, starts: Any)
     return result
 
 
-def nodes_needed(nodes: int, order: int, width: int) -> int:
-    """High derivatives take more nodes, so that every one keeps at least second order."""
-    return min(nodes, max(width, order + 2 + order % 2))
-
-
 def interpolate(
     nodes: Sequence[Array],
     values: Array,
     points: Sequence[Any],
     orders: Sequence[int],
     width: int = 4,
-    kinks: Any = None,
 ) -> Array:
     """The derivative of the given orders at `points`, from `width` nodes along each axis."""
-    flags = _SMOOTH if kinks is None else kinks
-    if len(points) == 1:
-        flat, count = (
-            np.array(points[0], float, order="C"),
-            nodes_needed(values.size, orders[0], width),
-        )
-        result = along_lines(
-            nodes[0][None], values[None], flat.reshape(1, -1), orders[0], count, flags[None]
-        )
-        return result.reshape(flat.shape)
     arrays = np.broadcast_arrays(*points)
     counts = [nodes_needed(x.size, order, width) for x, order in zip(nodes, orders, strict=True)]
     weights = np.empty((len(nodes), max(counts), arrays[0].size))
     starts = np.empty((len(nodes), arrays[0].size), np.int64)
     for k, array in enumerate(arrays):
         flat = array.astype(float).ravel()
-        _weights(nodes[k], flat, orders[k], weights[k, : counts[k]], starts[k], _SMOOTH)
+        _weights(nodes[k], flat, orders[k], weights[k, : counts[k]], starts[k])
     result = _gather(values.ravel(), np.array(values.shape), np.array(counts), weights, starts)
     return result.reshape(arrays[0].shape)

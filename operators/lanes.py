@@ -8,19 +8,35 @@ memory is an array of floats with a last axis over the lanes.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial, update_wrapper
+from types import FunctionType
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from llvmlite import ir
-from numba import config, types
+from numba import types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from parabolix.operators.compilation import Array
+from parabolix.operators.compilation import JIT_DISABLED, Array, kernel, subroutine
 from parabolix.operators.vectors import MASK, VECTOR, WIDTH, spread
 
 Lanes = Any
 """A float or a vector, a flag or a mask, or an array of them."""
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def generic(function: F) -> F:
+    """A `subroutine` to kernels, which may give it vectors, and a `kernel` to Python."""
+    if JIT_DISABLED:
+        return function
+    inner: Any = subroutine(function)
+    # Under a name of its own, so that the two do not share a cache file.
+    copy = FunctionType(function.__code__, function.__globals__)
+    copy.__qualname__ += "_from_python"
+    both: Any = update_wrapper(partial(kernel(copy)), function)
+    both._numba_type_, both.subroutine, both.py_func = inner._numba_type_, inner, function
+    return cast(F, both)
 
 
 def _as_lanes(_: Any, array: Any, lanes: Any) -> Any:
@@ -66,7 +82,7 @@ def _any_lane(_: Any, condition: Any) -> Any:
 as_lanes: Callable[[Array, tuple[int, ...]], Lanes]
 select: Callable[[Lanes, Lanes, Lanes], Lanes]
 any_lane: Callable[[Lanes], bool]
-if config.DISABLE_JIT:
+if JIT_DISABLED:
     # Plain Python takes one problem at a time.
     as_lanes, any_lane = lambda array, _: array[..., 0], bool
     select = lambda condition, a, b: np.float64(a if condition else b)  # noqa: E731

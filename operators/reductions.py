@@ -24,6 +24,8 @@ def extremes(values: Any) -> tuple[float, float]:
     """The least and the largest value, both NaN if any is."""
     if not isinstance(values, np.ndarray):
         return values, values
+    if values.ndim == 0:
+        return values.item(), values.item()
     if values.size > 2000:
         return values.min(), values.max()
     flat = values.ravel()

@@ -7,7 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.compilation import Array, kernel, subroutine
+from parabolix.operators.lanes import Lanes, any_lane, generic, select
 from parabolix.solvers import twisted
 
 WORK_ROWS = 8
@@ -22,32 +23,31 @@ FROM_HIGH, FAR_END_HELD = 1, 2
 push its own node onto the floor, far from any real exercise. A sweep may hold that node there."""
 
 
-@kernel
+@subroutine
 def _direction(n: int, mode: int) -> tuple[int, int, int, int]:
     """The far end, the step toward the near end, and the bands that point to each."""
     return (0, 1, 0, 2) if mode & FROM_HIGH else (n - 1, -1, 2, 0)
 
 
-@kernel
+@generic
 def is_worth_trying(matrix: Array, floor: Array, mode: int) -> bool:
     start, _, _, near = _direction(floor.size, mode)
     return not mode & FAR_END_HELD or bool(matrix[near, start] > 0 and floor[start] > -np.inf)
 
 
-@kernel
-def brennan_schwartz(
-    matrix: Array, rhs: Array, floor: Array, x: Array, ratios: Array, mode: int
+@subroutine
+def sweep(
+    matrix: Lanes, rhs: Lanes, floor: Lanes, x: Lanes, ratios: Lanes, mode: int, held: Lanes
 ) -> None:
-    """Exact if the floor binds on one interval only, which touches the end that `mode` names."""
+    """`brennan_schwartz` in the direction of `mode`, with the far end `held` in some lanes."""
     n = x.size
     start, step, far, near = _direction(n, mode)
     # Pivots are quotients of successive minors, which keeps division out of the dependent chain.
-    minor, previous, coupling, carried = 1.0, 0.0, 0.0, 0.0
-    first = 0
-    if mode & FAR_END_HELD:
-        first, carried = 1, floor[start]
-        x[start], ratios[start] = carried, 0.0
-    for k in range(first, n):
+    minor, previous = select(held, 1.0, matrix[1, start]), 1.0
+    coupling = select(held, 0.0, matrix[near, start])
+    carried = select(held, floor[start], rhs[start] / minor)
+    x[start], ratios[start] = carried, coupling / minor
+    for k in range(1, n):
         i = np.uint64(start + k * step)
         outward = matrix[far, i]
         minor, previous = matrix[1, i] * minor - (outward * coupling) * previous, minor
@@ -55,46 +55,51 @@ def brennan_schwartz(
         coupling = matrix[near, i]
         carried = -(outward * inverse) * carried + rhs[i] * inverse
         x[i], ratios[i] = carried, coupling * inverse
-        if not 1e-100 < abs(minor) < 1e100:
+        if any_lane((abs(minor) < 1e-100) | (abs(minor) > 1e100)):
             minor, previous = 1.0, inverse
     value = 0.0
     for k in range(n):
         i = np.uint64(start + (n - 1 - k) * step)
         value = x[i] - ratios[i] * value
-        if value < floor[i]:
-            value = floor[i]
-        x[i] = value
+        value = x[i] = select(value < floor[i], floor[i], value)
 
 
-@kernel
+@generic
+def brennan_schwartz(
+    matrix: Array, rhs: Array, floor: Array, x: Array, ratios: Array, mode: int
+) -> None:
+    """Exact if the floor binds on one interval only, which touches the end that `mode` names."""
+    sweep(matrix, rhs, floor, x, ratios, mode, mode & FAR_END_HELD > 0)
+
+
+@subroutine
 def _row(
-    matrix: Array, rhs: Array, x: Array, i: int, below: int, above: int
-) -> tuple[float, float]:
+    matrix: Lanes, rhs: Lanes, x: Lanes, i: int, below: int, above: int
+) -> tuple[Lanes, Lanes]:
     """A row's residual, and how much of it may be rounding."""
     a, b, c = matrix[0, i] * x[below], matrix[1, i] * x[i], matrix[2, i] * x[above]
     return a + b + c - rhs[i], ROUNDING * (abs(a) + abs(b) + abs(c) + abs(rhs[i]))
 
 
-@kernel
-def is_wrong(residual: float, slack: float, gap: float) -> int:
-    return int(not ((residual >= -slack) & ((residual <= slack) | (gap <= 0))))
+@subroutine
+def _holds(residual: Lanes, slack: Lanes, gap: Lanes) -> Lanes:
+    return (residual >= -slack) & ((residual <= slack) | (gap <= 0.0))
 
 
-@kernel
-def is_solution(matrix: Array, rhs: Array, floor: Array, x: Array, tiny: float) -> bool:
+@generic
+def is_solution(matrix: Lanes, rhs: Lanes, floor: Lanes, x: Lanes, tiny: Lanes) -> Lanes:
     """Whether x, which is not below the floor, is complementary to within rounding."""
     n = x.size
-    wrong = 0
+    residual, slack = _row(matrix, rhs, x, 0, 2, 1)
+    right = _holds(residual, slack + tiny, x[0] - floor[0])
     for j in range(n - 2):
         residual, slack = _row(matrix, rhs, x, j + 1, j, j + 2)
-        wrong += is_wrong(residual, slack + tiny, x[j + 1] - floor[j + 1])
-    for i, below, above in ((0, 2, 1), (n - 1, n - 2, n - 3)):
-        residual, slack = _row(matrix, rhs, x, i, below, above)
-        wrong += is_wrong(residual, slack + tiny, x[i] - floor[i])
-    return wrong == 0
+        right &= _holds(residual, slack + tiny, x[j + 1] - floor[j + 1])
+    residual, slack = _row(matrix, rhs, x, n - 1, n - 2, n - 3)
+    return right & _holds(residual, slack + tiny, x[n - 1] - floor[n - 1])
 
 
-@kernel
+@generic
 def policy_iteration(
     matrix: Array, rhs: Array, floor: Array, x: Array, work: Array, tiny: float, release_only: bool
 ) -> int:
@@ -114,7 +119,7 @@ def policy_iteration(
             x[i] = floor[i] if pinned[i] else rhs[i]
         if not twisted.factor(system, factors):
             return 0
-        twisted.solve(factors, x)
+        twisted.solve(factors, x, x)
         changes = 0
         for i in range(n):
             if pinned[i]:
@@ -134,7 +139,7 @@ def policy_iteration(
     return 0
 
 
-@kernel
+@generic
 def solve_exactly(
     matrix: Array, rhs: Array, floor: Array, x: Array, work: Array, tiny: float, mode: int
 ) -> tuple[int, int]:
@@ -142,18 +147,15 @@ def solve_exactly(
 
     Gives the solves it took (0 if it failed) and the mode to try first next time.
     """
-    brennan_schwartz(matrix, rhs, floor, x, work[0], mode)
-    if is_solution(matrix, rhs, floor, x, tiny):
-        return 1, mode
-    other, sweeps = work[7], 1
-    for change in (FAR_END_HELD, FROM_HIGH, FAR_END_HELD | FROM_HIGH):
-        if is_worth_trying(matrix, floor, mode ^ change):
+    other, sweeps = work[7], 0
+    for change in (0, FAR_END_HELD, FROM_HIGH, FAR_END_HELD | FROM_HIGH):
+        if not change or is_worth_trying(matrix, floor, mode ^ change):
             brennan_schwartz(matrix, rhs, floor, other, work[0], mode ^ change)
             sweeps += 1
             exact = is_solution(matrix, rhs, floor, other, tiny)
             # Each sweep is a lower bound, sharp near its own end, so the largest is a close guess.
             for i in range(x.size):
-                x[i] = other[i] if exact else max(x[i], other[i])
+                x[i] = other[i] if exact or not change else max(x[i], other[i])
             if exact:
                 return sweeps, mode ^ change
     solves = policy_iteration(matrix, rhs, floor, x, work, tiny, False)

@@ -102,10 +102,21 @@ def ghost_value(
 
 
 @cache
+def _ghost_terms(side: int) -> tuple[sp.Expr, ...]:
+    ghost = ghost_value(side, _relation(_A, _B, _C, _DATA), _END, _INNER, H)
+    return tuple(sp.cancel(ghost.diff(v)) for v in (_END, _INNER, _DATA))
+
+
+@cache
 def ghost_weights(side: int) -> Formula:
     """Weights of (end, inner, data) in the ghost value, as a function of (a, b, c, h)."""
-    ghost = ghost_value(side, _relation(_A, _B, _C, _DATA), _END, _INNER, H)
-    return formula(tuple(sp.cancel(ghost.diff(v)) for v in (_END, _INNER, _DATA)), (_A, _B, _C, H))
+    return formula(_ghost_terms(side), (_A, _B, _C, H))
+
+
+def ghost_terms(side: int, relation: EndRelation, spacing: sp.Expr) -> tuple[sp.Expr, ...]:
+    """The same for one condition."""
+    given = dict(zip((_A, _B, _C, H), (*relation.weights, spacing), strict=True))
+    return tuple(term.xreplace(given) for term in _ghost_terms(side))
 
 
 def extrapolation(first: sp.Expr, second: sp.Expr) -> tuple[sp.Expr, ...]:

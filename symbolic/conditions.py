@@ -115,7 +115,11 @@ class Obstacle:
 
 @dataclass(frozen=True)
 class Event:
-    """When the march reaches each of `times`, the unknown is replaced by `expression`."""
+    """When the march reaches each of `times`, the unknown is replaced by `expression`.
+
+    A time is a number, an expression in the parameters, or a `sympy.Function` that will be given
+    a `Table`. That stands for those of the table's knots that lie within the span.
+    """
 
     times: Any
     expression: Any

@@ -85,6 +85,18 @@ def kinks_along(
     return tuple(dict.fromkeys(points)), tuple(unsolved)
 
 
+@lru_cache(maxsize=1024)
+def kinks_at_rest(
+    expression: sp.Expr, variables: tuple[sp.Symbol, ...]
+) -> tuple[sp.Expr, ...] | None:
+    """All kinks along a single axis, or None unless they are known and do not move in time."""
+    *space, time = variables
+    if len(space) > 1 or any(s.has(*space) and s.has(time) for s in switches(expression)):
+        return None
+    points, unsolved = kinks_along(expression, space[0], variables)
+    return None if unsolved else points
+
+
 def choose_branches(expression: sp.Expr, signs: Mapping[sp.Expr, int]) -> sp.Expr:
     """`expression` on a stretch where the given switches keep the given signs."""
 

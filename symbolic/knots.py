@@ -69,6 +69,16 @@ def knots_along(
     return found
 
 
+def event_knots(values: Values, handle: str) -> Array:
+    """The dates, as one row, of an event whose times are a function's knots."""
+    table, name = table_of(values, handle), handle.removesuffix("()")
+    if table is None or len(axes_of(table)) > 1:
+        raise ProblemError(
+            f"An event takes its times from {name}, so {name} must be a Table of one argument."
+        )
+    return axes_of(table)[0][0][None].copy()
+
+
 def moves_a_step(form: Form, values: Values, parameter: sp.Symbol) -> bool:
     """Whether the parameter moves the jumps of a step table, so that its tangent holds deltas."""
     return any(

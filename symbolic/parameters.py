@@ -16,12 +16,12 @@ from parabolix.operators.table import Table, derivative_of
 from parabolix.symbolic.calls import handle_of
 from parabolix.symbolic.stencils import stencil
 
-_ASSUMPTIONS: dict[str, Callable[[float], bool]] = {
+_ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
     "positive": lambda value: value > 0,
     "negative": lambda value: value < 0,
     "nonnegative": lambda value: value >= 0,
     "nonpositive": lambda value: value <= 0,
-    "integer": lambda value: value.is_integer(),
+    "integer": lambda value: value % 1 == 0,
 }
 
 
@@ -31,6 +31,7 @@ class NumericalFunction:
     def __init__(self, name: str, function: Callable[..., Any]) -> None:
         self.name = name
         self.function = function
+        self._is_elementwise: bool | None = None
 
     def __call__(self, orders: tuple[int, ...], *arguments: Any) -> Any:
         if isinstance(self.function, Table):
@@ -44,10 +45,14 @@ class NumericalFunction:
         )
 
     def _evaluate(self, arguments: Iterable[Any]) -> Any:
-        arrays = np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in arguments))
+        arrays = [np.asarray(x, dtype=float) for x in arguments]
+        if len({array.shape for array in arrays}) > 1:
+            arrays = list(np.broadcast_arrays(*arrays))
         flat = [array.ravel() for array in arrays]
         try:
-            if flat[0].size > 2 and self._takes_arrays(flat):
+            if self._is_elementwise is None and flat[0].size > 2:
+                self._is_elementwise = self._takes_arrays(flat)
+            if self._is_elementwise and flat[0].size > 2:
                 result = np.asarray(self.function(*flat), dtype=float)
             else:
                 result = np.array([self._scalar(point) for point in zip(*flat, strict=True)])
@@ -146,9 +151,18 @@ class Signature:
                 )
         return values
 
+    def admits(self, name: str, numbers: Any) -> Any:
+        """Flags the numbers that `bind` would take for this symbol."""
+        flags = np.isfinite(numbers)
+        for assumed, _, holds in self._assumed:
+            flags &= holds(np.where(flags, numbers, 0)) if assumed == name else True
+        return flags
+
 
 def as_number(value: Any, what: str) -> np.float64:
     """A NumPy scalar, so that 1/0 in a formula gives infinity, which is then reported."""
+    if type(value) is float and math.isfinite(value):
+        return np.float64(value)
     try:
         real = isinstance(value, float | int) or (
             np.ndim(value) == 0 and not isinstance(value, str | bytes) and np.isrealobj(value)

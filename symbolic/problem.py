@@ -8,10 +8,19 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
+from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calls import UNKNOWN, Spelling, as_expression, unknown_calls
+from parabolix.operators.system import SAME_TIME
+from parabolix.symbolic.calls import (
+    UNKNOWN,
+    FunctionCall,
+    Spelling,
+    as_expression,
+    handle_of,
+    is_unknown,
+    unknown_calls,
+)
 from parabolix.symbolic.closures import EndRelation, read_condition
 from parabolix.symbolic.conditions import (
     Dirichlet,
@@ -136,7 +145,11 @@ class Problem:
             yield from (expression, *window)
         for event in self.events:
             yield as_expression(event.expression, "An event's expression")
-            yield from (as_expression(date, "An event's time") for date in event.times)
+            for date in event.times:
+                if isinstance(date, UndefinedFunction):
+                    yield date(self.time[0])
+                elif type(date) not in (int, float):
+                    yield as_expression(date, "An event's time")
 
     def _obstacle_and_window(self) -> tuple[sp.Expr, tuple[sp.Expr, sp.Expr]]:
         given = self.obstacle if isinstance(self.obstacle, Obstacle) else Obstacle(self.obstacle)
@@ -158,7 +171,10 @@ class Problem:
             return converted
 
         def constant(value: Any, what: str) -> sp.Expr:
-            expression = known(as_expression(value, what), what)
+            expression = as_expression(value, what)
+            if expression.is_Number:
+                return expression
+            expression = known(expression, what)
             if expression.has(*variables):
                 raise ProblemError(f"{what} may hold only parameters; got {expression}.")
             return expression
@@ -190,7 +206,11 @@ class Problem:
                         f"An event sees the unknown only at its own time; got "
                         f"{spelling.from_calls(call)}."
                     )
-            return tuple(constant(date, "An event's time") for date in event.times), expression
+            handles = [handle_of(d.name) for d in event.times if isinstance(d, UndefinedFunction)]
+            dates = (d for d in event.times if not isinstance(d, UndefinedFunction))
+            if handles:
+                expression = _read_on_knots(expression, variables[-1], self.time[2] - self.time[1])
+            return (*(constant(date, "An event's time") for date in dates), *handles), expression
 
         obstacle, window = (
             (None, self.time[1:]) if self.obstacle is None else self._obstacle_and_window()
@@ -268,6 +288,15 @@ def descendant(origin: Origin, arguments: dict[str, Any]) -> Problem:
         origin=origin, signature=problem.signature.joined(origin.problem.signature)
     )
     return problem
+
+
+def _read_on_knots(expression: sp.Expr, t: sp.Symbol, span: sp.Expr) -> sp.Expr:
+    """Dates that differ by rounding are merged, which must not move one past its step in a table."""
+
+    def earlier(call: FunctionCall) -> sp.Expr:
+        return call.func(*(t - 2 * SAME_TIME * span if a == t else a for a in call.args))
+
+    return expression.replace(lambda e: isinstance(e, FunctionCall) and not is_unknown(e), earlier)
 
 
 def _pair(value: Any, what: str) -> tuple[sp.Expr, sp.Expr]:

@@ -15,7 +15,7 @@ from parabolix.symbolic.calls import as_expression
 from parabolix.symbolic.formulas import Formula
 
 H = sp.Symbol("h", positive=True)
-_BELOW, _ABOVE = sp.symbols("h_below h_above", positive=True)
+SPACINGS = _BELOW, _ABOVE = sp.symbols("h_below h_above", positive=True)
 _F, _X = sp.Function("f"), sp.Symbol("x")
 
 
@@ -85,11 +85,16 @@ _THREE_POINT_RULES = {
 
 
 @cache
-def three_point_weights(rules: tuple[str, ...]) -> Formula:
-    """Each rule's weights on (below, node, above), as one function of the two spacings."""
+def three_point_terms(rules: tuple[str, ...]) -> tuple[sp.Expr, ...]:
+    """Each rule's weights on (below, node, above), in the two `SPACINGS`."""
     weights = []
     for derivative, offsets in map(_THREE_POINT_RULES.__getitem__, rules):
         derived = stencil(derivative, offsets, 1)
         by_point = dict(zip(derived.points, derived.weights, strict=True))
         weights += [by_point.get(point, sp.S.Zero) for point in (-_BELOW, sp.S.Zero, _ABOVE)]
-    return Formula(tuple(weights), (_BELOW, _ABOVE), share_terms=True)
+    return tuple(weights)
+
+
+@cache
+def three_point_weights(rules: tuple[str, ...]) -> Formula:
+    return Formula(three_point_terms(rules), SPACINGS, share_terms=True)

@@ -11,6 +11,8 @@ from parabolix.symbolic.calls import UNKNOWN, FunctionCall, handle_of, is_unknow
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.equation import Coefficients
 from parabolix.symbolic.form import End, Form, derivative, once_per_form
+from parabolix.symbolic.knots import moves_a_step
+from parabolix.symbolic.members import Members
 
 TANGENT = handle_of("<tangent>")
 
@@ -30,9 +32,18 @@ def moves_geometry(form: Form, parameter: sp.Symbol) -> bool:
     return bool(sp.Tuple(*places).has(parameter)) or any(j.has(parameter, UNKNOWN) for j in moving)
 
 
+def has_no_tangent(form: Form, members: Members, parameter: sp.Symbol) -> bool:
+    """Whether the derivative by the parameter must be taken as a difference."""
+    return moves_geometry(form, parameter) or (
+        members.has_tables and moves_a_step(form, members.values, parameter)
+    )
+
+
 @once_per_form
 def total_derivative(form: Form, expression: sp.Expr, parameter: sp.Symbol) -> sp.Expr:
     """The derivative of an expression in the unknown, whose own derivative is `TANGENT`."""
+    if not expression.has(UNKNOWN):
+        return derivative(form, expression, parameter) if expression.has(parameter) else sp.S.Zero
     step = sp.Dummy(real=True)
     moved = expression.replace(is_unknown, lambda u: u + step * FunctionCall(TANGENT, *u.args[1:]))
     through_unknown = derivative(form, moved, step).xreplace({step: sp.S.Zero})

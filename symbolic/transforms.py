@@ -46,7 +46,7 @@ def change_variables(
         "boundary": {x: change.conditions(k, ranges[k]) for k, x in enumerate(change.new[:-1])},
         "obstacle": obstacle,
         "events": [
-            Event([change.point(-1, date) for date in dates], change.value(expression))
+            Event([change.date(date) for date in dates], change.value(expression))
             for dates, expression in form.events
         ],
     }
@@ -111,6 +111,17 @@ class _Change:
                 f"Cannot tell whether {self.maps[k]} rises or falls in {self.new[k]}."
             )
         return bool(slope.is_positive)
+
+    def date(self, date: sp.Expr) -> Any:
+        if not (date.is_Symbol and date.name.endswith("()")):
+            return self.point(-1, date)
+        name = date.name.removesuffix("()")
+        if self.new[-1] != self.form.time or self.point(-1, self.form.time) != self.form.time:
+            raise ProblemError(
+                f"The time cannot be changed, as an event takes its times from the table {name}. "
+                "List the times in the Event."
+            )
+        return self.problem.signature.functions[name]
 
     def point(self, k: int, position: sp.Expr, side: str = "+") -> sp.Expr:
         variable = self.form.variables[k]

@@ -4,67 +4,77 @@ from __future__ import annotations
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.compilation import subroutine
+from parabolix.operators.lanes import Lanes, any_lane, generic, select
 
 
-@kernel
-def _edge(u: Array, floor: Array, i: int) -> tuple[int, float]:
-    """For the last node in contact: the way to its free side, and where the boundary lies.
+@subroutine
+def _edge(u: Lanes, floor: Lanes, i: int, way: int) -> tuple[Lanes, Lanes]:
+    """Whether node i is the last in contact before free ones that way, and where contact ends.
 
     That is the vertex of the parabola that the gap u − floor follows, in cells back from the
-    middle of the first free cell. The way is 0 for any other node, and where the gap is no such
-    parabola, as at a kink of the obstacle.
+    middle of the first free cell. Where the gap is no such parabola, as at a kink of the obstacle,
+    there is no edge.
     """
-    if not 2 <= i < u.size - 2 or (u[i - 1] > floor[i - 1]) == (u[i + 1] > floor[i + 1]):
-        return 0, 0.0
-    way = 1 if u[i + 1] > floor[i + 1] else -1
     near, far = u[i + way] - floor[i + way], u[i + 2 * way] - floor[i + 2 * way]
-    cells = near / (far - 2 * near)
-    return (way if 0 <= cells <= 1.5 and far < np.inf else 0), cells
+    cells = near / (far - 2.0 * near)
+    is_last = (u[i] <= floor[i]) & (u[i - way] <= floor[i - way]) & (near > 0.0)
+    return is_last & (cells >= 0.0) & (cells <= 1.5) & (far < np.inf), cells
 
 
-@kernel
-def hold_rows(u: Array, floor: Array, matrix: Array) -> None:
+@generic
+def hold_rows(u: Lanes, floor: Lanes, matrix: Lanes) -> None:
     """Makes the rows in contact say that the tangent equals that of the floor.
 
     Their difference vanishes at the free boundary, with a kink. Putting that zero on a node would
     cost an order, so the last row in contact extrapolates to it.
     """
     for i in range(u.size):
-        if u[i] <= floor[i]:
-            matrix[0, i], matrix[1, i], matrix[2, i] = 0.0, 1.0, 0.0
-            way, cells = _edge(u, floor, i)
-            if way:
-                matrix[1 + way, i] = (0.5 - cells) / (0.5 + cells)
+        touches = u[i] <= floor[i]
+        if not any_lane(touches):
+            continue
+        matrix[0, i] = select(touches, 0.0, matrix[0, i])
+        matrix[1, i] = select(touches, 1.0, matrix[1, i])
+        matrix[2, i] = select(touches, 0.0, matrix[2, i])
+        if 2 <= i < u.size - 2 and any_lane((u[i - 1] > floor[i - 1]) | (u[i + 1] > floor[i + 1])):
+            for way in range(-1, 2, 2):
+                is_edge, cells = _edge(u, floor, i, way)
+                weight = (0.5 - cells) / (0.5 + cells)
+                matrix[1 + way, i] = select(is_edge, weight, matrix[1 + way, i])
 
 
-@kernel
-def hold_values(u: Array, floor: Array, matrix: Array, held: Array, rhs: Array) -> None:
+@generic
+def hold_values(u: Lanes, floor: Lanes, matrix: Lanes, held: Lanes, rhs: Lanes) -> None:
     """The right-hand sides of the rows of `hold_rows`; `held` is the tangent of the floor."""
-    for i in range(u.size):
-        if u[i] <= floor[i]:
-            rhs[i] = held[i]
-            if matrix[0, i]:
-                rhs[i] += matrix[0, i] * held[i - 1]
-            if matrix[2, i]:
-                rhs[i] += matrix[2, i] * held[i + 1]
+    n = u.size
+    for j in range(n - 2):
+        value = held[j + 1] + select(abs(matrix[0, j + 1]) > 0.0, matrix[0, j + 1] * held[j], 0.0)
+        value += select(abs(matrix[2, j + 1]) > 0.0, matrix[2, j + 1] * held[j + 2], 0.0)
+        rhs[j + 1] = select(u[j + 1] <= floor[j + 1], value, rhs[j + 1])
+    for i in range(0, n, n - 1):
+        rhs[i] = select(u[i] <= floor[i], held[i], rhs[i])
 
 
-@kernel
-def extend(before: Array, u: Array, floor: Array, held: Array, w: Array) -> None:
+@generic
+def extend(before: Lanes, u: Lanes, floor: Lanes, held: Lanes, w: Lanes) -> None:
     """Continues w − held linearly over the nodes that this step frees, and to the next one.
 
     The explicit half of the step would otherwise see the kink at the old boundary as a source.
     """
-    freed = 0  # Counted first, in a loop that vectorises: most steps free none.
-    for i in range(u.size):
-        freed += (before[i] <= floor[i]) & (floor[i] < u[i])
-    for i in range(u.size if freed else 0):
-        if before[i] <= floor[i] < u[i]:
-            way, _ = _edge(before, floor, i)
-            last = i
-            while way and 0 < last < u.size - 1 and before[last] <= floor[last] < u[last]:
+    n, freed = u.size, False
+    for i in range(n):  # A first look, in a loop that vectorises: most steps free none.
+        freed |= (before[i] <= floor[i]) & (floor[i] < u[i])
+    for i in range(2, n - 2 if any_lane(freed) else 0):
+        freed = (before[i] <= floor[i]) & (floor[i] < u[i])
+        for way in range(-1, 2 if any_lane(freed) else -1, 2):
+            walking = is_edge = freed & _edge(before, floor, i, way)[0]
+            last, anchored = i, False
+            while any_lane(walking) and 0 < last < n - 1:
                 last -= way
-            if way and u[last] <= floor[last]:
-                for k in range(i, last, -way):
-                    w[k - way] = held[k - way] + 2 * (w[k] - held[k]) - (w[k + way] - held[k + way])
+                anchored |= walking & (u[last] <= floor[last])
+                walking &= (before[last] <= floor[last]) & (floor[last] < u[last])
+            walking = is_edge & anchored
+            for k in range(i, last, -way):
+                line = held[k - way] + 2.0 * (w[k] - held[k]) - (w[k + way] - held[k + way])
+                w[k - way] = select(walking, line, w[k - way])
+                walking &= floor[k - way] < u[k - way]

@@ -15,7 +15,6 @@ from parabolix.solvers.obstacle import Complementarity, Exact, IkonenToivanen, O
 from parabolix.solvers.protocol import Backend, Statistics
 from parabolix.timestepping.adi import ADI, ModifiedCraigSneyd
 from parabolix.timestepping.compiled import adi as fused_adi
-from parabolix.timestepping.compiled import theta as fused
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.schedule import Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping
@@ -90,9 +89,7 @@ def march(
     scheme.check(system, legs)
     check_growth(system, legs)
     work = Workspace(system, backend, method)
-    compiled: fused.FusedMarch | fused_adi.FusedADI | None = None
-    if at_step is None and isinstance(scheme, Theta) and fused.fits(work, scheme):
-        compiled = fused.FusedMarch(work, scheme.theta, tangents)
+    compiled: fused_adi.FusedADI | None = None
     if not (at_step or tangents) and isinstance(scheme, ADI) and fused_adi.fits(work, scheme):
         compiled = fused_adi.FusedADI(work, scheme)
     length = compiled.block_length() if compiled else max(1, min(256, 2**22 // system.size))

@@ -15,7 +15,7 @@ from parabolix.assembly.transparent.extended import ghost_layers
 from parabolix.assembly.transparent.outside import Outside
 from parabolix.errors import ProblemError
 from parabolix.grids.dates import Dates
-from parabolix.grids.lines import Line
+from parabolix.grids.mesh import Line
 from parabolix.grids.quadrature import RunningIntegral
 from parabolix.grids.size_limit import check_memory
 from parabolix.symbolic.bound import BoundProblem, lattice
@@ -65,7 +65,7 @@ def open_up(
         return {p: Outside(result.bound, result.lines, *p, times, timeline.span) for p in places}
 
     outsides = survey()
-    has_events = any(acting for t, acting in dates.events.items() if t in timeline.stops)
+    has_events = any(action.events for t, action in dates.events.items() if t in timeline.stops)
     for (k, side), outside in outsides.items():
         condition = form.ends[k][side]
         if not isinstance(condition, Transparent) and (has_events or not outside.exterior.is_plain):

@@ -12,7 +12,7 @@ import numpy as np
 from parabolix.assembly.averaging import known_kinks
 from parabolix.assembly.convection import central_rule, drift_weights, weights_of
 from parabolix.errors import ProblemError, TooCoarseError
-from parabolix.grids.lines import Line
+from parabolix.grids.mesh import Line
 from parabolix.operators.compilation import Array
 from parabolix.operators.reductions import any_true
 from parabolix.symbolic.bound import BoundProblem, lattice

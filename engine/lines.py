@@ -1,0 +1,207 @@
+"""Runs a request on one axis through the compiled march."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from parabolix.assembly import line_layout as layout
+from parabolix.assembly.discretization import build_axes
+from parabolix.assembly.line_layout import NO_EXTERIOR, Exterior, Lines, Rows
+from parabolix.assembly.line_program import Recipe, exterior_of, line_program
+from parabolix.assembly.transparent.open_ends import OpenEnds
+from parabolix.engine.progress import Progress
+from parabolix.engine.request import Request, Settings
+from parabolix.grids.dates import FIRST_ACTION, Action, Calendar
+from parabolix.grids.steps import Plan
+from parabolix.operators.compilation import JIT_DISABLED, Array, Integers
+from parabolix.operators.sampling import SPARE_COLUMNS
+from parabolix.operators.threads import share
+from parabolix.operators.vectors import WIDTH, aligned_zeros
+from parabolix.solvers import complementarity, twisted
+from parabolix.solvers.compiled import Compiled
+from parabolix.solvers.obstacle import Exact
+from parabolix.symbolic.conditions import OpenEnd, Periodic, Transparent
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.members import Members
+from parabolix.timestepping.compiled.lane import FINISHES, GAUGES, LANE, Method, Results, Schedules
+from parabolix.timestepping.compiled.theta import Space, march
+from parabolix.timestepping.march import FINAL_SUBSTEPS
+from parabolix.timestepping.theta import Theta
+
+_BLOCK = 64
+"""Steps for which what depends on time alone is evaluated at once."""
+_FEWEST_SIDE_BY_SIDE = 3
+_MOST_NODES_SIDE_BY_SIDE = 16384
+"""Beyond this, the lanes' arrays are too far out of the cache to gain anything."""
+_SECONDS_PER_NODE_AND_STEP = 2e-9
+_CRANK_NICOLSON, _NO_KNOTS, _ONLY = Theta(), np.zeros((1, 0)), np.zeros(1, np.int64)
+
+
+@once_per_form
+def _is_tridiagonal(form: Form) -> bool:
+    ends = (end for end in form.ends[0] if isinstance(end, OpenEnd | Periodic))
+    return (
+        len(form.space) == 1
+        and not form.rates.jumps
+        and all(isinstance(end, Transparent) for end in ends)
+    )
+
+
+@once_per_form
+def has_open_ends(form: Form) -> bool:
+    return any(isinstance(end, OpenEnd) for pair in form.ends for end in pair)
+
+
+def is_compiled(calendar: Calendar, settings: Settings) -> bool:
+    """A subclass may have changed what the compiled march would do in its place."""
+    form, scheme, method = calendar.form, settings.scheme, settings.method
+    return (
+        _is_tridiagonal(form)
+        and (scheme is None or type(scheme) is Theta)
+        and type(settings.backend) is Compiled
+        and (method is None or (type(method) is Exact and form.obstacle is not None))
+        and not calendar.moments[-1].is_start
+    )
+
+
+def needs_stability_check(settings: Settings) -> bool:
+    scheme = settings.scheme
+    return isinstance(scheme, Theta) and scheme.theta < 0.5 and not scheme.allow_unstable
+
+
+def go_together(calendar: Calendar, settings: Settings) -> bool:
+    """Whether one request may hold all these members."""
+    return is_compiled(calendar, settings) and not (
+        has_open_ends(calendar.form) or needs_stability_check(settings)
+    )
+
+
+def _opened(request: Request) -> tuple[OpenEnds, Exterior]:
+    dates, open_ends, times = request.lay_out()
+    (axis,) = build_axes(open_ends, request.settings.options.convection, times)
+    for outside in open_ends.outsides.values() if dates.timeline.window else ():
+        outside.check_obstacle(dates.timeline.span)
+    return open_ends, exterior_of(axis) if open_ends.outsides else NO_EXTERIOR
+
+
+def _actions(calendar: Calendar, plan: Plan) -> tuple[tuple[Action, ...], Integers]:
+    """Those between the legs, and for each of the calendar's the index of its expression."""
+    if len(calendar.actions) == FIRST_ACTION and plan.legs.shape[1] == 2:
+        return (), _ONLY
+    counts = np.bincount(plan.legs["action"].ravel())
+    used = sorted((np.flatnonzero(counts[1:]) + 1).tolist(), key=calendar.actions.__getitem__)
+    expressions = np.zeros(counts.size, np.int64)
+    expressions[used] = range(layout.FIRST_EVENT, layout.FIRST_EVENT + len(used))
+    return tuple(calendar.actions[k] for k in used), expressions
+
+
+def _in_groups(form: Form, members: Members, nodes: Array, plan: Plan) -> Integers:
+    """Rows whose steps are about as many, and whose obstacles lean the same way, go together."""
+    leans = np.zeros(members.count, bool)
+    if form.obstacle is not None:
+        ends = nodes[:, [0, -1]]
+        floor = (
+            form.formula(form.obstacle)(members.values, ends, plan.legs["start"][:, :1]) + 0 * ends
+        )
+        leans = floor[:, 1] > floor[:, 0]
+    order, groups = np.argsort(-plan.legs["count"].sum(axis=1), kind="stable"), []
+    for rows in (order[leans[order]], order[~leans[order]]):
+        groups += [rows, np.repeat(-1 - rows[-1:], -rows.size % WIDTH)]
+    return np.concatenate(groups)
+
+
+def _scratch(count: int, size: int, rules: int, width: int) -> tuple[Rows, Space]:
+    """For so many equations, unknowns, stencils and lanes."""
+    new: Callable[[tuple[int, ...]], Array] = (
+        np.empty if width == 1 else lambda s: aligned_zeros(*s)
+    )
+    rows = Rows(
+        stencils=new((rules, 3, size, width)),
+        profiles=new((count, layout.FLOOR + 1, size, width)),
+        timed=new((3, 2 * _BLOCK, count, 4, width)),
+        states=new((count + 2, size + 2, width)),
+    )
+    return rows, Space(
+        bands=new((2, count, 4, size, width)),
+        work=new((7, size, width)),
+        block=new((_BLOCK, FINISHES + 1, width)),
+        gauges=new((GAUGES, width)),
+        lanes=np.empty(width, LANE),
+        single=np.empty((6 + complementarity.WORK_ROWS, size)),
+    )
+
+
+def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
+    calendar, settings, plan = request.calendar, request.settings, request.plan()
+    form, members, nodes = calendar.form, calendar.members, request.meshes[0].nodes
+    open_ends, exterior = _opened(request) if has_open_ends(form) else (None, NO_EXTERIOR)
+    if open_ends is not None:
+        form, members = open_ends.bound.form, Members.single(open_ends.bound.values)
+        nodes = np.ascontiguousarray(open_ends.lines[0].nodes[None])
+    actions, expressions = _actions(calendar, plan)
+    options, is_open = settings.options, (exterior.counts[0] > 0, exterior.counts[1] > 0)
+    recipe = Recipe(
+        members.signature,
+        settings.sensitivities,
+        actions,
+        options.convection,
+        bool(options.averaging),
+        is_open,
+    )
+    program = line_program(form, recipe)
+    equations, time_knots = program.equations, calendar.knots
+    lines = Lines(
+        members.numbers,
+        nodes,
+        *program.knots(form, members),
+        time_knots=_NO_KNOTS if time_knots is None else time_knots,
+        has_means=time_knots is not None,
+    )
+    scheme = settings.scheme or _CRANK_NICOLSON
+    assert isinstance(scheme, Theta)
+    final = FINAL_SUBSTEPS if scheme.damping else 0
+    method = Method(float(scheme.theta), int(scheme.damping) // 2, final, form.obstacle is not None)
+    schedules = Schedules(plan.legs, plan.given, calendar.kept, expressions)
+    count, slots, n = len(equations.kinds), calendar.kept.shape[1], nodes.shape[1]
+    results = Results(
+        values=np.empty((count, slots, members.count, n)),
+        rates=np.empty((slots * settings.keeps_rates, members.count, n)),
+        work=np.zeros((members.count, 5), np.int64),
+    )
+    size = n - equations.ends.count(layout.FIXED) + sum(exterior.counts)
+    if size < twisted.SMALLEST:
+        return results, open_ends
+    is_wide = (
+        members.count >= _FEWEST_SIDE_BY_SIDE and n <= _MOST_NODES_SIDE_BY_SIDE and not JIT_DISABLED
+    )
+    order = _in_groups(form, members, nodes, plan) if is_wide else np.arange(members.count)
+    width = WIDTH if is_wide else 1
+    columns = max(n + lines.knots.shape[1], 2 * _BLOCK + lines.time_knots.shape[1]) + SPARE_COLUMNS
+    linear = equations.ends[0] == layout.STRAIGHT, equations.ends[1] == layout.STRAIGHT
+    with Progress(plan.total) as progress:
+
+        def work(first: int, last: int) -> None:
+            loaded = program.program.load(members, columns, np.empty((3, n)), linear)
+            rows, space = _scratch(count, size, 5 if equations.convection else 2, width)
+            march(
+                loaded.machine,
+                equations,
+                exterior,
+                lines,
+                schedules,
+                method,
+                rows,
+                space,
+                results,
+                order[first:last],
+                (0,) * width,
+                id(progress),
+            )
+
+        # Users' own functions need not be safe on threads.
+        seconds = math.prod((plan.total, n, count)) * _SECONDS_PER_NODE_AND_STEP
+        share(work, order.size, 0.0 if members.has_python_functions else seconds, width)
+    return results, open_ends
