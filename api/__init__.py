@@ -62,10 +62,12 @@ from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.schedule import Steps
 from parabolix.timestepping.scheme import Scheme
 from parabolix.timestepping.theta import Theta
+from parabolix.timestepping.trbdf2 import TRBDF2
 
 __all__ = [
     "IMEX",
     "SOR",
+    "TRBDF2",
     "AccuracyWarning",
     "Backend",
     "Batch",

@@ -1,4 +1,4 @@
-"""Your own time scheme: TR-BDF2, which is of second order and needs no damping steps."""
+"""Your own time scheme: a two-stage implicit Runge–Kutta method that needs no damping steps."""
 
 import matplotlib.pyplot as plt
 import sympy as sp
@@ -6,20 +6,19 @@ import sympy as sp
 import parabolix as pb
 from parabolix import analysis
 
-GAMMA = 2 - 2**0.5
-"""With this split of the step both stages solve with the same matrix."""
+GAMMA = 1 - 0.5**0.5
+"""With this diagonal the method is of second order, and both stages lie within the step."""
 
 
-class TRBDF2(pb.Scheme):
-    """A trapezoidal stage over part of the step, then a backward difference over all of it."""
+class SDIRK2(pb.Scheme):
+    """A backward Euler stage over part of the step, whose slope the second stage then uses."""
 
     damping = 0
 
     def step(self, work, step, u):
-        scale, middle = GAMMA / 2 * step.size, step.start + GAMMA * (step.end - step.start)
-        rhs = u + scale * (work.rate(step.start, u) + work.forcing(middle))
-        stage = work.solve(middle, scale, rhs, u)
-        rhs = (stage - (1 - GAMMA) ** 2 * u) / (GAMMA * (2 - GAMMA))
+        scale, early = GAMMA * step.size, step.start + GAMMA * (step.end - step.start)
+        stage = work.solve(early, scale, u + scale * work.forcing(early), u)
+        rhs = u + (1 - GAMMA) / GAMMA * (stage - u)
         return work.solve(step.end, scale, rhs + scale * work.forcing(step.end), stage)
 
 
@@ -37,11 +36,13 @@ STEP = pb.Problem(
 
 
 def main():
-    function = analysis.stability_function(TRBDF2(), z)
+    function = analysis.stability_function(SDIRK2(), z)
     print("R(z) =", sp.simplify(function).evalf(4))
     figure, ax = plt.subplots(figsize=(6, 4), layout="constrained")
     found = {"stability function": function}
-    for name, scheme in {"TR-BDF2": TRBDF2(), "undamped Crank–Nicolson": pb.Theta(0.5, 0)}.items():
+    # TR-BDF2 has the same R(z), so the two differ only through the boundary value that moves.
+    built_in = {"TR-BDF2": pb.TRBDF2(), "undamped Crank–Nicolson": pb.Theta(0.5, 0)}
+    for name, scheme in {"SDIRK2": SDIRK2(), **built_in}.items():
         study = analysis.convergence(
             STEP, grids=pb.Uniform(2000), steps=[5, 10, 20, 40], exact=EXACT, scheme=scheme
         )
