@@ -17,6 +17,8 @@ _METHODS = ("auto", "banded", "superlu", "gmres", "bicgstab")
 _SINGULAR = "The matrix of an implicit step is singular. Take smaller steps."
 # LAPACK stores the whole band, so a wide one would exhaust memory.
 _LARGEST_BAND_STORAGE = 2e8
+# A guess so many times the right-hand side would bury the solution in its rounding.
+_FARTHEST_GUESS = 1e16
 
 
 def check_tolerance(tol: Any, owner: str) -> None:
@@ -108,32 +110,37 @@ class _Krylov:
     def solve(self, rhs: Array, guess: Array) -> Array:
         options, rhs = self._options, np.asarray(rhs * self._scale, dtype=np.float64)
         self.iterations, self.residual = 0, 0.0
-        norm = float(np.linalg.norm(rhs))
-        if norm == 0:
+        largest = float(np.abs(rhs).max())
+        if largest == 0:
             return rhs
+        # Norms square the entries, and BiCGStab's test for breakdown is absolute. So the system is
+        # solved at unit size.
+        rhs /= largest
+        norm = float(np.linalg.norm(rhs))
+        rhs /= norm
+        is_near = float(np.abs(guess).max()) <= _FARTHEST_GUESS * largest
 
         def count(_: Any) -> None:
             self.iterations += 1
 
-        limits: dict[str, Any] = {"maxiter": options.max_iterations}
-        if options.method == "gmres":
-            restart = min(30, options.max_iterations)
-            cycles = -(-options.max_iterations // restart)
-            limits = {"restart": restart, "maxiter": cycles, "callback_type": "pr_norm"}
-        # BiCGStab's test for breakdown is absolute, so the system is solved at unit size.
+        # Only with this kind of callback does GMRES count iterations, and not its restarts.
+        restarts = {"restart": 30, "callback_type": "legacy"} if options.method == "gmres" else {}
         unit, info = self._method(
-            *(self._matrix, rhs / norm, guess / norm),
+            self._matrix,
+            rhs,
+            guess / largest / norm if is_near else None,
             rtol=options.tol,
+            maxiter=options.max_iterations,
             M=self._preconditioner,
             callback=count,
-            **limits,
+            **restarts,
         )
-        self.residual = float(np.linalg.norm(self._matrix @ unit - rhs / norm))
+        self.residual = float(np.linalg.norm(self._matrix @ unit - rhs))
         if (info and not self.residual <= options.tol) or not self.residual <= 100 * options.tol:
             raise SolverError(
                 f"{options.method} did not converge: relative residual {self.residual:.2g} after "
                 f"{self.iterations} iterations, wanted {options.tol:.2g}. Raise max_iterations "
                 "or tol, or use a direct method."
             )
-        solution: Array = unit * norm
+        solution: Array = unit * norm * largest
         return solution

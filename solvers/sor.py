@@ -12,6 +12,10 @@ from parabolix.operators.base import Operator
 from parabolix.operators.compilation import Array, kernel
 from parabolix.solvers.scipy_backend import check_tolerance
 
+_MOST_SWEEPS = 2**62  # The kernel counts in 64 bits.
+# Below the normal numbers, rounding no longer shrinks with the values.
+_SMALLEST_NORMAL = float(np.finfo(float).smallest_normal)
+
 
 @kernel
 def _relax(
@@ -40,7 +44,7 @@ def _relax(
             value = max(value, floor[i])
             change, size = max(change, abs(value - x[i])), max(size, abs(value))
             x[i] = value
-        if change <= 2e-15 * size:
+        if change <= 2e-15 * max(size, _SMALLEST_NORMAL):
             return sweep, 0.0
         # A small change means a small error only as far as the iteration contracts.
         if sweep % 8 == 0:
@@ -86,8 +90,9 @@ class Relaxation:
     def solve(self, rhs: Array, guess: Array, floor: Array | None = None) -> Array:
         options, x = self._options, guess.copy()
         floor = np.full(rhs.size, -np.inf) if floor is None else floor
+        limit = min(int(options.max_iterations), _MOST_SWEEPS)
         self.iterations, self.residual = _relax(
-            *self._matrix, rhs, floor, x, float(self._omega), options.tol, options.max_iterations
+            *self._matrix, rhs, floor, x, float(self._omega), options.tol, limit
         )
         if not self.residual <= options.tol:
             raise SolverError(
