@@ -10,7 +10,7 @@ import math
 import zlib
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -20,10 +20,8 @@ from parabolix.operators.compilation import Array
 from parabolix.solvers.obstacle import Reductions
 from parabolix.solvers.petsc.library import calling, check_index_range, library
 from parabolix.solvers.petsc.ranks import Ranks
+from parabolix.solvers.petsc.settings import Settings
 from parabolix.solvers.petsc.solvers import Solver, empty_solver
-
-if TYPE_CHECKING:
-    from parabolix.solvers.petsc.backend import PETSc
 
 
 class Share(Protocol):
@@ -40,7 +38,7 @@ class Share(Protocol):
 class BlockBackend(Reductions):
     """It is also the `Layout` of its solvers."""
 
-    def __init__(self, settings: PETSc, ranks: Ranks) -> None:
+    def __init__(self, settings: Settings, ranks: Ranks) -> None:
         self._settings, self._ranks, self.comm = settings, ranks, ranks.comm
         self._solvers: list[Solver] = []
         self._objects: list[Any] = []

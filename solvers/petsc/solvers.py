@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -24,10 +24,8 @@ from parabolix.solvers.petsc.library import (
     reason_name,
     warn_if_unused,
 )
+from parabolix.solvers.petsc.settings import Settings
 from parabolix.solvers.protocol import Statistics
-
-if TYPE_CHECKING:
-    from parabolix.solvers.petsc.backend import PETSc
 
 # PETSc stops on a preconditioned estimate, or on none at all. The true residual may exceed the
 # tolerance by this factor before the answer is refused.
@@ -96,7 +94,7 @@ class Bounded(Sum):
 class Solver(ABC):
     """`residual` is the true one, each row divided by its diagonal, relative to the data."""
 
-    def __init__(self, settings: PETSc, layout: Layout, matrix: Operator) -> None:
+    def __init__(self, settings: Settings, layout: Layout, matrix: Operator) -> None:
         self._settings, self._layout = settings, layout
         # Overlap costs ADI's lines more than it saves. And SNES resets its preconditioner for each
         # active set, which blocks factored in place do not survive.
@@ -313,13 +311,13 @@ def _with_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     return matrix + sparse.diags_array(1e-300 * missing) if missing.any() else matrix
 
 
-def empty_solver(matrix: Operator, settings: PETSc, layout: Layout) -> Solver:
+def empty_solver(matrix: Operator, settings: Settings, layout: Layout) -> Solver:
     """Of the kind that `matrix` needs. It holds no PETSc object until `create`."""
     kind = _ActiveSet if isinstance(matrix, Bounded) else _Krylov
     return kind(settings, layout, matrix)
 
 
-def solver_for(matrix: Operator, settings: PETSc, layout: Layout) -> Solver:
+def solver_for(matrix: Operator, settings: Settings, layout: Layout) -> Solver:
     solver = empty_solver(matrix, settings, layout)
     try:
         solver.create()
