@@ -9,10 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
-from itertools import product
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parabolix.assembly.axes import Axis
 from parabolix.assembly.discretization import Discretization, Options, assemble_on
@@ -37,18 +38,21 @@ class Share:
 
     `cuts` divides the axis's unknowns. This piece owns `start` to `stop`; with its halo it holds
     the unknowns `held`, of which `own` picks its own. `nodes` picks its own out of all nodes.
+    `joined` says whether it has a neighbour below, and one above.
     """
 
     def __init__(self, whole: Axis, pieces: int, piece: int) -> None:
         self._whole, self.cyclic = whole, whole.cyclic and pieces > 1
+        self.piece, self.pieces = piece, pieces
+        self.joined = (self.cyclic or piece > 0, self.cyclic or piece < pieces - 1)
         real = whole.real
         inner = [real.start + (real.stop - real.start) * k // pieces for k in range(1, pieces)]
         self.cuts: Sequence[int] = [0, *inner, whole.size]
         self.start, self.stop = self.cuts[piece : piece + 2]
-        reach = np.arange(self.start - HALO, self.stop + HALO)
-        self.held: Any = np.unique(
-            reach % whole.size if whole.cyclic else reach.clip(0, whole.size - 1)
-        )
+        self.held = _with_halo(whole, self.start, self.stop)
+        self.held_sizes: Sequence[int] = [
+            _with_halo(whole, *cut).size for cut in pairwise(self.cuts)
+        ]
         first = int(self.held.searchsorted(self.start))
         self.own = slice(first, first + self.stop - self.start)
         self._offset = whole.free.start - real.start
@@ -80,6 +84,11 @@ class Share:
         return (self._keeps[0] or x >= nodes[self.nodes.start]) & (
             self._keeps[1] or ~(x >= nodes[self.nodes.stop])
         )
+
+
+def _with_halo(whole: Axis, start: int, stop: int) -> NDArray[np.intp]:
+    reach = np.arange(start - HALO, stop + HALO)
+    return np.unique(reach % whole.size if whole.cyclic else reach.clip(0, whole.size - 1))
 
 
 def _cut_end(end: End, nodes: Array, node: int) -> End:

@@ -1,30 +1,39 @@
-"""PETSc on a three-asset basket put: overhead, two ranks against one, iterations and memory.
+"""PETSc on a three-asset basket put: two ranks against one, a model of more, overhead and memory.
 
 Each measurement is a new process under mpiexec, which first solves a tiny grid so that SymPy's
-work and the loading of kernels are not timed.
+work and the loading of kernels are not timed. Name sections, such as `direct model`, to run only
+those.
 """
 
 import gc
 import importlib.util
 import json
+import math
 import os
 import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 from itertools import combinations
 from pathlib import Path
 
+import numpy as np
 import sympy as sp
 from harness import duration, peak_megabytes, race, row, table
 
 import parabolix as pb
+from parabolix.assembly.blocks import HALO
 
 NODES, STEPS, ROUNDS = 120, 20, 3
+DIRECT_NODES, TINY_NODES = 200, 8
+# The model's network is assumed, not measured: seconds a message, and bytes a second for each rank.
+LATENCY, BANDWIDTH = 2e-6, 1e9
 SCHEMES = {"θ": pb.Theta(), "ADI": pb.ModifiedCraigSneyd()}
-BACKENDS = {"auto": "auto", "SciPy": "scipy", "PETSc": "petsc", "GAMG": pb.PETSc("gmres", "gamg")}
+BACKENDS = {"auto": "auto", "SciPy": "scipy", "PETSc": "petsc"}
+BACKENDS |= {"GMRES": pb.PETSc("gmres"), "GAMG": pb.PETSc("gmres", "gamg")}
 ONE_THREAD = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 t, *ASSETS = sp.symbols("t A B C")
 
@@ -60,7 +69,7 @@ def one_solve(nodes, steps, scheme, backend):
     from petsc4py import PETSc
 
     problem, options = basket(3), {"backend": BACKENDS[backend], "scheme": SCHEMES[scheme]}
-    solve(problem, 8, 2, **options)
+    solve(problem, TINY_NODES, 2, **options)
     PETSc.Log.begin()
     start = time.perf_counter()
     solution = solve(problem, nodes, steps, **options)
@@ -72,6 +81,57 @@ def one_solve(nodes, steps, scheme, backend):
         "iterations": solution.statistics.linear_iterations / solution.statistics.steps,
         "price": float(solution(100, 100, 100)),
     }
+
+
+def direct_solve(backend, folder):
+    """It leaves its values in `folder`. The tiny solve is the empty one, for memory."""
+    problem = basket(3)
+    solve(problem, TINY_NODES, 2, backend=backend)(100, 100, 100)
+    empty, start = peak_megabytes(), time.perf_counter()
+    solution = solve(problem, DIRECT_NODES, backend=backend)
+    price = float(solution(100, 100, 100))
+    figures = {"time": time.perf_counter() - start, "memory": peak_megabytes() - empty}
+    whole = solution.gather() if isinstance(solution, pb.DistributedSolution) else solution
+    if whole is not None:
+        np.save(Path(folder, backend), whole.values)
+    return figures | {"empty": empty, "price": price}
+
+
+def one_step(nodes, steps):
+    """What a step of ADI costs: the difference between a march of 2 + `steps` and one of 2."""
+    from petsc4py import PETSc
+
+    problem, totals = basket(3), []
+    solve(problem, TINY_NODES, 2, backend="petsc")
+    PETSc.Log.begin()
+    exchanges = ("VecScatterBegin", "VecScatterEnd", "VecMax")
+    for count in (2, 2 + steps):
+        before = petsc_seconds(*exchanges)
+        with PETSc.Log.Event(f"march {count}") as event:
+            solve(problem, nodes, count, backend="petsc")
+        log = event.getPerfInfo()
+        computing = log["time"] - (petsc_seconds(*exchanges) - before)
+        # PETSc counts both what a rank sends and what it receives.
+        sent = (log["numMessages"] / 2, log["messageLength"] / 2)
+        totals.append(np.array([log["time"], computing, *sent, log["numReductions"]]))
+    names = ("time", "computing", "messages", "bytes", "reductions")
+    return dict(zip(names, ((totals[1] - totals[0]) / steps).tolist(), strict=True))
+
+
+def modelled_step(nodes, pieces):
+    """The nodes that the busiest rank holds, and its messages, bytes and reductions in a step.
+
+    Each of the two stages sends the two joints of every line to the rank that joins that line, and
+    back. The halo is filled after each stage and after the step. A roll call precedes each.
+    """
+    stages, fills = 2, 3
+    neighbours = [min(p - 1, 2) for p in pieces]
+    extents = [math.ceil(nodes / p) + HALO * n for p, n in zip(pieces, neighbours, strict=True)]
+    held, messages, numbers = math.prod(extents), 0, 0
+    for p, n, extent in zip(pieces, neighbours, extents, strict=True):
+        messages += stages * 2 * (p - 1) + fills * n
+        numbers += held / extent * (stages * 2 * 2 * (p - 1) / p + fills * n * HALO)
+    return held, messages, 8 * numbers, stages * sum(p > 1 for p in pieces) + fills
 
 
 def repeated_solves():
@@ -94,7 +154,7 @@ def on_ranks(ranks, function, *arguments):
     """The figures that `function` returns: of each, the largest on any rank."""
     task = json.dumps([function.__name__, *arguments])
     output = subprocess.run(
-        ["mpiexec", "-n", str(ranks), sys.executable, __file__, task],
+        ["mpiexec", "-n", str(ranks), sys.executable, __file__, "--task", task],
         env=os.environ | dict.fromkeys(ONE_THREAD, "1"),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
@@ -110,14 +170,66 @@ def medians(repeats):
     return {name: statistics.median(each[name] for each in repeats) for name in repeats[0]}
 
 
+def direct():
+    print(f"\nADI on {DIRECT_NODES}³ unknowns, {STEPS} steps, one thread a rank.")
+    contestants = ((1, "auto"), (2, "petsc"))
+    with tempfile.TemporaryDirectory() as folder:
+        rounds = [
+            [on_ranks(ranks, direct_solve, backend, folder) for ranks, backend in contestants]
+            for _ in range(ROUNDS)
+        ]
+        alone, shared = (np.load(Path(folder, f"{backend}.npy")) for _, backend in contestants)
+    runs = [medians(repeats) for repeats in zip(*rounds, strict=True)]
+    table(
+        *("Backend", "Ranks", "Time", "Speed-up", "Empty solve", "Memory a rank above that"),
+        *("Share of one process's", "Price"),
+    )
+    for (ranks, backend), run in zip(contestants, runs, strict=True):
+        row(
+            *(backend, ranks, duration(run["time"]), f"{runs[0]['time'] / run['time']:.2f}"),
+            *(f"{run['empty']:.0f} MB", f"{run['memory']:.0f} MB"),
+            *(f"{run['memory'] / runs[0]['memory']:.1%}", f"{run['price']:.9f}"),
+        )
+    print(f"\nThe largest difference at any node is {np.abs(alone - shared).max():.1e}.")
+
+
+def model():
+    large, tiny = (
+        medians([on_ranks(2, one_step, nodes, steps) for _ in range(ROUNDS)])
+        for nodes, steps in ((DIRECT_NODES, STEPS), (TINY_NODES, 500))
+    )
+    held, *traffic = modelled_step(DIRECT_NODES, (2, 1, 1))
+    per_node = (large["computing"] - tiny["time"]) / held
+    print(
+        f"\nA step of ADI on two ranks takes {duration(large['time'])} at {DIRECT_NODES}³.\n"
+        f"Measured: {per_node * 1e9:.1f} ns of computing for each node held, and "
+        f"{duration(tiny['time'])} whatever the grid.\n"
+        f"Assumed: {duration(LATENCY)} a message, {BANDWIDTH / 1e9:g} GB/s a rank."
+    )
+    table("A rank's traffic in that step", "Messages", "Bytes", "Reductions")
+    row("Counted by PETSc", *(f"{large[n]:,.0f}" for n in ("messages", "bytes", "reductions")))
+    row("In the model", *(f"{count:,.0f}" for count in traffic))
+    print("\nA model of a step, not a measurement.")
+    table("Grid", "Ranks", "Nodes held", "Messages", "MB sent", "Computing", "Network", "Step")
+    for nodes in (DIRECT_NODES, 1000):
+        for pieces in ((4, 4, 4), (16, 8, 8)):
+            held, messages, sent, reductions = modelled_step(nodes, pieces)
+            ranks, computing = math.prod(pieces), tiny["time"] + per_node * held
+            network = LATENCY * (messages + reductions * math.log2(ranks)) + sent / BANDWIDTH
+            row(
+                *(f"{nodes}³", ranks, f"{held:,}", messages, f"{sent / 1e6:.2f}"),
+                *map(duration, (computing, network, computing + network)),
+            )
+
+
 def scaling():
-    print(f"A basket put on three assets: {NODES**3:,} unknowns, {STEPS} steps, one thread a rank.")
+    print(f"\nKrylov solves on {NODES}³ unknowns, {STEPS} steps, one thread a rank.")
     table(
         *("Scheme", "Backend", "Ranks", "Time", "Inside PETSc", "Time / inside", "Speed-up"),
         *("Peak memory a rank", "Share of one rank's", "Price"),
     )
-    for scheme, backend in (("θ", "PETSc"), ("ADI", "PETSc"), ("ADI", "auto")):
-        counts = (1, 2) if backend == "PETSc" else (1,)
+    for scheme, backend in (("θ", "PETSc"), ("ADI", "GMRES"), ("ADI", "auto")):
+        counts = (1,) if backend == "auto" else (1, 2)
         rounds = [
             [on_ranks(ranks, one_solve, NODES, STEPS, scheme, backend) for ranks in counts]
             for _ in range(ROUNDS)
@@ -161,15 +273,19 @@ def memory():
         row(ranks, *(f"{size:.1f} MB" for size in on_ranks(ranks, repeated_solves).values()))
 
 
+# `choice` is last, as a process that has started MPI may not be able to call mpiexec.
+SECTIONS = {each.__name__: each for each in (direct, model, scaling, refinement, memory, choice)}
+
 if __name__ == "__main__":
-    if sys.argv[1:]:
-        name, *arguments = json.loads(sys.argv[1])
+    if sys.argv[1:2] == ["--task"]:
+        name, *arguments = json.loads(sys.argv[2])
         # One write, so that the ranks' lines do not mingle.
         os.write(1, f"{json.dumps(globals()[name](*arguments))}\n".encode())
     elif importlib.util.find_spec("petsc4py") is None:
         print("Skipped: petsc4py is not installed; `make petsc` installs it.")
+    elif unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"Unknown section {min(unknown)}. Known: {', '.join(SECTIONS)}.")
     else:
-        scaling()
-        refinement()
-        memory()
-        choice()  # Last, as a process that has started MPI may not be able to call mpiexec.
+        for name, section in SECTIONS.items():
+            if name in (sys.argv[1:] or SECTIONS):
+                section()

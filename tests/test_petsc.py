@@ -4,10 +4,12 @@ import os
 import pickle
 import re
 import runpy
+import signal
 import subprocess
 import sys
 from functools import cache
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,7 +20,8 @@ from scipy import sparse
 from scipy.special import ndtr
 
 import parabolix as pb
-from parabolix.solvers.petsc.library import library
+from parabolix.solvers.petsc.library import OLDEST_VERSION, library
+from parabolix.solvers.petsc.solvers import _ActiveSet
 
 ROOT = Path(__file__).parent.parent
 CASES = ON_A_LINE | DISTRIBUTABLE
@@ -70,7 +73,7 @@ def test_obstacles_through_snes(name):
 
 @needs_petsc
 @pytest.mark.parametrize("method", [None, pb.PETScVI()])
-@pytest.mark.parametrize("scale", [1e-70, 0, 1e70])
+@pytest.mark.parametrize("scale", [1e-290, 1e-170, 1e-70, 0, 1e70, 1e170])
 def test_the_scale_of_the_data_does_not_matter(method, scale):
     def values(factor, **options):
         problem = heat(
@@ -80,6 +83,44 @@ def test_the_scale_of_the_data_does_not_matter(method, scale):
 
     found = values(scale, backend="petsc", obstacle_method=method)
     assert worst(found, scale * values(1)) <= 1e-10 * scale
+
+
+@needs_petsc
+def test_a_tiny_obstacle_over_zero_data():
+    def values(factor, **options):
+        problem = heat(0, obstacle=factor * (t - 20 * (x - 0.4) ** 2))
+        return pb.solve(problem, grid=pb.Uniform(20), steps=4, **options).values
+
+    found = values(1e-170, backend="petsc", obstacle_method=pb.PETScVI())
+    assert worst(found * 1e170, values(1)) < 1e-10
+
+
+@needs_petsc
+def test_a_guess_far_larger_than_the_data():
+    matrix = pb.discretize(heat(), grid=10).operator().shifted(-0.01, 1.0)
+    ones, solver = np.ones(matrix.size), pb.PETSc().prepare(matrix)
+    found = solver.solve(1e-200 * ones, ones)
+    solver.close()
+    assert worst(found * 1e200, np.linalg.solve(matrix.tocsr().toarray(), ones)) < 1e-12
+
+
+@needs_petsc
+@pytest.mark.parametrize("method", [None, pb.PETScVI(max_iterations=10**10)])
+def test_a_limit_beyond_petscs_integers(method):
+    problem, parameters, options, expected = reference("american")
+    backend = pb.PETSc(max_iterations=10**10)
+    solution = pb.solve(problem, parameters, backend=backend, obstacle_method=method, **options)
+    assert worst(solution.values, expected) < 1e-8
+
+
+@needs_petsc
+def test_ctrl_c_inside_snes_stays_an_interrupt(monkeypatch):
+    problem, parameters, options, expected = reference("american")
+    options = options | {"backend": "petsc", "obstacle_method": pb.PETScVI()}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_ActiveSet, "_function", lambda *_: signal.raise_signal(signal.SIGINT))
+        pb.solve(problem, parameters, **options)
+    assert worst(pb.solve(problem, parameters, **options).values, expected) < 1e-8
 
 
 @needs_petsc
@@ -254,6 +295,18 @@ def test_without_petsc(monkeypatch, capsys):
         pb.solve(heat(), backend="petsc")
     output, iterations = run_swap_backends(capsys)
     assert (len(iterations), output.count("skipped")) == (3, 3)
+
+
+@pytest.mark.parametrize("version", ["3.9.1", "3.25.4"])
+def test_an_old_petsc4py_is_refused(version, monkeypatch):
+    monkeypatch.setitem(sys.modules, "petsc4py", SimpleNamespace(__version__=version))
+    library.cache_clear()
+    with pytest.raises(pb.ProblemError, match=rf"petsc4py 3\.26 or later, and this is {version}"):
+        pb.solve(heat(), backend="petsc")
+
+
+def test_the_oldest_version_is_the_one_that_the_package_asks_for():
+    assert f'"petsc4py>={OLDEST_VERSION}' in (ROOT / "pyproject.toml").read_text(encoding="utf-8")
 
 
 def test_the_backend_is_a_value():

@@ -44,9 +44,9 @@ def mpiexec(ranks, *arguments):
 
 
 @cache
-def launch(ranks):
+def launch(ranks, script="petsc_ranks.py"):
     with tempfile.TemporaryDirectory() as folder:
-        code, output = mpiexec(ranks, TESTS / "petsc_ranks.py", folder)
+        code, output = mpiexec(ranks, TESTS / script, folder)
         seen = [pickle.loads(file.read_bytes()) for file in sorted(Path(folder).iterdir())]
     return code, output, seen
 

@@ -9,10 +9,14 @@ from numbers import Real
 from typing import Any
 
 from parabolix.errors import ProblemError, whole_number
+from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
 from parabolix.operators.compilation import Array
 from parabolix.solvers.obstacle import Complementarity, Solving
+from parabolix.solvers.partition import whole_lines
 from parabolix.solvers.petsc.blocks import BlockBackend
+from parabolix.solvers.petsc.library import is_launched
+from parabolix.solvers.petsc.settings import DEFAULT_MAX_ITERATIONS, DEFAULT_METHOD, asks_for_krylov
 from parabolix.solvers.petsc.solvers import Bounded, OneProcess, solver_for
 from parabolix.solvers.protocol import LinearSolver
 from parabolix.solvers.scipy_backend import check_tolerance
@@ -24,7 +28,9 @@ _NAME = re.compile(r"[A-Za-z]\w*")
 class PETSc:
     """PETSc's Krylov solvers, on one process or on all the ranks that `mpiexec` starts.
 
-    The command line and `PETSC_OPTIONS` take precedence over everything given here.
+    The command line and `PETSC_OPTIONS` take precedence over everything given here. Under
+    `mpiexec` ADI's lines are solved directly, unless a method or a preconditioner is named in any
+    of these places, or `max_iterations` or `options` is given.
 
     Args:
         method: A KSP type, such as "gmres", "bcgs", "cg" or "preonly".
@@ -37,11 +43,11 @@ class PETSc:
         distributed: If False, each rank solves a whole problem of its own.
     """
 
-    method: str = "gmres"
+    method: str = DEFAULT_METHOD
     preconditioner: str | None = None
     _: KW_ONLY
     tol: float = 1e-13
-    max_iterations: int = 2000
+    max_iterations: int = DEFAULT_MAX_ITERATIONS
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     prefix: str = ""
     distributed: bool = True
@@ -68,6 +74,10 @@ class PETSc:
         object.__setattr__(self, "options", options)
 
     def prepare(self, matrix: Operator) -> LinearSolver:
+        # One rank under mpiexec solves as several do, so that their times can be compared.
+        direct = self.distributed and is_launched() and not asks_for_krylov(self)
+        if direct and isinstance(matrix, Banded) and len(matrix.shape) > 1:
+            return whole_lines(matrix)
         return solver_for(matrix, self, OneProcess(matrix.size))
 
 

@@ -1,7 +1,7 @@
-"""The backend of a distributed march: a DMDA, and each rank's place in it.
+"""The backend of a distributed march, and each rank's place in the grid.
 
 A rank marches its own block and a halo around it as if they were a whole grid. Only its own rows
-reach PETSc, and each solution comes back with the neighbours' values in the halo.
+count in a solve. The neighbours' values are back in the halo before the next product needs them.
 """
 
 from __future__ import annotations
@@ -10,66 +10,86 @@ import math
 import zlib
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from typing import Any, Protocol
+from typing import Any
 
+import numba
 import numpy as np
 from scipy import sparse
 
+from parabolix.errors import ProblemError
+from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
-from parabolix.operators.compilation import Array
+from parabolix.operators.compilation import Array, thread_count
+from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Reductions
+from parabolix.solvers.petsc.halo import HaloExchange
 from parabolix.solvers.petsc.library import calling, check_index_range, library
+from parabolix.solvers.petsc.lines import DirectLines
 from parabolix.solvers.petsc.ranks import Ranks
-from parabolix.solvers.petsc.settings import Settings
+from parabolix.solvers.petsc.settings import Settings, asks_for_krylov
+from parabolix.solvers.petsc.share import Share
 from parabolix.solvers.petsc.solvers import Solver, empty_solver
+from parabolix.solvers.protocol import LinearSolver
 
 
-class Share(Protocol):
-    """A rank's part of one axis. It owns the unknowns `start` to `stop`, and holds `held`."""
+class BlockBackend(Compiled, Reductions):
+    """Compiled sweeps for lines, and PETSc's solvers, whose `Layout` it is, for the rest.
 
-    cuts: Sequence[int]
-    cyclic: bool
-    start: int
-    stop: int
-    held: Any
-    own: slice
-
-
-class BlockBackend(Reductions):
-    """It is also the `Layout` of its solvers."""
+    As with `Compiled`, a guess may be the right-hand side itself, which spares ADI a vector.
+    """
 
     def __init__(self, settings: Settings, ranks: Ranks) -> None:
         self._settings, self._ranks, self.comm = settings, ranks, ranks.comm
         self._solvers: list[Solver] = []
         self._objects: list[Any] = []
+        self._halos: list[HaloExchange] = []
+        self._threads_before: int | None = None
+        self.lines: DirectLines | None = None
+        """None if the user asks for a Krylov method."""
+        self.grid: Any = None
 
     def place(self, shares: Sequence[Share], halo: int) -> None:
-        """Creates the DMDA, whose first axis is the fastest and so the last of ours."""
-        petsc, backward = library(), shares[::-1]
+        self._shares, self._halo = shares, halo
+        self.cut_axes = [axis for axis, share in enumerate(shares) if share.pieces > 1]
         self._shape = tuple(share.held.size for share in shares)
         self._own = tuple(share.own for share in shares)
         size = math.prod(share.cuts[-1] for share in shares)
         self.sizes = (math.prod(share.stop - share.start for share in shares), size)
-        check_index_range(size)
         with calling(), self.together():
-            self.grid = petsc.DMDA().create(
+            self._halos = [HaloExchange(shares, axis, halo, self._ranks) for axis in self.cut_axes]
+        self._objects += self._halos
+        # Threads beyond the cores would wait for ranks that spin while they wait for them.
+        if (cores := self._ranks.cores_each()) < thread_count():
+            self._threads_before = thread_count()
+            numba.set_num_threads(cores)
+        krylov = self._ranks.share(asks_for_krylov(self._settings))
+        if not any(krylov):
+            self.lines = DirectLines(shares, self._ranks, self.fill_halo)
+            self._objects.append(self.lines)
+        elif not all(krylov):
+            raise ProblemError(
+                f"Rank {krylov.index(True)} names a PETSc method or preconditioner and rank "
+                f"{krylov.index(False)} does not, but they share one solve. Give all ranks the "
+                "same backend, command line and PETSC_OPTIONS."
+            )
+
+    def _create_grid(self) -> None:
+        """The DMDA of all unknowns, whose first axis is the fastest and so the last of ours."""
+        backward = self._shares[::-1]
+        check_index_range(self.sizes[1])
+        with calling(), self.together():
+            self.grid = library().DMDA()
+            self.grid.create(
                 sizes=[share.cuts[-1] for share in backward],
                 ownership_ranges=[np.diff(share.cuts).tolist() for share in backward],
                 boundary_type=["periodic" if share.cyclic else "none" for share in backward],
                 stencil_type="box",
-                stencil_width=halo,
+                stencil_width=self._halo,
                 comm=self.comm,
             )
             self._objects.append(self.grid)
             assert list(self.grid.getRanges()) == [(s.start, s.stop) for s in backward]
-            self._numbers = self._numbering(shares)
-            spread = self.grid.createGlobalVec()
-            held = petsc.Vec().createSeq(self._numbers.size, comm=petsc.COMM_SELF)
-            wanted = petsc.IS().createGeneral(self._numbers, comm=petsc.COMM_SELF)
-            self._scatter = petsc.Scatter().create(spread, wanted, held, None)
-            self._objects.append(self._scatter)
-            for template in (spread, held, wanted):
-                template.destroy()
+            self._numbers = self._numbering(self._shares)
 
     def _numbering(self, shares: Sequence[Share]) -> Any:
         """PETSc's number for each unknown that this rank holds."""
@@ -83,7 +103,11 @@ class BlockBackend(Reductions):
         )
         return numbers[np.ix_(*picks)].ravel()
 
-    def prepare(self, matrix: Operator) -> _Lent:
+    def prepare(self, matrix: Operator) -> LinearSolver:
+        if self.lines is not None and isinstance(matrix, Banded):
+            return self.lines.prepare(matrix)
+        if self.grid is None:
+            self._create_grid()
         solver = empty_solver(matrix, self._settings, self)
         self._solvers.append(solver)
         solver.create()
@@ -102,18 +126,19 @@ class BlockBackend(Reductions):
         vector.array_w.reshape(owned.shape)[...] = owned
 
     def unload(self, vector: Any) -> Array:
-        values = np.empty(self._numbers.size)
-        held = library().Vec().createWithArray(values, comm=library().COMM_SELF)
-        self._scatter.scatter(vector, held)
-        held.destroy()
-        return values
+        values = np.empty(self._shape)
+        owned = values[self._own]
+        owned[...] = vector.array_r.reshape(owned.shape)
+        self._exchange_halos(values)
+        return values.ravel()
 
     def fill_halo(self, u: Array) -> None:
         with calling(), self.together():
-            spread = self.grid.getGlobalVec()
-            self.load(u, spread)
-            u[:] = self.unload(spread)
-            self.grid.restoreGlobalVec(spread)
+            self._exchange_halos(u.reshape(self._shape))
+
+    def _exchange_halos(self, block: Array) -> None:
+        for halo in self._halos:
+            halo.fill(block)
 
     def together(self) -> AbstractContextManager[None]:
         return self._ranks.together()
@@ -130,6 +155,8 @@ class BlockBackend(Reductions):
         return hash(tuple(self._ranks.share(zlib.crc32(self._owned(flags).tobytes()))))
 
     def close(self) -> None:
+        if self._threads_before is not None:
+            numba.set_num_threads(self._threads_before)
         while self._solvers:
             self._solvers.pop().close()
         while self._objects:

@@ -22,13 +22,27 @@ _LAUNCHER_SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
 # PETSC_ERR_SUP, ARG_WRONG, ARG_OUTOFRANGE, ARG_INCOMP, ARG_UNKNOWN_TYPE, MISSING_FACTOR, USER_INPUT
 _BAD_REQUESTS = (56, 62, 63, 75, 86, 92, 95)
 _one_thread_at_a_time = threading.RLock()
+_INSTALL = (
+    "Install it with `make petsc` in a checkout of Parabolix, or with `conda install -c "
+    "conda-forge petsc4py`."
+)
+OLDEST_VERSION = "3.26"
 
 
 @cache
+def _launcher_size() -> int | None:
+    sizes = (os.environ.get(name, "") for name in _LAUNCHER_SIZES)
+    return next((int(size) for size in sizes if size.isdigit()), None)
+
+
+def is_launched() -> bool:
+    """Whether `mpiexec` or the like started this program, if only on one rank."""
+    return _launcher_size() is not None
+
+
 def launched_ranks() -> int:
     """How many copies of this program the launcher started, found without touching MPI."""
-    sizes = (os.environ.get(name, "") for name in _LAUNCHER_SIZES)
-    return next((int(size) for size in sizes if size.isdigit()), 1)
+    return _launcher_size() or 1
 
 
 def _arguments_for_petsc() -> list[str]:
@@ -44,20 +58,28 @@ def _arguments_for_petsc() -> list[str]:
     return kept
 
 
+def _check_version(version: str) -> None:
+    found, oldest = ([int(n) for n in re.findall(r"\d+", v)] for v in (version, OLDEST_VERSION))
+    if found < oldest:
+        raise ProblemError(
+            f"The PETSc backend needs petsc4py {OLDEST_VERSION} or later, and this is {version}. "
+            f"{_INSTALL}"
+        )
+
+
 @cache
 def library() -> Any:
     """`petsc4py.PETSc`, which reads the command line unless the user has started it already."""
     try:
         import petsc4py
 
+        _check_version(petsc4py.__version__)
         if "petsc4py.PETSc" not in sys.modules:
             petsc4py.init(_arguments_for_petsc())
         from petsc4py import PETSc
     except ImportError as error:
         raise ProblemError(
-            f"The PETSc backend needs petsc4py, which cannot be imported ({error}). Install it "
-            "with `make petsc` in a checkout of Parabolix, or with `conda install -c conda-forge "
-            "petsc4py`."
+            f"The PETSc backend needs petsc4py, which cannot be imported ({error}). {_INSTALL}"
         ) from error
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise ProblemError(
@@ -82,11 +104,18 @@ def calling(prefix: str = "", options: Mapping[str, Any] | None = None) -> Itera
                 database[name] = (options or {})[name]
             yield
         except petsc.Error as error:
+            # Ctrl-C, or an exit from a signal handler, can only strike in a Python callback.
+            if not isinstance(cause := _first_cause(error), Exception):
+                raise cause from None
             kind = ProblemError if error.ierr in _BAD_REQUESTS else SolverError
             raise kind(f"PETSc stopped: {explanation(error)}") from error
         finally:
             for name in added:
                 del database[name]
+
+
+def _first_cause(error: BaseException) -> BaseException:
+    return error if error.__cause__ is None else _first_cause(error.__cause__)
 
 
 def explanation(error: BaseException) -> str:
@@ -112,6 +141,11 @@ def reason_name(solver: Any) -> str:
     reason = solver.getConvergedReason()
     names = (name for name, value in vars(solver.ConvergedReason).items() if value == reason)
     return max(names, key=len, default=str(reason))
+
+
+def capped(limit: int) -> int:
+    """A limit on a count, lowered to the largest that PETSc's integers hold."""
+    return min(int(limit), int(np.iinfo(library().IntType).max))
 
 
 def check_index_range(count: int) -> None:

@@ -10,6 +10,7 @@ import atexit
 import faulthandler
 import os
 import pickle
+import platform
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -114,14 +115,22 @@ class Ranks:
             yield
         except SolverError:
             raise
-        except Exception as error:
+        except (Exception, KeyboardInterrupt) as error:
             # The others may be deep inside PETSc, out of reach of a roll call. If so the barrier
             # never opens, and this process exits, on which the launcher ends them all.
-            print(f"Rank {self.rank}: {explanation(error)}", file=sys.stderr, flush=True)
+            reason = explanation(error) or type(error).__name__
+            print(f"Rank {self.rank}: {reason}", file=sys.stderr, flush=True)
             faulthandler.dump_traceback_later(_PATIENCE, exit=True, file=2)
             self.comm.barrier()
             faulthandler.cancel_dump_traceback_later()
             raise
+
+    def cores_each(self) -> int:
+        """This rank's share of the cores that it may run on. It is collective."""
+        known = hasattr(os, "sched_getaffinity")
+        cores = frozenset(os.sched_getaffinity(0) if known else range(os.cpu_count() or 1))
+        place = (platform.node(), hash(cores))
+        return max(1, len(cores) // self.share(place).count(place))
 
     def largest(self, value: float) -> float:
         with self.together():

@@ -19,6 +19,7 @@ from parabolix.operators.compilation import Array
 from parabolix.solvers.obstacle import Reductions
 from parabolix.solvers.petsc.library import (
     calling,
+    capped,
     csr_arrays,
     library,
     reason_name,
@@ -31,6 +32,8 @@ from parabolix.solvers.protocol import Statistics
 # tolerance by this factor before the answer is refused.
 _SLACK = 1000.0
 _ROUNDING = 1e-14
+# PETSc's norms square the entries. Within this factor of 1, even a residual's square is a double.
+_SAFE_SIZE = 1e80
 # GAMG's own smoother, Chebyshev with Jacobi, is for symmetric matrices and stalls on ours.
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
@@ -141,7 +144,7 @@ class Solver(ABC):
             plain = not any(name.startswith("sub_") for name in database.getAll())
             self._options = _SCHWARZ | {"sub_pc_factor_in_place": plain} | self._options
         # No absolute tolerance, as data has any scale; and a poor guess is no divergence.
-        ksp.setTolerances(settings.tol, 0.0, 1e100, int(settings.max_iterations))
+        ksp.setTolerances(settings.tol, 0.0, 1e100, capped(settings.max_iterations))
 
     def update(self, matrix: Operator) -> None:
         """An unchanged pattern keeps its storage, and the preconditioner its symbolic phase."""
@@ -166,11 +169,34 @@ class Solver(ABC):
         self._layout.load(rhs, self._rhs)
         self._layout.load(guess, self._x)
         with self._together():
+            exponent = self._bring_into_range()
             self._solve()
             if self._first_solve:
                 warn_if_unused(self._settings.prefix, self._expected_options())
                 self._first_solve = False
-            return self._layout.unload(self._x)
+            x = self._layout.unload(self._x)
+        return np.ldexp(x, exponent, out=x) if exponent else x
+
+    def _bring_into_range(self) -> int:
+        """Divides data of extreme size by a power of two, which is exact. It gives the exponent.
+
+        Other data stays as it is, so that monitors and absolute tolerances keep the user's units.
+        """
+        size = self._size_of_data()
+        if size == 0 or 1 / _SAFE_SIZE < size < _SAFE_SIZE:
+            return 0
+        if self._x.norm(library().NormType.INFINITY) > _SAFE_SIZE * size:
+            self._x.zeroEntries()  # Such a guess is worse than none, and might overflow.
+        exponent = math.frexp(size)[1]
+        self._rescale(-exponent)
+        return exponent
+
+    def _size_of_data(self) -> float:
+        return float(self._rhs.norm(library().NormType.INFINITY))
+
+    def _rescale(self, exponent: int) -> None:
+        for vector in (self._rhs, self._x):
+            vector.array[:] = np.ldexp(vector.array_r, exponent)
 
     def _expected_options(self) -> list[str]:
         return [name for name in self._settings.options if not name.startswith("snes_")]
@@ -275,7 +301,21 @@ class _ActiveSet(Solver):
         if self._bounded is None or self._bounded.terms != matrix.terms:
             super().update(matrix)
         self._bounded = matrix
-        self._layout.load(np.maximum(matrix.floor, library().NINFINITY), self._floor)
+
+    def solve(self, rhs: Array, guess: Array) -> Array:
+        assert self._bounded is not None
+        self._layout.load(np.maximum(self._bounded.floor, library().NINFINITY), self._floor)
+        return super().solve(rhs, guess)
+
+    def _size_of_data(self) -> float:
+        return max(super()._size_of_data(), float(self._floor.max()[1]))
+
+    def _rescale(self, exponent: int) -> None:
+        super()._rescale(exponent)
+        floor, unbounded = self._floor.array, library().NINFINITY
+        with np.errstate(over="ignore"):
+            np.ldexp(floor, exponent, out=floor, where=floor > unbounded)
+        np.maximum(floor, unbounded, out=floor)
 
     def _expected_options(self) -> list[str]:
         # Without a Newton step the preconditioner never reads its options.
@@ -286,8 +326,8 @@ class _ActiveSet(Solver):
         snes, bounded, size = self._snes, self._bounded, self._rhs.norm()
         assert bounded is not None
         if self._first_solve:
-            snes.setTolerances(0.0, 0.0, _ROUNDING, bounded.limit)
-            snes.setMaxFunctionEvaluations(2 * bounded.limit + 10_000)
+            snes.setTolerances(0.0, 0.0, _ROUNDING, capped(bounded.limit))
+            snes.setMaxFunctionEvaluations(capped(2 * bounded.limit + 10_000))
             snes.setFromOptions()
             self._least_atol = max(snes.getTolerances()[1], 1e-300)
         # Rounding in a stiff row is in proportion to its diagonal.

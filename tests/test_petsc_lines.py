@@ -1,0 +1,117 @@
+"""ADI's direct line solves on one to four ranks. One launch for each number serves all tests."""
+
+import os
+import pickle
+import re
+from functools import cache
+
+import numpy as np
+import pytest
+import sympy as sp
+from common import worst, x
+from petsc_cases import needs_petsc, plane
+from petsc_lines import CASES, DIAGONALS, GRIDS, PIVOTING, SMALL, random_lines, system_on
+from test_petsc_mpi import launch
+
+import parabolix as pb
+
+pytestmark = needs_petsc
+
+
+def seen_by(ranks):
+    code, output, seen = launch(ranks, "petsc_lines.py")
+    assert code == 0, output
+    assert [own["ranks"] for own in seen] == [ranks] * ranks, output
+    return seen
+
+
+@cache
+def assembled_solution(name):
+    """By SuperLU, which pivots and shares no code with the sweeps."""
+    problem, options = (CASES | PIVOTING)[name]()
+    return pb.solve(problem, backend=pb.SciPy("superlu"), **options).values
+
+
+@pytest.mark.parametrize("name", CASES | PIVOTING)
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+def test_ranks_agree_with_one_process(ranks, name):
+    expected = assembled_solution(name)
+    owners = np.zeros(expected.shape)
+    for own in seen_by(ranks):
+        found = own["solutions"][name]
+        owners[found["block"]] += 1
+        assert worst(found["values"], expected[found["block"]]) < 1e-10
+    assert (owners == 1).all()
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+def test_nothing_iterates_and_only_pivoting_assembles_a_matrix(ranks):
+    for name in CASES | PIVOTING:
+        found = [own["solutions"][name] for own in seen_by(ranks)]
+        assert not any(own["iterations"] for own in found), name
+        assert any(own["matrices"] for own in found) == (name in PIVOTING), name
+
+
+@pytest.mark.parametrize("kind", DIAGONALS)
+@pytest.mark.parametrize("name", GRIDS)
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4])
+def test_random_lines_on_the_block_and_after_the_last_axis_on_its_halo(ranks, name, kind):
+    system = system_on(GRIDS[name])
+    for axis in range(len(system.shape)):
+        matrix, rhs = random_lines(system, axis, DIAGONALS[kind])
+        expected = np.linalg.solve(matrix.tocsr().toarray(), rhs.ravel()).reshape(rhs.shape)
+        for own in seen_by(ranks):
+            held, block, found = own["random"][name, kind]
+            valid = ... if axis == len(system.shape) - 1 else block
+            assert worst(found[axis][valid], expected[held][valid]) < 1e-12
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_only_asking_for_a_krylov_method_gives_one(ranks):
+    for own in seen_by(ranks):
+        direct = {name for name, iterations in own["choices"].items() if iterations == 0}
+        assert direct == {"nothing", "tol", "a copy", "another prefix"}
+
+
+def test_without_a_launcher_the_lines_go_to_the_krylov_method():
+    assert pb.solve(plane(), backend="petsc", **SMALL).statistics.linear_iterations > 0
+
+
+def test_ranks_share_the_cores_during_a_solve():
+    for own in seen_by(2):
+        before, during, after = own["threads"]
+        assert during <= max(1, os.cpu_count() // 2)
+        assert after == before
+
+
+def test_ranks_scale_tiny_data_alike():
+    expected = pb.solve(plane(initial=sp.Max(x - 0.7, 0)), **SMALL)(0.5, 0.5)
+    for own in seen_by(2):
+        assert own["tiny data"] * 1e170 == pytest.approx(expected, rel=1e-9)
+
+
+def test_the_default_method_still_reads_gmres():
+    backend = pickle.loads(pickle.dumps(pb.PETSc()))
+    assert (backend.method, backend.preconditioner, backend.max_iterations) == ("gmres", None, 2000)
+    assert repr(backend) == repr(pb.PETSc("gmres"))
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("singular line", r"SolverError: .*singular"),
+        ("exception in one rank's march", r"ProblemError: .*The function a failed .*'no data'"),
+        ("one rank names a method", r"ProblemError: Rank 1 names a PETSc method.* rank 0 does not"),
+        ("Ctrl-C on one rank", r"KeyboardInterrupt"),
+        ("bad data in one block", r"ProblemError: .*The initial data.* is nan at x = 0\.9"),
+    ],
+)
+def test_every_rank_gets_the_message(name, message):
+    for own in seen_by(2):
+        assert re.search(message, str(own["failures"][name])), own["failures"][name]
+
+
+def test_ranks_go_on_together_after_errors():
+    expected = pb.solve(plane(), **SMALL)(0.5, 0.5)
+    for own in seen_by(2):
+        assert own["failures"]["afterwards"] == pytest.approx(expected, abs=1e-12)
