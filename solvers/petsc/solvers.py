@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -19,20 +19,21 @@ from parabolix.operators.compilation import Array
 from parabolix.solvers.obstacle import Reductions
 from parabolix.solvers.petsc.library import (
     calling,
+    capped,
     csr_arrays,
     library,
     reason_name,
     warn_if_unused,
 )
+from parabolix.solvers.petsc.settings import Settings
 from parabolix.solvers.protocol import Statistics
-
-if TYPE_CHECKING:
-    from parabolix.solvers.petsc.backend import PETSc
 
 # PETSc stops on a preconditioned estimate, or on none at all. The true residual may exceed the
 # tolerance by this factor before the answer is refused.
 _SLACK = 1000.0
 _ROUNDING = 1e-14
+# PETSc's norms square the entries. Within this factor of 1, even a residual's square is a double.
+_SAFE_SIZE = 1e80
 # GAMG's own smoother, Chebyshev with Jacobi, is for symmetric matrices and stalls on ours.
 _SMOOTHER = {
     "mg_levels_ksp_type": "richardson",
@@ -96,7 +97,7 @@ class Bounded(Sum):
 class Solver(ABC):
     """`residual` is the true one, each row divided by its diagonal, relative to the data."""
 
-    def __init__(self, settings: PETSc, layout: Layout, matrix: Operator) -> None:
+    def __init__(self, settings: Settings, layout: Layout, matrix: Operator) -> None:
         self._settings, self._layout = settings, layout
         # Overlap costs ADI's lines more than it saves. And SNES resets its preconditioner for each
         # active set, which blocks factored in place do not survive.
@@ -143,7 +144,7 @@ class Solver(ABC):
             plain = not any(name.startswith("sub_") for name in database.getAll())
             self._options = _SCHWARZ | {"sub_pc_factor_in_place": plain} | self._options
         # No absolute tolerance, as data has any scale; and a poor guess is no divergence.
-        ksp.setTolerances(settings.tol, 0.0, 1e100, int(settings.max_iterations))
+        ksp.setTolerances(settings.tol, 0.0, 1e100, capped(settings.max_iterations))
 
     def update(self, matrix: Operator) -> None:
         """An unchanged pattern keeps its storage, and the preconditioner its symbolic phase."""
@@ -168,11 +169,34 @@ class Solver(ABC):
         self._layout.load(rhs, self._rhs)
         self._layout.load(guess, self._x)
         with self._together():
+            exponent = self._bring_into_range()
             self._solve()
             if self._first_solve:
                 warn_if_unused(self._settings.prefix, self._expected_options())
                 self._first_solve = False
-            return self._layout.unload(self._x)
+            x = self._layout.unload(self._x)
+        return np.ldexp(x, exponent, out=x) if exponent else x
+
+    def _bring_into_range(self) -> int:
+        """Divides data of extreme size by a power of two, which is exact. It gives the exponent.
+
+        Other data stays as it is, so that monitors and absolute tolerances keep the user's units.
+        """
+        size = self._size_of_data()
+        if size == 0 or 1 / _SAFE_SIZE < size < _SAFE_SIZE:
+            return 0
+        if self._x.norm(library().NormType.INFINITY) > _SAFE_SIZE * size:
+            self._x.zeroEntries()  # Such a guess is worse than none, and might overflow.
+        exponent = math.frexp(size)[1]
+        self._rescale(-exponent)
+        return exponent
+
+    def _size_of_data(self) -> float:
+        return float(self._rhs.norm(library().NormType.INFINITY))
+
+    def _rescale(self, exponent: int) -> None:
+        for vector in (self._rhs, self._x):
+            vector.array[:] = np.ldexp(vector.array_r, exponent)
 
     def _expected_options(self) -> list[str]:
         return [name for name in self._settings.options if not name.startswith("snes_")]
@@ -277,7 +301,21 @@ class _ActiveSet(Solver):
         if self._bounded is None or self._bounded.terms != matrix.terms:
             super().update(matrix)
         self._bounded = matrix
-        self._layout.load(np.maximum(matrix.floor, library().NINFINITY), self._floor)
+
+    def solve(self, rhs: Array, guess: Array) -> Array:
+        assert self._bounded is not None
+        self._layout.load(np.maximum(self._bounded.floor, library().NINFINITY), self._floor)
+        return super().solve(rhs, guess)
+
+    def _size_of_data(self) -> float:
+        return max(super()._size_of_data(), float(self._floor.max()[1]))
+
+    def _rescale(self, exponent: int) -> None:
+        super()._rescale(exponent)
+        floor, unbounded = self._floor.array, library().NINFINITY
+        with np.errstate(over="ignore"):
+            np.ldexp(floor, exponent, out=floor, where=floor > unbounded)
+        np.maximum(floor, unbounded, out=floor)
 
     def _expected_options(self) -> list[str]:
         # Without a Newton step the preconditioner never reads its options.
@@ -288,8 +326,8 @@ class _ActiveSet(Solver):
         snes, bounded, size = self._snes, self._bounded, self._rhs.norm()
         assert bounded is not None
         if self._first_solve:
-            snes.setTolerances(0.0, 0.0, _ROUNDING, bounded.limit)
-            snes.setMaxFunctionEvaluations(2 * bounded.limit + 10_000)
+            snes.setTolerances(0.0, 0.0, _ROUNDING, capped(bounded.limit))
+            snes.setMaxFunctionEvaluations(capped(2 * bounded.limit + 10_000))
             snes.setFromOptions()
             self._least_atol = max(snes.getTolerances()[1], 1e-300)
         # Rounding in a stiff row is in proportion to its diagonal.
@@ -313,13 +351,13 @@ def _with_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     return matrix + sparse.diags_array(1e-300 * missing) if missing.any() else matrix
 
 
-def empty_solver(matrix: Operator, settings: PETSc, layout: Layout) -> Solver:
+def empty_solver(matrix: Operator, settings: Settings, layout: Layout) -> Solver:
     """Of the kind that `matrix` needs. It holds no PETSc object until `create`."""
     kind = _ActiveSet if isinstance(matrix, Bounded) else _Krylov
     return kind(settings, layout, matrix)
 
 
-def solver_for(matrix: Operator, settings: PETSc, layout: Layout) -> Solver:
+def solver_for(matrix: Operator, settings: Settings, layout: Layout) -> Solver:
     solver = empty_solver(matrix, settings, layout)
     try:
         solver.create()
