@@ -1,5 +1,9 @@
 """The compiled ADI march against the same scheme taken part by part through SciPy."""
 
+import os
+import subprocess
+import sys
+
 import numba
 import numpy as np
 import pytest
@@ -77,3 +81,32 @@ def test_does_not_depend_on_the_number_of_threads():
         return pb.solve(PROBLEMS["coupled"], grid={x: 530, y: 501}, steps=4).values
 
     assert np.array_equal(run(1), run(64))
+
+
+HEAT = """
+import os, numba, sympy as sp, parabolix as pb
+x, y, t = sp.symbols("x y t")
+u = sp.Function("u")(x, y, t)
+heat = pb.Problem(
+    u.diff(t) - u.diff(x, 2) - u.diff(y, 2),
+    time=(t, 0, 0.01),
+    domain={x: (0, 1), y: (0, 1)},
+    initial=sp.sin(sp.pi * x) * sp.sin(sp.pi * y),
+    boundary=dict.fromkeys((x, y), (pb.Dirichlet(0), pb.Dirichlet(0))),
+)
+"""
+LOWERED_THREADS = """
+os.environ["NUMBA_NUM_THREADS"] = "1"
+numba.njit(lambda: 0)()  # Compiling makes Numba read its settings again.
+"""
+
+
+@pytest.mark.parametrize(
+    ("prelude", "grid", "variables"),
+    [(LOWERED_THREADS, 520, {"NUMBA_NUM_THREADS": "4"}), ("", 16, {"NUMBA_DISABLE_JIT": "1"})],
+    ids=["threads lowered after import", "no jit"],
+)
+def test_numbas_settings(prelude, grid, variables):
+    code = HEAT + prelude + f"print(pb.solve(heat, grid={grid}, steps=8)(0.5, 0.5))"
+    printed = subprocess.check_output([sys.executable, "-c", code], env=os.environ | variables)
+    assert float(printed) == pytest.approx(np.exp(-0.02 * np.pi**2), abs=2e-3)

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from itertools import groupby
 
-import numba
 import numpy as np
 
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Product
-from parabolix.operators.compilation import Array, kernel, run
+from parabolix.operators.compilation import JIT_DISABLED, Array, kernel, run, thread_count
 from parabolix.operators.vectors import WIDTH, aligned_zeros
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import IkonenToivanen
@@ -51,7 +50,7 @@ def _factors_of_mixed(work: Workspace) -> list[Banded] | None:
 
 def fits(work: Workspace, scheme: ADI) -> bool:
     system, floor = work.system, work.system.floor
-    if len(system.shape) != 2 or type(scheme) not in BUILT_IN:
+    if JIT_DISABLED or len(system.shape) != 2 or type(scheme) not in BUILT_IN:
         return False
     axes = [part.operator(system.timeline.start) for part in work.axes]
     return (
@@ -76,7 +75,7 @@ class FusedADI:
         forced = any(part.patches(t) for part in work.parts)
         count = stages.FLOOR + 1 if system.floor else stages.FORCING + forced
         self._planes = aligned_zeros(count, self._groups * WIDTH + 2, self._width)
-        self._scratch = aligned_zeros(numba.config.NUMBA_NUM_THREADS, WIDTH * self._width)
+        self._scratch = aligned_zeros(thread_count(), WIDTH * self._width)
         if forced:
             self._put(stages.FORCING, system.forcing(t))
         if system.floor:

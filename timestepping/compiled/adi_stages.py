@@ -192,6 +192,7 @@ def passes(first: int, last: int, arrays: Any, stages: Array) -> None:
 
 @threaded_kernel
 def passes_threaded(threads: int, items: int, arrays: Any, stages: Array) -> None:
+    shares = min(threads, len(arrays[1]))  # Each has a row of scratch.
     for k in range(items):
-        for share in prange(threads):
-            _share_of_pass(k, np.int64(share), threads, arrays, stages)
+        for share in prange(shares):
+            _share_of_pass(k, np.int64(share), shares, arrays, stages)
