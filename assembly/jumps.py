@@ -18,6 +18,7 @@ from parabolix.assembly.averaging import on_grid
 from parabolix.assembly.axes import Grid
 from parabolix.assembly.ends import End
 from parabolix.assembly.parts import recent
+from parabolix.assembly.profiles import profiles_of
 from parabolix.errors import ProblemError
 from parabolix.grids.jump_law import JumpLaw
 from parabolix.grids.size_limit import check_memory
@@ -214,12 +215,15 @@ def jump_part(grid: Grid, start: float, times: Sequence[float], product: str) ->
             if (known := integral.known_values(t)) is not None
         ]
 
+    profiles = None if steady else profiles_of(grid, [jump.rate for jump in jumps])
     part = Part(
         *("jumps", "nonlocal", grid.shape),
-        operator=recent(operator, steady, start, grid.means),
+        operator=recent(operator, steady, start, grid.means, only_means=True),
         patches=recent(patches, steady and not moving, start, grid.means),
         steady=steady,
         steady_forcing=steady and not moving,
+        profiles=profiles,
+        forcing_profiles=None if moving else profiles,
     )
     activities = [integral.law.activity for integral in integrals]
     return part, max(np.dot([np.abs(r).max() for r in rates(t)], activities) for t in times)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -13,13 +14,14 @@ from parabolix.assembly import checks
 from parabolix.assembly.averaging import on_grid
 from parabolix.assembly.axes import Grid
 from parabolix.assembly.ends import End
+from parabolix.assembly.profiles import profiles_of
 from parabolix.assembly.singular_ends import with_centres
 from parabolix.errors import ProblemError
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Product, total
 from parabolix.operators.compilation import Array
-from parabolix.operators.system import Part, Patches, StepMeans
-from parabolix.symbolic.separation import axis_terms, separate, split_mixed
+from parabolix.operators.system import Part, Patches, Profiles, StepMeans
+from parabolix.symbolic.separation import axis_terms, factors_in_time, separate, split_mixed
 
 T = TypeVar("T")
 Factors = list[tuple[sparse.csr_array, ...]]
@@ -31,14 +33,23 @@ def _quietly(function: Callable[[Any], T], t: Any) -> T:
 
 
 def recent(
-    function: Callable[[Any], T], steady: bool, start: float, means: StepMeans | None = None
+    function: Callable[[Any], T],
+    steady: bool,
+    start: float,
+    means: StepMeans | None = None,
+    *,
+    only_means: bool = False,
 ) -> Callable[[Any], T]:
-    """Remembers the one result of a steady function, or those for the last two times."""
+    """Remembers the one result of a steady function, or those for the last two times.
+
+    With `only_means`, the function is the same throughout a step that has means.
+    """
     results: dict[Any, T] = {}
 
     def remembered(t: Any) -> T:
         key = None if steady else t.tobytes() if isinstance(t, np.ndarray) else t
-        key = (key, means.samples) if means and not steady else key
+        if means and means.samples and not steady:
+            key = (None if only_means and np.ndim(t) == 0 else key, means.samples)
         if key not in results:
             if len(results) > 1:
                 del results[next(iter(results))]
@@ -92,10 +103,27 @@ def has_data(grid: Grid, end: End) -> bool:
     return floored or not grid.bound.form.formula(end.relation.data).is_zero
 
 
-def _data_is_steady(grid: Grid, axes: Sequence[int]) -> bool:
+def _boundary_data(grid: Grid, axes: Sequence[int]) -> tuple[Any, ...] | None:
+    """The data of these axes' conditions; None if an obstacle changes it in time."""
+    bound, form = grid.bound, grid.bound.form
     ends = [end for k in axes for end in grid.axes[k].ends if has_data(grid, end)]
-    floored = grid.window is not None and any(end.kind == "fixed" for end in ends)
-    return not (floored or (ends and grid.bound.depends_on_time(*(e.relation.data for e in ends))))
+    data = tuple(end.relation.data for end in ends)
+    if grid.window is not None and any(end.kind == "fixed" for end in ends):
+        if form.window != form.span or bound.depends_on_time(form.obstacle, *data):
+            return None
+    return data
+
+
+def _data_is_steady(grid: Grid, axes: Sequence[int]) -> bool:
+    data = _boundary_data(grid, axes)
+    return data is not None and not (data and grid.bound.depends_on_time(*data))
+
+
+def _forcing_profiles(
+    grid: Grid, axes: Sequence[int], coefficients: Sequence[Any]
+) -> Profiles | None:
+    data = _boundary_data(grid, axes)
+    return None if data is None else profiles_of(grid, coefficients, data)
 
 
 def _condition_weights(grid: Grid, axes: Sequence[int]) -> tuple[Any, ...]:
@@ -135,9 +163,10 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
     bound, form, dimension = grid.bound, grid.bound.form, len(grid.axes)
     rates = form.rates
     expressions = (rates.diffusion[k], rates.drift[k], rates.reaction)
-    steady = not (
-        form.varies_in_time and bound.depends_on_time(*expressions, *_condition_weights(grid, [k]))
+    steady_ends = not (
+        form.varies_in_time and bound.depends_on_time(*_condition_weights(grid, [k]))
     )
+    steady = steady_ends and not (form.varies_in_time and bound.depends_on_time(*expressions))
     has_source = k == 0 and not form.formula(rates.source).is_zero
     steady_source = not (has_source and bound.depends_on_time(rates.source))
 
@@ -147,13 +176,14 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
         )
         return _rows(grid, k, t, diffusion, drift, reaction / dimension)
 
-    rows = recent(build, steady, start, grid.means)
+    remember = partial(recent, steady=steady, start=start, means=grid.means, only_means=steady_ends)
+    rows = remember(build)
 
     def mean_source(t: float) -> Array:
         source: Array = grid.mean(lambda s: [grid.data(rates.source, s, "The source")], t)[0]
         return source
 
-    source = recent(mean_source, steady_source, start, grid.means)
+    source = recent(mean_source, steady_source, start, grid.means, only_means=True)
 
     def patches(t: Any) -> Patches:
         now = rows(t)
@@ -175,15 +205,33 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
 
     has_patches = has_source or any(has_data(grid, end) for end in grid.axes[k].ends)
     steady_forcing = not has_patches or (steady and steady_source and _data_is_steady(grid, [k]))
+    profiles = forcing_profiles = None
+    if dimension > 1 and (steady or (steady_ends and _is_affine_in_time(grid, k))):
+        profiles = None if steady else profiles_of(grid, expressions)
+        if not steady_forcing:
+            moving = (*expressions, rates.source) if has_source else expressions
+            forcing_profiles = _forcing_profiles(grid, [k], moving)
     return Part(
         *(form.space[k].name, "axis", grid.shape),
-        operator=recent(lambda t: rows(t).operator(), steady, start, grid.means),
+        operator=remember(lambda t: rows(t).operator()),
         patches=recent(patches, steady_forcing, start, grid.means),
         steady=steady,
         steady_forcing=steady_forcing,
         bands=(lambda t: rows(t).bands) if dimension == 1 and not grid.axes[0].cyclic else None,
         factors=partial(_quietly, factors),
+        profiles=profiles,
+        forcing_profiles=forcing_profiles,
     )
+
+
+def _is_affine_in_time(grid: Grid, k: int) -> bool:
+    """Whether the rows are linear in what moves, and its extremes show any negative diffusion."""
+    form = grid.bound.form
+    diffusion, drift = form.rates.diffusion[k], form.rates.drift[k]
+    if not grid.axes[k].convection.startswith("central"):
+        return not grid.bound.depends_on_time(diffusion, drift)
+    factors = factors_in_time(form, (diffusion,))
+    return factors is not None and (len(factors) < 2 or not grid.parabolic)
 
 
 def _factors(
@@ -221,8 +269,10 @@ def mixed_part(grid: Grid, start: float) -> Part:
         terms.append((outer, inner, split_mixed(form, coefficient, inner)))
     involved = sorted({k for outer, inner, _ in terms for k in (outer, inner)})
     coefficients = [coefficient for _, _, coefficient in form.rates.mixed]
-    steady = not bound.depends_on_time(*coefficients, *_condition_weights(grid, involved))
-    scratch = np.zeros(int(np.prod(grid.shape)))
+    steady_ends = not bound.depends_on_time(*_condition_weights(grid, involved))
+    steady = steady_ends and not bound.depends_on_time(*coefficients)
+    remember = partial(recent, steady=steady, start=start, means=grid.means, only_means=steady_ends)
+    scratch = np.empty(math.prod(grid.shape))
 
     def factors_at(split: Sequence[Any], t: float) -> list[Any]:
         return [bound.evaluate(e, grid.coordinates, t, "A mixed coefficient") for e in split]
@@ -234,7 +284,7 @@ def mixed_part(grid: Grid, start: float) -> Part:
             built.append((_slope_rows(grid, outer, t, rest), _slope_rows(grid, inner, t, own), own))
         return built
 
-    rows = recent(build, steady, start, grid.means)
+    rows = remember(build)
 
     def operator(t: float) -> Operator:
         return total([Product(a.operator(), b.operator(), scratch) for a, b, _ in rows(t)])
@@ -267,11 +317,18 @@ def mixed_part(grid: Grid, start: float) -> Part:
 
     has_patches = any(has_data(grid, end) for k in involved for end in grid.axes[k].ends)
     steady_forcing = not has_patches or (steady and _data_is_steady(grid, involved))
+    profiles = forcing_profiles = None
+    if steady_ends:
+        profiles = None if steady else profiles_of(grid, coefficients)
+        if not steady_forcing:
+            forcing_profiles = _forcing_profiles(grid, involved, coefficients)
     return Part(
         *("mixed", "mixed", grid.shape),
-        operator=recent(operator, steady, start, grid.means),
+        operator=remember(operator),
         patches=recent(patches, steady_forcing, start, grid.means),
         steady=steady,
         steady_forcing=steady_forcing,
         factors=factors,
+        profiles=profiles,
+        forcing_profiles=forcing_profiles,
     )

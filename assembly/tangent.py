@@ -81,7 +81,10 @@ def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tan
             if has_own_data:
                 forced = build(own)
                 parts[name] = replace(
-                    part, patches=forced.patches, steady_forcing=forced.steady_forcing
+                    part,
+                    patches=forced.patches,
+                    steady_forcing=forced.steady_forcing,
+                    forcing_profiles=forced.forcing_profiles,
                 )
     own_system = replace(
         system,

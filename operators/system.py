@@ -19,6 +19,11 @@ SAME_TIME = 1e-12
 """Times closer than this fraction of the span are one date."""
 Patches = Sequence[tuple[Any, Any]]
 """A mostly empty vector: pairs of an index into the grid and the values to add there."""
+Profiles = Callable[[Array], Array]
+"""A few functions of time, in which something is affine, at the start and at the end of each step.
+
+It takes the levels of consecutive steps and gives (functions, 2, steps).
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +43,8 @@ class Part:
     steady_forcing: bool
     bands: Callable[[Any], Array] | None = None
     factors: Callable[[float], list[tuple[sparse.csr_array, ...]]] | None = None
+    profiles: Profiles | None = None
+    forcing_profiles: Profiles | None = None
 
     def add_forcing(self, t: float, out: Array, scale: float = 1.0) -> None:
         grid = out.reshape(self.shape)
@@ -104,6 +111,16 @@ class StepMeans:
             return function(self.samples[0][0] if self.samples else t)
         weighted = ([weight * value for value in function(s)] for s, weight in self.samples)
         return [sum(terms) for terms in zip(*weighted, strict=True)]
+
+    def over(self, function: Callable[[Array], Array], levels: Array) -> Array:
+        """The means over consecutive steps at once, of a function whose last axis is time."""
+        order = 1 if levels[-1] > levels[0] else -1
+        rising = levels[::order]
+        edges = np.union1d(rising, self.knots[(self.knots > rising[0]) & (self.knots < rising[-1])])
+        steps = rising.searchsorted(edges[:-1], "right") - 1
+        weights = np.diff(edges) / np.diff(rising)[steps]
+        pieces = weights * function((edges[:-1] + edges[1:]) / 2)
+        return np.add.reduceat(pieces, edges.searchsorted(rising[:-1]), axis=-1)[..., ::order]
 
 
 class Memory(Protocol):

@@ -72,6 +72,14 @@ class IkonenToivanen(ObstacleMethod):
     """A free step that carries the last multiplier, then an update of both. Any scheme."""
 
 
+@dataclass(frozen=True)
+class StagedMultiplier(IkonenToivanen):
+    """The default under ADI: the same update after the predictor too.
+
+    The corrector then carries a multiplier of its own step, and not one that lags by a step.
+    """
+
+
 def _tiny(rhs: Array) -> float:
     return complementarity.NEGLIGIBLE * float(np.abs(rhs).max())
 

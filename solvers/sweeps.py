@@ -13,6 +13,8 @@ from parabolix.operators.compilation import Array, kernel, threaded_kernel
 
 GROWTH_LIMIT = 100.0
 """Elimination without pivoting is accepted only if no row grows by more than this factor."""
+SINGULAR = 1e15
+"""A pivot this many times smaller than its row is rounding."""
 LINES_AT_ONCE = 4
 COLUMNS_AT_ONCE = 128
 
@@ -47,7 +49,7 @@ def factor_lines(bands: Array, factors: Array) -> bool:
                         inverse if i < n - 1 else factors[1, p, i - 2, q]
                     )
                     safe &= abs(change) + abs(fill) <= GROWTH_LIMIT * norm
-                    safe &= abs(inverse) * norm < 1e15
+                    safe &= abs(inverse) * norm < SINGULAR
     return safe
 
 

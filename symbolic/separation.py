@@ -7,6 +7,9 @@ import sympy as sp
 from parabolix.symbolic.form import Form, once_per_form
 
 Factors = tuple[sp.Expr, ...]
+# With more factors in time than this, evaluating a coefficient afresh at each step is as cheap.
+_MOST_FACTORS = 12
+_HIGHEST_POWER = 4
 
 
 def _product(term: sp.Expr, space: tuple[sp.Symbol, ...], owner: int) -> Factors | None:
@@ -57,3 +60,32 @@ def split_mixed(form: Form, coefficient: sp.Expr, inner: int) -> tuple[sp.Expr, 
         own, changing = own.as_independent(form.time, as_Add=False)
         rest *= changing
     return rest, own
+
+
+def _factors_in_time(form: Form, expression: sp.Expr) -> set[sp.Expr] | None:
+    if not expression.has(form.time):
+        return {sp.S.One}
+    if not expression.has(*form.space):
+        return {expression.as_independent(form.time, as_Add=False)[1]}
+    is_power = expression.is_Pow and expression.exp in range(2, _HIGHEST_POWER + 1)
+    if not (expression.is_Add or expression.is_Mul or is_power):
+        return None
+    found: set[sp.Expr] = set() if expression.is_Add else {sp.S.One}
+    for argument in [expression.base] * int(expression.exp) if is_power else expression.args:
+        if (own := _factors_in_time(form, argument)) is None:
+            return None
+        found = found | own if expression.is_Add else {a * b for a in found for b in own}
+        if len(found) > _MOST_FACTORS:
+            return None
+    return found
+
+
+@once_per_form
+def factors_in_time(form: Form, expressions: tuple[sp.Expr, ...]) -> Factors | None:
+    """Functions of time alone that, with 1, make up each expression with weights steady in time."""
+    found: set[sp.Expr] = set()
+    for expression in expressions:
+        if (own := _factors_in_time(form, sp.sympify(expression))) is None:
+            return None
+        found |= own
+    return tuple(sorted(found - {sp.S.One}, key=sp.default_sort_key))

@@ -3,12 +3,14 @@
 import os
 import subprocess
 import sys
+from itertools import combinations
 
 import numba
 import numpy as np
 import pytest
 import sympy as sp
 from common import t, worst, x, y
+from sympy.core.function import AppliedUndef
 
 import parabolix as pb
 
@@ -66,13 +68,101 @@ def test_equals_the_generic_march(name, scheme):
         assert worst(fused.values, generic.values) < 1e-11
 
 
-@pytest.mark.parametrize(
-    "rate", [PLAIN + t, PLAIN + t * w.diff(y), PLAIN + sp.sin(x * y) * w.diff(x, y)], ids=str
-)
-def test_leaves_to_the_generic_march_what_it_cannot_do(rate):
-    fused, generic = (pb.solve(plate(rate), grid=9, steps=6, backend=b) for b in ("auto", "scipy"))
-    assert fused.statistics.compiled_steps == 0
-    assert worst(fused.values, generic.values) < 1e-11
+def assert_equal_marches(problem, values=None, *, by=(), within=1e-11, **options):
+    options = {"grid": 9, "steps": 20, "sensitivities": by} | options
+    fused, generic = (pb.solve(problem, values, backend=b, **options) for b in ("auto", "scipy"))
+    assert fused.statistics.compiled_steps == generic.statistics.steps
+    assert worst(fused.values, generic.values) < within
+    for parameter in by:
+        slopes = [each.diff(parameter).values for each in (fused, generic)]
+        assert np.abs(slopes[1]).max() > 1e-4
+        assert worst(*slopes) < 1e3 * within
+
+
+p, k, size = sp.symbols("p k size")
+f, g = sp.Function("f"), sp.Function("g")
+TABLES = {
+    "f": pb.Table([0.02, 0.1, 0.11, 0.22, 0.3], [1.0, 1.1, 1.05, 1.15, 1.2], kind="step"),
+    "g": pb.Table(([0, 1, 2], [0, 0.13, 0.3]), [[1, 1.1, 1.2], [1.2, 1, 1.1], [1, 1.3, 1]]),
+}
+JUMPS = sp.Integral((w.subs(x, x + size) - w) * sp.exp(-20 * size**2), (size, -sp.oo, sp.oo))
+MOVING_ENDS = {
+    x: (pb.Dirichlet((1 + y) * sp.cos(t) + p), pb.Robin(1, 2, y * t)),
+    y: (pb.Neumann(sp.sin(x * t)), pb.Linear()),
+}
+MOVING = {
+    "source": plate(PLAIN + p * t * x),
+    "separable": plate((1 + p * t) * COUPLED + sp.sin(9 * t) * y * w.diff(y) - t**2 * w),
+    "not separable": plate(PLAIN + sp.exp(p * x * t) * w.diff(y, 2) + sp.cos(y + t) * w.diff(x)),
+    "mixed": plate(PLAIN + p * sp.sin(x * y + t) * w.diff(x, y)),
+    "tables": plate(f(t) * COUPLED + p * f(t) ** 2 * w.diff(x) + t * x),
+    "table in space and time": plate(p * g(x, t) * COUPLED),
+    "ends": plate(f(t) * COUPLED, boundary=MOVING_ENDS),
+    "weights of an end": plate(
+        COUPLED,
+        boundary=MOVING_ENDS | {x: (pb.Dirichlet(1), pb.Robin(p + y + t, 2, y))},
+    ),
+    "vast range": plate(PLAIN + p * 200 * sp.exp(-200 * t)),
+    "obstacle": plate(p * (1 + t) * DEGENERATE - w, boundary={}, obstacle=KINKED),
+    "moving obstacle": plate(DEGENERATE - w, boundary={}, obstacle=KINKED * (1 + p * t)),
+    "obstacle on an end": plate(p * COUPLED - 9 * w, obstacle=KINKED + sp.Rational(1, 10)),
+    "event": plate((1 + t) * COUPLED, events=[pb.Event(0.15, p * w + x)]),
+    "jumps": plate(COUPLED + p * (1 + t) * JUMPS),
+}
+
+
+@pytest.mark.parametrize("scheme", SCHEMES, ids=lambda scheme: type(scheme).__name__)
+@pytest.mark.parametrize("name", MOVING)
+def test_coefficients_that_move_and_tangents(name, scheme):
+    problem = MOVING[name]
+    called = {call.name for call in problem.equation.atoms(AppliedUndef)}
+    values = {p: 0.7} | {key: table for key, table in TABLES.items() if key in called}
+    assert_equal_marches(problem, values, by=[p], scheme=scheme, grid={x: 12, y: 9})
+
+
+@pytest.mark.parametrize("method", [None, pb.IkonenToivanen()], ids=repr)
+def test_upwind_rows_and_both_splittings_of_an_obstacle(method):
+    problem = plate(PLAIN + 90 * (t - 0.1) * w.diff(y) - p * w, obstacle=k * KINKED)
+    options = {"convection": "mixed", "obstacle_method": method, "within": 1e-10}
+    assert_equal_marches(problem, {p: 5, k: 0.9}, by=[p, k], **options)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES, ids=lambda scheme: type(scheme).__name__)
+@pytest.mark.parametrize("counts", [(5, 7, 9), (9, 4, 6), (4, 5, 4, 6)], ids=str)
+@pytest.mark.parametrize("varying", [False, True])
+def test_three_and_four_dimensions(varying, counts, scheme):
+    space = sp.symbols(f"x:{len(counts)}")
+    u, first, second, last = sp.Function("u")(*space, t), space[0], space[1], space[-1]
+    rate = sum(s * (1 - s) * u.diff(s, 2) + (p - s) * u.diff(s) for s in space) - u
+    rate += sum(a * (1 - a) * b * (1 - b) * u.diff(a, b) / 2 for a, b in combinations(space, 2))
+    if varying:
+        rate += (1 + t * second) * first * (1 - first) * u.diff(first, 2) + t * first
+        rate += first * last * second * (1 - second) * u.diff(second, 2)
+        rate += second * last * (1 - last) * u.diff(last, 2)
+    data = sp.cos(first + 2 * second * last)
+    problem = pb.Problem(
+        u.diff(t) - rate,
+        time=(t, 0, 0.3),
+        domain=dict.fromkeys(space, (0, 1)),
+        initial=data,
+        obstacle=data - 0.05 if varying else None,
+    )
+    grid = dict(zip(space, counts, strict=True))
+    assert_equal_marches(problem, {p: 0.4}, by=[p], grid=grid, steps=6, scheme=scheme)
+
+
+def test_a_diffusion_that_turns_negative_for_a_while_is_refused():
+    dip = 1 - 2 * sp.exp(-((100 * (t - 0.11)) ** 2))
+    with pytest.raises(pb.ProblemError, match="is negative"):
+        pb.solve(plate(dip * w.diff(x, 2) + w.diff(y, 2) + t * w.diff(x) - 9 * t**2 * w), grid=9)
+
+
+def test_lines_that_need_pivoting_go_on_in_python():
+    problem = plate(w.diff(x, 2) + w.diff(y, 2) + 1e8 * sp.Max(t - 0.2, 0) ** 2 * w.diff(x))
+    options = {"grid": 9, "steps": 12, "scheme": pb.Douglas()}
+    fused, generic = (pb.solve(problem, backend=b, **options) for b in ("auto", "scipy"))
+    assert 0 < fused.statistics.compiled_steps < fused.statistics.steps == generic.statistics.steps
+    assert worst(fused.values, generic.values) < 1e-9 * np.abs(generic.values).max()
 
 
 def test_does_not_depend_on_the_number_of_threads():

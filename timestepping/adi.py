@@ -56,10 +56,10 @@ class ADI(Scheme):
     def theta_for(self, dimension: int) -> float:
         return self.least_theta(dimension) if self.theta is None else float(self.theta)
 
-    def _damped_theta(self, dimension: int) -> float:
+    def damped_theta(self, dimension: int) -> float:
         return max(1.0, Douglas().least_theta(dimension))
 
-    def _correction(self, theta: float) -> tuple[float, float] | None:
+    def correction(self, theta: float) -> tuple[float, float] | None:
         """The second stage, if there is one, for steady parts and the first stage's increment P.
 
         It sweeps dt·F(u) + dt·(a·A_axes + ½·A_others)·P - k·P, and adds k·P; this gives (a, k).
@@ -69,7 +69,7 @@ class ADI(Scheme):
     def damped_step(self, work: Workspace, step: Step, u: Array) -> Array:
         if self.full_damping:
             return theta_step(work, step, u, 1.0)
-        return _douglas_step(work, step, u, self._damped_theta(len(work.axes)))
+        return _douglas_step(work, step, u, self.damped_theta(len(work.axes)))
 
     def check(self, system: System, legs: Sequence[Leg]) -> None:
         if self.allow_unstable:
@@ -105,15 +105,16 @@ class CraigSneyd(ADI):
     def least_theta(self, dimension: int) -> float:
         return 0.5 * max(1.0, dimension * (1 - 1 / dimension) ** dimension)
 
-    def _correction(self, theta: float) -> tuple[float, float]:
+    def correction(self, theta: float) -> tuple[float, float]:
         return 0.0, 0.0
 
     def step(self, work: Workspace, step: Step, u: Array) -> Array:
         theta = self.theta_for(len(work.axes))
         explicit = work.rate(step.start, u, out=work.vector(0), scale=step.size)
         predicted = _sweeps(work, step, theta, combine(work.vector(1), 0.0, 1.0, explicit), u)
+        work.hold_prediction(step, u, predicted, explicit)
         for part in work.parts:
-            weight = step.size * (self._correction(theta)[0] if part.kind == "axis" else 0.5)
+            weight = step.size * (self.correction(theta)[0] if part.kind == "axis" else 0.5)
             if weight:
                 work.add_change(part, step, u, explicit, weight)
                 part.operator(step.end).accumulate(predicted, explicit, weight, 1.0)
@@ -132,7 +133,7 @@ class ModifiedCraigSneyd(CraigSneyd):
     def theta_for(self, dimension: int) -> float:
         return super().theta_for(max(2, dimension))
 
-    def _correction(self, theta: float) -> tuple[float, float]:
+    def correction(self, theta: float) -> tuple[float, float]:
         return 0.5 - theta, 0.0
 
 
@@ -147,13 +148,14 @@ class HundsdorferVerwer(ADI):
         least = super().theta_for(dimension)
         return max(least, 0.5 + math.sqrt(3) / 6) if self.theta is None else least
 
-    def _correction(self, theta: float) -> tuple[float, float]:
+    def correction(self, theta: float) -> tuple[float, float]:
         return 0.5, 1.0
 
     def step(self, work: Workspace, step: Step, u: Array) -> Array:
         theta = self.theta_for(len(work.axes))
         explicit = work.rate(step.start, u, out=work.vector(0), scale=step.size)
         predicted = _sweeps(work, step, theta, combine(work.vector(1), 0.0, 1.0, explicit), u)
+        work.hold_prediction(step, u, predicted, explicit)
         combine(u, 1.0, 1.0, predicted)
         combine(explicit, 0.5, -1.0, predicted)
         work.rate(step.end, u, out=explicit, scale=0.5 * step.size, keep=1.0)

@@ -11,7 +11,7 @@ from parabolix.errors import ProblemError, SolverError
 from parabolix.operators.compilation import Array
 from parabolix.operators.reductions import all_finite
 from parabolix.operators.system import System, Tangent
-from parabolix.solvers.obstacle import Complementarity, Exact, IkonenToivanen, ObstacleMethod
+from parabolix.solvers.obstacle import Complementarity, Exact, ObstacleMethod, StagedMultiplier
 from parabolix.solvers.protocol import Backend, Statistics
 from parabolix.timestepping.adi import ADI, ModifiedCraigSneyd
 from parabolix.timestepping.compiled import adi as fused_adi
@@ -45,7 +45,7 @@ def _checked(system: System, scheme: Any, method: Any) -> tuple[Scheme, Obstacle
     check_damping(scheme.damping)
     name = type(scheme).__name__
     if method is None:
-        method = Exact() if scheme.solves_for_level else IkonenToivanen()
+        method = Exact() if scheme.solves_for_level else StagedMultiplier()
     elif not isinstance(method, ObstacleMethod):
         raise ProblemError(f"obstacle_method must be one such as Penalty(); got {method!r}.")
     elif system.floor is None:
@@ -90,13 +90,13 @@ def march(
     scheme.check(system, legs)
     check_growth(system, legs)
     work = Workspace(system, backend, method)
+    followers = [TangentWorkspace(work, tangent) for tangent in tangents]
     compiled: fused.FusedMarch | fused_adi.FusedADI | None = None
     if at_step is None and isinstance(scheme, Theta) and fused.fits(work, scheme):
         compiled = fused.FusedMarch(work, scheme.theta, tangents)
-    if not (at_step or tangents) and isinstance(scheme, ADI) and fused_adi.fits(work, scheme):
-        compiled = fused_adi.FusedADI(work, scheme)
+    if at_step is None and isinstance(scheme, ADI) and fused_adi.fits(work, scheme):
+        compiled = fused_adi.FusedADI(work, scheme, followers)
     length = compiled.block_length() if compiled else max(1, min(256, 2**22 // system.size))
-    followers = [TangentWorkspace(work, tangent) for tangent in tangents]
     state, to_damp = np.array([system.initial, *(each.system.initial for each in tangents)]), 0
     u, w = state[0], state[1:]
     try:

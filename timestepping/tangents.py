@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import total
@@ -22,9 +23,14 @@ class TangentWorkspace(Workspace):
     """Call `follow` once the solution has taken a step; the scheme can then take it here."""
 
     def __init__(self, leader: Workspace, tangent: Tangent) -> None:
-        self._leader, self._tangent = leader, tangent
+        self._leader, self.tangent = leader, tangent
         parts = {
-            name: replace(part, patches=partial(self._patches, part), steady_forcing=False)
+            name: replace(
+                part,
+                patches=partial(self._patches, part),
+                steady_forcing=False,
+                forcing_profiles=None,
+            )
             if tangent.drivers[name]
             else part
             for name, part in tangent.system.parts.items()
@@ -50,7 +56,7 @@ class TangentWorkspace(Workspace):
             if fraction != 1:
                 u = self._before + fraction * (self._after - self._before)
             out = self._driven[own.name, t] = np.empty(u.size)
-            for k, (weight, part) in enumerate(self._tangent.drivers[own.name]):
+            for k, (weight, part) in enumerate(self.tangent.drivers[own.name]):
                 part.operator(t).accumulate(u, out, weight, 1.0 if k else 0.0)
                 part.add_forcing(t, out, weight)
         return [*own.patches(t), (..., self._driven[own.name, t].reshape(own.shape))]
@@ -79,6 +85,10 @@ class TangentWorkspace(Workspace):
         else:
             self.project(t, rhs)
         return self._leader.solve_with(matrix, rhs, u)
+
+    def _contact_midway(self, step: Step, free: Array) -> NDArray[np.bool_]:
+        assert self._leader.held_midway is not None
+        return self._leader.held_midway
 
     def project(self, t: float, u: Array) -> Array:
         if self.constrained:

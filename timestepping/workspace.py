@@ -6,13 +6,19 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parabolix.errors import ProblemError, SolverError
 from parabolix.operators.base import Operator, combine, total
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import Part, System
 from parabolix.solvers.compiled import Compiled
-from parabolix.solvers.obstacle import Complementarity, IkonenToivanen, ObstacleMethod
+from parabolix.solvers.obstacle import (
+    Complementarity,
+    IkonenToivanen,
+    ObstacleMethod,
+    StagedMultiplier,
+)
 from parabolix.solvers.protocol import Backend, LinearSolver, Statistics
 from parabolix.timestepping.schedule import Step
 
@@ -40,6 +46,7 @@ class Workspace:
         self._shifted: tuple[Any, float, Operator] | None = None
         self._floor: tuple[float | None, Array] | None = None
         self.multiplier: Array | None = None
+        self.held_midway: NDArray[np.bool_] | None = None
         self._memories = [make() for make in system.memories]
 
     def vector(self, index: int) -> Array:
@@ -171,6 +178,21 @@ class Workspace:
     def project(self, t: float, u: Array) -> Array:
         """Lifts u, in place, onto the obstacle if one is in force."""
         return np.maximum(u, self.floor(t), out=u) if self.constrained else u
+
+    def hold_prediction(self, step: Step, u: Array, predicted: Array, explicit: Array) -> None:
+        """Updates the multiplier by the level u + predicted, and both increments with it."""
+        if self.multiplier is None or not isinstance(self.method, StagedMultiplier):
+            return
+        free = u + predicted - step.size * self.multiplier
+        level = np.where(self._contact_midway(step, free), self.floor(step.end), free)
+        combine(explicit, 1.0, -step.size, self.multiplier)
+        combine(self.multiplier, 0.0, 1 / step.size, level - free)
+        combine(explicit, 1.0, step.size, self.multiplier)
+        np.subtract(level, u, out=predicted)
+
+    def _contact_midway(self, step: Step, free: Array) -> NDArray[np.bool_]:
+        self.held_midway = free <= self.floor(step.end)
+        return self.held_midway
 
     def begin_leg(self, constrained: bool, rough: bool) -> None:
         self.constrained = constrained
