@@ -155,7 +155,7 @@ class ErrorEstimate(NamedTuple):
 
 
 class Result(NamedTuple):
-    """A quantity of some members, what measures its error, and that error if it is known already."""
+    """A quantity of some members, what measures its error, and that error if it is known."""
 
     quantity: Extrapolation
     estimate: ErrorEstimate | None = None

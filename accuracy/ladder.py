@@ -106,7 +106,7 @@ class Ladder:
         inner = self.calendar.stops.shape[1] - 2
         steps = max(max(self.steps.coarse.tolist()), self.steps.fewest * inner) * refinement
         dense = sum(counts[jump.axis] / 50 for jump in self.calendar.form.rates.jumps)
-        return math.prod(counts) * steps * (1 + dense)
+        return float(math.prod(counts) * steps * (1 + dense))
 
     def refinements(self, budget: float) -> Iterator[int]:
         """Doubling would cost eightfold in two dimensions, so there it takes two strides."""

@@ -233,7 +233,8 @@ class _Climb:
             Probes.on(other, ladder.regions, refinement),
             range(len(ladder.calendar.moments)),
         )
-        gaps = [probes.gap(self._quantity(other, slot), one, other) for slot in slots]
+        quantities = (each for slot in slots for each in self._quantity(other, slot).unknowns())
+        gaps = [probes.gap(quantity, one, other) for quantity in quantities]
         return gaps[0] if len(gaps) == 1 else np.max(gaps, axis=0)
 
     def _judge(
@@ -252,8 +253,9 @@ class _Climb:
         if np.count_nonzero(gain):
             quantity = quantity.on([quantity.finest.on(evidence.runs[-2]), quantity.finest], gain)
         result = Result(quantity, evidence, worst := error + unseen)
-        for slot in range(len(ladder.calendar.moments) - 1):
-            worst = np.maximum(worst, evidence.error_of(result.at(slot).quantity))
+        saved = (result.at(slot).quantity for slot in range(len(ladder.calendar.moments) - 1))
+        for other in (*quantity.unknowns()[1:], *(u for each in saved for u in each.unknowns())):
+            worst = np.maximum(worst, evidence.error_of(other))
         return result, worst
 
     def _check_hope(self, result: Result, worst: float, truncation: float, tol: float) -> None:
@@ -282,7 +284,10 @@ class _Climb:
             len(ladder.placements) + 1,
         )
         try:
-            finer = (self._run(ladder.scaled(1 + unit), refinement) for unit in np.eye(directions))
+            finer = (
+                self._run(ladder.scaled([1 + k for k in unit]), refinement)
+                for unit in np.eye(directions).tolist()
+            )
             errors = np.concatenate([self._gap(ladder, refinement, each, level) for each in finer])
         except TooCoarseError:
             return None

@@ -123,7 +123,7 @@ class Batch:
         return self.each(*(np.broadcast_to(x, (len(self), *x.shape)) for x in points))
 
     def _complete(self, found: Array, read: Callable[[int], Any]) -> Array:
-        """Reads members alone where reading them together gave NaN, which also explains an error."""
+        """Reads members alone where together they gave NaN, which also explains an error."""
         for member in np.flatnonzero(
             ~np.isfinite(found.reshape(len(found), -1)).all(axis=1)
         ).tolist():

@@ -20,12 +20,12 @@ Column = Array | list[Any]
 
 
 class Given(NamedTuple):
-    """Members that share their functions form a group. `count` is None if there is no batch."""
+    """Members that share their functions form a group. `size` is None if there is no batch."""
 
     groups: Sequence[Members]
     region: Any
     tols: Array | None
-    count: int | None
+    size: int | None
 
 
 def positive(value: Any, name: str) -> float:

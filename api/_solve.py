@@ -83,7 +83,8 @@ def solve(
             arrays too.
         grid: A number of intervals, or `{x: number | nodes | Uniform | Sinh}`. With a bare number
             the library places the nodes. An earlier solution or batch of the same problem lends
-            its nodes, its steps and its extrapolation, so that results are smooth in the parameters.
+            its nodes, its steps and its extrapolation, so that results are smooth in the
+            parameters.
         steps: A number of steps, an array of times, or `Steps`. Event times are added to them.
         tol: In place of `grid` and `steps`, the absolute error allowed on the region.
         region: `{x: (low, high)}` or `{x: point}`, where the answer is wanted. It guides the
@@ -110,7 +111,7 @@ def solve(
     options = Options(convection, averaging, jump_product, chains=not tangents)
     options.check()
     saved = save if isinstance(save, tuple) else tuple(np.ravel(save).tolist())
-    keeps_rates = (given.count or 1) <= _MOST_WITH_RATES
+    keeps_rates = (given.size or 1) <= _MOST_WITH_RATES
     settings = Settings(options, scheme, backend, obstacle_method, saved, tangents, keeps_rates)
     if is_distributed(backend):
         return _across_ranks(problem, given, grid, steps, settings)
@@ -123,7 +124,7 @@ def solve(
         error = SolverError(*unreached.args)
         error.solution, error.member = unreached.best and Solution(unreached.best), unreached.member
         raise error from None
-    if given.count is None:
+    if given.size is None:
         return Solution(results[0])
     return Batch([Piece.of(result) for result in results])
 
@@ -154,9 +155,10 @@ def _on_earlier_grids(
         )
     if earlier.problem is not problem:
         raise ProblemError("A solution given as grid= must be one of the very same Problem.")
-    if count is not None and count != (given.count or 1):
+    if count is not None and count != (given.size or 1):
         raise ProblemError(
-            f"The batch given as grid= has {count} members, but the parameters give {given.count or 1}."
+            f"The batch given as grid= has {count} members, but the parameters give "
+            f"{given.size or 1}."
         )
     for places, result in pieces_of(earlier):
         for members in given.groups:
@@ -178,7 +180,7 @@ def _on_earlier_grids(
 def _across_ranks(
     problem: Problem, given: Given, grid: Any, steps: Any, settings: Settings
 ) -> DistributedSolution:
-    if given.tols is not None or settings.sensitivities or given.count:
+    if given.tols is not None or settings.sensitivities or given.size:
         raise ProblemError(
             "tol=, sensitivities= and batches are not distributed. Run on one process, or pass "
             "PETSc(distributed=False) to give each rank its own problem."

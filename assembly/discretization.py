@@ -34,7 +34,7 @@ from parabolix.symbolic.form import Form, once_per_form
 
 
 class Options(NamedTuple):
-    """The choices that shape the semidiscrete system on given nodes. The first three are the user's."""
+    """What shapes the semidiscrete system on given nodes. The first three are the user's."""
 
     convection: str = "central"
     averaging: bool = True

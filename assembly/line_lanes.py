@@ -82,7 +82,7 @@ def lay_stencils(
 def _at(machine: Machine, tape: int, column: int, x: float) -> float:
     machine.rows[0, column] = x
     evaluate(machine, tape, column, 1)
-    return machine.rows[1, column]
+    return float(machine.rows[1, column])
 
 
 @subroutine

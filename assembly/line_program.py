@@ -92,8 +92,8 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
         recipe.is_averaged and k not in (layout.DIFFUSION, layout.FLOOR)
         for k in range(len(sampled[0]))
     ]
-    rules = ("second", central_rule(recipe.convection))
-    rules += ("central", "forward", "backward") if convection else ()
+    one_sided = ("central", "forward", "backward") if convection else ()
+    rules = ("second", central_rule(recipe.convection), *one_sided)
     tapes = [*(Tape(outputs, [t]) for outputs in timed), Tape(three_point_terms(rules), SPACINGS)]
     for expressions in sampled:
         for expression, is_averaged in zip(expressions, averaged, strict=True):

@@ -53,7 +53,7 @@ def assemble(
     """Gives whether the diffusion is negative, or the reaction grows too fast for this step."""
     n, is_faulty = bands.shape[1], False
     diffusion, drift, reaction = amplitudes[DIFFUSION], amplitudes[DRIFT], amplitudes[REACTION]
-    # A loop for each band: with all three in one, the compiler fears overlap and does not vectorise.
+    # A loop for each band: with all in one, the compiler fears overlap and does not vectorise.
     for band in range(3):
         second, first, out = stencils[SECOND, band], stencils[FIRST, band], bands[band]
         for i in range(n):

@@ -108,9 +108,9 @@ def _boundary_data(grid: Grid, axes: Sequence[int]) -> tuple[Any, ...] | None:
     bound, form = grid.bound, grid.bound.form
     ends = [end for k in axes for end in grid.axes[k].ends if has_data(grid, end)]
     data = tuple(end.relation.data for end in ends)
-    if grid.window is not None and any(end.kind == "fixed" for end in ends):
-        if form.window != form.span or bound.depends_on_time(form.obstacle, *data):
-            return None
+    may_bind = grid.window is not None and any(end.kind == "fixed" for end in ends)
+    if may_bind and (form.window != form.span or bound.depends_on_time(form.obstacle, *data)):
+        return None
     return data
 
 

@@ -104,5 +104,6 @@ def _check_ends(request: Request) -> None:
             raise members.refusal(
                 row,
                 f"The earlier grid of {form.space[k]} runs from {ends[row, 0]:g} to "
-                f"{ends[row, 1]:g}, but the domain is now ({bounds[row, 0]:g}, {bounds[row, 1]:g}).",
+                f"{ends[row, 1]:g}, but the domain is now ({bounds[row, 0]:g}, "
+                f"{bounds[row, 1]:g}).",
             )

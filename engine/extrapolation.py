@@ -105,6 +105,10 @@ class Extrapolation:
         levels = [level.on(level.run.take(rows, calendar)) for level in self.levels]
         return self.on(levels, None if self.gain is None else self.gain[rows])
 
+    def unknowns(self) -> list[Extrapolation]:
+        """This for each unknown of the problem, all of which a tolerance bounds."""
+        return [self]
+
     def differentiated(self, derivatives: tuple[sp.Symbol, ...]) -> Extrapolation:
         """With these in place of its own derivatives."""
         form = self.problem.form

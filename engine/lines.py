@@ -14,8 +14,9 @@ from parabolix.assembly.line_program import Recipe, exterior_of, line_program
 from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.engine.progress import Progress
 from parabolix.engine.request import Request, Settings
-from parabolix.grids.dates import FIRST_ACTION, Action, Calendar
+from parabolix.grids.dates import Action, Calendar
 from parabolix.grids.steps import Plan
+from parabolix.grids.stops import FIRST_ACTION
 from parabolix.operators.compilation import JIT_DISABLED, Array, Integers
 from parabolix.operators.sampling import SPARE_COLUMNS
 from parabolix.operators.threads import share

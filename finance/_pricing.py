@@ -52,9 +52,9 @@ def price(
         budget: The most work that one solve may take, as in `parabolix.solve`.
     """
     check_pair(contract, model)
-    if len(model._state()) > 2:
+    if len(model._state()) > 3:
         raise pb.ProblemError(
-            "price() with more than two assets is not supported. Take problem(contract, model) "
+            "price() with more than three assets is not supported. Take problem(contract, model) "
             "and solve it with grid= and steps=."
         )
     wanted = {"value": _TOL, **tol} if isinstance(tol, Mapping) else {"value": tol}

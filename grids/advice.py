@@ -68,7 +68,7 @@ def warn_of_oscillations(calendar: Calendar, nodes: Array) -> None:
     widest[:] = np.divide(2 * diffusion, abs(drift))
     if (kink := _ringing(nodes, kinks, widest)) == kink:
         warn(
-            f"At the kink {form.space[0]} = {kink:g} the drift outweighs the diffusion (cell Péclet "
-            "number above 2), so the solution may oscillate. Refine the grid, or pass "
+            f"At the kink {form.space[0]} = {kink:g} the drift outweighs the diffusion (cell "
+            "Péclet number above 2), so the solution may oscillate. Refine the grid, or pass "
             'convection="mixed".'
         )

@@ -45,7 +45,7 @@ def _column(members: Members, item: Any, what: str) -> Any:
             with naming(place := members.place_of(row)):
                 column[row : row + 1] = _column(members.take([row]), item.entries[place or 0], what)
     elif isinstance(item, ByMember):
-        column = item.entries[members.places]
+        column = np.asarray(item.entries)[members.places]
     elif isinstance(item, float):
         column = np.array([item])
     else:

@@ -15,7 +15,7 @@ from parabolix.symbolic.members import Members
 
 
 def _holding(calendar: Calendar, bounds: Sequence[Array], point: Sequence[float]) -> Members:
-    """With each coordinate, and one standard deviation of it: upward unless that leaves the domain."""
+    """With each coordinate, and a standard deviation of it that stays in the domain."""
     form, dates, columns = calendar.form, calendar.dates(), {}
     bound, span = BoundProblem(form, calendar.members.values), dates.timeline.span
     for k, x in enumerate(form.space):

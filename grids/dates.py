@@ -187,8 +187,10 @@ def _candidates(form: Form, members: Members, spans: Array, save: Sequence[Any])
         for switch in unsolved:
             bound = (BoundProblem(form, members.values_of(k)) for k in range(members.count))
             roots = [
-                roots_on(partial(b.raw, switch, [0.0] * len(form.space)), np.linspace(*span, 4099))
-                for b, span in zip(bound, spans, strict=True)
+                roots_on(
+                    partial(b.raw, switch, [0.0] * len(form.space)), np.linspace(low, high, 4099)
+                )
+                for b, (low, high) in zip(bound, spans, strict=True)
             ]
             found.append(_Dated(padded(roots), role))
     if members.has_tables:

@@ -122,7 +122,7 @@ def _distinct(points: Array, bounds: Array) -> Array:
 
 
 def corner_jumps(calendar: Calendar, axis: int, bounds: Array, point: Sequence[float]) -> Array:
-    """Flags the Dirichlet ends where the data disagrees with the boundary value, as at a barrier."""
+    """Flags the Dirichlet ends whose value disagrees with the data, as at a barrier."""
     form, members, found = calendar.form, calendar.members, np.zeros(bounds.shape)
     bound, t = BoundProblem(form, members.values), members.column(calendar.starts)
     for side, end in enumerate(form.ends[axis]):

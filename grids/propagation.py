@@ -132,7 +132,8 @@ def beyond(machine: Machine, x: float, sign: float, deviations: float) -> float:
             if used < width:
                 time, spread = 0.0, math.sqrt(2 * diffusion * span) if diffusion > 0 else 0.0
                 if used + deviations * spread <= width:
-                    return position + sign * (scale * _OFFSETS[k] + used + deviations * spread)
+                    used += scale * _OFFSETS[k] + deviations * spread
+                    return position + sign * used
                 deviations -= (width - used) / spread
         position += sign * scale * _OFFSETS[_CELLS]
         scale = abs(position - x)

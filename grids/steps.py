@@ -69,15 +69,17 @@ class Plan(NamedTuple):
 def _offset(leg: np.void, given: Array, level: int) -> float:
     if leg["given"] >= 0:
         inner = 0 < level < leg["count"]
-        return given[leg["given"] + level - 1] if inner else leg["end"] if level else leg["start"]
+        end = leg["end"] if level else leg["start"]
+        return float(given[leg["given"] + level - 1] if inner else end)
     s, power = leg["low"] + leg["stride"] * level, leg["power"]
-    return leg["reach"] * (s if power == 1 else s * s if power == 2 else s**power)
+    return float(leg["reach"] * (s if power == 1 else s * s if power == 2 else s**power))
 
 
 @subroutine
 def substeps(leg: np.void, halved: int, final: int) -> int:
     """Their number, if the first steps are `halved` and the last is cut in `final` pieces."""
-    return leg["count"] + min(halved, leg["count"] - (final > 0)) + max(final - 1, 0)
+    count: int = leg["count"]
+    return count + min(halved, count - (final > 0)) + max(final - 1, 0)
 
 
 @subroutine

@@ -182,7 +182,7 @@ class Survey:
     def inner_kinks(self) -> Array:
         """Those of the first member."""
         (low, high), kinks = self.bounds[0], self.kinks[0]
-        return kinks[(low < kinks) & (kinks < high)]
+        return np.extract((low < kinks) & (kinks < high), kinks)
 
     def _as_specified(self, placement: Placement, spec: Uniform | Sinh) -> Placement:
         members, axes = self.calendar.members, placement.axes
@@ -238,7 +238,8 @@ class Survey:
         if (sign * end < sign * far).any():
             warn(
                 f"The grid cuts the infinite end of {self.name} at {end:g}, within three standard "
-                f"deviations of a kink or the region. Extend it to {sign * np.nanmax(sign * far):.4g}."
+                "deviations of a kink or the region. Extend it to "
+                f"{sign * np.nanmax(sign * far):.4g}."
             )
 
 

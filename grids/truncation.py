@@ -19,7 +19,7 @@ _TO_TRANSPARENT = 2.0
 @subroutine
 def wanted(axis: np.void, side: int) -> float:
     """An end of the region, which may reach beyond a transparent end of the domain; or NaN."""
-    x = axis["region"][side]
+    x: float = axis["region"][side]
     return min(max(x, axis["bounds"][0]), axis["bounds"][1]) if x == x else x
 
 
@@ -33,7 +33,7 @@ def cut(
     is_affine: bool,
     is_open: bool,
 ) -> bool:
-    """Fills in the cut of one end and what is trusted there. False if nothing tells where to cut."""
+    """Fills in the cut of one end and what is trusted there. False if nothing tells where."""
     axis["cut"][side] = axis["trusted"][side] = axis["bounds"][side]
     if abs(axis["bounds"][side]) < np.inf:
         return True

@@ -41,7 +41,7 @@ def _root(machine: Machine, tape: int, row: int, left: int, right: int, spare: i
         high, at_high = root, value
         if not abs(value) > tolerance:
             break
-    return high
+    return float(high)
 
 
 @generic

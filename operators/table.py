@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -86,8 +86,8 @@ def _numbers(given: object, name: str) -> Array:
         array = np.asarray(given)
         if array.dtype.kind not in "biufO":
             raise TypeError
-        array = np.ma.filled(given, np.nan) if np.ma.is_masked(given) else array
         array = np.array(array, dtype=float)
+        array[given.mask if isinstance(given, np.ma.MaskedArray) else False] = np.nan
     except (TypeError, ValueError):
         raise ProblemError(
             f"The {name} of a Table must be an array of real numbers; got {given!r}."
@@ -136,7 +136,7 @@ def _read_values(values: object, axes: Sequence[Array]) -> Array:
 
 def _read_kinds(kind: Kind | Sequence[Kind], count: int) -> tuple[Kind, ...]:
     several = isinstance(kind, tuple | list)
-    kinds = tuple(kind) if isinstance(kind, tuple | list) else (kind,) * count
+    kinds: tuple[Any, ...] = tuple(kind) if isinstance(kind, tuple | list) else (kind,) * count
     if len(kinds) != count:
         raise ProblemError(
             f"The kind of a Table must be one name, or one for each of its {count} arguments; got "
@@ -185,7 +185,7 @@ def sharp_knots(table: Table, axis: int) -> Array:
     if table._kinds[axis] != "step":
         changes[1:] = np.maximum(changes[1:], changes[:-1])
     largest = np.argsort(-changes, kind="stable")[:_MOST_SHARP]
-    return knots[np.sort(largest[changes[largest] > _SHARP_CHANGE * np.abs(lines).max()])]
+    return knots.take(np.sort(largest[changes[largest] > _SHARP_CHANGE * np.abs(lines).max()]))
 
 
 def pack_orders(orders: Sequence[int]) -> int:

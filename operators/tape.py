@@ -49,23 +49,23 @@ class Machine(NamedTuple):
 @subroutine
 def _function(operation: int, x: float, y: float) -> float:
     if operation == SQRT:
-        return np.sqrt(x)
+        return float(np.sqrt(x))
     if operation == ABS:
         return abs(x)
     if operation == FLOOR:
-        return np.floor(x)
+        return float(np.floor(x))
     if operation == POWER:
-        return x**y
+        return float(x**y)
     if operation == EXP:
-        return np.exp(x)
+        return float(np.exp(x))
     if operation == LOG:
-        return np.log(x)
+        return float(np.log(x))
     if operation == SIN:
-        return np.sin(x)
+        return float(np.sin(x))
     if operation == COS:
-        return np.cos(x)
+        return float(np.cos(x))
     if operation == TAN:
-        return np.tan(x)
+        return float(np.tan(x))
     if operation == ATAN:
         return math.atan(x)
     if operation == TANH:

@@ -291,7 +291,7 @@ def descendant(origin: Origin, arguments: dict[str, Any]) -> Problem:
 
 
 def _read_on_knots(expression: sp.Expr, t: sp.Symbol, span: sp.Expr) -> sp.Expr:
-    """Dates that differ by rounding are merged, which must not move one past its step in a table."""
+    """Merging dates that differ by rounding must not move one past its step in a table."""
 
     def earlier(call: FunctionCall) -> sp.Expr:
         return call.func(*(t - 2 * SAME_TIME * span if a == t else a for a in call.args))

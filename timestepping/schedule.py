@@ -39,7 +39,7 @@ def _fill(leg: np.void, given: Array, first: int, halved: int, final: int, block
 
 
 class Leg:
-    """The steps between two stops. If it is `rough`, the solution may be non-smooth at its start."""
+    """The steps between two stops. If it is `rough`, the solution may start non-smooth."""
 
     def __init__(self, record: np.void, given: Array) -> None:
         self._record, self._given = record, given

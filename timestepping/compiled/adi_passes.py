@@ -235,4 +235,4 @@ def run_passes_threaded(threads: int, items: int, first: int, code: Code) -> Non
     for item in range(first, first + items):
         if code.stopped[0] < 0:
             for share in prange(shares):
-                _share_of_pass(code, item, np.int64(share), shares)
+                _share_of_pass(code, item, int(np.int64(share)), shares)
