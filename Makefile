@@ -4,9 +4,13 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 FOLDERS := accuracy analysis api assembly assembly/transparent engine finance grids operators \
 	solvers solvers/petsc symbolic timestepping timestepping/compiled
+LOWEST := $(VENV)/lowest
+LOWEST_INSTALL := $(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python
+# Quick, and between them they lean on what differs most among versions.
+LOWEST_TESTS := finance_edges formulas fused_adi iterative_limits netcdf solution
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: demo test compatibility lint docs package petsc benchmarks
+.PHONY: demo test compatibility lowest lint docs package petsc benchmarks
 
 demo: $(VENV)/library
 	$(BIN)/python examples/demo.py
@@ -16,6 +20,12 @@ test: $(VENV)/tools
 
 compatibility: $(VENV)/tools
 	$(BIN)/python .ci/check_compatibility.py -n 2 --dist loadfile
+
+lowest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(LOWEST_INSTALL) --resolution lowest-direct --requirements pyproject.toml --extra plot --extra xarray
+	$(LOWEST_INSTALL) --reinstall-package parabolix . pytest pytest-xdist QuantLib
+	$(LOWEST)/bin/python -m pytest -n 2 --dist loadfile $(LOWEST_TESTS:%=tests/test_%.py)
 
 lint: $(VENV)/tools
 	$(BIN)/ruff check .
