@@ -10,7 +10,9 @@ from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
 from parabolix.operators.bordered import Bordered
 from parabolix.operators.compilation import Array, run
+from parabolix.operators.implicit import Implicit
 from parabolix.solvers import sweeps
+from parabolix.solvers.alternating import Alternating
 from parabolix.solvers.protocol import LinearSolver
 from parabolix.solvers.scipy_backend import SciPy
 
@@ -20,6 +22,8 @@ class Compiled:
     """What `backend="auto"` selects. A matrix that needs pivoting goes to LAPACK or SuperLU."""
 
     def prepare(self, matrix: Operator) -> LinearSolver:
+        if isinstance(matrix, Implicit):
+            return Alternating(matrix, self)
         if isinstance(matrix, Bordered):
             return _Condensed(matrix, self.prepare(matrix.condensed))
         if isinstance(matrix, Banded) and not matrix.cyclic:

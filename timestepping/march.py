@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,12 @@ from parabolix.timestepping.scheme import Scheme, check_damping
 from parabolix.timestepping.stability import check_growth
 from parabolix.timestepping.tangents import TangentWorkspace
 from parabolix.timestepping.theta import Theta
+from parabolix.timestepping.unsplit import (
+    Unsplit,
+    UnsplitWorkspace,
+    has_stalled,
+    outlasts_its_modes,
+)
 from parabolix.timestepping.workspace import Workspace
 
 # A moving exercise boundary excites high frequencies at every step, and Crank–Nicolson keeps
@@ -70,6 +76,12 @@ def _checked(system: System, scheme: Any, method: Any) -> tuple[Scheme, Obstacle
     return scheme, method
 
 
+class _Observers(NamedTuple):
+    at_stop: Callable[[float, Array], None] | None
+    at_step: Callable[[Step, Array], None] | None
+    after_block: Callable[[Block], None] | None
+
+
 def march(
     system: System,
     legs: Sequence[Leg],
@@ -85,11 +97,32 @@ def march(
     """The state at the end: one row for the solution, and one for each tangent.
 
     `at_stop` sees that at each stop, before the date's events; `at_step` sees the solution.
+    Where the default ADI march turns out to have stalled, it is taken again without splitting.
     """
+    observers = _Observers(at_stop, at_step, after_block)
+    # With `at_step` the system may be one block of a grid, which cannot decide for the others.
+    may_unsplit = scheme is method is at_step is None and len(system.shape) > 1 and bool(legs)
+    if may_unsplit and outlasts_its_modes(system):
+        scheme, may_unsplit = Unsplit(), False
     scheme, method = _checked(system, scheme, method)
+    work = (UnsplitWorkspace if isinstance(scheme, Unsplit) else Workspace)(system, backend, method)
+    state = _march(work, legs, scheme, tangents, observers)
+    if may_unsplit and has_stalled(system, legs, state[0], work.multiplier):
+        work = UnsplitWorkspace(system, backend, Exact())
+        state = _march(work, legs, Unsplit(), tangents, observers)
+    return state, work.statistics
+
+
+def _march(
+    work: Workspace,
+    legs: Sequence[Leg],
+    scheme: Scheme,
+    tangents: Sequence[Tangent],
+    observers: _Observers,
+) -> Array:
+    system, (at_stop, at_step, after_block) = work.system, observers
     scheme.check(system, legs)
     check_growth(system, legs)
-    work = Workspace(system, backend, method)
     followers = [TangentWorkspace(work, tangent) for tangent in tangents]
     compiled: fused.FusedMarch | fused_adi.FusedADI | None = None
     if at_step is None and isinstance(scheme, Theta) and fused.fits(work, scheme):
@@ -126,7 +159,7 @@ def march(
         work.close()
         if system.means:
             system.means.leave()
-    return state, work.statistics
+    return state
 
 
 def _step_through(

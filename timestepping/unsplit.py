@@ -1,0 +1,110 @@
+"""The default in several dimensions where ADI would stall, and how to tell that it would.
+
+ADI divides a mode's rate of change by Π(1 + θ·z_k), with z_k the step times its decay rate along
+axis k, where the equation asks for 1 + θ·Σ z_k. So a mode that is fast along two axes hardly moves.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from parabolix.operators.banded import Banded
+from parabolix.operators.base import Operator
+from parabolix.operators.compilation import Array
+from parabolix.operators.implicit import Implicit
+from parabolix.operators.system import Part, System
+from parabolix.solvers.alternating import slowest_rates
+from parabolix.solvers.compiled import Compiled
+from parabolix.solvers.obstacle import Exact
+from parabolix.timestepping.schedule import Leg, Step
+from parabolix.timestepping.scheme import Scheme
+from parabolix.timestepping.stability import largest_step
+from parabolix.timestepping.workspace import Workspace
+
+_LONG_SPAN = 30.0
+"""After so many decay times the data is forgotten down to rounding."""
+_STALLED = 1e-3
+"""The share of the solution's range that may be left in modes which ADI cannot move."""
+_STALLED_UNDER_OBSTACLE = 1e-2
+"""The moving edge of the contact region keeps such modes alive, whatever the scheme."""
+_ROUNDING = 1e-12
+_MIDDLE = 2 - math.sqrt(2)
+"""Where the first stage ends, so that both solve with one matrix."""
+
+
+@dataclass(frozen=True)
+class Unsplit(Scheme):
+    """The trapezoidal rule and then BDF2, on the whole system. Second order and L-stable."""
+
+    solves_for_level = True
+
+    def step(self, work: Workspace, step: Step, u: Array) -> Array:
+        scale, middle = _MIDDLE * step.size / 2, step.start + _MIDDLE * (step.end - step.start)
+        rhs = work.rate(step.start, u, out=u.copy(), scale=scale, keep=1.0)
+        stage = work.solve_for_level(middle, scale, work.forcing(middle, out=rhs, scale=scale), u)
+        rhs = u + (stage - u) / (_MIDDLE * (2 - _MIDDLE))
+        work.forcing(step.end, out=rhs, scale=scale)
+        return work.solve_for_level(step.end, scale, rhs, stage)
+
+
+class UnsplitWorkspace(Workspace):
+    """It hands the backend the matrix in parts, which the default one solves without assembly."""
+
+    def _matrix(self, parts: Sequence[Part], t: float, scale: float) -> Operator:
+        operators = [part.operator(t) for part in parts]
+        axes = [each for each in operators if isinstance(each, Banded)]
+        return Implicit(axes, [each for each in operators if each not in axes], scale)
+
+
+def outlasts_its_modes(system: System) -> bool:
+    """Whether even the slowest mode along each of two axes dies out long before the end.
+
+    It asks the equation alone, so that all grids and steps for one problem take one scheme.
+    """
+    timeline, fast = system.timeline, 0
+    for part in system.parts.values():
+        axis = part.operator(timeline.just_after(timeline.start)) if part.kind == "axis" else None
+        if isinstance(axis, Banded):
+            _, lines, n, across = axis.packed.shape
+            central = axis.packed[:, lines // 2, None, :, across // 2, None]
+            reaction = float(central[:, 0, n // 2].sum())
+            fast += (
+                n > 2 and (slowest_rates(central).item() - reaction) * timeline.span > _LONG_SPAN
+            )
+    return fast > 1
+
+
+def has_stalled(system: System, legs: Sequence[Leg], u: Array, multiplier: Array | None) -> bool:
+    """Whether the end of an ADI march is far from equilibrium in modes that its steps cannot move.
+
+    This finds what is fast only in places or on a small scale, as a narrow bump is.
+    """
+    work, timeline = Workspace(system, Compiled(), Exact()), system.timeline
+    work.multiplier = multiplier
+    steps = sum(leg.count for leg in legs)
+    # In a step a stiff mode moves by about 1 / z of its way in two dimensions, and 1 / z² in more.
+    fast = largest_step(legs) / (steps if len(work.axes) == 2 else math.sqrt(steps))
+    low, high, t = u.min(), u.max(), timeline.just_before(timeline.end)
+    # Any solution moves by about its range over the span, and that is no sign of a stall.
+    share = max(_STALLED_UNDER_OBSTACLE if system.floor else _STALLED, 2 * fast / timeline.span)
+    allowed = share * (high - low) + _ROUNDING * max(high, -low, np.abs(system.initial).max())
+    change = work.rate(t, u, scale=fast)
+    if np.abs(change).max() <= allowed:
+        return False
+
+    def slow_along(axis: Part, vector: Array) -> Array:
+        return work.solve(t, fast, vector.copy(), vector, (axis,))
+
+    for pair in combinations(work.axes, 2):
+        stiff = change
+        for axis in pair:
+            stiff = stiff - slow_along(axis, stiff)
+        # Each solve bounds the distance from equilibrium, which is the rate over Σ z_k.
+        if all(np.abs(slow_along(axis, stiff)).max() > allowed for axis in pair):
+            return True
+    return False
