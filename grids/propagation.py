@@ -133,7 +133,7 @@ def beyond(machine: Machine, x: float, sign: float, deviations: float) -> float:
                 time, spread = 0.0, math.sqrt(2 * diffusion * span) if diffusion > 0 else 0.0
                 if used + deviations * spread <= width:
                     used += scale * _OFFSETS[k] + deviations * spread
-                    return position + sign * used
+                    return float(position + sign * used)
                 deviations -= (width - used) / spread
         position += sign * scale * _OFFSETS[_CELLS]
         scale = abs(position - x)
