@@ -12,7 +12,7 @@ from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
 from parabolix.engine.run import Run
 from parabolix.grids.dates import Calendar
-from parabolix.operators.compilation import Array, kernel, subroutine
+from parabolix.operators.compilation import Array, routine, subroutine
 from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.members import Rows
 
@@ -30,7 +30,7 @@ def _index_at(nodes: Array, x: float) -> float:
     return float(above - (nodes[above] - x) / (nodes[above] - nodes[above - 1]))
 
 
-@kernel
+@routine
 def _count_probes(nodes: Array, regions: Array, most: int, ends: Array) -> int:
     """Fills in the region's two indices and the number of points, and gives the largest such."""
     largest = 1
@@ -41,7 +41,7 @@ def _count_probes(nodes: Array, regions: Array, most: int, ends: Array) -> int:
     return largest
 
 
-@kernel
+@routine
 def _probe(
     nodes: Array, regions: Array, trusted: Array, cell: int, ends: Array, points: Array
 ) -> None:

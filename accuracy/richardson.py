@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, kernel, subroutine
+from parabolix.operators.compilation import Array, routine, subroutine
 
 _ROUNDING = 1e-14
 
@@ -62,7 +62,7 @@ def _assess(
     return (newer, change) if change < error else (gain, error)
 
 
-@kernel
+@routine
 def _assess_each(spacings: Array, samples: Array, emphasis: Array, out: Array) -> None:
     for k in range(samples.shape[1]):
         own, scale, last, previous, finite = samples[:, k], 0.0, 0.0, 0.0, 0.0

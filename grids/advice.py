@@ -7,7 +7,7 @@ import sympy as sp
 
 from parabolix.errors import warn
 from parabolix.grids.dates import Calendar
-from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.compilation import Array, routine
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.kinks import kinks_at_rest
 
@@ -42,7 +42,7 @@ def warn_of_jumping_diffusion(calendar: Calendar, ends: Array) -> None:
             )
 
 
-@kernel
+@routine
 def _ringing(nodes: Array, kinks: Array, widest: Array) -> float:
     """A kink whose cell is wider than allowed, or NaN."""
     for row in range(len(nodes)):

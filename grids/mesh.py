@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.compilation import Array, routine
 from parabolix.symbolic.members import Rows
 
 
@@ -19,7 +19,7 @@ class Line:
     trusted: tuple[float, float]
 
 
-@kernel
+@routine
 def _widen(nodes: Array, before: int, out: Array) -> None:
     n = nodes.shape[1]
     for row in range(len(nodes)):

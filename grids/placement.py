@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from parabolix.grids.mesh import Mesh
 from parabolix.grids.specifications import check_sorted
-from parabolix.operators.compilation import Array, kernel, subroutine
+from parabolix.operators.compilation import Array, routine, subroutine
 from parabolix.operators.threads import share
 from parabolix.symbolic.members import Members, Rows, naming
 
@@ -149,7 +149,7 @@ def _pin(
     return n + 1
 
 
-@kernel
+@routine
 def _place(
     placement: Placement, refinement: int, first: int, last: int, knots: Array, out: Array
 ) -> tuple[int, int]:

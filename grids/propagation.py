@@ -14,7 +14,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from parabolix.grids.dates import Calendar
-from parabolix.operators.compilation import Array, Integers, kernel, subroutine
+from parabolix.operators.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.tape import OUTPUTS, TIME, Machine, evaluate, set_parameters
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.line_tapes import split_time
@@ -140,7 +140,7 @@ def beyond(machine: Machine, x: float, sign: float, deviations: float) -> float:
     return x + sign * limit
 
 
-@kernel
+@routine
 def _beyond_each(
     machine: Machine,
     numbers: Array,

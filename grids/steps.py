@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from parabolix.errors import ProblemError, whole_number
 from parabolix.grids.dates import Calendar
-from parabolix.operators.compilation import Array, Integers, kernel, subroutine
+from parabolix.operators.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.system import SAME_TIME
 from parabolix.symbolic.members import Rows
 
@@ -106,7 +106,7 @@ def substep(
     return start, end, abs(step), pieces
 
 
-@kernel
+@routine
 def _share(
     stops: NDArray[np.void],
     counts: Integers,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from parabolix.operators.compilation import Array, Integers, kernel
+from parabolix.operators.compilation import Array, Integers, routine
 from parabolix.operators.system import SAME_TIME
 
 STOP = np.dtype(
@@ -25,7 +25,7 @@ HOLDS, OPENS, FIRST_ACTION = 1, 2, 3
 BACKWARD_SPAN, BACKWARD_WINDOW = -1, -2
 
 
-@kernel
+@routine
 def merge(
     spans: Array,
     direction: int,

@@ -21,7 +21,7 @@ from parabolix.grids.placement import AXIS, Placement, integral
 from parabolix.grids.size_limit import check_grid
 from parabolix.grids.specifications import Sinh, Uniform, given_nodes
 from parabolix.grids.truncation import DEVIATIONS, cut
-from parabolix.operators.compilation import Array, Integers, kernel
+from parabolix.operators.compilation import Array, Integers, routine
 from parabolix.operators.tape import Machine
 from parabolix.operators.threads import share
 from parabolix.symbolic.bound import BoundProblem
@@ -55,7 +55,7 @@ def _traits(form: Form, axis: int) -> _Traits:
     )
 
 
-@kernel
+@routine
 def _survey(
     machine: Machine,
     parameters: Array,

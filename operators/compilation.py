@@ -15,6 +15,7 @@ from numba.np.ufunc import parallel as numba_pool
 from numpy.typing import NDArray
 
 from parabolix.operators.kernel_cache import KernelCache
+from parabolix.operators.pipelines import RoutineCompiler, SubroutineCompiler
 
 Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -33,8 +34,9 @@ _FORKED_WITHOUT_EXEC = 0x40
 def _compile(function: F, **options: object) -> F:
     # Only fused multiply-add: the other fast-math flags assume that NaN never occurs.
     options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options["no_cfunc_wrapper"] = True
     dispatcher = numba.njit(**options)(function)
-    if not JIT_DISABLED:
+    if not JIT_DISABLED and options.get("pipeline_class") is not SubroutineCompiler:
         dispatcher._cache = KernelCache(cast(FunctionType, function))
     return cast(F, dispatcher)
 
@@ -43,12 +45,19 @@ def kernel(function: F) -> F:
     return _compile(function)
 
 
-def subroutine(function: F) -> F:
-    """A kernel that only kernels call, and that allocates nothing.
+def routine(function: F) -> F:
+    """A kernel that allocates nothing and returns no array.
 
-    Without wrappers and reference counts it compiles faster, and slicing in it is free.
+    Without reference counts it compiles faster, and slicing in it is free.
     """
-    compiled: Any = _compile(function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+    return _compile(function, _nrt=False, pipeline_class=RoutineCompiler)
+
+
+def subroutine(function: F) -> F:
+    """A `routine` that only kernels call. It is compiled and cached as a part of them."""
+    compiled: Any = _compile(
+        function, _nrt=False, no_cpython_wrapper=True, pipeline_class=SubroutineCompiler
+    )
     if template := getattr(compiled, "get_call_template", None):
         # Numba would compile it once more for each constant that it is called with.
         compiled.get_call_template = lambda given, named: template(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, Integers, inlined, kernel, subroutine
+from parabolix.operators.compilation import Array, Integers, inlined, kernel, routine, subroutine
 from parabolix.operators.table import cell_of
 
 
@@ -91,7 +91,7 @@ def _smooth_stretch(kinks: Array, nodes: Array, x: float, width: int) -> tuple[i
     return first, min(nodes.size, max(last, first + width))
 
 
-@kernel
+@routine
 def along_lines(
     nodes: Array,
     values: Array,

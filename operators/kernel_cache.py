@@ -20,7 +20,7 @@ import numpy as np
 from numba.core import caching, types
 
 _PACKAGE = __name__.partition(".")[0]
-_DECORATOR = re.compile(rb"\n *@(?:\w+\.)?(?:kernel|subroutine|generic|inlined|threaded_kernel)\b")
+_DECORATOR = re.compile(rb"\n *@(?:\w+\.)?(?:\w*kernel|\w*routine|generic|inlined)\b")
 _NUMBA_EXTENSIONS = (b"numba.extending", b"numba.core", b"numba import extending", b"numba.njit")
 _IMPORT = re.compile(
     rf"^ *(?:from ({_PACKAGE}[\w.]*) import (\([^)]*\)|.*)|import {_PACKAGE}\b|from \.)".encode(),

@@ -18,7 +18,7 @@ from numba import types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from parabolix.operators.compilation import JIT_DISABLED, Array, kernel, subroutine
+from parabolix.operators.compilation import JIT_DISABLED, Array, routine, subroutine
 from parabolix.operators.vectors import MASK, VECTOR, WIDTH, spread
 
 Lanes = Any
@@ -27,14 +27,14 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def generic(function: F) -> F:
-    """A `subroutine` to kernels, which may give it vectors, and a `kernel` to Python."""
+    """A `subroutine` to kernels, which may give it vectors, and a `routine` to Python."""
     if JIT_DISABLED:
         return function
     inner: Any = subroutine(function)
     # Under a name of its own, so that the two do not share a cache file.
     copy = FunctionType(function.__code__, function.__globals__)
     copy.__qualname__ += "_from_python"
-    both: Any = update_wrapper(partial(kernel(copy)), function)
+    both: Any = update_wrapper(partial(routine(copy)), function)
     both._numba_type_, both.subroutine, both.py_func = inner._numba_type_, inner, function
     return cast(F, both)
 

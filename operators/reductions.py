@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.compilation import Array, routine
 
 
-@kernel
+@routine
 def _extremes(values: Array) -> tuple[float, float]:
     low, high = np.inf, -np.inf
     for value in values:

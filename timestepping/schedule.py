@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from parabolix.errors import ProblemError
 from parabolix.grids.steps import Plan, substep
-from parabolix.operators.compilation import Array, kernel
+from parabolix.operators.compilation import Array, routine
 from parabolix.operators.system import SAME_TIME, Timeline
 
 
@@ -30,7 +30,7 @@ class Block(NamedTuple):
     damped: NDArray[np.bool_]
 
 
-@kernel
+@routine
 def _fill(leg: np.void, given: Array, first: int, halved: int, final: int, block: Block) -> None:
     times, sizes, damped = block
     for k in range(sizes.size):

@@ -27,7 +27,7 @@ from parabolix.assembly.line_layout import (
 )
 from parabolix.assembly.line_rows import assemble, beyond, choose_stencils, eliminate, misfits
 from parabolix.operators.callback import call_python
-from parabolix.operators.compilation import Array, Integers, kernel, subroutine
+from parabolix.operators.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.lanes import Lanes, any_lane, as_lanes, select
 from parabolix.operators.tape import Machine
 from parabolix.solvers import complementarity, twisted
@@ -115,7 +115,7 @@ def _solve_alone(
         u[i] = single[5, i]
 
 
-@kernel
+@routine
 def march(
     machine: Machine,
     equations: Equations,
