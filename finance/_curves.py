@@ -39,11 +39,17 @@ class Curve(Record):
 
 
 def varying(rule: Rule, *variables: sp.Symbol) -> Check:
-    """Accepts numbers, a `Curve`, or a function or SymPy expression of the variables."""
+    """Accepts numbers, a `Curve`, or a `Table`, function or SymPy expression of the variables."""
 
     def check(name: str, given: Any) -> Any:
         if isinstance(given, Curve):
             rule(name, given.values)
+            return given
+        if isinstance(given, pb.Table):
+            rule(f"{name}.values", given.values)
+            if given.values.ndim != len(variables):
+                wanted = ", ".join(map(str, variables))
+                raise pb.ProblemError(f"As a Table, {name} must have knots for ({wanted}).")
             return given
         if isinstance(given, sp.Expr) and given.free_symbols:
             known = {variable.name: variable for variable in variables}
@@ -92,7 +98,9 @@ def in_symbols(term: Any, name: str, *variables: sp.Symbol) -> sp.Expr:
     """A term of a template as an expression."""
     if term == sp.Symbol(name):
         return term
-    if isinstance(term, Curve):
+    if isinstance(term, Curve) and callable(term.values):
+        term = term.values(t)
+    elif isinstance(term, Curve):
         pieces = [(value, t < time) for time, value in zip(term.times, term.values, strict=True)]
         term = sp.Piecewise(*pieces[:-1], (term.values[-1], True))
     elif not isinstance(term, sp.Expr):
@@ -106,14 +114,25 @@ def _as_function(expression: sp.Expr) -> Callable[..., Any]:
     return function
 
 
+def _integral_of_table(table: pb.Table, end: Numbers) -> Numbers:
+    """Two Gauss points are exact between knots."""
+    edges = np.union1d(np.append(0.0, np.maximum(table.knots, 0.0)), end)
+    middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+    means = sum(table(middles + sign * widths / 12**0.5) for sign in (-1, 1)) / 2
+    return np.append(0.0, np.cumsum(widths * means))[edges.searchsorted(end)]
+
+
 def integral(term: Any, end: Numbers) -> Numbers:
     """The integral of a rate from time 0 to `end`."""
     if is_constant(term):
         return term * end
     if isinstance(term, Curve):
-        starts = np.array([0.0, *term.times[:-1]])
-        spans = np.clip(np.subtract.outer(end, starts), 0.0, np.diff(starts, append=np.inf))
-        return spans @ term.values
+        starts, values = np.array([0.0, *term.times[:-1]]), np.array(term.values)
+        totals = np.append(0.0, np.cumsum(values[:-1] * (starts[1:] - starts[:-1])))
+        k = np.maximum(starts.searchsorted(end) - 1, 0)
+        return totals[k] + values[k] * (end - starts[k])
+    if isinstance(term, pb.Table):
+        return _integral_of_table(term, end)
     from scipy.integrate import quad
 
     function = _as_function(term) if isinstance(term, sp.Expr) else term

@@ -24,6 +24,7 @@ from parabolix.finance._numbers import (
     taken,
 )
 from parabolix.finance._quote import Part, Quote, Source, rank
+from parabolix.finance._schedules import dividend_groups, dividends_due
 from parabolix.finance._solved import solved
 from parabolix.finance._statement import Reading, Statement, state, wants_moving_frame
 from parabolix.finance._support import check_pair
@@ -69,7 +70,7 @@ def price(
 
     def method(terms: Contract, market: Model, members: Any) -> Source:
         own = {key: taken(share, shape, members) for key, share in shares.items()}
-        return solved(*_state(terms, market), own, options)
+        return solved(*_state(terms, market, as_tables=True), own, options)
 
     return quote(contract, model, shape, method)
 
@@ -86,12 +87,12 @@ def problem(contract: Contract, model: Model) -> Statement:
     everyone = np.arange(math.prod(shape))
     require(everyone.size > 0, "The arrays are empty, so there is no Problem to state")
     contract, model = taken(contract, shape, everyone), taken(model, shape, everyone)
-    if np.ptp(_dividends_due(contract, model)):
+    if np.ptp(dividends_due(contract.expiry, model)):
         raise pb.ProblemError(
             "The expiries lie on both sides of a dividend, so they have no Problem in common. Ask "
             "for each group of expiries apart."
         )
-    return _state(contract, model)[0]
+    return _state(contract, model, as_tables=False)[0]
 
 
 def quote(contract: Contract, model: Model, shape: tuple[int, ...], method: Method) -> Quote:
@@ -111,7 +112,7 @@ def _parts(
 ) -> Iterator[Part]:
     """Sorts the members of a batch into groups that one `Problem`, or one limit, serves."""
     barrier = contract.barrier
-    kinds = 2 * _dividends_due(contract, model) + wants_moving_frame(contract, model)
+    kinds = 2 * dividend_groups(contract.expiry, model) + wants_moving_frame(contract, model)
     kinds = np.where((contract.expiry == 0) | model._is_certain(), _CERTAIN, kinds)
     if barrier and (not barrier.times or barrier.times[0] == 0):
         spot = model._assets()[0].spot
@@ -132,14 +133,12 @@ def _parts(
         yield Part(members, source)
 
 
-def _dividends_due(contract: Contract, model: Model) -> Numbers:
-    return sum(dividend.time <= contract.expiry for dividend in model.dividends)
-
-
-def _state(contract: Contract, model: Model) -> tuple[Statement, Reading]:
+def _state(contract: Contract, model: Model, *, as_tables: bool) -> tuple[Statement, Reading]:
     if isinstance(contract.on, Average):
         assert isinstance(model, BlackScholes)
         return state_average(contract, model)
     if model.dividends:
-        model = changed(model, dividends=model.dividends[: np.min(_dividends_due(contract, model))])
-    return state(contract, model, bool(np.any(wants_moving_frame(contract, model))))
+        due = dividends_due(np.max(contract.expiry), model)
+        model = changed(model, dividends=model.dividends[:due])
+    moving = bool(np.any(wants_moving_frame(contract, model)))
+    return state(contract, model, moving, as_tables=as_tables)

@@ -13,14 +13,22 @@ from parabolix.finance._numbers import Numbers
 from parabolix.finance._statement import Reading, Statement
 
 _ROUNDS = 10
+_BY_TANGENTS = {"vega": (0,), "rho": ()}
+
+
+def _rows_of(columns: Mapping[Any, Any], rows: Any) -> dict[Any, Any]:
+    return {key: x[rows] if isinstance(x, np.ndarray) else x for key, x in columns.items()}
 
 
 class Solved:
     """Members that differ only in the spot share one solve; any others are solved as a batch."""
 
-    def __init__(
-        self, statement: Statement, reading: Reading, tol: Numbers, **options: Any
-    ) -> None:
+    def __init__(self, statement: Statement, reading: Reading, solution: Any, tol: Numbers) -> None:
+        self._statement, self._reading, self.solution, self.tol = statement, reading, solution, tol
+        self._derivatives: dict[tuple[Any, ...], Any] = {(): solution}
+
+    @classmethod
+    def within(cls, statement: Statement, reading: Reading, tol: Numbers, **options: Any) -> Solved:
         problem, parameters, point = statement
         arrays = [value for value in parameters.values() if isinstance(value, np.ndarray)]
         if arrays:
@@ -29,10 +37,18 @@ class Solved:
             x: (at, at) if arrays or isinstance(at, float) else (at.min(), at.max())
             for x, at in point.items()
         }
-        self.tol = tol if arrays or isinstance(tol, float) else np.min(tol)
-        self.solution: Any = pb.solve(problem, parameters, region=region, tol=self.tol, **options)
-        self._point, self._reading, self._is_batch = list(point.values()), reading, bool(arrays)
-        self._derivatives: dict[tuple[Any, ...], Any] = {(): self.solution}
+        tol = tol if arrays or isinstance(tol, float) else np.min(tol)
+        solution = pb.solve(problem, parameters, region=region, tol=tol, **options)
+        return cls(Statement(problem, parameters, point), reading, solution, tol)
+
+    def again(self, rows: Any, **changes: Numbers) -> Solved:
+        """Some of the members, on the same grids, with these parameters changed and expected."""
+        problem, parameters, point = self._statement
+        parameters, point = _rows_of(parameters, rows) | changes, _rows_of(point, rows)
+        point = {x: np.broadcast_to(at, rows.shape) for x, at in point.items()}
+        grid = self.solution[rows] if isinstance(self.solution, pb.Batch) else self.solution
+        solution = pb.solve(problem, parameters, grid=grid, sensitivities=list(changes))
+        return Solved(Statement(problem, parameters, point), self._reading, solution, self.tol)
 
     def _terms(self, quantity: str, assets: tuple[int, ...]) -> Iterator[tuple[Numbers, Any]]:
         for weight, symbols in self._reading(quantity, assets):
@@ -41,9 +57,17 @@ class Solved:
             yield weight, self._derivatives[symbols]
 
     def read(self, quantity: str, assets: tuple[int, ...]) -> Numbers:
+        if quantity in _BY_TANGENTS and len(self._statement.point) == 1:
+            # On a line, who wants one gets the other from the same march, at half its cost.
+            for each in _BY_TANGENTS.items():
+                list(self._terms(*each))
+        return self.read_alone(quantity, assets)
+
+    def read_alone(self, quantity: str, assets: tuple[int, ...]) -> Numbers:
+        point = self._statement.point.values()
         return sum(
-            weight * (derivative.each if self._is_batch else derivative)(*self._point)
-            for weight, derivative in self._terms(quantity, assets)
+            weight * (term.each if isinstance(term, pb.Batch) else term)(*point)
+            for weight, term in self._terms(quantity, assets)
         )
 
     def error(self, quantity: str, assets: tuple[int, ...]) -> Numbers:
@@ -61,7 +85,7 @@ def solved(
     tol = greeks.pop(("value", ()))
     needed = {symbol for key in greeks for _, symbols in reading(*key) for symbol in symbols}
     tangents = [symbol for symbol in statement.problem.parameters if symbol in needed]
-    attempt = partial(Solved, statement, reading, sensitivities=tangents, **options)
+    attempt = partial(Solved.within, statement, reading, sensitivities=tangents, **options)
     result, rounds = attempt(tol=tol), 0
     while greeks:
         excesses = np.broadcast_arrays(*(result.error(*key) / greeks[key] for key in greeks))

@@ -14,6 +14,7 @@ from parabolix.finance._contracts import American, Barrier, Contract, KnockIn
 from parabolix.finance._curves import S, in_symbols, integral, is_constant, shift_of, t
 from parabolix.finance._models import Diffusion, Heston, Jumps, Model, v
 from parabolix.finance._numbers import Numbers, changed, template
+from parabolix.finance._schedules import with_tables
 
 Terms = list[tuple[Numbers, tuple[Any, ...]]]
 """A sum of weights times derivatives of the solution, each given by the arguments of `diff`."""
@@ -45,13 +46,18 @@ def wants_moving_frame(contract: Contract, model: Model) -> Any:
     return sum(abs(carry) > spread for carry in carries(contract, model)) > 0
 
 
-def state(contract: Contract, model: Model, moving: bool) -> tuple[Statement, Reading]:
-    """For a `KnockIn`, this states what the plain option is worth more than the contract."""
+def state(
+    contract: Contract, model: Model, moving: bool, *, as_tables: bool
+) -> tuple[Statement, Reading]:
+    """For a `KnockIn`, this states what the plain option is worth more than the contract.
+
+    Curves and dates are tables, or else each of their entries is a parameter.
+    """
     values: dict[str, Any] = {}
     if isinstance(contract.exercise, American) and not np.any(contract.exercise.start):
-        # Without a window, the members of a batch can march side by side.
         contract = changed(contract, exercise=changed(contract.exercise, start=None))
-    problem = _problem(template(contract, values), template(model, values), moving)
+    records = with_tables((contract, model)) if as_tables else (contract, model)
+    problem = _problem(*(template(record, values) for record in records), moving)
     growth = [0.0] * len(model._assets())
     if moving:
         growth = [carry / np.maximum(contract.expiry, 1e-300) for carry in carries(contract, model)]
@@ -66,7 +72,7 @@ def parameters_of(problem: pb.Problem, values: dict[str, Any]) -> dict[str, Any]
     parameters = {name: 0.0 if name.endswith("_shift") else values[name] for name in names}
     for name, value in values.items():
         if callable(value):
-            is_volatility = name.startswith("volatility")
+            is_volatility = name.startswith("volatility") and not isinstance(value, pb.Table)
             parameters[name] = partial(_checked_volatility, value) if is_volatility else value
     return parameters
 
@@ -138,7 +144,11 @@ def _problem(contract: Contract, model: Model, moving: bool) -> pb.Problem:
         watched = sp.Piecewise((rebate, barrier._touched(S)), (V, True))
         events.append(pb.Event(barrier.times, watched))
     for dividend in reversed(model.dividends):
-        after = S * (1 - dividend.fraction) - dividend.amount * S / spots[0]
+        fraction, amount = (
+            each if isinstance(each, sp.Symbol) else each(t)
+            for each in (dividend.fraction, dividend.amount)
+        )
+        after = S * (1 - fraction) - amount * S / spots[0]
         dropped = V.subs(S, sp.Max(after, 0))
         if walls and walls.lower:
             dropped = sp.Piecewise((rebate, after <= walls.lower), (V.subs(S, after), True))

@@ -50,9 +50,9 @@ class NumericalFunction:
             arrays = list(np.broadcast_arrays(*arrays))
         flat = [array.ravel() for array in arrays]
         try:
-            if self._is_elementwise is None and flat[0].size > 2:
+            if self._is_elementwise is None and flat[0].size:
                 self._is_elementwise = self._takes_arrays(flat)
-            if self._is_elementwise and flat[0].size > 2:
+            if self._is_elementwise:
                 result = np.asarray(self.function(*flat), dtype=float)
             else:
                 result = np.array([self._scalar(point) for point in zip(*flat, strict=True)])

@@ -52,7 +52,7 @@ def member(values, i):
         (american(sp.Max(20 - sp.Abs(S - K), 0)), {}, True),
         (option(CALL, (H, sp.oo), REBATE), {H: RANDOM.uniform(60, 90, 37)}, True),
         (option(PUT, (50, 300), (pb.Neumann(-1), pb.Dirichlet(0)), obstacle=PUT), {}, True),
-        (option(PUT, events=[pb.Event(T / 2, V.subs(S, 0.9 * S))]), {}, False),
+        (option(PUT, events=[pb.Event(T / 2, V.subs(S, 0.9 * S))]), {}, True),
         (option(CALL, (50, 200), (pb.Transparent(),) * 2), {}, False),
     ],
 )
@@ -60,7 +60,7 @@ def test_each_member_equals_its_own_solve(problem, more, stacked):
     values, spots, options = MANY | more, np.array([95.0, 104.0]), {"grid": 90, "steps": 24}
     batch = pb.solve(problem, values, **options)
     alone = [pb.solve(problem, member(values, i), **options) for i in range(37)]
-    assert sum(sheet.members.size for sheet in batch._sheets) == 37 * stacked
+    assert (len(batch._pieces) == 1) == stacked
     assert batch(spots) == pytest.approx(np.array([a(spots) for a in alone]), abs=1e-10)
     assert batch.values == pytest.approx(np.array([a.values for a in alone]), rel=1e-9, abs=1e-10)
     assert (batch.nodes[0] == [a.nodes[0] for a in alone]).all()
@@ -76,7 +76,7 @@ def test_forward_problem_with_a_source_and_an_outflow_end():
         ends=(None, pb.Robin(a, 1, t)),
     )
     batch = pb.solve(problem, {a: [0.5, 1, 2]}, grid=30, steps=10)
-    assert batch._sheets
+    assert len(batch._pieces) == 1
     assert batch(0.3) == pytest.approx(
         [pb.solve(problem, {a: v}, grid=30, steps=10)(0.3) for v in (0.5, 1, 2)], abs=1e-12
     )

@@ -341,7 +341,7 @@ def test_bad_input(action, message):
         (fin.Put(100, 1, on=fin.Maximum()), market()),
         (fin.Put(100, 1, on=fin.Maximum(), barrier=OUT), pair()),
         (fin.Put(100, 1, on=fin.Basket([1, 1, 1])), pair()),
-        (fin.Put(100, 1, on=fin.Minimum()), pair([100] * 3, [0.2] * 3)),
+        (fin.Put(100, 1, on=fin.Minimum()), pair([100] * 4, [0.2] * 4)),
         (fin.Put(100, 1), pair()),
         (fin.Put(100, 1, barrier=OUT), kou(volatility=0)),
     ],

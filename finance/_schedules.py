@@ -1,0 +1,66 @@
+"""Curves and dates as tables, so that their length adds no algebra."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+import parabolix as pb
+from parabolix.finance._contracts import Barrier, Bermudan
+from parabolix.finance._curves import Curve
+from parabolix.finance._models import Dividend, Model
+from parabolix.finance._numbers import Numbers, Record, changed
+
+_SAME_DATE = 4e-12
+"""The solver merges dates that are closer than this share of the span, or a little less."""
+
+
+def with_tables(item: Any) -> Any:
+    """A contract or a model, only fit for `template`, with a `Table` for each list of numbers."""
+    if isinstance(item, Curve):
+        return changed(item, times=None, values=pb.Table(item.times, item.values, "step"))
+    if isinstance(item, Bermudan | Barrier) and item.times:
+        return changed(item, times=pb.Table(item.times, np.zeros(len(item.times)), "step"))
+    if isinstance(item, Record):
+        return changed(item, **{name: with_tables(value) for name, value in vars(item).items()})
+    if isinstance(item, tuple) and item and isinstance(item[0], Dividend):
+        return (_in_one(item),) if _are_shared(item) else item
+    return tuple(map(with_tables, item)) if isinstance(item, tuple) else item
+
+
+def _are_shared(dividends: Sequence[Dividend]) -> bool:
+    """Whether they are the same for all members of a batch, as a table must be."""
+    return all(type(d.amount) is type(d.fraction) is float for d in dividends)
+
+
+def _in_one(dividends: Sequence[Dividend]) -> Dividend:
+    times: list[float] = []
+    amounts: list[float] = []
+    fractions: list[float] = []
+    for paid in dividends:
+        if not times or paid.time - times[-1] > _SAME_DATE * dividends[-1].time:
+            times, amounts, fractions = [*times, paid.time], [*amounts, 0.0], [*fractions, 0.0]
+        amounts[-1] = amounts[-1] * (1 - paid.fraction) + paid.amount
+        fractions[-1] += paid.fraction * (1 - fractions[-1])
+    dates = pb.Table(times, amounts, "step")
+    shares = pb.Table(times, fractions, "step") if any(fractions) else 0.0
+    return changed(dividends[0], time=dates, amount=dates, fraction=shares)
+
+
+def dividends_due(expiry: Numbers, model: Model) -> Numbers:
+    times = [dividend.time for dividend in model.dividends]
+    return np.searchsorted(times, expiry, "right") if times else 0
+
+
+def dividend_groups(expiry: Numbers, model: Model) -> Numbers:
+    """The same number for options whose dividends one `Problem` can state.
+
+    A table's dates after expiry are ignored, unless they would be taken for the expiry itself.
+    """
+    due = dividends_due(expiry, model)
+    if isinstance(expiry, float) or not (model.dividends and _are_shared(model.dividends)):
+        return due
+    is_clear = dividends_due(expiry * (1 + _SAME_DATE), model) == due
+    return np.where(is_clear & (due > 0), len(model.dividends), due)
