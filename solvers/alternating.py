@@ -47,7 +47,7 @@ class Alternating:
         self.iterations, self.residual = 0, 0.0
         axes, scale = matrix.axes, matrix.scale
         rows = 1.0 if matrix.rows is None else matrix.rows
-        fastest = scale * max(2 * np.abs(axis.bands[::2]).sum(axis=0).max() for axis in axes)
+        fastest = scale * max(np.abs(axis.bands).sum(axis=0).max() for axis in axes)
         slowest = max(1.0, scale * min(slowest_rates(axis.packed).min() for axis in axes))
         count = math.ceil(math.log(fastest / slowest, _RATIO)) + 1 if fastest > slowest else 0
         # Douglas's iteration, with the least θ that is stable; then the plain factors.

@@ -1,4 +1,4 @@
-"""The default in several dimensions where ADI would stall, and how to tell that it would.
+"""How to tell that ADI would stall, so that TR-BDF2 takes its place as the default.
 
 ADI divides a mode's rate of change by Π(1 + θ·z_k), with z_k the step times its decay rate along
 axis k, where the equation asks for 1 + θ·Σ z_k. So a mode that is fast along two axes hardly moves.
@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -21,8 +20,7 @@ from parabolix.operators.system import Part, System
 from parabolix.solvers.alternating import slowest_rates
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
-from parabolix.timestepping.schedule import Leg, Step
-from parabolix.timestepping.scheme import Scheme
+from parabolix.timestepping.schedule import Leg
 from parabolix.timestepping.stability import largest_step
 from parabolix.timestepping.workspace import Workspace
 
@@ -33,23 +31,6 @@ _STALLED = 1e-3
 _STALLED_UNDER_OBSTACLE = 1e-2
 """The moving edge of the contact region keeps such modes alive, whatever the scheme."""
 _ROUNDING = 1e-12
-_MIDDLE = 2 - math.sqrt(2)
-"""Where the first stage ends, so that both solve with one matrix."""
-
-
-@dataclass(frozen=True)
-class Unsplit(Scheme):
-    """The trapezoidal rule and then BDF2, on the whole system. Second order and L-stable."""
-
-    solves_for_level = True
-
-    def step(self, work: Workspace, step: Step, u: Array) -> Array:
-        scale, middle = _MIDDLE * step.size / 2, step.start + _MIDDLE * (step.end - step.start)
-        rhs = work.rate(step.start, u, out=u.copy(), scale=scale, keep=1.0)
-        stage = work.solve_for_level(middle, scale, work.forcing(middle, out=rhs, scale=scale), u)
-        rhs = u + (stage - u) / (_MIDDLE * (2 - _MIDDLE))
-        work.forcing(step.end, out=rhs, scale=scale)
-        return work.solve_for_level(step.end, scale, rhs, stage)
 
 
 class UnsplitWorkspace(Workspace):
