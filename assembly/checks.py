@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.assembly.averaging import is_rough, known_kinks, on_grid
+from parabolix.assembly.averaging import is_rough, on_grid
 from parabolix.assembly.axes import Grid
 from parabolix.assembly.ends import End
 from parabolix.assembly.singular_ends import with_centres, with_limits_at_free_ends
-from parabolix.errors import ProblemError, warn
+from parabolix.errors import ProblemError
 from parabolix.operators.reductions import all_finite, any_true, extremes
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.bound import lattice
 
 _NAMES = ("The diffusion", "The drift", "The reaction")
 _AT_A_CENTRE = " The exception is a centre of symmetry, like r = 0 in u_r / r: give it Neumann(0)."
@@ -142,35 +142,3 @@ def largest_growth(grid: Grid, times: Sequence[float]) -> float:
     bound, reaction = grid.bound, grid.bound.form.rates.reaction
     values = (bound.raw(reaction, grid.coordinates, t) for t in times)
     return max(float(np.nanmax(v) if isinstance(v, np.ndarray) else v) for v in values)
-
-
-def warn_of_jumping_diffusion(bound: BoundProblem, low: float, high: float, t: float) -> None:
-    """SymPy differentiates a Piecewise piece by piece, so (k·u_x)_x arrives here as k·u_xx."""
-    (x,), (diffusion,) = bound.form.space, bound.form.rates.diffusion
-    for kink in known_kinks(bound, diffusion):
-        if low < kink < high:
-            sides = kink + (abs(kink) or high - low) * np.array([-1e-6, -1e-9, 1e-9, 1e-6])
-            nearby = bound.raw(diffusion, [sides], t)
-            if abs(nearby[2] - nearby[1]) > max(1e-4 * nearby.max(), 0.5 * np.ptp(nearby)):
-                warn(
-                    f"The diffusion jumps at {x} = {kink:g}. The solution keeps its slope "
-                    "continuous there, not its flux, and is of first order. For an interface of "
-                    "two materials, smooth the jump with tanh inside the divergence form."
-                )
-
-
-def warn_of_oscillations(grid: Grid, t: float) -> None:
-    """Central differences ring at a kink whose cell Péclet number is above 2."""
-    bound, form, (axis,) = grid.bound, grid.bound.form, grid.axes
-    for kink in known_kinks(bound, form.data):
-        if axis.nodes[0] < kink < axis.nodes[-1]:
-            above = axis.nodes.searchsorted(kink)
-            width = axis.nodes[above] - axis.nodes[above - 1]
-            rates = (form.rates.diffusion[0], form.rates.drift[0])
-            diffusion, drift = bound.raw(rates, [np.float64(kink)], t)
-            if abs(drift) * width > 2 * diffusion >= 0:
-                warn(
-                    f"At the kink {form.space[0]} = {kink:g} the drift outweighs the diffusion "
-                    "(cell Péclet number above 2), so the solution may oscillate. Refine the grid, "
-                    'or pass convection="mixed".'
-                )

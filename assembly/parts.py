@@ -46,10 +46,10 @@ def recent(
     """
     results: dict[Any, T] = {}
 
-    def remembered(t: Any) -> T:
-        key = None if steady else t.tobytes() if isinstance(t, np.ndarray) else t
+    def remembered(t: float) -> T:
+        key: Any = None if steady else t
         if means and means.samples and not steady:
-            key = (None if only_means and np.ndim(t) == 0 else key, means.samples)
+            key = (None if only_means else key, means.samples)
         if key not in results:
             if len(results) > 1:
                 del results[next(iter(results))]
@@ -135,17 +135,14 @@ def _varies_along_face(grid: Grid, k: int) -> bool:
     return any(used for j, used in enumerate(uses[:-1]) if j != k)
 
 
-def _spread(grid: Grid, k: int, weights: Array, *coefficients: Any) -> Array:
-    """(3, n) weights, shaped to multiply coefficients over the grid and perhaps over times."""
-    trailing = len(grid.axes) - 1 - k
-    ndim = max(len(grid.axes), *(getattr(c, "ndim", 0) for c in coefficients))
-    own = weights.shape[1:]
-    return weights.reshape(3, *[1] * (ndim - len(own) - trailing), *own, *[1] * trailing)
+def _spread(grid: Grid, k: int, weights: Array) -> Array:
+    """(3, n) weights, shaped to multiply coefficients over the grid."""
+    return weights.reshape(3, *[1] * k, -1, *[1] * (len(grid.axes) - 1 - k))
 
 
 def _rows(grid: Grid, k: int, t: Any, diffusion: Any, drift: Any, reaction: Any) -> _Rows:
     axis = grid.axes[k]
-    second = _spread(grid, k, axis.second, diffusion, drift, reaction)
+    second = _spread(grid, k, axis.second)
     if axis.convection.startswith("central"):
         first = axis.central.reshape(second.shape)
     else:
@@ -217,7 +214,6 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
         patches=recent(patches, steady_forcing, start, grid.means),
         steady=steady,
         steady_forcing=steady_forcing,
-        bands=(lambda t: rows(t).bands) if dimension == 1 and not grid.axes[0].cyclic else None,
         factors=partial(_quietly, factors),
         profiles=profiles,
         forcing_profiles=forcing_profiles,
@@ -251,7 +247,7 @@ def _factors(
 
 
 def _slope_rows(grid: Grid, k: int, t: Any, coefficient: Any) -> _Rows:
-    return _Rows(grid, k, t, coefficient * _spread(grid, k, grid.axes[k].central, coefficient))
+    return _Rows(grid, k, t, coefficient * _spread(grid, k, grid.axes[k].central))
 
 
 def mixed_part(grid: Grid, start: float) -> Part:
