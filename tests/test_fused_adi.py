@@ -159,7 +159,8 @@ def test_a_diffusion_that_turns_negative_for_a_while_is_refused():
 
 def test_lines_that_need_pivoting_go_on_in_python():
     problem = plate(w.diff(x, 2) + w.diff(y, 2) + 1e8 * sp.Max(t - 0.2, 0) ** 2 * w.diff(x))
-    options = {"grid": 9, "steps": 12, "scheme": pb.Douglas()}
+    # On uneven cells the drift would add to the diagonal, and no line would need pivoting.
+    options = {"grid": pb.Uniform(9), "steps": 12, "scheme": pb.Douglas()}
     fused, generic = (pb.solve(problem, backend=b, **options) for b in ("auto", "scipy"))
     assert 0 < fused.statistics.compiled_steps < fused.statistics.steps == generic.statistics.steps
     assert worst(fused.values, generic.values) < 1e-9 * np.abs(generic.values).max()
