@@ -28,11 +28,7 @@ It takes the levels of consecutive steps and gives (functions, 2, steps).
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """One term A_k(t)·u + g_k(t).
-
-    In one dimension `bands` and `patches` also take a column of times and give a row for each,
-    which lets a compiled march have its coefficients a block of steps at a time.
-    """
+    """One term A_k(t)·u + g_k(t)."""
 
     name: str
     kind: Literal["axis", "mixed", "nonlocal"]
@@ -41,7 +37,6 @@ class Part:
     patches: Callable[[Any], Patches]
     steady: bool
     steady_forcing: bool
-    bands: Callable[[Any], Array] | None = None
     factors: Callable[[float], list[tuple[sparse.csr_array, ...]]] | None = None
     profiles: Profiles | None = None
     forcing_profiles: Profiles | None = None

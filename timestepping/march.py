@@ -21,12 +21,8 @@ from parabolix.timestepping.scheme import Scheme, check_damping
 from parabolix.timestepping.stability import check_growth
 from parabolix.timestepping.tangents import TangentWorkspace
 from parabolix.timestepping.theta import Theta
-from parabolix.timestepping.unsplit import (
-    Unsplit,
-    UnsplitWorkspace,
-    has_stalled,
-    outlasts_its_modes,
-)
+from parabolix.timestepping.trbdf2 import TRBDF2
+from parabolix.timestepping.unsplit import UnsplitWorkspace, has_stalled, outlasts_its_modes
 from parabolix.timestepping.workspace import Workspace
 
 # A moving exercise boundary excites high frequencies at every step, and Crank–Nicolson keeps
@@ -102,13 +98,14 @@ def march(
     # With `at_step` the system may be one block of a grid, which cannot decide for the others.
     may_unsplit = scheme is method is at_step is None and len(system.shape) > 1 and bool(legs)
     if may_unsplit and outlasts_its_modes(system):
-        scheme, may_unsplit = Unsplit(), False
+        scheme, may_unsplit = TRBDF2(), False
     scheme, method = _checked(system, scheme, method)
-    work = (UnsplitWorkspace if isinstance(scheme, Unsplit) else Workspace)(system, backend, method)
+    is_unsplit = isinstance(scheme, TRBDF2) and len(system.shape) > 1
+    work = (UnsplitWorkspace if is_unsplit else Workspace)(system, backend, method)
     state = _march(work, legs, scheme, tangents, observers)
     if may_unsplit and has_stalled(system, legs, state[0], work.multiplier):
         work = UnsplitWorkspace(system, backend, Exact())
-        state = _march(work, legs, Unsplit(), tangents, observers)
+        state = _march(work, legs, TRBDF2(), tangents, observers)
     return state, work.statistics
 
 

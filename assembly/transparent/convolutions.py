@@ -141,8 +141,9 @@ def with_memory_rows(
         memories.append(partial(_Convolution, row, row - outside.sign, kernel, tail, free))
 
     def operator(t: float) -> Banded:
-        assert part.bands is not None
-        bands = part.bands(t).copy()
+        line = part.operator(t)
+        assert isinstance(line, Banded)
+        bands = line.bands.copy()
         for row, entries in rows.items():
             bands[:, row] = entries
         return Banded(bands, part.shape)
@@ -157,7 +158,6 @@ def with_memory_rows(
         part,
         operator=recent(operator, part.steady, timeline.start),
         patches=recent(patches, part.steady_forcing, timeline.start),
-        bands=None,
         factors=None,
     )
     return changed, list(rows), memories

@@ -81,7 +81,6 @@ def with_extended_rows(
         operator=recent(operator, part.steady, start),
         patches=patches,
         steady_forcing=False,
-        bands=None,
         factors=None,
     )
     return changed, [ghost for _, ghost, _, _ in layout]
