@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from parabolix.operators.compilation import Array, Integers
 
@@ -52,7 +53,8 @@ class Equations(NamedTuple):
     convection: int
     moves: tuple[int, int, int]
     """1 for each tape over time that depends on it."""
-    rows_move: bool
+    rows_move: NDArray[np.bool_]
+    """For each equation."""
     matrix_moves: bool
 
 

@@ -77,7 +77,7 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
         for side, is_open in enumerate(recipe.is_open)
     ]
     timed: list[list[sp.Expr]] = [[], [], []]
-    sampled = []
+    sampled, rows_move = [], []
     for parameter in (None, *recipe.sensitivities):
         own, low, high, rest = (
             group if parameter is None else [total_derivative(form, e, parameter) for e in group]
@@ -87,6 +87,7 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
         for outputs, more in zip(timed, (amplitudes, low, high), strict=True):
             outputs += more
         sampled.append([*profiles, *rest])
+        rows_move.append(sp.Tuple(*own).has(t))
     # Sampled at the nodes, a jump in any of the others would cost an order of accuracy.
     averaged = [
         recipe.is_averaged and k not in (layout.DIFFUSION, layout.FLOOR)
@@ -117,7 +118,7 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
         ),
         convection=convection,
         moves=(first, second, third),
-        rows_move=bool(sp.Tuple(*coefficients).has(t)),
+        rows_move=np.array(rows_move),
         matrix_moves=bool(sp.Tuple(*coefficients[:3], *halos[0][:3], *halos[1][:3]).has(t)),
     )
     shown = [e if flag else sp.S.Zero for e, flag in zip(sampled[0], averaged, strict=True)]

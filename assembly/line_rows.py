@@ -53,17 +53,14 @@ def assemble(
     """Gives whether the diffusion is negative, or the reaction grows too fast for this step."""
     n, is_faulty = bands.shape[1], False
     diffusion, drift, reaction = amplitudes[DIFFUSION], amplitudes[DRIFT], amplitudes[REACTION]
-    # A loop for each band: with all in one, the compiler fears overlap and does not vectorise.
-    for band in range(3):
-        second, first, out = stencils[SECOND, band], stencils[FIRST, band], bands[band]
-        for i in range(n):
-            a = diffusion * profiles[DIFFUSION, i]
-            row = a * second[i] + (drift * profiles[DRIFT, i]) * first[i]
-            if band == 1:
-                c = reaction * profiles[REACTION, i]
-                row += c
-                is_faulty |= (a < 0.0) | (c * step >= 1.0)
-            out[i] = row
+    second, first = stencils[SECOND], stencils[FIRST]
+    for i in range(n):
+        a, b = diffusion * profiles[DIFFUSION, i], drift * profiles[DRIFT, i]
+        c = reaction * profiles[REACTION, i]
+        bands[0, i] = a * second[0, i] + b * first[0, i]
+        bands[1, i] = a * second[1, i] + b * first[1, i] + c
+        bands[2, i] = a * second[2, i] + b * first[2, i]
+        is_faulty |= (a < 0.0) | (c * step >= 1.0)
     for i in range(n if has_source else 0):
         bands[SOURCE, i] = amplitudes[SOURCE] * profiles[SOURCE, i]
     return is_faulty
@@ -95,16 +92,19 @@ def beyond(weights: Lanes, state: Lanes, side: int) -> Lanes:
 
 
 @subroutine
-def eliminate(bands: Lanes, low: Lanes, high: Lanes, scale: Lanes, matrix: Lanes) -> None:
-    """1 − scale·A as for `Banded`, given the weights of the two halos."""
-    n = bands.shape[1]
+def inner_rows(bands: Lanes, scale: Lanes, matrix: Lanes) -> None:
+    """Those of 1 − scale·A, as for `Banded`."""
     for band in range(3):
-        unit, given, out = 1.0 if band == 1 else 0.0, bands[band], matrix[band]
-        for i in range(n):
+        unit, given, out = 1.0 if band == 1 else 0.0, bands[band][1:], matrix[band][1:]
+        for i in range(bands.shape[1] - 2):
             out[i] = unit - scale * given[i]
-    for outer in range(0, 3, 2):
-        i, weights = (n - 1, high) if outer else (0, low)
-        gain = matrix[outer, i]
-        matrix[1, i] += gain * weights[0]
-        matrix[2 - outer, i] += gain * weights[1]
-        matrix[outer, i] = gain * weights[2]
+
+
+@subroutine
+def end_rows(bands: Lanes, weights: Lanes, side: int, scale: Lanes, matrix: Lanes) -> None:
+    """Its row at one end, given the weights of the halo there."""
+    i, outer, inner = side * (bands.shape[1] - 1), 2 * side, 2 - 2 * side
+    gain = -scale * bands[outer, i]
+    matrix[1, i] = 1.0 - scale * bands[1, i] + gain * weights[0]
+    matrix[inner, i] = gain * weights[1] - scale * bands[inner, i]
+    matrix[outer, i] = gain * weights[2]

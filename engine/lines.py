@@ -29,6 +29,7 @@ from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.members import Members
 from parabolix.timestepping.compiled.lane import FINISHES, GAUGES, LANE, Method, Results, Schedules
 from parabolix.timestepping.compiled.theta import Space, march
+from parabolix.timestepping.compiled.theta_step import WORK_ROWS
 from parabolix.timestepping.march import FINAL_SUBSTEPS
 from parabolix.timestepping.theta import Theta
 
@@ -127,7 +128,7 @@ def _scratch(count: int, size: int, rules: int, width: int) -> tuple[Rows, Space
     )
     return rows, Space(
         bands=new((2, count, 4, size, width)),
-        work=new((7, size, width)),
+        work=new((WORK_ROWS, size, width)),
         block=new((_BLOCK, FINISHES + 1, width)),
         gauges=new((GAUGES, width)),
         lanes=np.empty(width, LANE),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,19 @@ _SAME_DATE = 4e-12
 """The solver merges dates that are closer than this share of the span, or a little less."""
 
 
+@lru_cache(maxsize=64)
+def _steps(times: tuple[float, ...], values: tuple[float, ...]) -> pb.Table:
+    return pb.Table(times, values, "step")
+
+
 def with_tables(item: Any) -> Any:
     """A contract or a model, only fit for `template`, with a `Table` for each list of numbers."""
+    if item is None or isinstance(item, float):
+        return item
     if isinstance(item, Curve):
-        return changed(item, times=None, values=pb.Table(item.times, item.values, "step"))
+        return changed(item, times=None, values=_steps(item.times, item.values))
     if isinstance(item, Bermudan | Barrier) and item.times:
-        return changed(item, times=pb.Table(item.times, np.zeros(len(item.times)), "step"))
+        return changed(item, times=_steps(item.times, item.times))
     if isinstance(item, Record):
         return changed(item, **{name: with_tables(value) for name, value in vars(item).items()})
     if isinstance(item, tuple) and item and isinstance(item[0], Dividend):
@@ -44,8 +52,8 @@ def _in_one(dividends: Sequence[Dividend]) -> Dividend:
             times, amounts, fractions = [*times, paid.time], [*amounts, 0.0], [*fractions, 0.0]
         amounts[-1] = amounts[-1] * (1 - paid.fraction) + paid.amount
         fractions[-1] += paid.fraction * (1 - fractions[-1])
-    dates = pb.Table(times, amounts, "step")
-    shares = pb.Table(times, fractions, "step") if any(fractions) else 0.0
+    dates = _steps(tuple(times), tuple(amounts))
+    shares = _steps(tuple(times), tuple(fractions)) if any(fractions) else 0.0
     return changed(dividends[0], time=dates, amount=dates, fraction=shares)
 
 

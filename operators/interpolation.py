@@ -41,6 +41,20 @@ def _weigh(
     return start, cell
 
 
+@subroutine
+def _cubic(nodes: Array, values: Array, x: float, cell: int) -> float:
+    """What `_weigh` gives for the value from four nodes, several times quicker. Events need it."""
+    i = max(0, min(cell - 1 + (x >= nodes[cell + 1]), nodes.size - 4))
+    unit = 1 / (nodes[i + 3] - nodes[i])
+    a, b = (x - nodes[i]) * unit, (x - nodes[i + 1]) * unit
+    c, d = (x - nodes[i + 2]) * unit, (x - nodes[i + 3]) * unit
+    first = (values[i + 1] - values[i]) / (a - b)
+    middle = (values[i + 2] - values[i + 1]) / (b - c)
+    last = (values[i + 3] - values[i + 2]) / (c - d)
+    low, high = (middle - first) / (a - c), (last - middle) / (b - d)
+    return float(values[i + 1] + b * (middle + c * (low + a * (high - low))))
+
+
 @inlined
 def nodes_needed(nodes: int, order: int, width: int) -> int:
     """High derivatives take more nodes, so that every one keeps at least second order."""
@@ -65,6 +79,9 @@ def value_on_line(
     """
     if order == 0 and x == nodes[cell + 1]:
         return values[cell + 1], min(cell + 1, nodes.size - 2)
+    if order == 0 and width == 4 <= nodes.size and limits[0] <= x <= limits[1]:
+        cell = cell_of(nodes, x, cell)
+        return _cubic(nodes, values, x, cell), cell
     inside = min(max(x, limits[0]), limits[1])
     excess, total, factor = x - inside, 0.0, 1.0
     beyond = not abs(excess) <= 1e-12 * max(abs(limits[0]), abs(limits[1]))

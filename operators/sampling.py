@@ -13,6 +13,7 @@ _POINTS, _WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
 SPARE_COLUMNS = _POINTS.size
 """A machine needs so many columns besides those of the nodes and the knots."""
 _ROUNDING = 1e-13
+_AROUND = 1e-5 * np.array([-2.0, -1.0, 1.0, 2.0])
 
 
 @subroutine
@@ -42,6 +43,18 @@ def _root(machine: Machine, tape: int, row: int, left: int, right: int, spare: i
         if not abs(value) > tolerance:
             break
     return float(high)
+
+
+@subroutine
+def _is_rough(machine: Machine, tape: int, x: float, cell: float, spare: int) -> bool:
+    """Not if the switch lies on a branch that is not taken, where a mean would only add error."""
+    rows = machine.rows
+    for k in range(SPARE_COLUMNS):
+        rows[0, spare + k] = x + _AROUND[k] * cell
+    evaluate(machine, tape, spare, SPARE_COLUMNS)
+    a, b, c, d = rows[1, spare], rows[1, spare + 1], rows[1, spare + 2], rows[1, spare + 3]
+    bend, step = (d - c) - (b - a), (c - b) - (d - c) - (b - a)
+    return not abs(bend) + abs(step) <= 1e-15 * (abs(a) + abs(d)) + 1e-4 * abs(d - a)
 
 
 @generic
@@ -78,6 +91,10 @@ def sample(machine: Machine, tape: int, nodes: Array, knots: Array) -> None:
         while i < n - 1 and (nodes[i] + nodes[i + 1]) / 2 <= cuts[k]:
             i += 1
         low, high = (nodes[i] + nodes[max(i - 1, 0)]) / 2, (nodes[i] + nodes[min(i + 1, n - 1)]) / 2
+        is_alone = k + 1 == count or cuts[k + 1] >= high
+        if is_alone and not _is_rough(machine, tape, cuts[k], high - low, n):
+            k += 1
+            continue
         start, total = low, 0.0
         while start < high:
             end, k = (cuts[k], k + 1) if k < count and cuts[k] < high else (high, k)

@@ -6,6 +6,7 @@ import numpy as np
 
 from parabolix.operators.compilation import subroutine
 from parabolix.operators.lanes import Lanes, any_lane, generic, select
+from parabolix.solvers.complementarity import direction
 
 
 @subroutine
@@ -78,3 +79,32 @@ def extend(before: Lanes, u: Lanes, floor: Lanes, held: Lanes, w: Lanes) -> None
                 line = held[k - way] + 2.0 * (w[k] - held[k]) - (w[k + way] - held[k + way])
                 w[k - way] = select(walking, line, w[k - way])
                 walking &= floor[k - way] < u[k - way]
+
+
+@subroutine
+def follow_sweep(
+    u: Lanes, floor: Lanes, held: Lanes, factors: Lanes, rhs: Lanes, w: Lanes, mode: int, pin: Lanes
+) -> None:
+    """Solves the rows of `hold_rows` with the factors of the sweep that gave u.
+
+    `pin` flags the lanes in which that held the far end.
+    """
+    n = u.size
+    start, step, _, _ = direction(n, mode)
+    multipliers, inverses, ratios = factors[0], factors[1], factors[2]
+    value = w[start] = select(pin, held[start], rhs[start] * inverses[start])
+    for k in range(1, n):
+        i = np.uint64(start + k * step)
+        value = w[i] = multipliers[i] * value + rhs[i] * inverses[i]
+    for k in range(n):
+        i = np.uint64(start + (n - 1 - k) * step)
+        value, touches = w[i] + ratios[i] * value, u[i] <= floor[i]
+        if any_lane(touches):
+            here, value = np.int64(i), select(touches, held[i], value)
+            free = here - step
+            if 2 <= k < n - 2 and any_lane(touches & (u[free] > floor[free])):
+                is_edge, cells = _edge(u, floor, here, -step)
+                weight = (0.5 - cells) / (0.5 + cells)
+                at_edge = (value + weight * (held[free] - w[free])) / (1.0 + weight * ratios[free])
+                value = select(is_edge, at_edge, value)
+        w[i] = value

@@ -29,7 +29,7 @@ from parabolix.operators.tape import Machine, set_parameters
 
 LANE = np.dtype(
     [
-        *((name, np.int64) for name in ("row", "leg", "substep", "to_damp", "mode")),
+        *((name, np.int64) for name in ("row", "leg", "substep", "to_damp", "mode", "direction")),
         *((name, np.int64) for name in ("steps", "constrained_steps", "more_solves")),
         *((name, float) for name in ("time", "window_start", "window_end")),
         ("is_constrained", np.int64),
@@ -37,9 +37,10 @@ LANE = np.dtype(
 )
 START, END, SIZE, IMPLICIT, BEGINS, FINISHES = range(6)
 """What a block holds of each step. The last two are one more than a leg's index, or 0."""
-FAULT, LARGEST, LONGEST, HELD, FACTORIZATIONS, WATCHED = range(6)
+FAULT, LARGEST, LONGEST, HELD, INEXACT, PREPARED, FACTORIZATIONS, WATCHED = range(8)
 GAUGES = WATCHED + 2
-"""Numbers that the step reads for all lanes at once. `WATCHED` is the obstacle at open ends."""
+"""Numbers that the step reads for all lanes at once. `PREPARED` is the implicit part of the step
+for which the factors hold, and `WATCHED` the obstacle at open ends."""
 OPENING, CLOSING, FIRST_STEP = 1, 2, 4
 """The tasks of `prepare_step`."""
 
@@ -85,11 +86,11 @@ def begin(lane: np.void, row: int, schedules: Schedules, gauges: Array) -> None:
     lane["row"] = row if row >= 0 else -1 - row
     legs = schedules.legs[lane["row"]]
     lane["leg"], lane["substep"], lane["to_damp"] = 0 if row >= 0 else legs.size - 1, 0, 0
-    lane["steps"] = lane["constrained_steps"] = lane["more_solves"] = lane["mode"] = 0
+    lane["steps"] = lane["constrained_steps"] = lane["more_solves"] = lane["direction"] = 0
     lane["time"], lane["is_constrained"] = legs[0]["start"] + legs[0]["sliver"], -1
     lane["window_start"], lane["window_end"] = np.inf, -np.inf
     for k in range(gauges.size):
-        gauges[k] = 0.0
+        gauges[k] = np.nan if k == PREPARED else 0.0
     for leg in legs:
         if leg["is_constrained"]:
             lane["window_start"] = min(lane["window_start"], min(leg["start"], leg["end"]))
