@@ -19,6 +19,7 @@ from parabolix.finance._contracts import (
 from parabolix.finance._curves import Curve
 from parabolix.finance._implied import implied_volatility
 from parabolix.finance._models import (
+    SABR,
     Bates,
     BlackScholes,
     CorrelatedAssets,
@@ -33,6 +34,7 @@ from parabolix.finance._quote import Quote
 from parabolix.finance._statement import Statement
 
 __all__ = [
+    "SABR",
     "American",
     "Average",
     "Basket",

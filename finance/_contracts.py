@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import sympy as sp
 
 import parabolix as pb
@@ -103,7 +104,7 @@ class Spread(Record):
 
 @dataclass(frozen=True)
 class Basket(Record):
-    """The sum of the assets, each times its weight."""
+    """The sum of the assets, each times its weight. A negative weight allows any strike."""
 
     weights: Any
 
@@ -123,8 +124,9 @@ class Contract(Record):
     _sign: ClassVar[int]
 
     def __post_init__(self) -> None:
+        is_short = isinstance(self.on, Basket) and any(np.any(w < 0) for w in self.on.weights)
         self._check(
-            strike=real if isinstance(self.on, Spread) else nonnegative,
+            strike=real if is_short or isinstance(self.on, Spread) else nonnegative,
             expiry=nonnegative,
             exercise=optional(one_of(American, Bermudan)),
             barrier=optional(one_of(KnockOut, KnockIn)),

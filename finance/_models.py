@@ -19,12 +19,13 @@ from parabolix.finance._numbers import (
     each,
     nonnegative,
     one_of,
+    optional,
     positive,
     proportion,
     real,
 )
 
-v, y = sp.symbols("v y")
+alpha, v, y = sp.symbols("alpha v y")
 _RATE = varying(real, t)
 
 
@@ -53,6 +54,8 @@ class Asset(NamedTuple):
 class Model(Record):
     rate: Any
     dividends: Any = ()
+    _is_forward = False
+    """Whether the asset is a forward price, which does not drift whatever the rate."""
 
     def _assets(self) -> list[Asset]:
         raise NotImplementedError
@@ -90,6 +93,11 @@ def _variance(volatility: Any, name: str, *variables: sp.Symbol) -> sp.Expr:
         # Keeping the sign lets the solver find a negative volatility, and say where it is.
         return sp.Piecewise((-(sigma**2), volatility < 0), (sigma**2, True))
     return sigma**2
+
+
+def _absorbed(coefficient: sp.Expr) -> sp.Expr:
+    """Where the volatility grows like 1/S the spot can reach zero, and there it stays."""
+    return sp.Piecewise((0, S <= 0), (coefficient, True))
 
 
 @dataclass(frozen=True)
@@ -147,8 +155,7 @@ class LocalVolatility(Diffusion):
     _arguments = (S, t)  # type: ignore[assignment]
 
     def _noise(self, unknown: sp.Expr) -> sp.Expr:
-        # Where the volatility grows like 1/S the spot can reach zero, and there it stays.
-        return sp.Piecewise((0, S <= 0), (self._variance() * S**2 / 2, True)) * unknown.diff(S, 2)
+        return _absorbed(self._variance() * S**2 / 2) * unknown.diff(S, 2)
 
     def _lowest_volatility(self) -> Numbers:
         # A surface stands still in the spot, so a moving frame would make it move.
@@ -232,7 +239,8 @@ class Heston(OneAsset):
     """The variance starts at `variance` and follows dv = κ(θ − v) dt + ξ√v dW.
 
     κ is `mean_reversion`, θ `long_variance` and ξ `vol_of_vol`; W has `correlation` with the
-    spot's own noise. The other arguments are those of `BlackScholes`.
+    spot's own noise. The spot's volatility is √v, times any `leverage`: a function or `Table` of
+    (S, t), or an expression in S and t. The other arguments are those of `BlackScholes`.
     """
 
     variance: Numbers
@@ -240,33 +248,85 @@ class Heston(OneAsset):
     long_variance: Numbers
     vol_of_vol: Numbers
     correlation: Numbers
+    leverage: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         names = ("variance", "mean_reversion", "long_variance", "vol_of_vol")
         self._check(**dict.fromkeys(names, nonnegative), correlation=cosine)
+        self._check(leverage=optional(varying(nonnegative, S, t)))
 
     def _state(self) -> dict[sp.Symbol, Numbers]:
         return {S: self.spot, v: self.variance}
 
     def _noise(self, unknown: sp.Expr) -> sp.Expr:
+        square, scale = S**2, S
+        if self.leverage is not None:
+            square = _absorbed(square * _variance(self.leverage, "leverage", S, t))
+            scale = _absorbed(scale * in_symbols(self.leverage, "leverage", S, t))
         return (
-            v * S**2 / 2 * unknown.diff(S, 2)
-            + self.correlation * self.vol_of_vol * v * S * unknown.diff(S, v)
+            v * square / 2 * unknown.diff(S, 2)
+            + self.correlation * self.vol_of_vol * v * scale * unknown.diff(S, v)
             + self.vol_of_vol**2 * v / 2 * unknown.diff(v, 2)
             + self.mean_reversion * (self.long_variance - v) * unknown.diff(v)
         )
 
     def _is_certain(self) -> Any:
-        return (self.variance == 0) & (self.mean_reversion * self.long_variance == 0)
+        is_still = (self.variance == 0) & (self.mean_reversion * self.long_variance == 0)
+        return is_still | vanishes(self.leverage)
 
     def _lowest_volatility(self) -> Numbers:
+        if self.leverage is not None:
+            return np.inf  # As for a local volatility.
         return np.sqrt(np.minimum(self.variance, self.long_variance))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Bates(NormalJumps, Heston):
     """`Heston` with the jumps of `Merton`."""
+
+
+@dataclass(frozen=True)
+class SABR(Model):
+    """A forward price with dF = α·F^β dW and dα = ν·α dZ, which stays at zero once it is there.
+
+    α starts at `volatility`, ν is `vol_of_vol`, and W and Z have `correlation`. `rate` only
+    discounts, and takes what it does in `BlackScholes`.
+    """
+
+    forward: Numbers
+    _: KW_ONLY
+    volatility: Numbers
+    beta: Numbers
+    vol_of_vol: Numbers
+    correlation: Numbers
+    rate: Any = 0.0
+
+    _is_forward = True
+
+    def __post_init__(self) -> None:
+        self._check(forward=positive, volatility=nonnegative, beta=proportion)
+        self._check(vol_of_vol=nonnegative, correlation=cosine, rate=_RATE)
+
+    def _assets(self) -> list[Asset]:
+        return [Asset(S, self.forward, 0.0)]
+
+    def _state(self) -> dict[sp.Symbol, Numbers]:
+        return {S: self.forward, alpha: self.volatility}
+
+    def _noise(self, unknown: sp.Expr) -> sp.Expr:
+        scale = _absorbed(S**self.beta)
+        return alpha**2 * (
+            scale**2 / 2 * unknown.diff(S, 2)
+            + self.correlation * self.vol_of_vol * scale * unknown.diff(S, alpha)
+            + self.vol_of_vol**2 / 2 * unknown.diff(alpha, 2)
+        )
+
+    def _is_certain(self) -> Any:
+        return self.volatility == 0
+
+    def _lowest_volatility(self) -> Numbers:
+        return np.inf  # There is no drift to move with.
 
 
 @dataclass(frozen=True)
