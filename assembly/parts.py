@@ -247,7 +247,15 @@ def _factors(
 
 
 def _slope_rows(grid: Grid, k: int, t: Any, coefficient: Any) -> _Rows:
-    return _Rows(grid, k, t, coefficient * _spread(grid, k, grid.axes[k].central))
+    """The first differences of a mixed derivative. They vanish where infinity is cut off.
+
+    Nothing diffuses across such an end, so a mixed term would make the diffusion on it indefinite.
+    """
+    weights = grid.axes[k].central.copy()
+    for end, limit in zip(grid.axes[k].ends, grid.bound.form.bounds[k], strict=True):
+        if end.is_linear and limit.is_infinite:
+            weights[:, end.edge] = 0.0
+    return _Rows(grid, k, t, coefficient * _spread(grid, k, weights))
 
 
 def mixed_part(grid: Grid, start: float) -> Part:
