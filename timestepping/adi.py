@@ -13,10 +13,25 @@ from parabolix.errors import ProblemError
 from parabolix.operators.base import combine
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import System
+from parabolix.solvers.obstacle import StagedMultiplier
 from parabolix.timestepping.schedule import Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping, check_theta, theta_step
 from parabolix.timestepping.stability import check_explicit_jumps
 from parabolix.timestepping.workspace import Workspace
+
+TREND = 0.9
+"""The share of its last change by which a staged multiplier is carried on into the next step.
+
+Its updates are pointwise and a step is stiff, so without this it trails the moving edge of the
+contact region by many cells, at first order. A share below 1 keeps the extrapolation damped.
+"""
+
+
+def _extrapolate_multiplier(work: Workspace, share: float) -> None:
+    if work.multiplier is not None and isinstance(work.method, StagedMultiplier):
+        change = work.multiplier - work.earlier_multiplier
+        work.earlier_multiplier[:] = work.multiplier
+        combine(work.multiplier, 1.0, share, change)
 
 
 def _sweeps(work: Workspace, step: Step, theta: float, change: Array, u: Array | None) -> Array:
@@ -67,6 +82,7 @@ class ADI(Scheme):
         return None
 
     def damped_step(self, work: Workspace, step: Step, u: Array) -> Array:
+        _extrapolate_multiplier(work, 0.0)
         if self.full_damping:
             return theta_step(work, step, u, 1.0)
         return _douglas_step(work, step, u, self.damped_theta(len(work.axes)))
@@ -110,6 +126,7 @@ class CraigSneyd(ADI):
 
     def step(self, work: Workspace, step: Step, u: Array) -> Array:
         theta = self.theta_for(len(work.axes))
+        _extrapolate_multiplier(work, TREND)
         explicit = work.rate(step.start, u, out=work.vector(0), scale=step.size)
         predicted = _sweeps(work, step, theta, combine(work.vector(1), 0.0, 1.0, explicit), u)
         work.hold_prediction(step, u, predicted, explicit)
@@ -153,6 +170,7 @@ class HundsdorferVerwer(ADI):
 
     def step(self, work: Workspace, step: Step, u: Array) -> Array:
         theta = self.theta_for(len(work.axes))
+        _extrapolate_multiplier(work, TREND)
         explicit = work.rate(step.start, u, out=work.vector(0), scale=step.size)
         predicted = _sweeps(work, step, theta, combine(work.vector(1), 0.0, 1.0, explicit), u)
         work.hold_prediction(step, u, predicted, explicit)

@@ -13,7 +13,7 @@ from parabolix.operators.compilation import JIT_DISABLED, Array
 from parabolix.operators.system import Part, Patches, Profiles, Tangent
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import IkonenToivanen, StagedMultiplier
-from parabolix.timestepping.adi import ADI, BUILT_IN
+from parabolix.timestepping.adi import ADI, BUILT_IN, TREND
 from parabolix.timestepping.compiled import adi_passes as passes
 from parabolix.timestepping.compiled.adi_passes import Operation
 from parabolix.timestepping.compiled.adi_program import Bands, Layout, Plane, Program, Term
@@ -85,6 +85,7 @@ class FusedADI:
         for k, each in enumerate((work, *self._followers)):
             if each.multiplier is not None:
                 held.append((layout.plane("multiplier", k), each.multiplier))
+                held.append((layout.plane("earlier multiplier", k), each.earlier_multiplier))
         for plane, vector in held:
             plane.put(vector)
         length, done = steps, 0
@@ -250,12 +251,14 @@ class _Steps:
         pushes = [] if member.multiplier is None else [Term(sizes, plane("multiplier", k))]
         if pushes:
             self._fetch_floor(k, member)
+        if is_staged := bool(pushes) and isinstance(member.method, StagedMultiplier):
+            self._extrapolate_multiplier(k)
         self._sweeps(predicted, explicit, pushes, changes, ones)
         program.sum(level, [Term(1 - self._corrected, predicted)], keep=True)
         if self._correction is None:
             return
         (on_axes, kept), corrected = self._correction, self._corrected
-        if pushes and isinstance(member.method, StagedMultiplier):
+        if is_staged:
             self._hold(k, predicted, level, sizes * corrected)
         program.begin(passes.DOWN)
         rate = [Term(-kept * corrected, predicted)]
@@ -331,6 +334,15 @@ class _Steps:
         pairs = zip(np.eye(times.size - 1), times[1:].tolist(), strict=True)
         terms = [Term(once, self._layout.new_plane(member.floor(t))) for once, t in pairs]
         self._program.sum(floor, terms)
+
+    def _extrapolate_multiplier(self, k: int) -> None:
+        """In place: the second sum recovers the multiplier that the first has overwritten."""
+        now, earlier = (
+            self._layout.plane(name, k) for name in ("multiplier", "earlier multiplier")
+        )
+        share = TREND * self._corrected
+        self._program.sum(now, [Term(share, now), Term(-share, earlier)], keep=True)
+        self._program.sum(earlier, [Term(share / (1 + share), earlier), Term(1 / (1 + share), now)])
 
     def _hold(self, k: int, target: Plane, base: Plane | None, sizes: Array) -> None:
         plane = self._layout.plane
