@@ -1,49 +1,256 @@
-"""In several dimensions each axis is surveyed alone, with the others held at a typical point."""
+"""Layouts in several dimensions.
+
+Each axis is surveyed alone, with the others held at a typical point. What that misses is mended
+here. An axis whose diffusion another one drives gets narrower peaks and a farther cut, and the
+driver gets its nodes where it spends its time. A kink that runs across axes lies at no one place
+on any of them, so there the nodes gather about the region.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from parabolix.grids.dates import Calendar
+from parabolix.grids.drivers import Driver, follow
+from parabolix.grids.occupation import Occupation, chain_nodes
+from parabolix.grids.placement import Placement, integral
 from parabolix.grids.propagation import beyond_each, spread_name
-from parabolix.operators.compilation import Array
+from parabolix.operators.compilation import Array, kernel
 from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.calls import is_unknown
+from parabolix.symbolic.conditions import OpenEnd, Periodic
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.kinks import switches
 from parabolix.symbolic.members import Members
 
-
-def _holding(calendar: Calendar, bounds: Sequence[Array], point: Sequence[float]) -> Members:
-    """With each coordinate, and a standard deviation of it that stays in the domain."""
-    form, dates, columns = calendar.form, calendar.dates(), {}
-    bound, span = BoundProblem(form, calendar.members.values), dates.timeline.span
-    for k, x in enumerate(form.space):
-        at = list(np.array(point))
-        diffusion = np.mean(
-            [bound.raw(form.rates.diffusion[k], at, t) for t in dates.sample_times(form)]
-        )
-        spread = math.sqrt(2 * diffusion * span) if 0 < diffusion < math.inf else 0.0
-        low, high = bounds[k] - point[k]
-        columns[x.name] = point[k]
-        columns[spread_name(x)] = max(min(spread, high), max(-spread, low), key=abs)
-    return calendar.members.joined(columns)
+# The shares and counts here gave the least work for a tolerance on seeded families of stochastic
+# volatility and basket problems. The work hardly changes within a factor of 1.5 about each.
+_CHAIN_DEVIATIONS = 7.0
+_LEFT_TO_DRIVEN = 0.7
+"""The share of a far tail's improbability that a wild driver leaves to the driven axis."""
+_MOSTLY = 0.15
+"""The share of the span that a driver spends beyond either end of its plateau."""
+_DRIVEN, _DRIVER, _CROSSED = (4.0, 16), (2.5, 8), (6.0, 16)
+"""The coarsest level's intervals for each width of a peak, and the fewest in all."""
+_NEAR = 6.0
+"""A region within so many widths of a peak shares it."""
 
 
-def held_still(
-    calendar: Calendar, landmarks: Sequence[tuple[Array, Array, Array]]
-) -> tuple[Members, list[float]]:
-    """The point, and the member that holds it, from each axis's bounds, region and kinks."""
-    form, bounds, point, highest = calendar.form, [ends for ends, _, _ in landmarks], [], []
-    for ends, region, kinks in landmarks:
-        asked = region[np.isfinite(region)].clip(*ends).tolist()
-        points = asked or kinks.tolist() or ends[np.isfinite(ends)].tolist() or [0.0]
-        point.append((min(points) + max(points)) / 2)
-        highest.append(max([point[-1], *asked]))
-    # An axis whose diffusion depends on another, as on a variance, sees that one at a high value.
-    for k in range(len(point)):
-        if any(form.formula(d).uses[k] for j, d in enumerate(form.rates.diffusion) if j != k):
-            members = _holding(calendar, bounds, point)
-            (far,) = beyond_each(calendar, k, members, np.array([highest[k]]), 1, 1.0)
-            point[k] = min(far, bounds[k][1])
-    return _holding(calendar, bounds, point), point
+class Landmarks(NamedTuple):
+    """Those of one axis. The region is NaN if there is none."""
+
+    bounds: Array
+    region: Array
+    kinks: Array
+
+    def middle(self) -> float:
+        bounds, region, kinks = self
+        asked = region[np.isfinite(region)].clip(*bounds).tolist()
+        points = asked or kinks.tolist() or bounds[np.isfinite(bounds)].tolist() or [0.0]
+        return float(min(points) + max(points)) / 2
+
+
+@once_per_form
+def driven_by(form: Form, axis: int) -> list[int]:
+    """The other axes whose diffusion depends on this one."""
+    diffusions = enumerate(form.rates.diffusion)
+    return [k for k, each in diffusions if k != axis and form.formula(each).uses[axis]]
+
+
+@once_per_form
+def _only_drives(form: Form, axis: int) -> bool:
+    """Whether the solution varies along this axis through the coefficients alone."""
+    x, ends = form.space[axis], enumerate(form.ends)
+    events = [event.replace(is_unknown, lambda _: sp.S.One) for _, event in form.events]
+    faces = [end.data for k, pair in ends for end in pair if k != axis and end in form.relations]
+    given = sp.Tuple(form.data, form.obstacle or 0, form.rates.source, *events, *faces)
+    is_open = any(isinstance(end, OpenEnd) for end in form.ends[axis])
+    return not (given.has(x) or is_open or any(jump.axis == axis for jump in form.rates.jumps))
+
+
+@once_per_form
+def _is_crossed(form: Form, axis: int) -> bool:
+    """Whether the data has a kink that runs across this axis and another."""
+    used = (each.free_symbols & set(form.space) for each in switches(form.data))
+    return any(len(axes) > 1 and form.space[axis] in axes for axes in used)
+
+
+class Coupling:
+    """`members` holds the typical `point`, at which each axis's survey sees the others."""
+
+    def __init__(self, calendar: Calendar, landmarks: Sequence[Landmarks]) -> None:
+        form, dates = calendar.form, calendar.dates()
+        self._calendar, self._form, self._landmarks = calendar, form, landmarks
+        self._bound = BoundProblem(form, calendar.members.values)
+        self._span, self._times = dates.timeline.span, dates.sample_times(form)
+        self._drivers: dict[int, Driver] = {}
+        self._narrowing: dict[int, float] = {}
+        self.point = [each.middle() for each in landmarks]
+        self.members = self._holding(self.point)
+        for axis in range(len(landmarks)):
+            if self._span and driven_by(form, axis) and (driver := self._follow(axis)):
+                self._drivers[axis], self.point[axis] = driver, driver.typical
+                self.members = self._holding(self.point)
+                for k, share in driver.narrowing.items():
+                    self._narrowing[k] = min(share, self._narrowing.get(k, 1.0))
+
+    def _mean(self, expression: sp.Expr, point: Sequence[float | Array]) -> Array:
+        """Over the span."""
+        at = [np.asarray(x, float)[()] for x in point]
+        total = sum(self._bound.raw(expression, at, t) for t in self._times)
+        return np.asarray(total / len(self._times))
+
+    def _holding(self, point: Sequence[float]) -> Members:
+        """With each coordinate, and a standard deviation of it that stays in the domain."""
+        columns = {}
+        for k, x in enumerate(self._form.space):
+            diffusion = float(self._mean(self._form.rates.diffusion[k], point))
+            spread = math.sqrt(2 * diffusion * self._span) if 0 < diffusion < math.inf else 0.0
+            low, high = self._landmarks[k].bounds - point[k]
+            columns[x.name] = point[k]
+            columns[spread_name(x)] = max(min(spread, high), max(-spread, low), key=abs)
+        return self._calendar.members.joined(columns)
+
+    def _beyond(self, axis: int, members: Members, x: float, sign: int, deviations: float) -> float:
+        (far,) = beyond_each(self._calendar, axis, members, np.array([x]), sign, deviations)
+        low, high = self._landmarks[axis].bounds
+        return float(min(max(far, low), high))
+
+    def _follow(self, axis: int) -> Driver | None:
+        rates, (bounds, region, _) = self._form.rates, self._landmarks[axis]
+
+        def beyond(x: float, sign: int, deviations: float) -> float:
+            return self._beyond(axis, self.members, x, sign, deviations)
+
+        def along(expression: sp.Expr) -> Array:
+            point = [nodes if k == axis else x for k, x in enumerate(self.point)]
+            values = self._mean(expression, point) + 0 * nodes
+            return np.where(np.isfinite(values), values, 0.0)
+
+        first, last = region.clip(*bounds).tolist()
+        if math.isnan(first):
+            first, last = (
+                end if math.isfinite(end) else beyond(self.point[axis], sign, 1.0)
+                for end, sign in zip(bounds.tolist(), (-1, 1), strict=True)
+            )
+        low, high = beyond(first, -1, _CHAIN_DEVIATIONS), beyond(last, 1, _CHAIN_DEVIATIONS)
+        if not high - low > 1e-9 * max(abs(low), abs(high)):
+            return None
+        nodes = chain_nodes(low, first, high, beyond(first, 1, 1.0) - first)
+        diffusion = np.maximum(along(rates.diffusion[axis]), 0.0)
+        chain = Occupation(nodes, diffusion, along(rates.drift[axis]), self._span)
+        driven = {
+            k: np.maximum(along(rates.diffusion[k]), 0.0) for k in driven_by(self._form, axis)
+        }
+        return follow(chain, first, last, driven)
+
+    def refit(self, axis: int, placement: Placement, deviations: float) -> None:
+        """Mends what the survey of one axis has found."""
+        form, record, peaks = self._form, placement.axes[0], placement.peaks[0]
+        if isinstance(form.ends[axis][0], Periodic):
+            return
+        pins, is_plain = placement.pins.shape[1], not record["is_barrier"].any()
+        if axis in self._narrowing:
+            self._cut_driven(axis, record, deviations)
+            if not record["peaks"]:
+                return
+            _sharpen(record, peaks, self._narrowing[axis])
+            density, fewest = _DRIVEN
+        elif axis in self._drivers and is_plain and _only_drives(form, axis):
+            _cut_driver(self._drivers[axis], record, deviations)
+            if placement.is_strict:
+                return
+            _crowd_driver(self._drivers[axis], record, peaks)
+            density, fewest = _DRIVER
+        elif _is_crossed(form, axis) and is_plain and not pins and record["peaks"]:
+            if np.isnan(record["region"][0]):
+                return
+            _gather(record, peaks)
+            density, fewest = _CROSSED
+        else:
+            return
+        record["intervals"] = max(fewest, 4 * pins, math.ceil(density * _extent(placement)))
+
+    def _cut_driven(self, axis: int, record: np.void, deviations: float) -> None:
+        point = [
+            self._drivers[k].wild if k in self._drivers else x for k, x in enumerate(self.point)
+        ]
+        wild = self._holding(point)
+        for side, sign in enumerate((-1, 1)):
+            if np.isfinite(record["bounds"][side]) or isinstance(
+                self._form.ends[axis][side], OpenEnd
+            ):
+                continue
+            edge, other = record["edge"][side], record["bounds"][1 - side]
+            far = self._beyond(axis, wild, edge, sign, _LEFT_TO_DRIVEN * deviations)
+            far = max(sign * (far + record["jump_reach"][side]), sign * record["cut"][side])
+            carried = self._beyond(axis, self.members, edge, sign, 0.0)
+            if np.isfinite(other) and carried != other:
+                # However fat the tail, Markov's inequality bounds it on a half-line.
+                odds = math.exp(_LEFT_TO_DRIVEN * deviations**2 / 2)
+                far = min(far, sign * (other + (carried - other) * odds))
+            record["cut"][side] = sign * far
+
+
+def _warped(record: np.void, points: Array) -> Array:
+    """The coordinate in which peaks are given."""
+    points = points.clip(*record["cut"])
+    return np.arcsinh((points - record["origin"]) / record["core"]) if record["core"] else points
+
+
+def _sharpen(record: np.void, peaks: Array, narrowing: float) -> None:
+    """Narrows the peaks. Calm paths stay near where they start too, so a near region joins one."""
+    own, (first, last) = peaks[: record["peaks"]], _warped(record, record["region"])
+    if len(own) > 1 and np.allclose(own[-1, :2], (first, last)):
+        own = own[:-1]  # The survey's plateau over the region.
+    lows, highs = np.minimum(own[:, 0], first), np.maximum(own[:, 1], last)
+    k = (highs - lows).argmin()
+    is_near = highs[k] - lows[k] <= np.ptp(own[k, :2]) + _NEAR * own[k, 2]
+    own[:, 2] *= narrowing
+    if is_near:
+        own[k] = lows[k], highs[k], max(own[k, 2], 0.3 * (highs[k] - lows[k]))
+        record["peaks"] = len(own)
+
+
+def _gather(record: np.void, peaks: Array) -> None:
+    """One peak on the region, and as far about it as the drift carries."""
+    (first, last), (low, high, width) = _warped(record, record["region"]), peaks[0]
+    peaks[0] = first - (high - low), last + (high - low), max(width, (last - first) / 2)
+    record["peaks"] = 1
+
+
+def _cut_driver(driver: Driver, record: np.void, deviations: float) -> None:
+    """The survey overlooks a drift that pulls the driver back, and so cuts too far out."""
+    chain, tail = driver.chain, math.exp(-(deviations**2) / 2)
+    for side, sign in enumerate((-1, 1)):
+        if np.isinf(record["bounds"][side]):
+            edge = record["edge"][side]
+            reach = sign * (chain.quantile(chain.nearest(edge), sign, tail) - edge)
+            room = min(max(reach, driver.scale), abs(record["cut"][side] - edge))
+            record["cut"][side] = edge + sign * room
+
+
+def _crowd_driver(driver: Driver, record: np.void, peaks: Array) -> None:
+    """A plateau where it mostly is; in the logarithm, if it gets to its lower end."""
+    chain, (start, stop), low = driver.chain, driver.interest, record["bounds"][0]
+    is_reached = chain.nodes[0] == low
+    record["origin"], record["core"] = (low, driver.scale) if is_reached else (0.0, 0.0)
+    first = min(chain.quantile(start, -1, _MOSTLY), chain.nodes[start])
+    last = max(chain.quantile(stop, 1, _MOSTLY), chain.nodes[stop])
+    first, last, *cut = _warped(record, np.array([first, last, *record["cut"]]))
+    width = max(0.6 * (last - first), 0.02 * (cut[1] - cut[0]))
+    peaks[0] = first, last, min(width, 1.0) if is_reached else width
+    record["peaks"], record["travel"] = 1, 0.0
+
+
+@kernel
+def _extent(placement: Placement) -> float:
+    """The integral of the density over the axis."""
+    record = placement.axes[0]
+    peaks = placement.peaks[0][: record["peaks"]]
+    return integral(record, peaks, record["cut"][1]) - integral(record, peaks, record["cut"][0])

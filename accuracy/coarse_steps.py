@@ -1,0 +1,50 @@
+"""The time steps of the coarsest level under `tol=`, and their grading."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parabolix.engine.request import Settings
+from parabolix.grids.coupling import driven_by
+from parabolix.grids.steps import Nested
+from parabolix.operators.compilation import Array
+from parabolix.solvers.obstacle import Complementarity
+from parabolix.symbolic.conditions import Periodic
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.kinks import switches
+from parabolix.timestepping.adi import CraigSneyd, HundsdorferVerwer
+
+
+def splits_obstacle(form: Form, settings: Settings) -> bool:
+    """Whether the obstacle is applied after each step, which leaves an error of no fixed order."""
+    if form.obstacle is None:
+        return False
+    if settings.method is not None:
+        return not isinstance(settings.method, Complementarity)
+    return not (settings.scheme.solves_for_level if settings.scheme else len(form.space) == 1)
+
+
+@once_per_form
+def _starts_stiffly(form: Form) -> bool:
+    """Whether a kink meets a diffusion that another axis drives, and that is huge in places.
+
+    The damped steps then make most of the error in time, so they should be short. But each new
+    step size costs a factorisation, which on a periodic axis is dear.
+    """
+    is_driven = any(driven_by(form, axis) for axis in range(len(form.space)))
+    is_periodic = any(isinstance(low, Periodic) for low, _ in form.ends)
+    return is_driven and bool(switches(form.data)) and not is_periodic
+
+
+def coarse_steps(form: Form, settings: Settings, travel: Array) -> Nested:
+    """`travel` is how many standard deviations the drift carries each member's kinks."""
+    steps = np.ceil(6 + 2 * travel).astype(np.int64)
+    if splits_obstacle(form, settings):
+        has_corrector = isinstance(settings.scheme, CraigSneyd | HundsdorferVerwer | None)
+        if settings.method is None and has_corrector:
+            return Nested(4 * steps, 4, power=1.5)
+        # Other splittings lag by a step, and lose by the long last ones of a grading.
+        return Nested(3 * steps, 4, power=1.0)
+    if _starts_stiffly(form):
+        return Nested(steps + 3, free_power=2.0)
+    return Nested(steps)
