@@ -58,7 +58,7 @@ class Path:
 
     def _grown(self, spots: list[Any], start: float, end: Numbers) -> list[Any]:
         interest, yields = (
-            self._interest(start, end),
+            self._interest(start, end) * (not self.model._is_forward),
             (asset.dividend_yield for asset in self.model._assets()),
         )
         return [

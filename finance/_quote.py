@@ -90,7 +90,7 @@ class Quote:
 
     @cached_property
     def vega(self) -> Numbers:
-        """Per 1.00 of volatility: a parallel shift, or under Heston and Bates today's √variance."""
+        """Per 1.00 of volatility: a parallel shift, or today's value where it is stochastic."""
         return self._gather("vega")
 
     @cached_property

@@ -12,7 +12,7 @@ import sympy as sp
 import parabolix as pb
 from parabolix.finance._contracts import American, Barrier, Contract, KnockIn
 from parabolix.finance._curves import S, in_symbols, integral, is_constant, shift_of, t
-from parabolix.finance._models import Diffusion, Heston, Jumps, Model, v
+from parabolix.finance._models import SABR, Diffusion, Heston, Jumps, Model, alpha, v
 from parabolix.finance._numbers import Numbers, changed, template
 from parabolix.finance._schedules import with_tables
 
@@ -72,18 +72,19 @@ def parameters_of(problem: pb.Problem, values: dict[str, Any]) -> dict[str, Any]
     parameters = {name: 0.0 if name.endswith("_shift") else values[name] for name in names}
     for name, value in values.items():
         if callable(value):
-            is_volatility = name.startswith("volatility") and not isinstance(value, pb.Table)
-            parameters[name] = partial(_checked_volatility, value) if is_volatility else value
+            kind = name.partition("_")[0]
+            is_squared = kind in ("volatility", "leverage") and not isinstance(value, pb.Table)
+            parameters[name] = partial(_checked_sign, kind, value) if is_squared else value
     return parameters
 
 
-def _checked_volatility(function: Callable[..., Any], *arguments: Any) -> Any:
+def _checked_sign(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """The equation holds only its square, which would hide a negative one."""
     volatility = function(*arguments)
     if np.any(np.less(volatility, 0)):
         lowest = np.nanargmin(volatility)
         where = ", ".join(f"{np.ravel(x)[lowest]:g}" for x in arguments)
-        raise pb.ProblemError(f"volatility({where}) is negative.")
+        raise pb.ProblemError(f"{name}({where}) is negative.")
     return volatility
 
 
@@ -104,6 +105,8 @@ def _terms(model: Any, growth: Any, quantity: str, indices: tuple[int, ...]) -> 
         return [(1.0, tuple(assets[k].symbol for k in indices))]
     if isinstance(model, Heston):
         return [(2 * np.sqrt(model.variance), (v,))]
+    if isinstance(model, SABR):
+        return [(1.0, (alpha,))]
     (k,) = indices
     volatility = model.volatility if isinstance(model, Diffusion) else model.volatility[k]
     return [(1.0, (handle(volatility, f"volatility{assets[k].suffix}"),))]
@@ -118,8 +121,9 @@ def _problem(contract: Contract, model: Model, moving: bool) -> pb.Problem:
     equation, spots = V.diff(t) - rate * V, []
     for x, _, dividend_yield, suffix in model._assets():
         frame = sp.Symbol(f"frame{suffix}") if moving else 0
-        carry = rate - in_symbols(dividend_yield, f"dividend_yield{suffix}", t)
-        equation += (carry - frame) * x * V.diff(x)
+        if not model._is_forward:
+            carry = rate - in_symbols(dividend_yield, f"dividend_yield{suffix}", t)
+            equation += (carry - frame) * x * V.diff(x)
         spots.append(x * sp.exp(frame * t))
     payoff = contract._payoff([spot.subs(t, contract.expiry) for spot in spots])
 
