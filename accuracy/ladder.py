@@ -9,6 +9,7 @@ from itertools import count
 
 import numpy as np
 
+from parabolix.accuracy.coarse_steps import coarse_steps
 from parabolix.engine.lines import is_compiled
 from parabolix.engine.request import Request, Settings
 from parabolix.grids.advice import warn_of_jumping_diffusion
@@ -21,7 +22,6 @@ from parabolix.grids.steps import Nested
 from parabolix.grids.survey import surveys
 from parabolix.grids.truncation import DEVIATIONS
 from parabolix.operators.compilation import Array
-from parabolix.solvers.obstacle import Complementarity
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.conditions import OpenEnd
 from parabolix.symbolic.form import Form, once_per_form
@@ -93,11 +93,11 @@ class Ladder:
         )
 
     def at(self, refinement: int, is_wide: bool = False) -> Request:
-        meshes, (coarse, fewest, _, power) = self._meshes(refinement), self.steps
+        meshes = self._meshes(refinement)
         if is_wide:
             cuts = cut_ends(self.calendar.form)
             meshes = tuple([mesh.widened(*cut) for mesh, cut in zip(meshes, cuts, strict=True)])
-        steps = Nested(coarse, fewest, refinement, power)
+        steps = self.steps._replace(refinement=refinement)
         return Request(self.problem, self.calendar, meshes, steps, self.settings)
 
     def work(self, refinement: int) -> float:
@@ -131,15 +131,6 @@ class Ladder:
         return replace(self, placements=placements, steps=steps, _placed=None)
 
 
-def splits_obstacle(form: Form, settings: Settings) -> bool:
-    """Whether the obstacle is applied after each step, which is only about first order in time."""
-    if form.obstacle is None:
-        return False
-    if settings.method is not None:
-        return not isinstance(settings.method, Complementarity)
-    return not (settings.scheme.solves_for_level if settings.scheme else len(form.space) == 1)
-
-
 def coarsest(
     problem: Problem,
     calendar: Calendar,
@@ -156,12 +147,10 @@ def coarsest(
         travel = np.maximum(travel, placement.axes["travel"]) if k else travel
     if len(placements) == 1:
         warn_of_jumping_diffusion(calendar, placements[0].axes["cut"])
-    steps = np.ceil(6 + 2 * travel).astype(np.int64)
-    # A splitting lags by a step, so it wants many, and loses by the long last ones of a grading.
-    nested = Nested(3 * steps, 4, power=1.0) if splits_obstacle(form, settings) else Nested(steps)
+    nested = coarse_steps(form, settings, travel)
     whole = Ladder(problem, calendar, settings, placements, nested, regions, deviations)
     for rows in groups((placements[0].axes["intervals"] - 1) // rounding):
-        ladder = whole if rows.size == steps.size else whole.take(rows)
+        ladder = whole if rows.size == travel.size else whole.take(rows)
         ladder.placements = [
             p._replace(intervals=-(-int(p.axes[0]["intervals"]) // rounding) * rounding)
             for p in ladder.placements

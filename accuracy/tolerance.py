@@ -11,8 +11,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from parabolix.accuracy.coarse_steps import splits_obstacle
 from parabolix.accuracy.error import ErrorEstimate, Probes, Result
-from parabolix.accuracy.ladder import Ladder, coarsest, cut_ends, splits_obstacle
+from parabolix.accuracy.ladder import Ladder, coarsest, cut_ends
 from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
 from parabolix.engine.request import Request, Settings

@@ -52,6 +52,8 @@ class Nested(NamedTuple):
     refinement: int = 1
     power: float = 2.0
     """The grading under an obstacle."""
+    free_power: float = 1.0
+    """The grading elsewhere."""
 
     def take(self, rows: Rows) -> Nested:
         return self._replace(coarse=self.coarse[rows])
@@ -111,7 +113,6 @@ def _share(
     stops: NDArray[np.void],
     counts: Integers,
     steps: Nested,
-    free_power: float,
     given: Array,
     is_given: bool,
     legs: NDArray[np.void],
@@ -141,7 +142,7 @@ def _share(
                     inner += 1
                 leg["count"] = inner - leg["given"] + 1
             else:
-                power = steps.power if leg["is_constrained"] else free_power
+                power = steps.power if leg["is_constrained"] else steps.free_power
                 low = ((start - origin) / reach) ** (1 / power)
                 high = ((end - origin) / reach) ** (1 / power)
                 before, coarse = abs(origin - first), steps.coarse[row]
@@ -171,11 +172,9 @@ def plan(calendar: Calendar, steps: Any, *, is_graded: bool) -> Plan:
             steps = whole_number(steps, "steps", 1)
         totals = np.empty(count, np.int64)
         totals[:] = steps
-        steps = Nested(totals, 1, 1, power)
+        steps = Nested(totals, 1, 1, power, free_power)
     legs, times = np.zeros(calendar.stops.shape, LEG), _NOT_GIVEN if given is None else given
-    total = _share(
-        calendar.stops, calendar.counts, steps, free_power, times, given is not None, legs
-    )
+    total = _share(calendar.stops, calendar.counts, steps, times, given is not None, legs)
     return Plan(legs, times, total)
 
 

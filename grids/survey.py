@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from parabolix.errors import ProblemError, warn
 from parabolix.grids import propagation
 from parabolix.grids.arguments import bounds_of, by_axis, intervals_of, numbers
-from parabolix.grids.coupling import held_still
+from parabolix.grids.coupling import Coupling, Landmarks
 from parabolix.grids.crowding import MOST_KINKS, crowd, room_for_peaks
 from parabolix.grids.dates import Calendar
 from parabolix.grids.jump_law import jump_reach
@@ -102,6 +102,7 @@ class Survey:
         self.pins, self.kinks = kinks_on(form, members, axis, self.bounds, calendar.starts)
         self.members, self.point = members, [0.0]
         """In several dimensions the members also hold a `point`, for the other coordinates."""
+        self.coupling: Coupling | None = None
         if isinstance(form.ends[axis][0], Periodic) and not np.isfinite(self.bounds).all():
             raise ProblemError(f"A periodic {self.name} needs two finite ends.")
 
@@ -122,6 +123,8 @@ class Survey:
         self._fill(placement, deviations)
         if form.rates.jumps:
             self._heed_jumps(placement, deviations)
+        if self.coupling:
+            self.coupling.refit(self.axis, placement, deviations)
         return self._as_specified(placement, spec) if is_strict else placement
 
     def _fill(self, placement: Placement, deviations: float) -> None:
@@ -247,10 +250,10 @@ def surveys(calendar: Calendar, regions: Array) -> list[Survey]:
     """One for each axis. In several dimensions there is a single member."""
     found = [Survey(calendar, k, regions[:, k]) for k in range(len(calendar.form.space))]
     if len(found) > 1:
-        landmarks = [(each.bounds[0], each.region[0], each.inner_kinks()) for each in found]
-        members, point = held_still(calendar, landmarks)
+        landmarks = [Landmarks(s.bounds[0], s.region[0], s.inner_kinks()) for s in found]
+        coupling = Coupling(calendar, landmarks)
         for each in found:
-            each.members, each.point = members, point
+            each.members, each.point, each.coupling = coupling.members, coupling.point, coupling
     return found
 
 

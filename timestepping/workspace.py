@@ -46,6 +46,7 @@ class Workspace:
         self._shifted: tuple[Any, float, Operator] | None = None
         self._floor: tuple[float | None, Array] | None = None
         self.multiplier: Array | None = None
+        self.earlier_multiplier = np.zeros(0)
         self.held_midway: NDArray[np.bool_] | None = None
         self._memories = [make() for make in system.memories]
 
@@ -199,7 +200,7 @@ class Workspace:
         if not (constrained and isinstance(self.method, IkonenToivanen)):
             self.multiplier = None
         elif rough or self.multiplier is None:
-            self.multiplier = np.zeros(self.system.size)
+            self.multiplier, self.earlier_multiplier = np.zeros((2, self.system.size))
 
     def begin_step(self, step: Step) -> None:
         if self.system.means:
