@@ -31,11 +31,13 @@ from parabolix.symbolic.members import Members
 # The shares and counts here gave the least work for a tolerance on seeded families of stochastic
 # volatility and basket problems. The work hardly changes within a factor of 1.5 about each.
 _CHAIN_DEVIATIONS = 7.0
-_LEFT_TO_DRIVEN = 0.7
-"""The share of a far tail's improbability that a wild driver leaves to the driven axis."""
+_THERE_AND_BACK = 0.83
+"""A cut harms only paths that also return to a kink, so this share of the deviations is enough."""
+_WAYS_OUT = ((0.48, 0.68), (0.73, 0.4))
+"""How a driver and the driven axis may divide that share, whose square is the sum of theirs."""
 _MOSTLY = 0.15
 """The share of the span that a driver spends beyond either end of its plateau."""
-_DRIVEN, _DRIVER, _CROSSED = (4.0, 16), (2.5, 8), (6.0, 16)
+_DRIVEN, _DRIVER, _CROSSED = (4.0, 16), (2.5, 10), (6.0, 16)
 """The coarsest level's intervals for each width of a peak, and the fewest in all."""
 _NEAR = 6.0
 """A region within so many widths of a peak shares it."""
@@ -139,6 +141,8 @@ class Coupling:
                 for end, sign in zip(bounds.tolist(), (-1, 1), strict=True)
             )
         low, high = beyond(first, -1, _CHAIN_DEVIATIONS), beyond(last, 1, _CHAIN_DEVIATIONS)
+        if low - bounds[0] < 0.3 * (first - bounds[0]):
+            low = bounds[0]  # The walk stops a cell short of an end where the diffusion vanishes.
         if not high - low > 1e-9 * max(abs(low), abs(high)):
             return None
         nodes = chain_nodes(low, first, high, beyond(first, 1, 1.0) - first)
@@ -177,22 +181,23 @@ class Coupling:
         record["intervals"] = max(fewest, 4 * pins, math.ceil(density * _extent(placement)))
 
     def _cut_driven(self, axis: int, record: np.void, deviations: float) -> None:
-        point = [
-            self._drivers[k].wild if k in self._drivers else x for k, x in enumerate(self.point)
+        def wild(share: float) -> Members:
+            values = {k: driver.wild(share * deviations) for k, driver in self._drivers.items()}
+            return self._holding([values.get(k, x) for k, x in enumerate(self.point)])
+
+        ends = self._form.ends[axis]
+        sides = [
+            k for k in (0, 1) if np.isinf(record["bounds"][k]) and not isinstance(ends[k], OpenEnd)
         ]
-        wild = self._holding(point)
-        for side, sign in enumerate((-1, 1)):
-            if np.isfinite(record["bounds"][side]) or isinstance(
-                self._form.ends[axis][side], OpenEnd
-            ):
-                continue
-            edge, other = record["edge"][side], record["bounds"][1 - side]
-            far = self._beyond(axis, wild, edge, sign, _LEFT_TO_DRIVEN * deviations)
-            far = max(sign * (far + record["jump_reach"][side]), sign * record["cut"][side])
+        ways = [(wild(share), own * deviations) for share, own in _WAYS_OUT] if sides else []
+        for side in sides:
+            sign, edge, other = 2 * side - 1, record["edge"][side], record["bounds"][1 - side]
+            far = max(sign * self._beyond(axis, members, edge, sign, own) for members, own in ways)
+            far = max(far + sign * record["jump_reach"][side], sign * record["cut"][side])
             carried = self._beyond(axis, self.members, edge, sign, 0.0)
             if np.isfinite(other) and carried != other:
                 # However fat the tail, Markov's inequality bounds it on a half-line.
-                odds = math.exp(_LEFT_TO_DRIVEN * deviations**2 / 2)
+                odds = math.exp((_THERE_AND_BACK * deviations) ** 2 / 2)
                 far = min(far, sign * (other + (carried - other) * odds))
             record["cut"][side] = sign * far
 
@@ -243,7 +248,7 @@ def _crowd_driver(driver: Driver, record: np.void, peaks: Array) -> None:
     first = min(chain.quantile(start, -1, _MOSTLY), chain.nodes[start])
     last = max(chain.quantile(stop, 1, _MOSTLY), chain.nodes[stop])
     first, last, *cut = _warped(record, np.array([first, last, *record["cut"]]))
-    width = max(0.6 * (last - first), 0.02 * (cut[1] - cut[0]))
+    width = max(0.6 * (last - first), (0.2 if is_reached else 0.02) * (cut[1] - cut[0]))
     peaks[0] = first, last, min(width, 1.0) if is_reached else width
     record["peaks"], record["travel"] = 1, 0.0
 

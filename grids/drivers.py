@@ -17,8 +17,6 @@ from parabolix.operators.compilation import Array
 
 _TYPICAL, _CALM = 1.0, 3.0
 """Waves that the span damps by e to these powers tell the typical and the calm diffusion."""
-_WILD = 0.03
-"""The share of the span that a driver spends beyond its wild value."""
 _NARROWEST = 0.03
 """A driver may start, and stay, where nothing diffuses; the peaks still need a width."""
 
@@ -28,11 +26,18 @@ class Driver(NamedTuple):
     interest: tuple[int, int]
     """The chain's nodes at the ends of what is of interest."""
     typical: float
-    wild: float
+    diffusion: Array
+    """That of a driven axis, on the chain's nodes."""
     scale: float
     """How far from the chain's first node the solution has changed by a fair share."""
     narrowing: dict[int, float]
     """For each driven axis, its spread on calm paths over that on typical ones."""
+
+    def wild(self, deviations: float) -> float:
+        """A value that is as rare as so many deviations, on the side where more diffuses."""
+        tail, (start, stop) = math.exp(-(deviations**2) / 2), self.interest
+        extremes = self.chain.quantile(start, -1, tail), self.chain.quantile(stop, 1, tail)
+        return extremes[np.interp(extremes, self.chain.nodes, self.diffusion).argmax()]
 
 
 def follow(
@@ -41,7 +46,6 @@ def follow(
     """From the `diffusions` of the driven axes on the chain's nodes; None if all stay at zero."""
     nodes, found = chain.nodes, []
     start, middle, stop = (chain.nearest(x) for x in (first, (first + last) / 2, last))
-    extremes = chain.quantile(start, -1, _WILD), chain.quantile(stop, 1, _WILD)
     for axis, diffusion in diffusions.items():
         if not chain.shares[middle] @ diffusion > 0:
             continue
@@ -55,7 +59,7 @@ def follow(
             chain,
             (start, stop),
             typical=_where_equal(nodes, diffusion, typical, middle),
-            wild=extremes[np.interp(extremes, nodes, diffusion).argmax()],
+            diffusion=diffusion,
             scale=float(np.interp(1.0, change, nodes) - nodes[0]),
             narrowing={axis: min(max(math.sqrt(calm / typical), _NARROWEST), 1.0)},
         )
