@@ -17,6 +17,7 @@ from scipy import sparse
 from parabolix.assembly.averaging import on_grid
 from parabolix.assembly.axes import Grid
 from parabolix.assembly.ends import End
+from parabolix.assembly.jump_convolution import EvenGrid, interpolation
 from parabolix.assembly.parts import recent
 from parabolix.assembly.profiles import profiles_of
 from parabolix.errors import ProblemError
@@ -24,14 +25,16 @@ from parabolix.grids.jump_law import JumpLaw
 from parabolix.grids.size_limit import check_memory
 from parabolix.operators.base import Operator, total
 from parabolix.operators.compilation import Array
-from parabolix.operators.integrals import Convolution, Nonlocal, apply_along
+from parabolix.operators.integrals import Nonlocal, apply_along
 from parabolix.operators.system import Part, Patches
 from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.jumps import Jump
 
 PRODUCTS = ("auto", "dense", "fft")
-FFT_FROM = 1200
-"""Above this many nodes the FFT product is the faster."""
+_FFT_FROM = (500, 150)
+"""Below this many nodes the dense product is the faster, on one line and on many."""
+_FFT_COST = (50, 200)
+"""What a point of the FFT costs in entries of the dense matrix, likewise."""
 
 
 def _hat_weights(law: JumpLaw, multiplicative: bool, origins: Array, nodes: Array) -> Array:
@@ -53,15 +56,6 @@ def _hat_weights(law: JumpLaw, multiplicative: bool, origins: Array, nodes: Arra
     return weights
 
 
-def _interpolation(nodes: Array, points: Array) -> sparse.csr_array:
-    cell = np.clip(nodes.searchsorted(points) - 1, 0, nodes.size - 2)
-    upper = (points - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
-    entries = (np.c_[1 - upper, upper].ravel(), np.c_[cell, cell + 1].ravel())
-    return sparse.csr_array(
-        (*entries, np.arange(0, 2 * points.size + 1, 2)), (points.size, nodes.size)
-    )
-
-
 class _Integral:
     def __init__(self, grid: Grid, jump: Jump, start: float, product: str) -> None:
         self.grid, self.jump, self.start = grid, jump, start
@@ -75,16 +69,23 @@ class _Integral:
         self.far = [self._beyond(end) for end in axis.ends]
         self.nodes = np.concatenate((self.far[0][::-1], axis.nodes, self.far[1]))
         fold = self._fold()
-        if product == "fft" or (product == "auto" and axis.size > FFT_FROM):
-            after, weights, before = self._toeplitz()
-            self.matrix: Any = Convolution(after, weights, before @ fold)
-            self.whole: Any = Convolution(after, weights, before)
+        if even := self._even_grid(product):
+            self.whole: Any = even.convolution(self.nodes)
+            self.matrix: Any = self.whole.following(fold)
         else:
             check_memory([axis.size, self.nodes.size], 6)
             self.whole = _hat_weights(self.law, jump.multiplicative, axis.coordinates, self.nodes)
             self.matrix = np.ascontiguousarray(self.whole @ fold)
             # Entries this small count for nothing, and as denormal numbers they would be slow.
             self.matrix[np.abs(self.matrix) < 1e-100] = 0.0
+
+    def _even_grid(self, product: str) -> EvenGrid | None:
+        """None for the dense product."""
+        n, has_many = self.axis.size, len(self.grid.axes) > 1
+        if product == "dense" or (product == "auto" and n < _FFT_FROM[has_many]):
+            return None
+        even = EvenGrid(self.law, self.jump.multiplicative, self.axis.coordinates)
+        return even if product == "fft" or _FFT_COST[has_many] * even.size < n**2 else None
 
     def _land(self, x: float, sizes: Any) -> Any:
         return x * np.exp(sizes) if self.jump.multiplicative else x + sizes
@@ -107,7 +108,7 @@ class _Integral:
         axis, points = self.axis, self.nodes
         if axis.cyclic:
             points = axis.nodes[0] + (points - axis.nodes[0]) % (axis.nodes[-1] - axis.nodes[0])
-        matrix = _interpolation(axis.nodes, points)
+        matrix = interpolation(axis.nodes, points)
         if axis.cyclic:
             matrix.indices[matrix.indices == axis.size] = 0
         known = np.zeros(points.size, bool)
@@ -116,30 +117,6 @@ class _Integral:
         ):
             known |= outside & (end.kind == "fixed")
         return sparse.csr_array(sparse.diags_array(1.0 - known) @ matrix[:, axis.free])
-
-    def _toeplitz(self) -> tuple[Any, Array, Any]:
-        """The integral on a finer grid, uniform in the jump size, and the maps to and fro."""
-        origins, multiplicative = self.axis.coordinates, self.jump.multiplicative
-        at_zero = int(multiplicative and origins[0] == 0)
-        sizes = np.log(origins[at_zero:]) if multiplicative else origins
-        low, high = self.law.support()
-        span = sizes[-1] - sizes[0]
-        step = max(np.diff(sizes).min(), (span + high - low) / (16 * origins.size))
-        count = math.ceil(span / step - 1e-9)
-        step = span / count
-        below, above = math.floor(low / step) - 1, math.ceil(high / step) + 1
-        unit = float(multiplicative)
-        offsets = self._land(unit, step * np.arange(below, above + 1))
-        weights = _hat_weights(self.law, multiplicative, np.array([unit]), offsets)[0]
-        fine = self._land(origins[at_zero], step * np.arange(below, count + above + 1))
-        after = _interpolation(fine[-below : count + 1 - below], origins)
-        before = _interpolation(self.nodes, fine)
-        if at_zero:
-            # Zero stays where it is: a stretch of its own value, ahead of the fine grid.
-            still = _interpolation(self.nodes, np.zeros(weights.size))
-            before = sparse.vstack([still, before], "csr")
-            after = sparse.block_diag([sparse.eye_array(1, weights.size), after[1:]], "csr")
-        return after, weights, before
 
     def known_values(self, t: float) -> Array | None:
         """What does not depend on the unknowns, on the continued nodes; None if all is zero."""

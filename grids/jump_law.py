@@ -141,6 +141,11 @@ class JumpLaw:
         return masses
 
     @property
+    def knots(self) -> Array:
+        """Sizes between which the running mass is smooth, even if the density has a pole at 0."""
+        return np.union1d(self._breaks, self._edges[::16])
+
+    @property
     def activity(self) -> float:
         return float(self._panels.sum())
 

@@ -13,21 +13,34 @@ from parabolix.operators.compilation import Array
 
 
 class Convolution:
-    """after·Toeplitz(weights)·before, for sparse `before` and `after`; O(m log m) to apply."""
+    """after·Toeplitz(weights)·before, for sparse `before` and `after`; O(m log m) to apply.
 
-    def __init__(self, after: Any, weights: Array, before: Any) -> None:
+    Any `leading` sparse rows come first, and bypass the convolution.
+    """
+
+    def __init__(self, after: Any, weights: Array, before: Any, leading: Any = None) -> None:
         from scipy import fft
 
-        self._fft, self._after, self._before = fft, after, before
-        self._length = fft.next_fast_len(before.shape[0], real=True)
+        self._fft, self._after, self._before, self._leading = fft, after, before, leading
+        self._weights, self._length = weights, fft.next_fast_len(before.shape[0], real=True)
         self._spectrum = fft.rfft(weights[::-1], self._length)[:, None]
         self._valid = slice(weights.size - 1, before.shape[0])
-        self.shape = (after.shape[0], before.shape[1])
+        self.shape = (
+            after.shape[0] + (0 if leading is None else leading.shape[0]),
+            before.shape[1],
+        )
+
+    def following(self, first: Any) -> Convolution:
+        """This times a sparse matrix."""
+        leading = None if self._leading is None else self._leading @ first
+        return Convolution(self._after, self._weights, self._before @ first, leading)
 
     def __matmul__(self, columns: Array) -> Array:
-        spectrum = self._fft.rfft(self._before @ columns, self._length, axis=0) * self._spectrum
-        result: Array = self._after @ self._fft.irfft(spectrum, self._length, axis=0)[self._valid]
-        return result
+        spectrum = self._fft.rfft(self._before @ columns, self._length, axis=0)
+        spectrum *= self._spectrum
+        even = self._fft.irfft(spectrum, self._length, axis=0, overwrite_x=True)
+        result: Array = self._after @ even[self._valid]
+        return result if self._leading is None else np.vstack((self._leading @ columns, result))
 
 
 def apply_along(matrix: Any, values: Array, axis: int) -> Array:
