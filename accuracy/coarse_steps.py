@@ -24,6 +24,17 @@ def splits_obstacle(form: Form, settings: Settings) -> bool:
     return not (settings.scheme.solves_for_level if settings.scheme else len(form.space) == 1)
 
 
+def _is_staged(settings: Settings) -> bool:
+    """Whether such a splitting is the one of nearly second order."""
+    has_corrector = isinstance(settings.scheme, CraigSneyd | HundsdorferVerwer | None)
+    return has_corrector and settings.method is None
+
+
+def share_that_doubles_error(settings: Settings) -> float:
+    """Of a splitting's steps. A run on so many differs from the full one by the latter's error."""
+    return 0.7 if _is_staged(settings) else 0.5
+
+
 @once_per_form
 def _starts_stiffly(form: Form) -> bool:
     """Whether a kink meets a diffusion that another axis drives, and that is huge in places.
@@ -40,8 +51,7 @@ def coarse_steps(form: Form, settings: Settings, travel: Array) -> Nested:
     """`travel` is how many standard deviations the drift carries each member's kinks."""
     steps = np.ceil(6 + 2 * travel).astype(np.int64)
     if splits_obstacle(form, settings):
-        has_corrector = isinstance(settings.scheme, CraigSneyd | HundsdorferVerwer | None)
-        if settings.method is None and has_corrector:
+        if _is_staged(settings):
             return Nested(4 * steps, 4, power=1.5)
         # Other splittings lag by a step, and lose by the long last ones of a grading.
         return Nested(3 * steps, 4, power=1.0)

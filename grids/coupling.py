@@ -37,7 +37,7 @@ _WAYS_OUT = ((0.48, 0.68), (0.73, 0.4))
 """How a driver and the driven axis may divide that share, whose square is the sum of theirs."""
 _MOSTLY = 0.15
 """The share of the span that a driver spends beyond either end of its plateau."""
-_DRIVEN, _DRIVER, _CROSSED = (4.0, 16), (2.5, 10), (6.0, 16)
+_DRIVEN, _DRIVER, _CROSSED = (4.0, 16), (3.0, 12), (6.0, 16)
 """The coarsest level's intervals for each width of a peak, and the fewest in all."""
 _NEAR = 6.0
 """A region within so many widths of a peak shares it."""
