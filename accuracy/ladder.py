@@ -30,6 +30,8 @@ from parabolix.symbolic.problem import Problem
 
 _NEGLIGIBLE_WORK = 5e4
 """In Python, such a march on a line costs about as much as its assembly."""
+_FFT_WORK = 3.0
+"""A jump integral by FFT costs about so many times the rest of a step."""
 _ROUNDED_TO = 4
 """On a line the intervals are a multiple of this, so that many members share their number."""
 _FINE_ALREADY = 128
@@ -105,7 +107,8 @@ class Ladder:
         counts = [placement.intervals * refinement for placement in self.placements]
         inner = self.calendar.stops.shape[1] - 2
         steps = max(max(self.steps.coarse.tolist()), self.steps.fewest * inner) * refinement
-        dense = sum(counts[jump.axis] / 50 for jump in self.calendar.form.rates.jumps)
+        most = math.inf if self.settings.options.jump_product == "dense" else _FFT_WORK
+        dense = sum(min(counts[jump.axis] / 50, most) for jump in self.calendar.form.rates.jumps)
         return float(math.prod(counts) * steps * (1 + dense))
 
     def refinements(self, budget: float) -> Iterator[int]:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from parabolix.accuracy.coarse_steps import splits_obstacle
+from parabolix.accuracy.coarse_steps import share_that_doubles_error, splits_obstacle
 from parabolix.accuracy.error import ErrorEstimate, Probes, Result
 from parabolix.accuracy.ladder import Ladder, coarsest, cut_ends
 from parabolix.engine.extrapolation import Extrapolation
@@ -74,9 +74,6 @@ class Search:
     ) -> None:
         if _has_unbounded_error(problem.form):
             raise ProblemError("tol= cannot bound the error of this boundary. Use Transparent().")
-        if settings.options.jump_product == "auto" and problem.form.rates.jumps:
-            # Levels on different products would not extrapolate.
-            settings = settings.with_options(jump_product="dense")
         self.problem, self.settings, self.budget, self.runner = problem, settings, budget, runner
         self._tols = tols
 
@@ -248,7 +245,8 @@ class _Climb:
         unseen, tols = truncation, self._search.tols_of(ladder.calendar)
         if splits_obstacle(ladder.calendar.form, ladder.settings) and error <= tols:
             # Its error in time could cancel that in space, and so is measured apart.
-            hasty = self._run(ladder.scaled([1] * len(ladder.placements) + [0.5]), refinement)
+            share = share_that_doubles_error(ladder.settings)
+            hasty = self._run(ladder.scaled([1] * len(ladder.placements) + [share]), refinement)
             evidence = evidence._replace(pairs=[(refinement, hasty, finest), *evidence.pairs])
             unseen = unseen + self._gap(ladder, refinement, hasty, finest)
         if np.count_nonzero(gain):
@@ -293,6 +291,8 @@ class _Climb:
         except TooCoarseError:
             return None
         factors = np.sqrt(np.clip(errors / (errors.max() or 1.0), 1 / 36, 1.0))
+        if splits_obstacle(ladder.calendar.form, ladder.settings):
+            factors[-1] = 1.0  # Its error in time is erratic if the steps lag behind the cells.
         factors /= factors.min()
         saving = (errors.sum() / (errors / factors**2).sum()) ** (directions / 2) / factors.prod()
         return ladder.scaled(factors.tolist()) if errors.any() and saving > 2 else None
