@@ -48,6 +48,7 @@ from parabolix.symbolic.conditions import (
     TordeuxVoltchkova,
     Transparent,
 )
+from parabolix.symbolic.controls import Inf, Sup
 from parabolix.symbolic.problem import Problem
 from parabolix.symbolic.rows import row
 from parabolix.symbolic.stencils import stencil
@@ -90,6 +91,7 @@ __all__ = [
     "HanWu",
     "HundsdorferVerwer",
     "IkonenToivanen",
+    "Inf",
     "Linear",
     "LinearSolver",
     "Mayfield",
@@ -111,6 +113,7 @@ __all__ = [
     "Solution",
     "SolverError",
     "Steps",
+    "Sup",
     "Table",
     "Theta",
     "TordeuxVoltchkova",

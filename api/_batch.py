@@ -9,8 +9,16 @@ from typing import Any, NamedTuple, SupportsIndex, overload
 
 import numpy as np
 from numpy.typing import NDArray
+from sympy.core.function import AppliedUndef, UndefinedFunction
 
-from parabolix._solution import Solution, differentiated, in_original_variables, points_of
+from parabolix._solution import (
+    Solution,
+    differentiated,
+    for_control,
+    for_unknown,
+    in_original_variables,
+    points_of,
+)
 from parabolix.accuracy.error import Result
 from parabolix.engine.extrapolation import Extrapolation
 from parabolix.errors import ProblemError
@@ -38,7 +46,7 @@ class Batch:
 
     `batch[i]` is one member, and a slice or an array of indices gives a smaller batch. Where
     members have grids of different sizes, as they may under `tol`, `nodes` and `values` hold one
-    array for each member.
+    array for each member. For a system, `batch[u]` is the batch for one unknown.
     """
 
     _pieces: Sequence[Piece]
@@ -67,12 +75,16 @@ class Batch:
         return (self[member] for member in range(len(self)))
 
     @overload
-    def __getitem__(self, member: slice | Sequence[int] | NDArray[Any]) -> Batch: ...  # type: ignore[overload-overlap]
+    def __getitem__(self, member: slice | Sequence[int] | NDArray[Any] | str) -> Batch: ...  # type: ignore[overload-overlap]
 
     @overload
     def __getitem__(self, member: SupportsIndex) -> Solution: ...
 
     def __getitem__(self, member: Any) -> Solution | Batch:
+        if isinstance(member, str | AppliedUndef | UndefinedFunction):
+            return Batch(
+                [Piece(places, for_unknown(each, member)) for places, each in self._pieces]
+            )
         if isinstance(member, slice) or np.ndim(member):
             chosen = self._index[member if isinstance(member, slice) else np.asarray(member)]
             if chosen.ndim != 2 or not chosen.size:
@@ -100,6 +112,16 @@ class Batch:
         """As `Solution.diff`."""
         return Batch(
             [Piece(places, differentiated(each, symbols)) for places, each in self._pieces]
+        )
+
+    def control(self, symbol: Any) -> Batch:
+        """As `Solution.control`."""
+        return Batch([Piece(places, for_control(each, symbol)) for places, each in self._pieces])
+
+    def integral(self, weight: Any = 1) -> Array:
+        """Each member's `Solution.integral`."""
+        return self._complete(
+            np.full(len(self), np.nan), lambda member: self[member].integral(weight)
         )
 
     def at(self, t: float) -> Batch:
@@ -165,7 +187,7 @@ class Batch:
         times = np.empty(len(self))
         for places, result in self._pieces:
             times[places] = np.ravel(result.quantity.time)
-        return times
+        return times + np.inf if self.problem.form.is_steady else times
 
     def _gathered(
         self, read: Callable[[Extrapolation], Array], alone: Callable[[Solution], Array]

@@ -9,8 +9,8 @@ import numpy as np
 
 from parabolix import _plots
 from parabolix.assembly.discretization import Discretization
-from parabolix.engine.request import Request
-from parabolix.engine.run import run_system
+from parabolix.assembly.general import GeneralDiscretization
+from parabolix.engine.run import GeneralRun, Run, run_system
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.timestepping.schedule import Step
@@ -27,8 +27,13 @@ class ExerciseBoundary:
     points: Array
     _variables: tuple[Any, ...]
 
-    def __call__(self, t: float) -> Array:
-        """The boundaries at time t: interpolated, unless their number changes there."""
+    def __call__(self, t: float = np.inf) -> Array:
+        """The boundaries at time t: interpolated, unless their number changes there.
+
+        A steady problem needs no t.
+        """
+        if np.isinf(self.times[0]):
+            return np.asarray(self.points[0][~np.isnan(self.points[0])])
         order = np.argsort(self.times)
         times, points = self.times[order], self.points[order]
         slack = (times[-1] - times[0]) / times.size
@@ -52,41 +57,65 @@ class ExerciseBoundary:
         return ax
 
 
-def trace_exercise(request: Request) -> tuple[Array, Array]:
-    form = request.problem.form
-    if form.obstacle is None or len(form.space) > 1:
+def trace_exercise(run: Run, unknown: int) -> tuple[Array, Array]:
+    form, times, rows = run.request.problem.form, [], []
+    own = form.general.components[unknown] if form.general else None
+    if len(form.space) > 1 or not (own.floor or own.ceiling if own else form.obstacle is not None):
         raise ProblemError("An exercise boundary needs a 1-D problem with an obstacle.")
-    times, rows = [], []
 
     def record(system: Discretization, step: Step, u: Array) -> None:
         times.append(step.end)
-        edges = _edges(system, step, u) if system.timeline.holds_obstacle(step.end) else []
+        if isinstance(system, GeneralDiscretization):
+            rows.append(np.array(_general_edges(system, unknown, step, u)))
+            return
+        edges = _linear_edges(system, step, u) if system.timeline.holds_obstacle(step.end) else []
         rows.append(system.grid.bound.raw(system.open_ends.position, [np.array(edges)], step.end))
 
-    run_system(request.with_settings(sensitivities=()), at_step=record)
+    if isinstance(run, GeneralRun) and form.is_steady:
+        record(run.system, Step(np.inf, np.inf, 1.0), run.states[0])
+    else:
+        run_system(run.request.with_settings(sensitivities=()), at_step=record)
     points = np.full((len(rows), max([1, *map(len, rows)])), np.nan)
     for padded, row in zip(points, rows, strict=True):
         padded[: len(row)] = row
     return np.array(times), points
 
 
-def _edges(system: Discretization, step: Step, u: Array) -> list[float]:
+def _linear_edges(system: Discretization, step: Step, u: Array) -> list[float]:
     assert system.floor is not None
     (axis,), t = system.grid.axes, step.end
     floor = system.floor.values(t)
     rise = (floor - system.floor.values(step.start)) / step.size
-    pressure = rise - system.operator(t) @ u - system.forcing(t)
-    x, gap = axis.coordinates[axis.real], (u - floor)[axis.real]
+    pressure = (rise - system.operator(t) @ u - system.forcing(t)) * system.timeline.span
+    return _edges(*(each[axis.real] for each in (axis.coordinates, u, floor, pressure)))
+
+
+@np.errstate(all="ignore")
+def _general_edges(
+    system: GeneralDiscretization, unknown: int, step: Step, u: Array
+) -> list[float]:
+    nodal, side = system.nodal, int(system.nodal.limit(unknown, 0) is None)
+    if not nodal.holding(step.end)[unknown, side]:
+        return []
+    own, sign = nodal.free // nodal.count == unknown, 1 - 2 * side
+    before, limit = ((nodal.limits(t) or (u, u))[side] for t in (step.start, step.end))
+    pressure = (
+        (limit - before) / step.size - nodal.evaluate(step.end, u).rate
+    ) * system.timeline.span
+    x = system.nodes[0][nodal.free[own] % nodal.count]
+    return _edges(x, *(sign * each[own] for each in (u, limit, pressure)))
+
+
+def _edges(x: Array, u: Array, floor: Array, pressure: Array) -> list[float]:
+    """`pressure` is how far the equation alone would take u below the floor within the span."""
+    gap = u - floor
     # Contact without pressure is a tie, as where a worthless option meets its zero payoff.
-    pressed = (
-        pressure[axis.real] * system.timeline.span
-        > 1e-9 * np.abs(floor[axis.real]) + 1e-12 * np.abs(floor).max()
-    )
-    touching = gap <= 1e-13 * np.abs(floor[axis.real])
+    pressed = pressure > 1e-9 * np.abs(floor) + 1e-12 * np.abs(floor).max()
+    touching = gap <= 1e-13 * np.abs(floor)
     changes = np.flatnonzero(np.diff(touching, prepend=False, append=False))
     edges = []
     for first, stop in changes.reshape(-1, 2):
-        if pressed[first:stop].any() and floor[axis.real][first:stop].any():
+        if pressed[first:stop].any() and (floor[first:stop].any() or not floor.any()):
             edges += [
                 _locate(x, gap, k, way)
                 for k, way in ((first, -1), (stop - 1, 1))

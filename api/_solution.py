@@ -14,11 +14,14 @@ from parabolix import _plots
 from parabolix._exercise import ExerciseBoundary, trace_exercise
 from parabolix.accuracy.error import Result
 from parabolix.engine.extrapolation import Extrapolation
+from parabolix.engine.general_reading import Subject, control_of
+from parabolix.engine.integral import integral
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.solvers.protocol import Statistics
 from parabolix.symbolic.parameters import name_of
 from parabolix.symbolic.problem import Problem
+from parabolix.symbolic.unknowns import index_of
 
 
 def points_of(problem: Problem, coordinates: Sequence[Any]) -> list[Array]:
@@ -39,7 +42,9 @@ def points_of(problem: Problem, coordinates: Sequence[Any]) -> list[Array]:
 def differentiated(result: Result, symbols: Sequence[Any]) -> Result:
     """`symbols` are the arguments of `diff`."""
     quantity = result.quantity
-    known = {s.name: s for s in (*quantity.problem.form.variables, *quantity.problem.parameters)}
+    form = quantity.problem.form
+    variables = form.space if form.is_steady else form.variables
+    known = {s.name: s for s in (*variables, *quantity.problem.parameters)}
     chosen: list[sp.Symbol] = []
     for item in (i for entry in symbols for i in (entry if isinstance(entry, tuple) else [entry])):
         if isinstance(item, int | np.integer | sp.Integer) and chosen and item >= 0:
@@ -51,6 +56,29 @@ def differentiated(result: Result, symbols: Sequence[Any]) -> Result:
     if not symbols:
         raise ProblemError(f"Say what to differentiate by. Known: {', '.join(known)}.")
     return result.reading(quantity.differentiated((*quantity.derivatives, *chosen)))
+
+
+def for_unknown(result: Result, key: Any) -> Result:
+    quantity = result.quantity
+    index = index_of(quantity.problem.form.spelling.unknowns, key, "The index")
+    return result if len(quantity.unknowns()) == 1 else result.reading(quantity.of(Subject(index)))
+
+
+def for_control(result: Result, key: Any) -> Result:
+    quantity = result.quantity
+    if quantity.derivatives:
+        raise ProblemError("Take .control of the solution itself, not of a derivative.")
+    return result.reading(quantity.of(control_of(quantity.problem.form, quantity.subject, key)))
+
+
+def _single(quantity: Extrapolation) -> Extrapolation:
+    unknowns = quantity.problem.form.spelling.unknowns
+    if len(unknowns) > 1 and quantity.subject.unknown is None:
+        raise ProblemError(
+            f"This solves a system. Choose one of {', '.join(map(str, unknowns))} first, as in "
+            f"solution[{unknowns[0].name}]."
+        )
+    return quantity
 
 
 def in_original_variables(result: Result) -> Result:
@@ -69,10 +97,28 @@ class Solution:
     """Call it with one coordinate for each axis; they broadcast as in NumPy.
 
     It never extrapolates: a point outside the domain is an error, unless it lies beyond a
-    transparent or periodic end.
+    transparent or periodic end. For a system, `solution[u]` is the solution for one unknown.
     """
 
     _result: Result
+    __iter__ = None
+
+    def __getitem__(self, unknown: Any) -> Self:
+        return type(self)(for_unknown(self._result, unknown))
+
+    def _each(self) -> list[Self]:
+        """For each unknown if this is a whole system, and else itself."""
+        unknowns = self.problem.form.spelling.unknowns
+        is_whole = len(unknowns) > 1 and self._result.quantity.subject.unknown is None
+        return [self[unknown] for unknown in unknowns] if is_whole else [self]
+
+    def control(self, symbol: Any) -> Self:
+        """The best value of a control of `Sup` or `Inf`, as a function like the solution."""
+        return type(self)(for_control(self._result, symbol))
+
+    def integral(self, weight: Any = 1) -> float:
+        """The integral over the domain, of the solution times an expression or a function."""
+        return integral(_single(self._result.quantity), weight)
 
     @property
     def problem(self) -> Problem:
@@ -83,8 +129,11 @@ class Solution:
     def error(self) -> float | None:
         """The estimated largest error on the region, truncation included; None without `tol`.
 
-        A derivative has its own, which `tol` does not bound.
+        A derivative has its own, which `tol` does not bound. That of a system is the largest of its
+        unknowns'.
         """
+        if self._result.estimate is not None and len(each := self._each()) > 1:
+            return max(one.error or 0.0 for one in each)
         error = self._result.error()
         return None if error is None else float(error[0])
 
@@ -95,14 +144,15 @@ class Solution:
 
     @property
     def time(self) -> float:
-        """The time at which this solution holds."""
-        return float(self._result.quantity.time)
+        """The time at which this solution holds; infinity if it is steady."""
+        return np.inf if self.problem.form.is_steady else float(self._result.quantity.time)
 
     @property
     def times(self) -> Array:
         """The times that `at` accepts: those saved, and the end of the march."""
         quantity = self._result.quantity
-        return np.unique(quantity.own(-1, quantity.finest.run.calendar.times[0]))
+        times = np.unique(quantity.own(-1, quantity.finest.run.calendar.times[0]))
+        return times[:0] if self.problem.form.is_steady else times
 
     def at(self, t: float) -> Self:
         """The solution at one of the times given to `solve` as `save=`."""
@@ -123,7 +173,7 @@ class Solution:
     @cached_property
     def values(self) -> Array:
         """An array over `nodes`."""
-        values: Array = self._result.quantity.values()[0]
+        values: Array = _single(self._result.quantity).values()[0]
         return values
 
     def diff(self, *symbols: Any) -> Self:
@@ -131,7 +181,7 @@ class Solution:
         return type(self)(differentiated(self._result, symbols))
 
     def __call__(self, *coordinates: Any) -> Any:
-        quantity = self._result.quantity
+        quantity = _single(self._result.quantity)
         points = points_of(quantity.problem, coordinates)
         quantity.check_inside(points)
         return quantity.evaluate(points)[()]
@@ -139,17 +189,23 @@ class Solution:
     def exercise_boundary(self) -> ExerciseBoundary:
         """Where the obstacle starts and stops binding, at every time level of a 1-D problem.
 
-        It repeats the march, so that a solve does not have to store its past.
+        It repeats the march, so that a solve does not have to store its past. Without an obstacle,
+        it traces the ceiling.
         """
-        quantity = self._result.quantity
-        times, points = trace_exercise(quantity.finest.run.request)
+        quantity = _single(self._result.quantity)
+        times, points = trace_exercise(quantity.finest.run, quantity.subject.unknown or 0)
         own = np.sort(quantity.own(0, points), axis=1)
         return ExerciseBoundary(quantity.own(-1, times), own, self.problem.form.variables)
 
     @property
+    def _subject(self) -> Any:
+        unknown, control = self._result.quantity.subject
+        return control.symbol if control else self.problem.form.spelling.unknowns[unknown or 0]
+
+    @property
     def _name(self) -> str:
         subscript = "".join(map(str, self._result.quantity.derivatives))
-        return f"{self.problem.unknown.func.__name__}{'_' if subscript else ''}{subscript}"
+        return f"{self._subject.name}{'_' if subscript else ''}{subscript}"
 
     def _trusted(self) -> tuple[list[Array], Any]:
         """The nodes that no cut of an infinite end has touched, and their index into `values`."""
@@ -163,15 +219,20 @@ class Solution:
         """A `DataArray` over the saved times and the nodes at which the solution is known.
 
         Its attributes hold the equation, the parameters and, if `tol` was given, the region and
-        the error on it. Store it with xarray's `to_netcdf`.
+        the error on it. Store it with xarray's `to_netcdf`. A system gives a `Dataset`, with one
+        for each unknown, and a steady problem has no axis of time.
         """
         try:
             import xarray
         except ImportError as error:
             raise ImportError("to_xarray needs xarray: pip install xarray") from error
+        if len(each := self._each()) > 1:
+            arrays = [one.to_xarray() for one in each]
+            attributes = dict(max(arrays, key=lambda array: array.attrs.get("error", 0)).attrs)
+            return xarray.Dataset({array.name: array for array in arrays}, attrs=attributes)
         form, (quantity, estimate, _) = self.problem.form, self._result
-        (nodes, index), levels = self._trusted(), [self.at(t) for t in self.times]
-        attributes: dict[str, Any] = {"equation": str(self.problem.equation)}
+        (nodes, index), levels = self._trusted(), [self.at(t) for t in self.times] or [self]
+        attributes = {"equation": str(self.problem.equation)}
         attributes |= {
             f"parameter_{s.name}": quantity.members.values[s.name] for s in self.problem.parameters
         }
@@ -179,18 +240,25 @@ class Solution:
             attributes["error"] = max(level.error or 0.0 for level in levels)
             for k, (x, bounds) in enumerate(zip(form.space, estimate.regions[0], strict=True)):
                 attributes[f"region_{x.name}"] = np.sort(quantity.own(k, bounds))
-        return xarray.DataArray(
-            np.array([level.values[index] for level in levels]),
-            [(form.time.name, self.times), *zip(map(str, form.space), nodes, strict=True)],
-            name=self._name,
-            attrs=attributes,
-        )
+        values = np.array([level.values[index] for level in levels])
+        axes = list(zip(map(str, form.space), nodes, strict=True))
+        if form.is_steady:
+            return xarray.DataArray(values[0], axes, name=self._name, attrs=attributes)
+        axes.insert(0, (form.time.name, self.times))
+        return xarray.DataArray(values, axes, name=self._name, attrs=attributes)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draws the solution with matplotlib and returns the axes.
 
-        In two dimensions `kind` is "contour" or "surface". Other options go to matplotlib.
+        In two dimensions `kind` is "contour" or "surface". Other options go to matplotlib. In one,
+        the unknowns of a system share the axes.
         """
+        if len(each := self._each()) > 1 and len(self.nodes) == 1:
+            for one in each:
+                ax = one.plot(ax, **{"label": one._name} | options)
+            ax.set(ylabel="")
+            ax.legend(ax.lines[-len(each) :], [line.get_label() for line in ax.lines[-len(each) :]])
+            return ax
         nodes, index = self._trusted()
         space = self.problem.form.space
         return _plots.draw_solution(nodes, self.values[index], space, self._name, ax, **options)
@@ -202,5 +270,6 @@ class Solution:
             for symbol, x in zip(self.problem.form.space, self.nodes, strict=True)
         )
         error = "" if self.error is None else f", error ≈ {self.error:.1e}"
-        when = f"{self.problem.form.time} = {self.time:g}"
-        return f"<Solution {self.problem.unknown}{derivative} at {when}: {axes}{error}>"
+        form, names = self.problem.form, ", ".join(str(one._subject) for one in self._each())
+        when = ", steady" if form.is_steady else f" at {form.time} = {self.time:g}"
+        return f"<Solution {names}{derivative}{when}: {axes}{error}>"

@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from parabolix.assembly.cells import cell_edges, hat
 from parabolix.grids.quadrature import bracketed_roots, gauss
 from parabolix.operators import sampling
 from parabolix.operators.compilation import Array
 from parabolix.operators.reductions import all_finite, extremes
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.bound import BoundProblem, along, lattice
 from parabolix.symbolic.calls import FunctionCall
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.kinks import kinks_along, kinks_at_rest, switches
 from parabolix.symbolic.knots import knots_along
 from parabolix.symbolic.line_tapes import sampling_program
 from parabolix.symbolic.members import Members
+from parabolix.symbolic.point_masses import PointMass, split_masses
 
 Function = Callable[[Sequence[Any]], Any]
 _CELLS_AT_ONCE = 4096
@@ -55,10 +57,6 @@ def _has_calls(form: Form, expression: Any) -> bool:
     return any(call.has(*form.space) for call in expression.atoms(FunctionCall))
 
 
-def cell_edges(nodes: Array) -> Array:
-    return np.concatenate((nodes[:1], (nodes[1:] + nodes[:-1]) / 2, nodes[-1:]))
-
-
 def on_grid(value: Any, shape: tuple[int, ...]) -> Array:
     """A fresh array that covers the grid."""
     out = np.empty(shape)
@@ -66,10 +64,28 @@ def on_grid(value: Any, shape: tuple[int, ...]) -> Array:
     return out
 
 
+@once_per_form
+def _masses(form: Form, expression: Any) -> tuple[Any, Sequence[PointMass]]:
+    """Other deltas come from differentiating a kink, and count for nothing."""
+    own = sp.Tuple(form.data, form.rates.source).atoms(sp.DiracDelta)
+    for component in form.general.components if form.general else ():
+        own |= component.data.atoms(sp.DiracDelta)
+    return split_masses(expression, form.variables) if expression.has(*own) else (expression, ())
+
+
 def sample(
     bound: BoundProblem, expression: Any, nodes: Sequence[Array], t: Any, averaged: bool
 ) -> Array:
     """Nothing is checked here: the caller knows which nodes must be finite."""
+    if bound.form.landmarks and (split := _masses(bound.form, expression))[1]:
+        values = sample(bound, split[0], nodes, t, averaged)
+        for weight, positions in split[1]:
+            density = sample(bound, weight, nodes, t, averaged)
+            for k, position in positions:
+                spread = hat(nodes[k], *bound.constants((position,)), bound.form.space[k].name)
+                density = density * along(spread, k, len(nodes))
+            values = values + density
+        return values
     if averaged and len(nodes) == 1 and is_rough(bound.form, expression):
         return _on_one_axis(bound, expression, nodes[0], t)
     spatial = _switches(bound.form, expression) if averaged else ()

@@ -145,6 +145,12 @@ def lay_out(
 
 
 def build_axes(open_ends: OpenEnds, convection: str, times: list[float]) -> tuple[Axis, ...]:
+    if open_ends.bound.form.general is not None:
+        raise ProblemError(
+            "Only one linear equation in time, without a ceiling or flux form, is distributed. Run "
+            "on one process, or pass PETSc(distributed=False) to give each rank its own problem."
+        )
+
     def axis(k: int) -> Axis:
         low, high = (build_end(open_ends, k, side, convection, times) for side in (0, 1))
         return Axis(open_ends.lines[k].nodes, (low, high), convection)

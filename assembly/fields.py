@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,6 +58,40 @@ class Field:
                 result = result + excess * interpolate(self.nodes, self.values, points, steeper, 2)
             else:
                 result = result + 0 * excess
+        return result
+
+
+@dataclass
+class PiecewiseField:
+    """A `Field` whose interpolation does not reach across the `kinks`, nodes along each axis."""
+
+    whole: Field
+    kinks: Sequence[Array]
+
+    def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
+        whole = self.whole
+        points = np.broadcast_arrays(*(np.asarray(x, float) for x in arguments[: len(self.kinks)]))
+        points = [
+            low + (x - low) % (high - low) if is_cyclic else x
+            for x, is_cyclic, (low, high) in zip(points, whole.cyclic, whole.limits, strict=True)
+        ]
+        pieces = [
+            kinks.searchsorted(x, "right") for kinks, x in zip(self.kinks, points, strict=True)
+        ]
+        counts = [kinks.size + 1 for kinks in self.kinks]
+        keys, result = np.ravel_multi_index(pieces, counts), np.empty(points[0].shape)
+        for key in np.unique(keys):
+            parts = []
+            for x, kinks, piece in zip(
+                whole.nodes, self.kinks, np.unravel_index(key, counts), strict=True
+            ):
+                edges = [0, *x.searchsorted(kinks), x.size - 1]
+                parts.append(slice(edges[piece], edges[piece + 1] + 1))
+            nodes = [x[part] for x, part in zip(whole.nodes, parts, strict=True)]
+            field = replace(
+                whole, nodes=nodes, values=np.ascontiguousarray(whole.values[tuple(parts)])
+            )
+            result[keys == key] = field(orders, *(np.asarray(x)[keys == key] for x in points))
         return result
 
 

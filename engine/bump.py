@@ -57,7 +57,7 @@ def bumped(request: Request, parameter: sp.Symbol, step: float) -> Request:
             "that it does not."
         )
     steps = request.steps
-    if (_stops(old) != _stops(new)).any():
+    if not form.is_steady and (_stops(old) != _stops(new)).any():
         levels = (leg.levels(0, leg.count)[0][1:] for leg in legs_of(request.plan()))
         steps = np.interp(np.concatenate([old.starts, *levels]), _stops(old), _stops(new))
     settings = request.settings._replace(save=save, sensitivities=())

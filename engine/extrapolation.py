@@ -10,7 +10,9 @@ import numpy as np
 import sympy as sp
 
 from parabolix.assembly.tangent import bump
+from parabolix.engine.general_reading import Subject, read
 from parabolix.engine.level import Level
+from parabolix.engine.run import GeneralRun
 from parabolix.errors import ProblemError, SolverError
 from parabolix.grids.dates import NOTHING, Action, Calendar
 from parabolix.operators.compilation import Array, Integers
@@ -25,6 +27,11 @@ from parabolix.symbolic.kinks import invert
 from parabolix.symbolic.members import Rows
 from parabolix.symbolic.problem import Problem
 from parabolix.symbolic.tangent import TANGENT, has_no_tangent, total_derivative
+
+_WHOLE = Subject()
+_GENERAL_STEPS = 10, 200
+"""A general problem's differences in one parameter and in two are so many times longer than a
+linear one's, as its iterations leave more noise."""
 
 
 @once_per_form
@@ -82,7 +89,9 @@ class Extrapolation:
         gain: Array | None = None,
         derivatives: tuple[sp.Symbol, ...] = (),
         expected: list[sp.Symbol] | None = None,
+        subject: Subject = _WHOLE,
     ) -> None:
+        self.subject = subject
         self.problem, self.levels, self.gain, self.derivatives = problem, levels, gain, derivatives
         self.finest = levels[-1]
         self.members, self.solved = (
@@ -93,10 +102,19 @@ class Extrapolation:
         """The parameters that any derivative of this has named. One march serves them all."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Extrapolation, (self.problem, self.levels, self.gain, self.derivatives)
+        return Extrapolation, (
+            self.problem,
+            self.levels,
+            self.gain,
+            self.derivatives,
+            None,
+            self.subject,
+        )
 
     def on(self, levels: Sequence[Level], gain: Array | None = None) -> Extrapolation:
-        return Extrapolation(self.problem, levels, gain, self.derivatives, self._expected)
+        return Extrapolation(
+            self.problem, levels, gain, self.derivatives, self._expected, self.subject
+        )
 
     def mapped(self, change: Callable[[Level], Level]) -> Extrapolation:
         return self.on([change(level) for level in self.levels], self.gain)
@@ -107,7 +125,11 @@ class Extrapolation:
 
     def unknowns(self) -> list[Extrapolation]:
         """This for each unknown of the problem, all of which a tolerance bounds."""
-        return [self]
+        count = len(self.problem.form.spelling.unknowns)
+        return [self] if count == 1 else [self.of(Subject(k)) for k in range(count)]
+
+    def of(self, subject: Subject) -> Extrapolation:
+        return Extrapolation(self.problem, self.levels, self.gain, self.derivatives, None, subject)
 
     def differentiated(self, derivatives: tuple[sp.Symbol, ...]) -> Extrapolation:
         """With these in place of its own derivatives."""
@@ -117,13 +139,17 @@ class Extrapolation:
             self._expected += [
                 s for s in chosen if not has_no_tangent(self.solved.form, self.members, s)
             ]
-        return Extrapolation(self.problem, self.levels, self.gain, derivatives, self._expected)
+        return Extrapolation(
+            self.problem, self.levels, self.gain, derivatives, self._expected, self.subject
+        )
 
     @cached_property
     def parameters(self) -> tuple[sp.Symbol | None, sp.Symbol | None]:
         """The parameter taken by its tangent equation and that taken by a difference."""
         form = self.problem.form
         chosen = [symbol for symbol in self.derivatives if symbol not in form.variables]
+        if form.general is not None and len(chosen) == 2 and form.obstacle is None:
+            return None, chosen[0]
         smooth = [s for s in chosen if not has_no_tangent(self.solved.form, self.members, s)]
         tangent = smooth[0] if smooth and form.time not in self.derivatives else None
         if len(chosen) > 1 and (tangent is None or len(chosen) > 2 or form.obstacle is not None):
@@ -149,7 +175,7 @@ class Extrapolation:
         level, solved = self.finest, self.solved.form
         opened, action = level.run.open_ends, level.moment.action
         before = opened.view if opened else solved.identity
-        if level.moment.is_start:
+        if level.moment.is_start and not (solved.landmarks and solved.data.has(sp.DiracDelta)):
             before, action = level.bound.form.data, NOTHING
         return _reading(self.problem.form, solved, before, action, self._view, self.derivatives)
 
@@ -176,6 +202,8 @@ class Extrapolation:
     def slots_at(self, t: Any) -> Integers:
         """Which of each member's kept times this is."""
         calendar = self.finest.run.calendar
+        if calendar.form.is_steady:
+            raise ProblemError("A steady solution holds at all times; leave out at().")
         try:
             wanted = self.solved_coordinates(
                 [1.0] * len(self.problem.domain), np.float64(float(t))
@@ -212,7 +240,8 @@ class Extrapolation:
     def values(self) -> Array:
         """Each member's over its `nodes`."""
         run, dimension = self.finest.run, len(self.problem.domain)
-        if len(self.levels) == 1 and self._reading()[0] == self.solved.form.identity:
+        is_linear = self.solved.form.general is None
+        if is_linear and len(self.levels) == 1 and self._reading()[0] == self.solved.form.identity:
             shown = run.open_ends.shown if run.open_ends else ()
             return run.values(self.finest.slot)[(slice(None), *shown)].copy()
         if dimension == 1:
@@ -255,7 +284,7 @@ class Extrapolation:
                     f"on which the solution is known.{advice}"
                 )
 
-    def _combined(self, levels: Sequence[Level], orders: Sequence[int], *arguments: Any) -> Any:
+    def _combined(self, levels: Sequence[Any], orders: Sequence[int], *arguments: Any) -> Any:
         finest = levels[-1](orders, *arguments)
         if self.gain is None:
             return finest
@@ -276,6 +305,8 @@ class Extrapolation:
             if tangent is not None and self.finest.has_chains:
                 return self.mapped(Level.without_chains).evaluate(points)
         form, level, t = self.problem.form, self.finest, self.time
+        if form.general is not None:
+            return self._checked(self._of_general(points), self.members.values, points)
         (expression, orders), values = self._reading(), self.members.values
         if orders is None:
             fields = {
@@ -289,9 +320,29 @@ class Extrapolation:
         if level.moment.holds and not self.derivatives:
             # Between nodes the interpolant may dip below the obstacle.
             result = np.maximum(result, form.formula(form.obstacle).function(values, *points, t))
+        return self._checked(result, values, points)
+
+    def _of_general(self, points: Sequence[Array]) -> Array:
+        run, (unknown, control) = self.finest.run, self.subject
+        assert isinstance(run, GeneralRun)
+        if control is not None:
+            if self.derivatives:
+                raise ProblemError(
+                    f"The derivatives of the control {control.symbol} are not available."
+                )
+            # Extrapolation would leave a list, or pass the end of a range where that binds.
+            return self.finest.fields.control(self.subject, points)
+        fields = [
+            partial(self._combined, [partial(level.fields.unknown, k) for level in self.levels])
+            for k in range(len(self.problem.form.spelling.unknowns))
+        ]
+        return read(run.system, fields, unknown or 0, self.derivatives, points, self.time)
+
+    def _checked(self, result: Any, values: Any, points: Sequence[Array]) -> Array:
         if self.members.count == 1 and not all_finite(result):
-            where = BoundProblem(form, values).where(~np.isfinite(result), points, t)
-            if level.moment.action is not NOTHING:
+            bound = BoundProblem(self.problem.form, values)
+            where = bound.where(~np.isfinite(result), points, self.time)
+            if self.finest.moment.action is not NOTHING:
                 raise ProblemError(
                     f"The event on this date has no value at {where}: it needs the solution "
                     "outside the domain, where no condition gives it, or it is not finite."
@@ -299,16 +350,20 @@ class Extrapolation:
             raise SolverError(f"The result is not finite at {where}.")
         return np.asarray(result)
 
-    def _difference(self, parameter: sp.Symbol, points: Sequence[Array]) -> Array:
+    def _difference(self, parameter: sp.Symbol, points: Sequence[Array], factor: int = 0) -> Array:
         if self.members.count > 1:
             return np.full(points[0].shape, np.nan)
         rest = list(self.derivatives)
         rest.remove(parameter)
         # A derivative carries more rounding, which a longer step keeps down.
-        step = bump(self.members.values[parameter.name]) * (20 if rest else 1)
+        form = self.problem.form
+        inner = [symbol for symbol in rest if form.general and symbol not in form.variables]
+        factor = factor or (_GENERAL_STEPS[bool(rest)] if form.general else 20 if rest else 1)
+        step = bump(self.members.values[parameter.name]) * factor
 
         def moved(by: float) -> Array:
             levels = [level.bumped(parameter, by) for level in self.levels]
-            return Extrapolation(self.problem, levels, self.gain, tuple(rest)).evaluate(points)
+            other = Extrapolation(self.problem, levels, self.gain, tuple(rest), None, self.subject)
+            return other._difference(inner[0], points, factor) if inner else other.evaluate(points)
 
         return (moved(step) - moved(-step)) / (2 * step)

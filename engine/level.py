@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from parabolix.assembly.cells import interfaces, on_nodes
 from parabolix.assembly.fields import Field, LineField
 from parabolix.assembly.line_layout import STRAIGHT
 from parabolix.assembly.line_program import end_kind
 from parabolix.engine.bump import bumped
-from parabolix.engine.run import Run, SystemRun
+from parabolix.engine.general_reading import Fields
+from parabolix.engine.run import GeneralRun, Run, SystemRun
 from parabolix.errors import ProblemError
 from parabolix.grids.landmarks import has_peaks, peaks_in_contact
 from parabolix.operators.compilation import Array
@@ -124,8 +126,17 @@ class Level:
         return peaks_in_contact(self.bound, run.nodes[0], run.values(self.slot), self.time)
 
     @cached_property
+    def fields(self) -> Fields:
+        """Those of a general problem."""
+        assert isinstance(self.run, GeneralRun)
+        return Fields(self.run, self.slot, self.width, self._is_lenient)
+
+    @cached_property
     def field(self) -> Field | LineField:
         run = self.run
+        if run.calendar.form.landmarks:
+            sources = on_nodes(interfaces(self.bound, 0), run.nodes[0][0])
+            return self._field(run.values(self.slot), run.nodes, sources[None])
         may_peak = self.moment.held and has_peaks(run.calendar.form)
         return self._field(run.values(self.slot), run.nodes, self._kinks if may_peak else None)
 
@@ -146,6 +157,8 @@ class Level:
         return self._field(form.direction * rate, nodes, None)
 
     def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
+        if self.run.calendar.form.general is not None:
+            return self.fields.unknown(0, orders, *arguments)
         if self.run.open_ends and (cover := self._uncovered(arguments)):
             return self._continued(cover)(orders, *arguments)
         if orders[-1] > 1:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import closing
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import sympy as sp
 
 from parabolix.assembly.discretization import Discretization
+from parabolix.assembly.general import GeneralDiscretization
 from parabolix.assembly.line_layout import FIXED
 from parabolix.assembly.line_program import end_kind
 from parabolix.assembly.tangent import tangent_of
@@ -18,12 +20,14 @@ from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.engine.lines import has_open_ends, is_compiled, march_lines, needs_stability_check
 from parabolix.engine.progress import Progress
 from parabolix.engine.request import Request
+from parabolix.engine.steady import solve_steady
 from parabolix.grids.dates import Calendar
 from parabolix.operators.compilation import Array, Integers
 from parabolix.solvers.protocol import Statistics
 from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.members import Rows
 from parabolix.timestepping.march import march
+from parabolix.timestepping.nonlinear import NewtonWorkspace
 from parabolix.timestepping.schedule import Leg, Step
 
 
@@ -166,15 +170,16 @@ class SystemRun(Run):
     def nodes(self) -> Sequence[Array]:
         return [axis.nodes[None] for axis in self.system.grid.axes]
 
-    def _time(self, slot: int) -> Any:
+    def time_of(self, slot: int) -> Any:
+        """That at which the state is read: before a date, unless it is the first."""
         timeline, t = self.system.timeline, self.calendar.times[0, slot]
         return t if t == timeline.start else timeline.just_before(t)
 
     def values(self, slot: int) -> Array:
-        return self.system.grid.expand(self.states[slot], self._time(slot))[None]
+        return self.system.grid.expand(self.states[slot], self.time_of(slot))[None]
 
     def rates(self, slot: int) -> tuple[Sequence[slice], Array]:
-        system, t = self.system, self._time(slot)
+        system, t = self.system, self.time_of(slot)
         rate = (system.operator(t) @ self.states[slot] + system.forcing(t)).reshape(system.shape)
         nodes, unknowns = [], []
         for axis in system.grid.axes:
@@ -193,7 +198,32 @@ class SystemRun(Run):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A system is made of closures, which do not pickle; it is assembled again on demand.
-        return SystemRun, (self.request, self.states, self._statistics)
+        return type(self), (self.request, self.states, self._statistics)
+
+
+class GeneralRun(SystemRun):
+    """Of a general problem. Its `values` are those of the first unknown."""
+
+    @property
+    def system(self) -> GeneralDiscretization:
+        system = self.prepared[0]
+        assert isinstance(system, GeneralDiscretization)
+        return system
+
+    @property
+    def open_ends(self) -> Any:
+        return None
+
+    @property
+    def nodes(self) -> Sequence[Array]:
+        return [mesh.nodes for mesh in self.request.meshes]
+
+    def all_values(self, slot: int) -> Array:
+        """Each unknown's."""
+        return self.system.on_nodes(self.states[slot], self.time_of(slot))
+
+    def values(self, slot: int) -> Array:
+        return self.all_values(slot)[:1]
 
 
 @np.errstate(all="ignore")
@@ -205,6 +235,16 @@ def run_system(
     """`prepared` is the result of `request.prepare`, if that is at hand."""
     (system, legs), settings = prepared or request.prepare(), request.settings
     timeline, times = system.timeline, request.calendar.times[0].tolist()
+    kind = SystemRun if system.dynamics is None else GeneralRun
+    if isinstance(system, GeneralDiscretization):
+        if system.form.is_steady:
+            state, statistics = solve_steady(request, system)
+            steady = GeneralRun(request, [state], statistics)
+            steady.prepared = system, legs
+            return steady
+        if any(c.balance.is_algebraic for c in system.nodal.general.components):
+            with closing(NewtonWorkspace(system, settings.backend)) as work:
+                system.initial = work.settled(timeline.just_after(timeline.start), system.initial)
     with Progress(timeline.span) as progress:
         tangents = [
             tangent_of(system, p, settings.options.jump_product) for p in settings.sensitivities
@@ -228,7 +268,7 @@ def run_system(
             after_block=lambda block: progress(abs(block.times[-1] - block.times[0])),
         )
     leader, *followers = runs = [
-        SystemRun(request, [states[t][k] for t in times], statistics) for k in range(len(systems))
+        kind(request, [states[t][k] for t in times], statistics) for k in range(len(systems))
     ]
     for each, own in zip(runs, systems, strict=True):
         each.prepared = own, legs

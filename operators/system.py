@@ -14,6 +14,7 @@ from scipy import sparse
 from parabolix.errors import ProblemError
 from parabolix.operators.base import Operator, total
 from parabolix.operators.compilation import Array
+from parabolix.operators.dynamics import Dynamics
 
 SAME_TIME = 1e-12
 """Times closer than this fraction of the span are one date."""
@@ -179,6 +180,8 @@ class System:
     memories: Sequence[Callable[[], Memory]] = ()
     needs_crank_nicolson: str | None = None
     """The name of a boundary condition that is right only for that scheme."""
+    dynamics: Dynamics | None = None
+    """If the system is M·u' = F(t, u), that F; the parts then linearise it about `initial`."""
 
     @property
     def size(self) -> int:

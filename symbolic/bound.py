@@ -65,7 +65,8 @@ class BoundProblem:
         )
         index = int(np.argmax(mask))
         pairs = zip(self.form.variables, arrays, strict=True)
-        return ", ".join(f"{symbol} = {array.flat[index]:.6g}" for symbol, array in pairs)
+        parts = [f"{symbol} = {array.flat[index]:.6g}" for symbol, array in pairs]
+        return ", ".join(parts[:-1] if self.form.is_steady else parts)
 
     def depends_on_time(self, *expressions: Any) -> bool:
         return self.form.formula(expressions).uses[-1]

@@ -6,7 +6,7 @@ single spelling used inside the library, for the unknown and for users' own func
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import sympy as sp
@@ -44,15 +44,27 @@ def handle_of(name: str) -> sp.Symbol:
 
 
 UNKNOWN = handle_of("<unknown>")
+_OTHER_UNKNOWN = "<unknown "
 
 
-def unknown_at(arguments: Sequence[sp.Expr], orders: Sequence[int] | None = None) -> sp.Expr:
-    """The unknown; its arguments are the space variables in the domain's order, then time."""
-    return FunctionCall(UNKNOWN, *(orders or [0] * len(arguments)), *arguments)
+def unknown_handle(index: int) -> sp.Symbol:
+    return handle_of(f"{_OTHER_UNKNOWN}{index}>") if index else UNKNOWN
+
+
+def unknown_index(call: FunctionCall) -> int:
+    """Which unknown of a system this calls."""
+    return 0 if call.handle == UNKNOWN else int(call.handle.name[len(_OTHER_UNKNOWN) : -3])
+
+
+def unknown_at(
+    arguments: Sequence[sp.Expr], orders: Sequence[int] | None = None, index: int = 0
+) -> sp.Expr:
+    """An unknown; its arguments are the space variables in the domain's order, then time."""
+    return FunctionCall(unknown_handle(index), *(orders or [0] * len(arguments)), *arguments)
 
 
 def is_unknown(node: sp.Basic) -> bool:
-    return isinstance(node, FunctionCall) and bool(node.handle == UNKNOWN)
+    return isinstance(node, FunctionCall) and bool(node.handle.name.startswith("<unknown"))
 
 
 def unknown_calls(expression: sp.Expr) -> list[FunctionCall]:
@@ -78,39 +90,62 @@ def as_expression(value: Any, what: str) -> sp.Expr:
     return expression
 
 
-class Spelling:
-    """Translates between the user's way of writing the unknown and calls."""
+def for_real_symbols(
+    expression: sp.Expr, work: Callable[[sp.Expr, Callable[[sp.Symbol], sp.Symbol]], sp.Expr]
+) -> sp.Expr:
+    """`work` on the expression with real symbols for plain ones; it gets the map to those too."""
+    plain = (s for s in expression.free_symbols if s.is_real is None and not s.name.endswith("()"))
+    real = {s: sp.Dummy(real=True) for s in plain}
+    result = work(expression.xreplace(real), lambda symbol: real.get(symbol, symbol))
+    return result.xreplace({dummy: s for s, dummy in real.items()})
 
-    def __init__(self, unknown: sp.Expr, variables: Sequence[sp.Symbol]) -> None:
-        self.unknown = unknown
+
+def _worked_out(expression: sp.Expr, *_: object) -> sp.Expr:
+    return expression.replace(
+        lambda node: isinstance(node, sp.Derivative | sp.Subs), lambda node: node.doit(deep=False)
+    )
+
+
+class Spelling:
+    """Translates between the user's way of writing the unknowns and calls.
+
+    The unknowns of a steady problem lack the last of the `variables`, which their calls have.
+    """
+
+    def __init__(
+        self, unknown: sp.Expr, variables: Sequence[sp.Symbol], others: Sequence[sp.Expr] = ()
+    ) -> None:
+        self.unknown, self.unknowns = unknown, (unknown, *others)
         self.variables = tuple(variables)
-        self._positions = [unknown.args.index(variable) for variable in variables]
+        self._indices = {each.func.__name__: k for k, each in enumerate(self.unknowns)}
 
     def to_calls(self, expression: sp.Expr) -> sp.Expr:
         def convert(call: sp.Expr) -> sp.Expr:
-            if call.func.__name__ != self.unknown.func.__name__:
-                return FunctionCall(
-                    handle_of(call.func.__name__), *[0] * len(call.args), *call.args
-                )
-            if len(call.args) != len(self.variables):
-                raise ProblemError(f"{call} must have the same arguments as {self.unknown}.")
-            return unknown_at([call.args[position] for position in self._positions])
+            name = call.func.__name__
+            if name not in self._indices:
+                return FunctionCall(handle_of(name), *[0] * len(call.args), *call.args)
+            unknown = self.unknowns[self._indices[name]]
+            if len(call.args) != len(unknown.args):
+                raise ProblemError(f"{call} must have the same arguments as {unknown}.")
+            given = dict(zip(unknown.args, call.args, strict=True))
+            return unknown_at([given.get(x, x) for x in self.variables], None, self._indices[name])
 
         converted = expression.replace(lambda node: isinstance(node, AppliedUndef), convert)
-        return converted.replace(
-            lambda node: isinstance(node, sp.Derivative | sp.Subs),
-            lambda node: node.doit(deep=False),
-        )
+        if any(d.has(sp.Abs, sp.re, sp.im) for d in converted.atoms(sp.Derivative)):
+            # SymPy takes a plain symbol for complex, and then cannot differentiate Abs.
+            return for_real_symbols(converted, _worked_out)
+        return _worked_out(converted)
 
     def from_calls(self, expression: sp.Expr) -> sp.Expr:
         def convert(call: FunctionCall) -> sp.Expr:
             orders, arguments = call.orders, call.arguments
             function = sp.Function(call.handle.name[:-2])
-            if call.handle == UNKNOWN:
-                slots = [self.variables.index(variable) for variable in self.unknown.args]
+            if is_unknown(call):
+                unknown = self.unknowns[unknown_index(call)]
+                slots = [self.variables.index(variable) for variable in unknown.args]
                 orders = tuple(orders[slot] for slot in slots)
                 arguments = tuple(arguments[slot] for slot in slots)
-                function = self.unknown.func
+                function = unknown.func
             dummies = [sp.Dummy("xi") for _ in arguments]
             result = function(*dummies)
             for dummy, order in zip(dummies, orders, strict=True):

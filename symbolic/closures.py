@@ -11,7 +11,13 @@ import sympy as sp
 from parabolix.errors import ProblemError
 from parabolix.symbolic.calls import UNKNOWN, Spelling, as_expression
 from parabolix.symbolic.conditions import Dirichlet, Linear, Neumann, Robin
-from parabolix.symbolic.equation import Coefficients, linear_terms, residual_of
+from parabolix.symbolic.equation import (
+    Coefficients,
+    NotLinearError,
+    linear_terms,
+    residual_of,
+    vanishes_in_part,
+)
 from parabolix.symbolic.formulas import Formula, formula
 from parabolix.symbolic.stencils import H, stencil
 
@@ -43,13 +49,34 @@ ZERO_CURVATURE = _relation(0, 0, 1, 0)
 def read_condition(
     condition: Any, axis: int, end: sp.Expr, spelling: Spelling, rates: Coefficients, direction: int
 ) -> EndRelation:
+    relation = _read_condition(condition, axis, end, spelling, rates, direction)
+    if all(weight.is_zero for weight in relation.weights):
+        raise ProblemError(
+            f"The condition at {spelling.variables[axis]} = {end} says nothing about the solution: "
+            "all its weights are zero."
+        )
+    along_face = [x for k, x in enumerate(spelling.variables[:-1]) if k != axis]
+    if (
+        along_face
+        and relation.weights[2] == 0
+        and vanishes_in_part(relation.weights[1], along_face)
+    ):
+        raise NotLinearError("The condition fixes the solution on only a part of the face.")
+    return relation
+
+
+def _read_condition(
+    condition: Any, axis: int, end: sp.Expr, spelling: Spelling, rates: Coefficients, direction: int
+) -> EndRelation:
     x = spelling.variables[axis]
     what = f"The condition at {x} = {end}"
 
     def data(value: Any) -> sp.Expr:
         expression = spelling.to_calls(as_expression(value, what))
         if expression.has(UNKNOWN):
-            raise ProblemError(f"{what} has {spelling.unknown} in its data; write it as an Eq.")
+            raise NotLinearError(f"{what} has {spelling.unknown} in its data.")
+        if expression.has(sp.DiracDelta):
+            raise ProblemError(f"{what} cannot hold DiracDelta. Write that as a source.")
         return expression
 
     if isinstance(condition, Dirichlet):
@@ -63,7 +90,7 @@ def read_condition(
     if not isinstance(condition, sp.Eq):
         raise ProblemError(
             f"{what} is {condition!r}. Use Dirichlet(value), Neumann(slope), Robin(a, b, value), "
-            "Linear(), Transparent(), a linear Eq or None; Periodic() stands for both ends."
+            "Linear(), Transparent(), an Eq or None; Periodic() stands for both ends."
         )
     terms, rest = linear_terms(spelling.to_calls(residual_of(condition, what)), spelling, what)
     if not terms:

@@ -2,16 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
+from typing import Any, NoReturn
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
 from parabolix.symbolic.calls import UNKNOWN, FunctionCall, Spelling, as_expression, unknown_calls
+from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.jumps import Jump, read_jump
+from parabolix.symbolic.kinks import choose_branches, switches
+from parabolix.symbolic.point_masses import split_masses
+
+STEPS = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling)
+"""What may jump."""
+_MOST_SWITCHES = 6
+
+
+class NotLinearError(ProblemError):
+    """The problem needs more than the coefficients of one linear equation."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +74,8 @@ def find_unknown(residual: sp.Expr, variables: Sequence[sp.Symbol]) -> sp.Expr:
     if not candidates:
         raise ProblemError(
             f"The equation has no derivative of an unknown function by {time}. Check that time= "
-            "names the very symbol that the equation uses, assumptions included."
+            "names the very symbol that the equation uses, assumptions included. For a steady "
+            "problem, leave it out."
         )
     fitting = [c for c in candidates if sorted(c.args, key=str) == sorted(variables, key=str)]
     if not fitting:
@@ -70,17 +83,44 @@ def find_unknown(residual: sp.Expr, variables: Sequence[sp.Symbol]) -> sp.Expr:
             f"The unknown {min(candidates, key=str)} must depend on exactly the variables of "
             f"domain= and time=, which are {', '.join(map(str, variables))}."
         )
-    if len(fitting) > 1:
-        names = " and ".join(sorted(map(str, fitting)))
-        raise ProblemError(f"{names} both have a time derivative; only one unknown is supported.")
-    for derivative in derivatives:
-        for rough in derivative.expr.atoms(sp.Piecewise, sp.Heaviside, sp.sign, sp.floor):
-            if rough.has(*derivative.variables):
-                raise ProblemError(
-                    f"{rough} may jump, and it is differentiated in {derivative}. Write the "
-                    "coefficient with Max, Min or Abs, or smooth the jump with tanh."
-                )
+    if len(fitting) > 1 or residual.has(Optimum) or any(jumps_under(residual)):
+        raise NotLinearError("The equation has several unknowns, a control or an interface.")
     return fitting[0]
+
+
+def jumps_under(expression: sp.Expr) -> Iterator[tuple[sp.Expr, sp.Derivative]]:
+    """Each part that may jump, with a derivative that it stands under."""
+    for derivative in sorted(expression.atoms(sp.Derivative), key=sp.default_sort_key):
+        for rough in derivative.expr.atoms(*STEPS):
+            if rough.has(*derivative.variables):
+                yield rough, derivative
+
+
+def refuse_differentiated_jump(rough: sp.Expr, derivative: sp.Derivative) -> NoReturn:
+    raise ProblemError(
+        f"{rough} may jump, and it is differentiated in {derivative}. A jump may stand only in a "
+        "flux that holds an unknown and is differentiated once, as a term of the equation. Write "
+        "it so, or with Max, Min or Abs, or smooth it with tanh."
+    )
+
+
+def vanishes_in_part(weight: sp.Expr, variables: Sequence[sp.Symbol]) -> bool:
+    """Whether the weight is zero on one side of a switch in these variables."""
+    own = [s for s in switches(weight) if s.has(*variables)][:_MOST_SWITCHES]
+    sides = product((-1, 1), repeat=len(own)) if own else ()
+    return any(choose_branches(weight, dict(zip(own, s, strict=True))) == 0 for s in sides)
+
+
+def has_rough_pole(drift: sp.Expr, x: sp.Symbol, position: sp.Expr) -> bool:
+    """Whether the drift has kinks, and no value at this end."""
+    return any(s.has(x) for s in switches(drift)) and has_pole(drift, x, position)
+
+
+def has_pole(expression: sp.Expr, x: sp.Symbol, position: sp.Expr) -> bool:
+    """Whether a part of the expression is infinite at x = position."""
+    parts = expression.atoms(sp.Pow, sp.log, sp.cot, sp.tan, sp.coth)
+    plain = (part for part in parts if part.has(x) and not switches(part))
+    return any(part.xreplace({x: position}).has(sp.zoo, sp.nan) for part in plain)
 
 
 def linear_terms(
@@ -102,7 +142,7 @@ def linear_terms(
         for term in sp.Add.make_args(plain):
             if not is_linear(term):
                 culprit = term.xreplace({dummy: call for call, dummy in stand_ins.items()})
-                raise ProblemError(
+                raise NotLinearError(
                     f"{what} must be linear in {spelling.unknown}, but it has the term "
                     f"{spelling.from_calls(culprit)}."
                 )
@@ -150,14 +190,11 @@ def read_coefficients(residual: sp.Expr, spelling: Spelling, direction: int) -> 
     variables = spelling.variables
     dimension = len(variables) - 1
     residual = spelling.to_calls(residual)
-    if residual.has(sp.DiracDelta):
-        delta = spelling.from_calls(min(residual.atoms(sp.DiracDelta), key=str))
-        raise ProblemError(
-            f"The equation holds {delta}, as from differentiating a jump. Smooth the jump, with "
-            "tanh for example."
-        )
     residual, shifted = _open_integrals(residual, spelling)
     terms, rest = linear_terms(residual, spelling, "The equation")
+    if sp.Tuple(*terms.values()).has(sp.DiracDelta):
+        raise NotLinearError("A coefficient holds DiracDelta.")
+    split_masses(rest, variables)
     by_order = {}
     for call, coefficient in terms.items():
         *in_space, in_time = call.orders

@@ -9,11 +9,20 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sympy as sp
 
-from parabolix.symbolic.calls import UNKNOWN, FunctionCall, Spelling, is_unknown, unknown_at
+from parabolix.symbolic.calls import (
+    UNKNOWN,
+    FunctionCall,
+    Spelling,
+    for_real_symbols,
+    is_unknown,
+    unknown_at,
+    unknown_index,
+)
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.equation import Coefficients
 from parabolix.symbolic.formulas import Formula, formula
+from parabolix.symbolic.general import General
 
 End = EndRelation | OpenEnd | Periodic | None
 P = ParamSpec("P")
@@ -22,7 +31,11 @@ R = TypeVar("R")
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """Every expression here uses calls, and `variables` is the space variables, then time."""
+    """Every expression here uses calls, and `variables` is the space variables, then time.
+
+    If there is a `general` problem, that is what is solved. The rates, data, ends, obstacle and
+    events are then those of a linear stand-in, by which nodes and dates are chosen.
+    """
 
     spelling: Spelling
     variables: tuple[sp.Symbol, ...]
@@ -35,6 +48,9 @@ class Form:
     obstacle: sp.Expr | None
     window: tuple[sp.Expr, sp.Expr]
     events: tuple[tuple[tuple[sp.Expr, ...], sp.Expr], ...]
+    landmarks: tuple[sp.Expr, ...] = ()
+    """Further expressions, whose kinks want a node: those of point masses and interfaces."""
+    general: General | None = None
     derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -50,6 +66,15 @@ class Form:
         return unknown_at(self.variables)
 
     @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is one linear equation in time, without point masses."""
+        return self.general is None and not self.landmarks
+
+    @property
+    def is_steady(self) -> bool:
+        return self.general is not None and self.general.is_steady
+
+    @cached_property
     def relations(self) -> list[EndRelation]:
         return [end for pair in self.ends for end in pair if isinstance(end, EndRelation)]
 
@@ -61,7 +86,9 @@ class Form:
     def constraints(self) -> tuple[sp.Expr, ...]:
         """The weights and the data of the boundary conditions, and the obstacle."""
         conditions = (e for end in self.relations for e in (*end.weights, end.data))
-        return (*conditions, *([] if self.obstacle is None else [self.obstacle]))
+        # A general problem takes no means over steps, so each step of a table must be a date.
+        dated = (e for e in self.landmarks if e.has(self.time))
+        return (*conditions, *dated, *([] if self.obstacle is None else [self.obstacle]))
 
     @cached_property
     def expressions(self) -> tuple[sp.Expr, ...]:
@@ -93,11 +120,11 @@ class Form:
     def show(self, expression: sp.Expr) -> sp.Expr:
         return self.spelling.from_calls(expression)
 
-    def compose(self, outer: sp.Expr, inner: sp.Expr) -> sp.Expr:
-        """`outer` with `inner` in place of the unknown."""
+    def compose(self, outer: sp.Expr, *inner: sp.Expr) -> sp.Expr:
+        """`outer` with one of `inner` in place of each unknown."""
 
         def insert(call: FunctionCall) -> sp.Expr:
-            value = inner
+            value = inner[unknown_index(call)]
             for variable, order in zip(self.variables, call.orders, strict=True):
                 value = value.diff(variable, order) if order else value
             moved = dict(zip(self.variables, call.arguments, strict=True))
@@ -124,10 +151,7 @@ def once_per_form(function: Callable[Concatenate[Form, P], R]) -> Callable[Conca
 @once_per_form
 def derivative(form: Form, expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """The derivative for real arguments: of Abs(x), say, whatever was assumed of x."""
-    real = {s: sp.Dummy(real=True) for s in expression.free_symbols if s.is_real is None}
-    real = {s: dummy for s, dummy in real.items() if not s.name.endswith("()")}
-    result = expression.xreplace(real).diff(real.get(symbol, symbol))
-    return result.xreplace({dummy: s for s, dummy in real.items()})
+    return for_real_symbols(expression, lambda each, real: each.diff(real(symbol)))
 
 
 @once_per_form
@@ -151,6 +175,13 @@ def floored(form: Form, expression: sp.Expr) -> sp.Expr:
 @once_per_form
 def starting_from(form: Form, events: tuple[int, ...], is_floored: bool) -> Form:
     """The form whose data already holds the obstacle and the events of the first date."""
+    if form.general is not None:
+        return form
+    if form.data.has(sp.DiracDelta):
+        raise ProblemError(
+            "Data with DiracDelta cannot meet an obstacle or an event on the first date. Let those "
+            "start later."
+        )
     before = floored(form, form.data) if is_floored else form.data
     data = after_events(form, before, events, is_floored)
     return form if data == form.data else replace(form, data=data)

@@ -2,39 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import sympy as sp
-from sympy.core.function import AppliedUndef, UndefinedFunction
+from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
-from parabolix.operators.system import SAME_TIME
-from parabolix.symbolic.calls import (
-    UNKNOWN,
-    FunctionCall,
-    Spelling,
-    as_expression,
-    handle_of,
-    is_unknown,
-    unknown_calls,
+from parabolix.symbolic.arguments import (
+    Stated,
+    Translator,
+    check_names,
+    read_boundary,
+    read_domain,
+    read_events,
+    read_time,
 )
-from parabolix.symbolic.closures import EndRelation, read_condition
-from parabolix.symbolic.conditions import (
-    Dirichlet,
-    Event,
-    Linear,
-    Neumann,
-    Obstacle,
-    OpenEnd,
-    Periodic,
-    Robin,
+from parabolix.symbolic.calls import Spelling, as_expression
+from parabolix.symbolic.closures import read_condition
+from parabolix.symbolic.conditions import Event, Linear, OpenEnd, Periodic
+from parabolix.symbolic.controls import Optimum
+from parabolix.symbolic.display import latex_of
+from parabolix.symbolic.equation import (
+    NotLinearError,
+    find_unknown,
+    has_rough_pole,
+    read_coefficients,
+    residual_of,
 )
-from parabolix.symbolic.equation import find_unknown, read_coefficients, residual_of
 from parabolix.symbolic.form import End, Form
 from parabolix.symbolic.parameters import Signature
+from parabolix.symbolic.point_masses import landmarks_of
+from parabolix.symbolic.statement import general_form
+from parabolix.symbolic.unknowns import find_unknowns, is_by_unknown
+
+_STAND_IN_TIME = sp.Symbol("<time>", real=True)
+"""With it, a steady problem is laid out and refined as any other."""
 
 
 class Origin(NamedTuple):
@@ -45,28 +50,38 @@ class Origin(NamedTuple):
 
 
 class Problem:
-    """A linear parabolic equation with its domain, data and conditions. Immutable.
+    """A parabolic equation or system, with its domain, data and conditions. Immutable.
+
+    For a system, give the data, `boundary`, `obstacle`, `ceiling` and the expression of each event
+    as mappings by unknown.
 
     Args:
-        equation: An `Eq`, or an expression equal to zero, linear in the unknown.
-        time: `(t, start, end)`.
+        equation: An `Eq` or an expression equal to zero, or a list with one for each unknown.
+        time: `(t, start, end)`. Without it the problem is steady.
         domain: `{x: (low, high)}`, in the order of array axes. Ends may be infinite.
         initial: The solution at `start`; the march goes forward.
         terminal: The solution at `end`; the march goes backward.
         boundary: `{x: (at_low, at_high)}` or `{x: Periodic()}`. `None`, or no entry, is for an
             end that is infinite, degenerate or outflow.
         obstacle: The solution stays at or above this expression, or this `Obstacle`.
+        ceiling: The solution stays at or below this expression, or this `Obstacle`.
         events: `Event`s. Those on one date act in the order listed.
+        conservative: Whether to difference every divergence as a balance of fluxes. One that is
+            nonlinear, or whose coefficient jumps, always is.
+        guess: Where Newton's method starts for a steady problem; by default at zero.
     """
 
-    equation: sp.Basic
-    time: tuple[sp.Symbol, sp.Expr, sp.Expr]
+    equation: Any
+    time: Any
     domain: Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]
-    initial: sp.Expr | None
-    terminal: sp.Expr | None
-    boundary: Mapping[sp.Symbol, Any]
+    initial: Any
+    terminal: Any
+    boundary: Mapping[Any, Any]
     obstacle: Any
+    ceiling: Any
     events: tuple[Event, ...]
+    conservative: bool
+    guess: Any
     unknown: sp.Expr
     origin: Origin | None
     form: Form
@@ -76,40 +91,54 @@ class Problem:
         self,
         equation: Any,
         *,
-        time: tuple[Any, Any, Any],
+        time: tuple[Any, Any, Any] | None = None,
         domain: Mapping[Any, Any],
         initial: Any = None,
         terminal: Any = None,
         boundary: Mapping[Any, Any] | None = None,
         obstacle: Any = None,
+        ceiling: Any = None,
         events: Iterable[Event] | None = (),
+        conservative: bool = False,
+        guess: Any = None,
     ) -> None:
-        if (initial is None) == (terminal is None):
-            raise ProblemError("Give exactly one of initial= (forward) and terminal= (backward).")
-        residual = residual_of(equation, "The equation")
-        time, domain = _read_time(time), _read_domain(domain)
-        variables = (*domain, time[0])
-        if time[0] in domain:
-            raise ProblemError(f"{time[0]} is both the time and a space variable.")
+        data, events = (
+            {"initial": initial, "terminal": terminal, "guess": guess},
+            read_events(events),
+        )
+        name = _data_name(data, time is None, bool(events))
+        residuals = _residuals(equation)
+        time, domain = None if time is None else read_time(time), read_domain(domain)
+        variables = (*domain, time[0] if time else _STAND_IN_TIME)
+        if variables[-1] in domain:
+            raise ProblemError(f"{variables[-1]} is both the time and a space variable.")
+        if conservative not in (True, False):
+            raise ProblemError(f"conservative must be True or False; got {conservative!r}.")
+        if data[name] is not None:
+            data[name] = _each(data[name], partial(as_expression, what=name))
+        boundary = _each(boundary or {}, partial(read_boundary, domain=domain))
+        limits = {"obstacle": _each(obstacle), "ceiling": _each(ceiling)}
+        stated = Stated(
+            time, domain, data[name], name, boundary, *limits.values(), events, bool(conservative)
+        )
+        written = sp.Tuple(*residuals, *stated.written())
+        check_names(written.free_symbols | set(variables))
+        _check_controls(written, variables)
+        form = _form_of(stated, residuals, variables)
+        names = {unknown.name for unknown in form.spelling.unknowns}
+        functions = {call.func for call in written.atoms(AppliedUndef) if call.name not in names}
         # Set through __dict__, as __setattr__ refuses.
         self.__dict__.update(
-            equation=equation,
+            data | limits,
+            equation=list(equation) if isinstance(equation, list) else equation,
             time=time,
             domain=MappingProxyType(domain),
-            initial=None if initial is None else as_expression(initial, "initial"),
-            terminal=None if terminal is None else as_expression(terminal, "terminal"),
-            boundary=MappingProxyType(_read_boundary(boundary or {}, domain)),
-            obstacle=obstacle,
-            events=_read_events(events),
+            boundary=MappingProxyType(boundary),
+            events=events,
+            conservative=stated.conservative,
             origin=None,
-        )
-        written = sp.Tuple(residual, *self._written())
-        _check_names(written.free_symbols | set(variables))
-        unknown = find_unknown(residual, variables)
-        functions = {call.func for call in written.atoms(AppliedUndef) if call.name != unknown.name}
-        self.__dict__.update(
-            unknown=unknown,
-            form=self._build_form(residual, Spelling(unknown, variables)),
+            unknown=form.spelling.unknown,
+            form=form,
             signature=Signature(written.free_symbols - set(variables), functions),
         )
 
@@ -123,112 +152,21 @@ class Problem:
         return Problem(**{**self._arguments(), **changes})
 
     def _arguments(self) -> dict[str, Any]:
-        names = ("equation", "time", "initial", "terminal", "obstacle", "events")
+        names = (
+            "equation",
+            "time",
+            "initial",
+            "terminal",
+            "guess",
+            "obstacle",
+            "ceiling",
+            "events",
+        )
         return {name: getattr(self, name) for name in names} | {
             "domain": dict(self.domain),
             "boundary": dict(self.boundary),
+            "conservative": self.conservative,
         }
-
-    def _written(self) -> Iterable[sp.Basic]:
-        """Every expression besides the equation."""
-        yield from self.time[1:]
-        yield self.terminal if self.initial is None else self.initial
-        for x, bounds in self.domain.items():
-            yield from bounds
-            for end in self.boundary[x] if isinstance(self.boundary[x], tuple) else ():
-                if isinstance(end, Dirichlet | Neumann | Robin):
-                    yield from (as_expression(v, f"{end} at {x}") for v in vars(end).values())
-                elif isinstance(end, sp.Eq):
-                    yield end
-        if self.obstacle is not None:
-            expression, window = self._obstacle_and_window()
-            yield from (expression, *window)
-        for event in self.events:
-            yield as_expression(event.expression, "An event's expression")
-            for date in event.times:
-                if isinstance(date, UndefinedFunction):
-                    yield date(self.time[0])
-                elif type(date) not in (int, float):
-                    yield as_expression(date, "An event's time")
-
-    def _obstacle_and_window(self) -> tuple[sp.Expr, tuple[sp.Expr, sp.Expr]]:
-        given = self.obstacle if isinstance(self.obstacle, Obstacle) else Obstacle(self.obstacle)
-        window = _pair(given.window or self.time[1:], "The obstacle's window")
-        return as_expression(given.expression, "obstacle"), window
-
-    def _build_form(self, residual: sp.Expr, spelling: Spelling) -> Form:
-        variables = spelling.variables
-        direction = 1 if self.terminal is None else -1
-        rates = read_coefficients(residual, spelling, direction)
-
-        def known(expression: sp.Expr, what: str) -> sp.Expr:
-            converted = spelling.to_calls(expression)
-            if converted.has(UNKNOWN, sp.DiracDelta):
-                raise ProblemError(
-                    f"{what} must be an ordinary function, without {spelling.unknown} or "
-                    f"DiracDelta; got {expression}."
-                )
-            return converted
-
-        def constant(value: Any, what: str) -> sp.Expr:
-            expression = as_expression(value, what)
-            if expression.is_Number:
-                return expression
-            expression = known(expression, what)
-            if expression.has(*variables):
-                raise ProblemError(f"{what} may hold only parameters; got {expression}.")
-            return expression
-
-        def constants(pair: Any, what: str) -> tuple[sp.Expr, sp.Expr]:
-            return constant(pair[0], what), constant(pair[1], what)
-
-        def end(axis: int, side: int) -> End:
-            x = variables[axis]
-            given, position = self.boundary[x], self.domain[x][side]
-            condition = given if isinstance(given, Periodic) else given[side]
-            if position.is_infinite and not isinstance(condition, OpenEnd | Linear | None):
-                raise ProblemError(
-                    f"{x} = {position} is infinite and takes no condition, but has {condition}. "
-                    "Give None there, or make the end finite."
-                )
-            if isinstance(condition, OpenEnd | Periodic | None):
-                return condition
-            read: EndRelation = read_condition(
-                condition, axis, position, spelling, rates, direction
-            )
-            return None if position.is_infinite else read
-
-        def event_form(event: Event) -> tuple[tuple[sp.Expr, ...], sp.Expr]:
-            expression = spelling.to_calls(as_expression(event.expression, "An event"))
-            for call in unknown_calls(expression):
-                if call.orders[-1] or call.arguments[-1] != variables[-1]:
-                    raise ProblemError(
-                        f"An event sees the unknown only at its own time; got "
-                        f"{spelling.from_calls(call)}."
-                    )
-            handles = [handle_of(d.name) for d in event.times if isinstance(d, UndefinedFunction)]
-            dates = (d for d in event.times if not isinstance(d, UndefinedFunction))
-            if handles:
-                expression = _read_on_knots(expression, variables[-1], self.time[2] - self.time[1])
-            return (*(constant(date, "An event's time") for date in dates), *handles), expression
-
-        obstacle, window = (
-            (None, self.time[1:]) if self.obstacle is None else self._obstacle_and_window()
-        )
-        data = self.initial if direction == 1 else self.terminal
-        return Form(
-            spelling=spelling,
-            variables=variables,
-            span=constants(self.time[1:], "An end of time"),
-            direction=direction,
-            bounds=tuple(constants(b, f"An end of {x}") for x, b in self.domain.items()),
-            rates=rates,
-            data=known(data, "initial" if direction == 1 else "terminal"),
-            ends=tuple((end(axis, 0), end(axis, 1)) for axis in range(len(self.domain))),
-            obstacle=None if obstacle is None else known(obstacle, "obstacle"),
-            window=constants(window, "The obstacle's window"),
-            events=tuple(event_form(event) for event in self.events),
-        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"A Problem is immutable; use replace({name}=...).")
@@ -244,41 +182,13 @@ class Problem:
     def __repr__(self) -> str:
         arguments = self._arguments()
         arguments["boundary"] = {x: b for x, b in self.boundary.items() if b != (None, None)}
+        arguments["conservative"] = self.conservative or None
         lines = [f"    {arguments.pop('equation')},"]
         lines += [f"    {k}={v}," for k, v in arguments.items() if v not in (None, (), {})]
         return "\n".join(["Problem(", *lines, ")"])
 
     def _repr_latex_(self) -> str:
-        t, start, end = self.time
-        equation = self.equation if isinstance(self.equation, sp.Eq) else sp.Eq(self.equation, 0)
-        ranges = [(x, *bounds) for x, bounds in self.domain.items()] + [self.time]
-        first, data = (end, self.terminal) if self.initial is None else (start, self.initial)
-        lines = [
-            sp.latex(equation),
-            r",\quad ".join(" < ".join(map(sp.latex, (low, x, high))) for x, low, high in ranges),
-            f"{sp.latex(self.unknown.subs(t, first))} = {sp.latex(data)}",
-        ]
-        for x, ends, bounds in zip(self.domain, self.form.ends, self.form.bounds, strict=True):
-            for condition, position in zip(ends, bounds, strict=True):
-                text = rf"\text{{{type(condition).__name__}}}"
-                if isinstance(condition, EndRelation):
-                    left = sum(w * self.unknown.diff(x, k) for k, w in enumerate(condition.weights))
-                    sides = (self.form.show(sp.S(left)), self.form.show(condition.data))
-                    text = " = ".join(map(sp.latex, sides))
-                if condition is not None:
-                    lines.append(
-                        rf"{text} \quad\text{{at }} {sp.latex(sp.Eq(x, position, evaluate=False))}"
-                    )
-        unknown = sp.latex(self.unknown)
-        if self.obstacle is not None:
-            lines.append(rf"{unknown} \geq {sp.latex(self._obstacle_and_window()[0])}")
-        for event in self.events:
-            dates = ", ".join(map(sp.latex, event.times))
-            lines.append(
-                rf"{unknown} \leftarrow {sp.latex(event.expression)} \quad\text{{at }} "
-                rf"{sp.latex(t)} = {dates}"
-            )
-        return r"$$\begin{array}{l}" + r" \\ ".join(lines) + r"\end{array}$$"
+        return latex_of(self.form, self._arguments())
 
 
 def descendant(origin: Origin, arguments: dict[str, Any]) -> Problem:
@@ -290,74 +200,103 @@ def descendant(origin: Origin, arguments: dict[str, Any]) -> Problem:
     return problem
 
 
-def _read_on_knots(expression: sp.Expr, t: sp.Symbol, span: sp.Expr) -> sp.Expr:
-    """Merging dates that differ by rounding must not move one past its step in a table."""
-
-    def earlier(call: FunctionCall) -> sp.Expr:
-        return call.func(*(t - 2 * SAME_TIME * span if a == t else a for a in call.args))
-
-    return expression.replace(lambda e: isinstance(e, FunctionCall) and not is_unknown(e), earlier)
+def _each(given: Any, read: Any = lambda entry: entry) -> Any:
+    """The argument as read, or a copy with each entry read if it is given by unknown."""
+    if is_by_unknown(given):
+        return {key: None if entry is None else read(entry) for key, entry in given.items()}
+    return read(given)
 
 
-def _pair(value: Any, what: str) -> tuple[sp.Expr, sp.Expr]:
-    if not isinstance(value, tuple | list | sp.Tuple) or len(value) != 2:
-        raise ProblemError(f"{what} must be a pair (low, high); got {value!r}.")
-    low, high = (as_expression(end, what) for end in value)
-    if (high - low).is_extended_negative or high - low == sp.nan:
-        raise ProblemError(f"{what} must run from low to high; got ({low}, {high}).")
-    return low, high
+def _data_name(data: Mapping[str, Any], is_steady: bool, has_events: bool) -> str:
+    given = [name for name, value in data.items() if value is not None]
+    if is_steady and (has_events or given not in ([], ["guess"])):
+        raise ProblemError(
+            f"{'events' if has_events else given[0]}= needs time=(t, start, end). Without time= "
+            "the problem is steady, and takes at most a guess=."
+        )
+    if not is_steady and "guess" in given:
+        raise ProblemError("guess= is for a steady problem, which has no time=.")
+    if not is_steady and len(given) != 1:
+        raise ProblemError("Give exactly one of initial= (forward) and terminal= (backward).")
+    return "guess" if is_steady else given[0]
 
 
-def _read_time(time: Any) -> tuple[sp.Symbol, sp.Expr, sp.Expr]:
-    if not isinstance(time, tuple | list) or len(time) != 3 or not isinstance(time[0], sp.Symbol):
-        raise ProblemError(f"time must be (symbol, start, end); got {time!r}.")
-    start, end = _pair(time[1:], f"The span of {time[0]}")
-    if start.is_infinite or end.is_infinite:
-        raise ProblemError(f"The span of {time[0]} must be finite; got ({start}, {end}).")
-    return time[0], start, end
+def _residuals(equation: Any) -> list[sp.Expr]:
+    if not isinstance(equation, list | tuple | sp.Tuple | sp.MatrixBase):
+        return [residual_of(equation, "The equation")]
+    if not len(equation):
+        raise ProblemError("The list of equations is empty.")
+    return [residual_of(each, f"Equation {k + 1}") for k, each in enumerate(equation)]
 
 
-def _read_domain(domain: Any) -> dict[sp.Symbol, tuple[sp.Expr, sp.Expr]]:
-    if not (
-        isinstance(domain, Mapping) and domain and all(isinstance(x, sp.Symbol) for x in domain)
+def _check_controls(written: sp.Tuple, variables: Sequence[sp.Symbol]) -> None:
+    taken = {symbol.name for symbol in (*written.free_symbols, *variables)}
+    for control in (c for optimum in written.atoms(Optimum) for c in optimum.controls):
+        if control.symbol.name in taken:
+            raise ProblemError(
+                f"{control.symbol} is a control, and is also used outside its Sup or Inf."
+            )
+
+
+def _form_of(
+    stated: Stated, residuals: Sequence[sp.Expr], variables: tuple[sp.Symbol, ...]
+) -> Form:
+    named, time = stated.named_unknowns, stated.time and stated.time[0]
+    if (
+        time
+        and len(residuals) == 1
+        and not (named or stated.conservative or stated.ceiling is not None)
     ):
-        raise ProblemError(f"domain must be {{symbol: (low, high)}}; got {domain!r}.")
-    return {x: _pair(bounds, f"The domain of {x}") for x, bounds in domain.items()}
+        try:
+            return _linear_form(stated, residuals[0], variables)
+        except NotLinearError:
+            pass
+    unknowns, own = zip(*find_unknowns(residuals, variables[:-1], time, named), strict=True)
+    return general_form(stated, own, Spelling(unknowns[0], variables, unknowns[1:]))
 
 
-def _read_boundary(boundary: Any, domain: Mapping[sp.Symbol, Any]) -> dict[sp.Symbol, Any]:
-    if not isinstance(boundary, Mapping):
-        raise ProblemError(f"boundary must be {{symbol: (at_low, at_high)}}; got {boundary!r}.")
-    for x, given in boundary.items():
-        if x not in domain:
-            raise ProblemError(f"boundary has a condition for {x}, which is not in the domain.")
-        is_pair = isinstance(given, tuple | list) and len(given) == 2
-        if is_pair and any(isinstance(end, Periodic) for end in given):
-            raise ProblemError(f"Periodic() stands for both ends: write {{{x}: Periodic()}}.")
-        if not (is_pair or isinstance(given, Periodic | None)):
+def _linear_form(stated: Stated, residual: sp.Expr, variables: tuple[sp.Symbol, ...]) -> Form:
+    spelling, direction = Spelling(find_unknown(residual, variables), variables), stated.direction
+    rates = read_coefficients(residual, spelling, direction)
+    translator = Translator(stated, spelling)
+
+    def end(axis: int, side: int) -> End:
+        x = variables[axis]
+        given, position = stated.boundary[x], stated.domain[x][side]
+        condition = given if isinstance(given, Periodic) else given[side]
+        if position.is_infinite and not isinstance(condition, OpenEnd | Linear | None):
             raise ProblemError(
-                f"{x} takes one condition for each of its two ends, (at_low, at_high), or "
-                f"Periodic(); got {given!r}."
+                f"{x} = {position} is infinite and takes no condition, but has {condition}. "
+                "Give None there, or make the end finite."
             )
-    entries = {x: boundary.get(x) or (None, None) for x in domain}
-    return {
-        x: entry if isinstance(entry, Periodic) else tuple(entry) for x, entry in entries.items()
-    }
+        if isinstance(condition, OpenEnd | Periodic | None):
+            return condition
+        read = read_condition(condition, axis, position, spelling, rates, direction)
+        if len(variables) == 2 and read.is_flat and has_rough_pole(rates.drift[0], x, position):
+            raise NotLinearError("A drift with a kink and a pole is differenced as a flux.")
+        return None if position.is_infinite else read
 
+    def event_form(event: Event) -> tuple[tuple[sp.Expr, ...], sp.Expr]:
+        dates, is_tabulated = translator.dates(event)
+        return dates, translator.event(event.expression, is_tabulated)
 
-def _read_events(events: Any) -> tuple[Event, ...]:
-    listed = tuple(events) if isinstance(events, Iterable) else (events,) if events else ()
-    if not all(isinstance(event, Event) for event in listed):
-        raise ProblemError(f"events must be a list of Event(times, expression); got {events!r}.")
-    return listed
-
-
-def _check_names(symbols: Iterable[sp.Symbol]) -> None:
-    seen: set[str] = set()
-    for symbol in symbols:
-        if symbol.name in seen:
-            raise ProblemError(
-                f"Two different symbols are both named {symbol.name}, probably made with "
-                "different assumptions. Use one of them throughout."
-            )
-        seen.add(symbol.name)
+    obstacle, window = (
+        (None, translator.span)
+        if stated.obstacle is None
+        else translator.limit(stated.obstacle, "obstacle")
+    )
+    data = translator.data(stated.data)
+    return Form(
+        spelling=spelling,
+        variables=variables,
+        span=translator.span,
+        direction=direction,
+        bounds=translator.bounds,
+        rates=rates,
+        data=data,
+        ends=tuple((end(axis, 0), end(axis, 1)) for axis in range(len(stated.domain))),
+        obstacle=obstacle,
+        window=window,
+        events=tuple(event_form(event) for event in stated.events),
+        landmarks=tuple(landmarks_of(sp.Tuple(data, rates.source), variables)),
+    )

@@ -20,6 +20,8 @@ TANGENT = handle_of("<tangent>")
 @once_per_form
 def moves_geometry(form: Form, parameter: sp.Symbol) -> bool:
     """Whether the parameter moves an end, a date or a jump: its tangent would hold a delta."""
+    if sp.Tuple(*form.landmarks).has(parameter):
+        return True
     places = [*form.span, *form.window, *(end for pair in form.bounds for end in pair)]
     places += [date for dates, _ in form.events for date in dates]
     everything = sp.Tuple(
@@ -34,8 +36,10 @@ def moves_geometry(form: Form, parameter: sp.Symbol) -> bool:
 
 def has_no_tangent(form: Form, members: Members, parameter: sp.Symbol) -> bool:
     """Whether the derivative by the parameter must be taken as a difference."""
-    return moves_geometry(form, parameter) or (
-        members.has_tables and moves_a_step(form, members.values, parameter)
+    return (
+        form.general is not None
+        or moves_geometry(form, parameter)
+        or (members.has_tables and moves_a_step(form, members.values, parameter))
     )
 
 

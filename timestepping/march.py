@@ -11,11 +11,20 @@ from parabolix.errors import ProblemError, SolverError
 from parabolix.operators.compilation import Array
 from parabolix.operators.reductions import all_finite
 from parabolix.operators.system import System, Tangent
-from parabolix.solvers.obstacle import Complementarity, Exact, ObstacleMethod, StagedMultiplier
+from parabolix.solvers.compiled import Compiled
+from parabolix.solvers.obstacle import (
+    Complementarity,
+    Exact,
+    ObstacleMethod,
+    PolicyIteration,
+    StagedMultiplier,
+)
 from parabolix.solvers.protocol import Backend, Statistics
 from parabolix.timestepping.adi import ADI, ModifiedCraigSneyd
 from parabolix.timestepping.compiled import adi as fused_adi
+from parabolix.timestepping.compiled.newton import CompiledNewton
 from parabolix.timestepping.imex import IMEX
+from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
 from parabolix.timestepping.schedule import Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping
 from parabolix.timestepping.stability import check_growth
@@ -32,6 +41,8 @@ _CRANK_NICOLSON = Theta()
 
 
 def default_scheme(system: System) -> Scheme:
+    if system.dynamics is not None:
+        return _CRANK_NICOLSON
     if len(system.shape) > 1:
         return ModifiedCraigSneyd()
     if len(system.parts) > 1:
@@ -45,6 +56,8 @@ def _checked(system: System, scheme: Any, method: Any) -> tuple[Scheme, Obstacle
         raise ProblemError(f"scheme must be a Scheme, such as Theta(0.5); got {scheme!r}.")
     check_damping(scheme.damping)
     name = type(scheme).__name__
+    if system.dynamics is not None:
+        return scheme, _checked_for_newton(system, scheme, method)
     if method is None:
         method = Exact() if scheme.solves_for_level else StagedMultiplier()
     elif not isinstance(method, ObstacleMethod):
@@ -71,6 +84,43 @@ def _checked(system: System, scheme: Any, method: Any) -> tuple[Scheme, Obstacle
     return scheme, method
 
 
+def _checked_for_newton(system: System, scheme: Scheme, method: Any) -> ObstacleMethod:
+    assert system.dynamics is not None
+    if method is not None and not system.dynamics.has_limits:
+        raise ProblemError("obstacle_method= was given, but the problem has no obstacle.")
+    if method is not None and type(method) not in (Exact, PolicyIteration):
+        raise ProblemError(
+            f"{type(method).__name__} is for the obstacle of one linear equation in time. This "
+            "problem takes its limits by policy iteration; leave out obstacle_method=."
+        )
+    if not scheme.solves_for_level and system.algebraic:
+        raise ProblemError(
+            f"{type(scheme).__name__} cannot solve for {system.dynamics.place(system.algebraic[0])}, "
+            "whose equation has no time derivative. Use Theta() or TRBDF2()."
+        )
+    return Exact()
+
+
+def _compiled(work: Workspace, scheme: Scheme, followers: Sequence[TangentWorkspace]) -> Any:
+    """What takes whole blocks of steps in one compiled loop, if anything can."""
+    dynamics = work.system.dynamics
+    if dynamics is None:
+        fits = isinstance(scheme, ADI) and fused_adi.fits(work, scheme)
+        return fused_adi.FusedADI(work, scheme, followers) if fits else None  # type: ignore[arg-type]
+    if (
+        type(scheme) is not Theta
+        or type(work.backend) is not Compiled
+        or not (found := dynamics.line())
+    ):
+        return None
+    is_damped = scheme.damping > 0 or not found[1].is_algebraic[len(found[1].rates) // 2].any()
+    return (
+        CompiledNewton(dynamics, *found, float(scheme.theta), work.statistics)
+        if is_damped
+        else None
+    )
+
+
 class _Observers(NamedTuple):
     at_stop: Callable[[float, Array], None] | None
     at_step: Callable[[Step, Array], None] | None
@@ -95,6 +145,11 @@ def march(
     Where the default ADI march turns out to have stalled, it is taken again without splitting.
     """
     observers = _Observers(at_stop, at_step, after_block)
+    if system.dynamics is not None:
+        scheme, _ = _checked(system, scheme, method)
+        needs_matrices = type(scheme) not in (Theta, TRBDF2, IMEX)
+        newton = (LinearisedWorkspace if needs_matrices else NewtonWorkspace)(system, backend)
+        return _march(newton, legs, scheme, (), observers), newton.statistics
     # With `at_step` the system may be one block of a grid, which cannot decide for the others.
     may_unsplit = scheme is method is at_step is None and len(system.shape) > 1 and bool(legs)
     if may_unsplit and outlasts_its_modes(system):
@@ -120,9 +175,7 @@ def _march(
     scheme.check(system, legs)
     check_growth(system, legs)
     followers = [TangentWorkspace(work, tangent) for tangent in tangents]
-    compiled: fused_adi.FusedADI | None = None
-    if at_step is None and isinstance(scheme, ADI) and fused_adi.fits(work, scheme):
-        compiled = fused_adi.FusedADI(work, scheme, followers)
+    compiled = None if at_step else _compiled(work, scheme, followers)
     length = compiled.block_length() if compiled else max(1, min(256, 2**22 // system.size))
     state, to_damp = np.array([system.initial, *(each.system.initial for each in tangents)]), 0
     u, w = state[0], state[1:]
@@ -147,6 +200,8 @@ def _march(
                 if after_block is not None:
                     after_block(block)
             to_damp = max(0, to_damp - leg.count)
+            if system.dynamics is not None:
+                system.dynamics.inspect(system.timeline.just_before(leg.end), u)
             if at_stop is not None:
                 at_stop(leg.end, state)
     finally:
@@ -173,23 +228,12 @@ def _step_through(
             each.begin_step(step)
         advance = scheme.damped_step if block.damped[k] else scheme.step
         before = u.copy() if followers else u
-        _advance(advance, work, step, u)
+        work.take(advance, step, u)
         stepped = u.copy() if followers else u
         work.finish_step(step, u)
         for follower, w in zip(followers, tangents, strict=True):
             follower.follow(step, before, stepped, u, w)
-            _advance(advance, follower, step, w)
+            follower.take(advance, step, w)
             follower.finish_step(step, w)
         if at_step is not None:
             at_step(step, u)
-
-
-def _advance(rule: Any, work: Workspace, step: Step, u: Array) -> None:
-    try:
-        new = rule(work, step, u)
-    except SolverError as error:
-        raise SolverError(f"In the step to time {step.end:.6g}: {error}") from error
-    if np.shape(new) != u.shape:
-        raise ProblemError(f"{type(rule.__self__).__name__}.step must return a vector like u.")
-    if new is not u:
-        u[:] = new

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ from parabolix.timestepping.schedule import Step
 # Steps that differ only by rounding share a factorisation.
 SAME_SCALE = 1e-12
 _WATCH_TOLERANCE = 1e-6
+Rule = Callable[["Workspace", Step, Array], Array]
+"""A scheme's `step` or `damped_step`."""
 
 
 class Workspace:
@@ -36,7 +38,7 @@ class Workspace:
     def __init__(self, system: System, backend: Backend, method: ObstacleMethod) -> None:
         self.system, self.backend, self.method = system, backend, method
         self.statistics = Statistics()
-        self.parts = tuple(system.parts.values())
+        self.parts = self._parts_of(system)
         self.axes = tuple(part for part in self.parts if part.kind == "axis")
         self.others = tuple(part for part in self.parts if part.kind != "axis")
         self.constrained = False
@@ -48,6 +50,26 @@ class Workspace:
         self.multiplier: Array | None = None
         self.held_midway: NDArray[np.bool_] | None = None
         self._memories = [make() for make in system.memories]
+
+    def _parts_of(self, system: System) -> tuple[Part, ...]:
+        return tuple(system.parts.values())
+
+    def stepped(self, rule: Rule, step: Step, u: Array) -> Array:
+        """What the rule makes of u, which it may overwrite."""
+        new = rule(self, step, u)
+        if np.shape(new) != u.shape:
+            scheme = getattr(rule, "__self__", rule)
+            raise ProblemError(f"{type(scheme).__name__}.step must return a vector like u.")
+        return new
+
+    def take(self, rule: Rule, step: Step, u: Array) -> None:
+        """Moves u over the step."""
+        try:
+            new = self.stepped(rule, step, u)
+        except SolverError as error:
+            raise SolverError(f"In the step to time {step.end:.6g}: {error}") from error
+        if new is not u:
+            u[:] = new
 
     def vector(self, index: int) -> Array:
         """A scratch vector; the same one for the same index, throughout the march."""
@@ -143,14 +165,14 @@ class Workspace:
     def _matrix(self, parts: Sequence[Part], t: float, scale: float) -> Operator:
         return self.system.implicit(total([part.operator(t) for part in parts]), scale)
 
-    def _prepare(self, slot: Hashable, matrix: Operator) -> None:
+    def _prepare(self, slot: Hashable, matrix: Operator, backend: Backend | None = None) -> None:
         self.statistics.factorizations += 1
         update = getattr(self._solvers.get(slot), "update", None)
         if update is not None:
             update(matrix)
         else:
             _close(self._solvers.pop(slot, None))
-            self._solvers[slot] = self.backend.prepare(matrix)
+            self._solvers[slot] = (backend or self.backend).prepare(matrix)
 
     def _substitute(self, slot: Hashable, rhs: Array, guess: Array) -> Array:
         solver, statistics = self._solvers[slot], self.statistics

@@ -1,0 +1,298 @@
+"""A general problem on a grid: its tapes, run on all nodes, give F(t, u) and its Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from parabolix.assembly import posedness
+from parabolix.assembly.cells import cell_rows, hat, interfaces, joined_at_seam
+from parabolix.assembly.layout import Layout
+from parabolix.assembly.shifts import shift_weights
+from parabolix.errors import ProblemError
+from parabolix.operators import dynamics
+from parabolix.operators.compilation import Array, Integers
+from parabolix.operators.dynamics import Evaluation, Flags, Line, Pattern, run_zones
+from parabolix.operators.tape import Machine
+from parabolix.symbolic.bound import along
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.members import Members
+from parabolix.symbolic.node_rows import NodeProgram, node_program
+
+_SIDES = {0: slice(0, 1), None: slice(1, -1), 1: slice(-1, None)}
+MIXED, SHIFTED = "mixed", "shifted"
+
+
+@once_per_form
+def _line(form: Form, convection: str, names: Sequence[str], functions: Sequence[str]) -> Line:
+    """All that does not depend on the grid."""
+    tapes = node_program(form, convection, names, functions)
+    zones, count = tapes.zones, len(tapes.zones[0].rates)
+    entries = np.empty((len(zones), count, count, 5), np.int64)
+    for table, zone in zip(entries, zones, strict=True):
+        table[:] = zone.zero
+        for unknown, source, row in zone.entries:
+            if source < len(tapes.taps):
+                table[unknown, tapes.taps[source][0], 2 + tapes.taps[source][1][0]] = row
+    return Line(
+        starts=np.zeros(0, np.int64),
+        taps=np.array([(unknown, offset) for unknown, (offset,) in tapes.taps]),
+        shift_nodes=np.zeros((0, 0, 0), np.int64),
+        shift_weights=np.zeros((0, 0, 0)),
+        rates=np.array([zone.rates for zone in zones]),
+        entries=entries,
+        growths=np.array([zone.growths for zone in zones]),
+        limits=np.array([list(zip(z.floors, z.ceilings, strict=True)) for z in zones]),
+        watched=np.array([zone.watched for zone in zones], np.int64),
+        is_algebraic=np.array([zone.is_algebraic for zone in zones]),
+        is_cyclic=len(zones) == 1,
+        is_smooth=tapes.is_smooth,
+        is_autonomous=tapes.is_autonomous,
+    )
+
+
+class Nodal(Layout):
+    """The `Dynamics` of a general problem. The machine has a column for each node, zone by zone."""
+
+    def load(self, members: Members, convection: str) -> None:
+        form, shape = self.form, self.shape
+        self._recipe = (convection, *members.signature)
+        self.tapes: NodeProgram = node_program(form, *self._recipe)
+        self.is_smooth, self._latest = self.tapes.is_smooth, None
+        numbers = np.arange(self.count).reshape(shape)
+        zones = [
+            numbers[
+                tuple(
+                    slice(None) if c else _SIDES[s]
+                    for s, c in zip(z.zone, self.cyclic, strict=True)
+                )
+            ]
+            for z in self.tapes.zones
+        ]
+        self._order = np.concatenate([zone.ravel() for zone in zones])
+        self._starts = np.array([0, *(zone.size for zone in zones)]).cumsum()
+        self._loaded = self.tapes.program.load(members, self.count)
+        self.machine = self._loaded.machine
+        self.machine.constants[1 : 1 + len(members.names)] = members.numbers[0]
+        vectors = [
+            (k, row)
+            for k, x in enumerate(self.nodes)
+            for row in cell_rows(x, self.cyclic[k], interfaces(self.bound, k))
+        ]
+        for k, position, _ in self.tapes.deltas:
+            (x,) = members.constants((position,))[0]
+            spread = hat(self.nodes[k], x, form.space[k].name)
+            vectors.append(
+                (k, joined_at_seam(spread, self.nodes[k], 0) if self.cyclic[k] else spread)
+            )
+        first = len(self.tapes.taps) + len(self.general.shifted)
+        for row, (k, vector) in zip(self.machine.rows[first:], vectors, strict=False):
+            if len(shape) > 1:
+                vector = np.broadcast_to(along(vector, k, len(shape)), shape).ravel()[self._order]
+            row[:] = vector
+        run_zones(self.machine, dynamics.FIXED_TAPE, self._starts, 0.0)
+
+    @cached_property
+    def _tapped(self) -> Integers:
+        """For each tap and column, its index into the flattened values."""
+        indices, found = np.unravel_index(self._order, self.shape), []
+        modes = tuple("wrap" if is_cyclic else "clip" for is_cyclic in self.cyclic)
+        for unknown, offset in self.tapes.taps:
+            moved = [index + step for index, step in zip(indices, offset, strict=True)]
+            found.append(unknown * self.count + np.ravel_multi_index(moved, self.shape, modes))  # type: ignore[call-overload]
+        return np.array(found)
+
+    @cached_property
+    def _shifts(self) -> list[tuple[Integers, Array]]:
+        for each in self.general.shifted:
+            if self.bound.depends_on_time(*each.point):
+                raise ProblemError(
+                    f"The shifted point {tuple(map(self.form.show, each.point))} of "
+                    f"{self.form.spelling.unknowns[each.unknown]} must not depend on time."
+                )
+        found = (
+            shift_weights(self.bound, s, self.nodes, self.shape, 0.0) for s in self.general.shifted
+        )
+        return [(index[:, self._order], weights[:, self._order]) for index, weights in found]
+
+    @cached_property
+    def _columns(self) -> Integers:
+        """That of each node."""
+        return np.argsort(self._order)
+
+    def _places(self, rows: Sequence[Sequence[int]]) -> Integers:
+        """From a row for each zone and unknown, the place in the machine of each value."""
+        by_column = np.repeat(np.array(rows).T, np.diff(self._starts), axis=1)
+        return np.asarray(by_column[:, self._columns] * self.count + self._columns)
+
+    def _by_value(self, flags: Sequence[Sequence[bool]]) -> Flags:
+        by_column = np.repeat(np.array(flags).T, np.diff(self._starts), axis=1)
+        return np.asarray(by_column[:, self._columns].ravel()[self.free])
+
+    @cached_property
+    def _outputs(self) -> tuple[Integers, Integers, Integers]:
+        zones = self.tapes.zones
+        rates, growths = (
+            self._places([getattr(z, n) for z in zones]) for n in ("rates", "growths")
+        )
+        watched = self._places([z.watched for z in zones]) if self.tapes.watched else rates[:0]
+        return rates.ravel()[self.free], growths.ravel()[self.free], watched
+
+    @cached_property
+    def is_algebraic(self) -> Flags:
+        return self._by_value([zone.is_algebraic for zone in self.tapes.zones])
+
+    @cached_property
+    def is_condition(self) -> Flags:
+        """Flags the algebraic rows that stand for a boundary condition."""
+        return self.is_algebraic & self._by_value(
+            [[not d for d in z.details] for z in self.tapes.zones]
+        )
+
+    @cached_property
+    def _terms(self) -> tuple[Integers, Integers, Integers, Array, Flags]:
+        """Of the Jacobian: row, value that it is taken by, place in the machine, weight, shifted."""
+        found, taps = [], len(self.tapes.taps)
+        for k, zone in enumerate(self.tapes.zones):
+            columns = np.arange(*self._starts[k : k + 2])
+            for unknown, source, row in zone.entries:
+                rows = self.entry_of[unknown * self.count + self._order[columns]]
+                own = columns[rows >= 0]
+                index, weights = (
+                    self._shifts[source - taps]
+                    if source >= taps
+                    else (self._tapped[source, None], None)
+                )
+                for j, values in enumerate(index):
+                    factors = np.ones(own.size) if weights is None else weights[j, own]
+                    is_shifted = np.full(own.size, source >= taps)
+                    found.append(
+                        (rows[rows >= 0], values[own], row * self.count + own, factors, is_shifted)
+                    )
+        empty = (*[np.zeros(0, np.int64)] * 3, np.zeros(0), np.zeros(0, bool))
+        rows, values, places, weights, shifted = map(
+            np.concatenate, zip(empty, *found, strict=True)
+        )
+        return rows, values, places, weights, shifted
+
+    @cached_property
+    def _assembly(self) -> tuple[Pattern, sparse.csr_array]:
+        """With the matrix that takes the machine's rows to the entries."""
+        (rows, values, places, weights, _), size = self._terms, self.free.size
+        kept = self.entry_of[values] >= 0
+        keys = (rows * size + self.entry_of[values])[kept]
+        distinct, slots = np.unique(
+            np.append(keys, np.arange(size) * (size + 1)), return_inverse=True
+        )
+        rows, columns = np.divmod(distinct, size)
+        starts = rows.searchsorted(np.arange(size + 1))
+        collect = sparse.csr_array(
+            (weights[kept], (slots[: keys.size], places[kept])),
+            shape=(distinct.size, self.machine.rows.size),
+        )
+        index = np.int32 if distinct.size < 2**31 else np.int64
+        return Pattern(
+            rows, columns.astype(index), starts.astype(index), slots[keys.size :]
+        ), collect
+
+    @property
+    def pattern(self) -> Pattern:
+        return self._assembly[0]
+
+    def _run(self, tape: int, t: float, u: Array) -> Array:
+        """Gives the machine's rows, flattened."""
+        values, rows, taps = self.expand(u, t).ravel(), self.machine.rows, len(self.tapes.taps)
+        values.take(self._tapped, out=rows[:taps], mode="clip")
+        for row, (index, weights) in zip(rows[taps:], self._shifts, strict=False):
+            row[:] = (values[index] * weights).sum(axis=0)
+        run_zones(self.machine, tape, self._starts, float(t))
+        return rows.ravel()
+
+    def evaluate(self, t: float, u: Array) -> Evaluation:
+        when, latest = (self.holding(t).tobytes(), self.tapes.is_autonomous or t), self._latest
+        if latest is not None and latest[0] == when and np.array_equal(latest[1], u):
+            return latest[2]
+        rows, (rates, growths, watched) = self._run(dynamics.STEP_TAPE, t, u), self._outputs
+        entries = self._assembly[1] @ rows
+        entries[~np.isfinite(entries)] = 0.0
+        complaint = posedness.complaint(self, self.tapes.watched, rows[watched])
+        self._latest = when, u.copy(), Evaluation(rows[rates], entries, rows[growths], complaint)
+        return self._latest[2]
+
+    def details(self, t: float, u: Array) -> list[dict[Hashable, Array]]:
+        """Each unknown's outcome over the nodes; NaN where a condition replaces its equation."""
+        self._run(dynamics.DETAIL_TAPE, t, u)
+        found: list[dict[Hashable, Array]] = [{} for _ in self.general.components]
+        for zone, first, last in zip(
+            self.tapes.zones, self._starts, self._starts[1:], strict=False
+        ):
+            for own, rows in zip(found, zone.details, strict=True):
+                for key, row in rows.items():
+                    if key not in own:
+                        own[key] = np.full(self.shape, np.nan)
+                    own[key].ravel()[self._order[first:last]] = self.machine.rows[row, first:last]
+        return found
+
+    def inspect(self, t: float, u: Array, is_first: bool = False, ends_only: bool = False) -> None:
+        details = self.details(t, u)
+        if not ends_only:
+            posedness.check_inside(self, details, t, is_first)
+        posedness.check_ends(self, details, t)
+
+    @cached_property
+    def _owners(self) -> Integers:
+        """Of each term: its axis, or then one for mixed, one for shifted and one for its own node."""
+        rows, values, _, _, is_shifted = self._terms
+        here, there = (
+            np.unravel_index(i % self.count, self.shape) for i in (self.free[rows], values)
+        )
+        differs = np.array(here) != np.array(there)
+        count, dimension = differs.sum(axis=0), self.dimension
+        owners = np.where(count == 1, differs.argmax(axis=0), dimension + 2 * (count == 0))
+        return np.where(is_shifted, dimension + 1, owners)
+
+    @cached_property
+    def part_names(self) -> dict[int, str]:
+        names = dict(enumerate(x.name for x in self.form.space))
+        others = {self.dimension: MIXED, self.dimension + 1: SHIFTED}
+        return names | {k: name for k, name in others.items() if (self._owners == k).any()}
+
+    def linearised(self, t: float, u: Array) -> Mapping[str, tuple[sparse.csr_array, Array]]:
+        """Each difference keeps its own share of the node's weight, and the axes share the rest."""
+        (rows, values, places, weights, _), owners = self._terms, self._owners
+        machine, whole = self._run(dynamics.STEP_TAPE, t, u), self.expand(u, t).ravel()
+        entries = np.nan_to_num(machine[places] * weights, nan=0.0, posinf=0.0, neginf=0.0)
+        centres = values - values % self.count + self.free[rows] % self.count
+
+        def matrix(chosen: Flags, columns: Integers) -> sparse.csr_array:
+            where = (rows[chosen], columns[chosen])
+            return sparse.csr_array((entries[chosen], where), shape=(u.size, whole.size))
+
+        shared = matrix(owners != self.dimension + 1, centres) / self.dimension
+        remainder, found = machine[self._outputs[0]], {}
+        for k, name in reversed(self.part_names.items()):
+            part = matrix(owners == k, values)
+            part = part if name == SHIFTED else part - matrix(owners == k, centres)
+            part = part + shared if k < self.dimension else part
+            own, free = part @ whole, part[:, self.free]
+            remainder = remainder - own
+            found[name] = free, own - free @ u + (k == 0) * remainder
+        return found
+
+    def line(self) -> tuple[Machine, Line] | None:
+        if self.dimension > 1 or self.is_pinned:
+            return None
+        line = _line(self.form, *self._recipe)._replace(starts=self._starts)
+        if self._shifts:
+            most = max(len(index) for index, _ in self._shifts)
+            nodes, weights = (
+                np.array(
+                    [np.pad(each[k], ((0, most - len(each[k])), (0, 0))) for each in self._shifts]
+                )
+                for k in (0, 1)
+            )
+            line = line._replace(shift_nodes=nodes, shift_weights=weights)
+        return self.machine, line

@@ -1,0 +1,128 @@
+"""Newton's method for an implicit level, between a floor and a ceiling.
+
+With the controls and the nodes in contact read off each iterate, it is policy iteration.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from parabolix.errors import SolverError
+from parabolix.operators.compilation import Array
+from parabolix.operators.dynamics import Dynamics, Flags
+
+TOLERANCE = 1e-12
+"""On the defect and on the last update, relative to the solution. It is so small that the errors of
+all steps together stay below what a difference in a parameter can see."""
+ROUNDING = 8 * float(np.finfo(float).eps)
+MOST_ITERATIONS = 40
+LEAST_DAMPING = 2.0**-10
+
+
+class NotConvergedError(SolverError):
+    """Its message is a clause, which says what went wrong and where."""
+
+
+class Defect(NamedTuple):
+    """How far an iterate is from solving the equations, and the entries of their Jacobian."""
+
+    residual: Array
+    entries: Array
+    sizes: Array
+    is_met: bool
+
+
+@dataclass
+class LevelEquations:
+    """x − scale·F(t, x) = rhs, but F(t, x) = 0 on the rows that are `algebraic`."""
+
+    dynamics: Dynamics
+    t: float
+    scale: float
+    rhs: Array
+    algebraic: Flags
+
+    def __post_init__(self) -> None:
+        self.limits = self.dynamics.limits(self.t)
+        self._scales = np.where(self.algebraic, 1.0, self.scale)
+
+    @property
+    def most_iterations(self) -> int:
+        """The edge of a region of contact may move by only a node in each."""
+        edge = 0 if self.dynamics.is_smooth else self.rhs.size ** (1 / self.dynamics.dimension)
+        return MOST_ITERATIONS + int(edge)
+
+    def defect(self, x: Array) -> Defect:
+        (rate, jacobian, *_), pattern = self.dynamics.evaluate(self.t, x), self.dynamics.pattern
+        residual = np.where(self.algebraic, 0.0, x - self.rhs) - self._scales * rate
+        entries = -self._scales[pattern.rows] * jacobian
+        entries[pattern.diagonal] += ~self.algebraic
+        sizes = self.dynamics.sizes(x)
+        allowed = TOLERANCE * sizes * ~self.algebraic
+        if self.limits is not None:
+            diagonal = entries[pattern.diagonal]
+            reached = x - residual / np.where(diagonal, diagonal, 1.0)
+            held = reached.clip(*self.limits)
+            is_held = (reached < held) | (reached > held)
+            residual[is_held], allowed[is_held] = (x - held)[is_held], TOLERANCE * sizes[is_held]
+            entries[is_held[pattern.rows]] = 0.0
+            entries[pattern.diagonal[is_held]] = 1.0
+        allowed += ROUNDING * np.add.reduceat(
+            abs(entries * x[pattern.columns]), pattern.starts[:-1]
+        )
+        return Defect(residual, entries, sizes, bool((abs(residual) <= allowed).all()))
+
+    def matrix(self, defect: Defect) -> sparse.csr_array:
+        return self.dynamics.pattern.matrix(defect.entries)
+
+    def finished(self, x: Array) -> Array:
+        return x if self.limits is None else x.clip(*self.limits)
+
+    def failure(self, defect: Defect) -> NotConvergedError:
+        if not (is_finite := np.isfinite(defect.residual)).all():
+            place = self.dynamics.place(int(is_finite.argmin()))
+            return NotConvergedError(f"the equation has no finite value for {place}")
+        diagonal = abs(defect.entries[self.dynamics.pattern.diagonal])
+        worst = int((abs(defect.residual) / np.where(diagonal, diagonal, 1.0)).argmax())
+        return NotConvergedError(
+            f"Newton's method does not converge for {self.dynamics.place(worst)}"
+        )
+
+
+def _norm(vector: Array) -> float:
+    return float(np.sqrt(np.mean(vector * vector)))
+
+
+def newton(
+    equations: LevelEquations, guess: Array, solve: Callable[[Array, Array], Array]
+) -> Array:
+    """`solve` takes the entries of a matrix and a right-hand side, which it may overwrite.
+
+    An update is damped until the defect, or else the next update, is smaller. Policy iteration
+    converges through larger defects, so it takes every update that is finite.
+    """
+    x, now = guess, equations.defect(guess)
+    for _ in range(equations.most_iterations if np.isfinite(now.residual).all() else 0):
+        update, damping = solve(now.entries, now.residual.copy()).copy(), 1.0
+        if (abs(update) <= TOLERANCE * np.maximum(now.sizes, 0.1 * now.sizes.min())).all():
+            return equations.finished(x - update)
+        weights = 1 / np.maximum(abs(now.entries[equations.dynamics.pattern.diagonal]), 1e-100)
+        while True:
+            new = equations.defect(trial := x - damping * update)
+            if new.is_met:
+                return equations.finished(trial)
+            if np.isfinite(new.residual).all() and (
+                not equations.dynamics.is_smooth
+                or _norm(weights * new.residual) < _norm(weights * now.residual)
+                or _norm(solve(now.entries, new.residual.copy())) < _norm(update)
+            ):
+                break
+            if (damping := damping / 2) < LEAST_DAMPING:
+                raise equations.failure(now)
+        x, now = trial, new
+    raise equations.failure(now)

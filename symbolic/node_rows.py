@@ -1,0 +1,196 @@
+"""A general problem as tapes: the rate at a node, its Jacobian, and what must be watched."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import sympy as sp
+
+from parabolix.symbolic.code import Code, Routine
+from parabolix.symbolic.controls import Optimum
+from parabolix.symbolic.differences import Differences, Offset, Zone, cell
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.general import Balance, Component, derivatives_in, jet, jets_in
+from parabolix.symbolic.kinks import switches
+from parabolix.symbolic.node_rates import DIFFUSION, GROWTH, NodeRate, has_control
+from parabolix.symbolic.partials import largest, partial, where
+from parabolix.symbolic.point_masses import Delta, read_delta
+from parabolix.symbolic.policies import RATE, Outcome
+from parabolix.symbolic.tapes import Program, Tape
+from parabolix.symbolic.volumes import Volumes
+
+BASE = "base"
+_TINY = 1e-100
+
+
+class ZoneRows(NamedTuple):
+    """The rows of the machine in which a zone's results lie. Lists run over the unknowns."""
+
+    zone: Zone
+    rates: list[int]
+    entries: list[tuple[int, int, int]]
+    """For each entry of the Jacobian: the unknown, the input it is taken by, and the row."""
+    growths: list[int]
+    floors: list[int]
+    ceilings: list[int]
+    watched: list[int]
+    zero: int
+    details: list[dict[Hashable, int]]
+    """The unknown's outcome, once the zone's third tape has run."""
+    is_algebraic: list[bool]
+
+
+class NodeProgram(NamedTuple):
+    """Each zone has three tapes: for what is fixed, for a step, and for the details.
+
+    The inputs are the `taps`, the shifted values, the `Cell` of each axis and the `deltas`.
+    """
+
+    program: Program
+    zones: list[ZoneRows]
+    taps: list[tuple[int, Offset]]
+    deltas: list[Delta]
+    watched: list[tuple[int, Hashable]]
+    """What must not turn negative: the unknown, and the key in its outcome."""
+    is_smooth: bool
+    is_autonomous: bool
+
+
+class _Equation:
+    """One unknown's balance, made safe to evaluate."""
+
+    def __init__(self, form: Form, code: Code, unknown: int, balance: Balance, convection: str):
+        self._code, self._unknown, self.bases = code, unknown, dict[sp.Expr, None]()
+        fluxes = tuple(flux._replace(flux=self._safe(flux.flux)) for flux in balance.fluxes)
+        self._balance = balance._replace(fluxes=fluxes, rest=self._safe(balance.rest))
+        self._node = NodeRate(form, code, unknown, self._balance, convection)
+        self.outcome: Outcome = self._node.outcome | {(BASE, base): base for base in self.bases}
+        self.watched: list[Hashable] = [
+            *((DIFFUSION, axis, unknown) for axis in sorted(self._node.moving)),
+            *((BASE, base) for base in self.bases),
+        ]
+
+    def _safe(self, expression: sp.Expr) -> sp.Expr:
+        """An iterate may dip below zero, where a root has no value. The base is watched instead."""
+        controls = [c.symbol for optimum in expression.atoms(Optimum) for c in optimum.controls]
+        clipped = {}
+        for power in sorted(expression.atoms(sp.Pow), key=sp.default_sort_key):
+            base, exponent = power.args
+            is_value = jets_in(base) and not (derivatives_in(base) or base.has(*controls))
+            if is_value and not (exponent.is_integer or base.is_nonnegative or jets_in(exponent)):
+                is_whole = sp.Eq(sp.floor(exponent), exponent, evaluate=exponent.is_number)
+                self.bases[where(is_whole, 0, base)] = None
+                clipped[power] = where(is_whole, base, largest([base, _TINY])) ** exponent
+        return expression.xreplace(clipped)
+
+    def rate(self, differences: Differences) -> sp.Expr:
+        volumes, total = Volumes(self._code, differences, self._unknown, self._balance), 0
+        for flux in self._balance.fluxes:
+            slope = jet(self._unknown, flux.axis)
+            drift = partial(flux.flux.xreplace({slope: 0}), jet(self._unknown))
+            is_left = self._balance.rest.has(jet(self._unknown, flux.axis, flux.axis))
+            total += volumes.divergence(flux, None if is_left else self._node.upwinding(drift))
+        return self._code.let(self.outcome[RATE] + total)
+
+
+def _replacement(differences: Differences, unknown: int) -> tuple[sp.Expr, bool] | None:
+    """What a condition puts in place of the equation, and whether that is algebraic."""
+    axes = [k for k in range(len(differences.zone)) if not differences.ghost_weights(unknown, k)]
+    closures = [closure for k in axes[::-1] if (closure := differences.closure(unknown, k))]
+    for kind in ("value", "relation", "rate"):
+        for closure in (each for each in closures if each.kind == kind):
+            return closure.expression - int(kind == "value") * jet(unknown), kind != "rate"
+    return None
+
+
+def _zones(components: Sequence[Component]) -> list[Zone]:
+    sides = ([None] if low.kind == "periodic" else [0, None, 1] for low, _ in components[0].ends)
+    return list(product(*sides))
+
+
+def _limits(component: Component) -> tuple[sp.Expr, sp.Expr]:
+    floor, ceiling = component.floor, component.ceiling
+    return floor.expression if floor else -sp.oo, ceiling.expression if ceiling else sp.oo
+
+
+@once_per_form
+def node_program(
+    form: Form, convection: str, names: Sequence[str], functions: Sequence[str]
+) -> NodeProgram:
+    general, code = form.general, Code()
+    assert general is not None
+    components, everything = general.components, sp.Tuple(*general.terms, *general.conditions)
+    deltas = {
+        delta: read_delta(delta, form.variables)
+        for delta in sorted(everything.atoms(sp.DiracDelta), key=sp.default_sort_key)
+    }
+    hats = {delta: sp.Symbol(f"<hat {k}>", real=True) for k, delta in enumerate(deltas)}
+    spread = {delta: deltas[delta].scale * hat for delta, hat in hats.items()}
+    equations = [
+        _Equation(form, code, k, b._replace(rest=b.rest.xreplace(spread)), convection)
+        for k, (b, *_) in enumerate(components)
+    ]
+    is_monotone = [has_control(c.balance) or convection in ("upwind", "mixed") for c in components]
+    taps: dict[tuple[int, Offset], sp.Symbol] = {}
+    drafts = []
+    for zone in _zones(components):
+        differences = Differences(form, code, zone, taps, convection, is_monotone)
+        replaced = [_replacement(differences, k) for k in range(len(components))]
+        rates = [
+            code.let(own[0]) if own else equation.rate(differences)
+            for equation, own in zip(equations, replaced, strict=True)
+        ]
+        outcomes = [value for equation in equations for value in equation.outcome.values()]
+        used = sp.Tuple(*code.definitions.values(), *rates, *outcomes).free_symbols
+        drafts.append((zone, replaced, rates, differences.meanings(used)))
+    state = [*taps.values(), *(each.symbol for each in general.shifted)]
+    grid = [*(symbol for k in range(len(form.space)) for symbol in cell(k)), *hats.values()]
+    watched = [(k, key) for k, equation in enumerate(equations) for key in equation.watched]
+    floors, ceilings = zip(*map(_limits, components), strict=True)
+    tapes: list[Tape] = []
+    zones = []
+    for zone, replaced, rates, meanings in drafts:
+        routine, zero = Routine(code, meanings, state, grid, form.time), sp.S.Zero
+        entries = [
+            (k, *item) for k, rate in enumerate(rates) for item in routine.gradient(rate).items()
+        ]
+        # Where a condition replaces the equation, nothing is asked of the equation's terms.
+        outcomes = [{} if own else e.outcome for e, own in zip(equations, replaced, strict=True)]
+        growths = [outcome.get(GROWTH, zero) for outcome in outcomes]
+        signs = [outcomes[k].get(key, zero) for k, key in watched]
+        own, (step, detailed) = routine.tapes(
+            [zero, *rates, *(slope for *_, slope in entries), *growths, *floors, *ceilings, *signs],
+            [value for outcome in outcomes for value in outcome.values()],
+        )
+        tapes += own
+        zones.append(
+            ZoneRows(
+                zone=zone,
+                rates=[step[value] for value in rates],
+                entries=[(k, state.index(symbol), step[slope]) for k, symbol, slope in entries],
+                growths=[step[value] for value in growths],
+                floors=[step[value] for value in floors],
+                ceilings=[step[value] for value in ceilings],
+                watched=[step[value] for value in signs],
+                zero=step[zero],
+                details=[{key: detailed[v] for key, v in each.items()} for each in outcomes],
+                is_algebraic=[
+                    own[1] if own else c.balance.is_algebraic
+                    for c, own in zip(components, replaced, strict=True)
+                ],
+            )
+        )
+    is_kinked = any(derivatives_in(switch) for switch in switches(everything))
+    return NodeProgram(
+        program=Program(tapes, [form.time.name, *names], functions),
+        zones=zones,
+        taps=list(taps),
+        deltas=list(deltas.values()),
+        watched=watched,
+        is_smooth=not (general.limits or is_kinked or everything.has(Optimum)),
+        is_autonomous=not sp.Tuple(
+            everything, *floors, *ceilings, *(x for each in general.shifted for x in each.point)
+        ).has(form.time),
+    )

@@ -1,0 +1,250 @@
+"""Workspaces on which any scheme steps a system that need not be linear."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from parabolix.errors import SolverError
+from parabolix.operators.base import Operator, Sparse, combine
+from parabolix.operators.compilation import Array
+from parabolix.operators.dynamics import Dynamics, Flags
+from parabolix.operators.system import Part, Patches, System
+from parabolix.solvers.compiled import Compiled
+from parabolix.solvers.incomplete import Incomplete
+from parabolix.solvers.newton import LevelEquations, NotConvergedError, newton
+from parabolix.solvers.obstacle import Exact
+from parabolix.solvers.protocol import Backend
+from parabolix.solvers.scipy_backend import SciPy
+from parabolix.timestepping.compiled.newton import FAST_GROWTH, LARGE_CHANGE, MOST_HALVINGS
+from parabolix.timestepping.schedule import Step
+from parabolix.timestepping.workspace import Rule, Workspace
+
+_MOST_PIECES = 5000
+"""Of one step."""
+_MOST_REPEATS, _SETTLED = 12, 1e-10
+_BLOWN_UP = 50.0
+"""A march that stops with values so many times those that it started from has blown up."""
+
+
+class NewtonWorkspace(Workspace):
+    """For a scheme that only takes rates and solves for levels. F(t, u) holds all the forcing."""
+
+    def __init__(self, system: System, backend: Backend) -> None:
+        assert system.dynamics is not None
+        self.dynamics: Dynamics = system.dynamics
+        super().__init__(system, backend, Exact())
+        self._factored: Array | None = None
+        self._is_fresh = False
+        self._newton_backend: Backend | None = None
+
+    def _parts_of(self, system: System) -> tuple[Part, ...]:
+        return ()
+
+    def rate(
+        self,
+        t: float,
+        u: Array,
+        parts: Sequence[Part] | None = None,
+        *,
+        out: Array | None = None,
+        scale: float = 1.0,
+        keep: float = 0.0,
+    ) -> Array:
+        if parts is not None and (not parts or len(parts) < len(self.parts)):
+            return super().rate(t, u, parts, out=out, scale=scale, keep=keep)
+        out = np.zeros(self.system.size) if out is None else out
+        return combine(out, keep, scale, self.dynamics.evaluate(t, u).rate)
+
+    def solve_for_level(
+        self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
+    ) -> Array:
+        return self.implicit(t, scale, rhs, u, self.dynamics.is_algebraic)
+
+    def implicit(self, t: float, scale: float, rhs: Array, guess: Array, algebraic: Flags) -> Array:
+        """The solution of the `LevelEquations`."""
+        equations = LevelEquations(self.dynamics, t, scale, rhs, algebraic)
+        if scale == 0 and not algebraic.any():
+            return equations.finished(rhs)
+        if hasattr(self.backend, "nonlinear_solver"):
+            if "nonlinear" not in self._solvers:
+                self._solvers["nonlinear"] = self.backend.nonlinear_solver(self.statistics)
+            solver: Any = self._solvers["nonlinear"]
+            return np.asarray(solver.solve(equations, guess))
+        return newton(equations, guess, self.solve_entries)
+
+    def _default_backend(self, is_steady: bool) -> Backend:
+        pattern, dimension = self.dynamics.pattern, self.dynamics.dimension
+        if dimension > 2 or (dimension == 2 and not is_steady):
+            return Incomplete(100 if dimension == 2 else 1000)
+        width = int(abs(pattern.rows - pattern.columns).max())
+        return SciPy("banded" if width * width < pattern.diagonal.size or width < 8 else "superlu")
+
+    def solve_entries(self, entries: Array, rhs: Array) -> Array:
+        """A linear solve with the matrix of these entries, which is factored if it is new."""
+        if self._newton_backend is None:
+            is_default, is_steady = type(self.backend) is Compiled, self.dynamics.is_algebraic.all()
+            self._newton_backend = (
+                self._default_backend(bool(is_steady)) if is_default else self.backend
+            )
+        if self._factored is None or not np.array_equal(self._factored, entries):
+            self._factored, matrix = None, Sparse(self.dynamics.pattern.matrix(entries.copy()))
+            try:
+                self._prepare("newton", matrix, self._newton_backend)
+            except SolverError as error:
+                raise NotConvergedError("the matrix of Newton's method is singular") from error
+            self._factored = entries
+        return self._substitute("newton", rhs, np.zeros(rhs.size))
+
+    def project(self, t: float, u: Array) -> Array:
+        limits = self.dynamics.limits(t)
+        return u if limits is None else np.clip(u, *limits, out=u)
+
+    def begin_leg(self, constrained: bool, rough: bool) -> None:
+        self._is_fresh = rough
+
+    def finish_step(self, step: Step, u: Array) -> None:
+        """`take` has counted the step, and applied the limits."""
+
+    def settled(self, t: float, u: Array) -> Array:
+        """With the algebraic rows met and the other unknowns as they are."""
+        if not self.dynamics.is_algebraic.any():
+            return u
+        try:
+            return self.implicit(t, 0.0, u.copy(), u, self.dynamics.is_algebraic)
+        except NotConvergedError as error:
+            raise SolverError(f"At time {t:.6g}, before any step, {error}.") from None
+
+    def _attempt(self, rule: Rule, step: Step, u: Array) -> Array:
+        return self.project(step.end, self.stepped(rule, step, u.copy()))
+
+    def _checked(self, rule: Rule, step: Step, u: Array) -> Array:
+        new = self._attempt(rule, step, u)
+        rate, _, growth, complaint = self.dynamics.evaluate(step.end, new)
+        if not (is_finite := np.isfinite(new + rate)).all():
+            place = self.dynamics.place(int(is_finite.argmin()))
+            raise NotConvergedError(f"the equation has no finite value for {place}")
+        if complaint:
+            raise NotConvergedError(complaint)
+        # A step longer than the time of growth may land on a root that no solution passes through.
+        is_fast = (step.size * growth > FAST_GROWTH) & ~self.dynamics.is_algebraic
+        if (
+            is_fast.any()
+            and (leaps := is_fast * abs(new - u)).max() > LARGE_CHANGE * abs(u).max() > 0
+        ):
+            raise NotConvergedError(
+                f"{self.dynamics.place(int(leaps.argmax()))} grows without bound"
+            )
+        return new
+
+    def take(self, rule: Rule, step: Step, u: Array) -> None:
+        """A step that fails is taken in halves."""
+        if self._is_fresh:
+            self._is_fresh, u[:] = False, self.settled(step.start, u)
+        pending, size = [step], float(abs(u).max())
+        for _ in range(_MOST_PIECES):
+            piece = pending.pop()
+            restore = self._snapshot(rule)
+            try:
+                u[:] = self._checked(rule, piece, u)
+            except SolverError as error:
+                if not isinstance(error, NotConvergedError):
+                    raise SolverError(f"In the step to time {step.end:.6g}: {error}") from error
+                failure = error
+                if piece.size < step.size * 2.0**-MOST_HALVINGS:
+                    break
+                restore()
+                middle = (piece.start + piece.end) / 2
+                pending += [
+                    Step(middle, piece.end, piece.size / 2),
+                    Step(piece.start, middle, piece.size / 2),
+                ]
+            else:
+                self.statistics.steps += 1
+            if not pending:
+                return
+        when = f"time {round(piece.start, 14) + 0:.6g}"
+        if abs(u).max() > _BLOWN_UP * (min(size, abs(self.system.initial).max()) or size) > 0:
+            largest = int(abs(u).argmax())
+            raise SolverError(
+                f"The solution blows up at about {when}: {self.dynamics.place(largest)} has reached "
+                f"{u[largest]:.3g}, and no step is short enough to follow it."
+            )
+        raise SolverError(f"At {when} {failure}, even in a step of {piece.size:.2g}.")
+
+    def _snapshot(self, rule: Rule) -> Callable[[], None]:
+        """What puts back all that a scheme may remember of earlier steps."""
+        return lambda: None
+
+
+class LinearisedWorkspace(NewtonWorkspace):
+    """For any other scheme: its parts are the system's, linearised along the step.
+
+    That is about the straight line to a guess of the new level, and the step is repeated until it
+    arrives there. The line is off by O(Δt²), and so the linearisation by O(Δt⁴).
+    """
+
+    def _parts_of(self, system: System) -> tuple[Part, ...]:
+        return tuple(
+            replace(
+                part,
+                operator=partial(self._operator, name),
+                patches=partial(self._patches, part),
+                steady=False,
+                steady_forcing=False,
+            )
+            for name, part in system.parts.items()
+        )
+
+    def _linearised(self, t: float) -> Mapping[str, tuple[sparse.csr_array, Array]]:
+        if t not in self._known:
+            step, before, after = self._path
+            share = (t - step.start) / (step.end - step.start)
+            self._known[t] = self.dynamics.linearised(t, before + share * (after - before))
+        return self._known[t]
+
+    def _operator(self, name: str, t: float) -> Operator:
+        self._has_used_matrices = True
+        return Sparse(self._linearised(t)[name][0])
+
+    def _patches(self, part: Part, t: float) -> Patches:
+        return [(..., self._linearised(t)[part.name][1].reshape(part.shape))]
+
+    def solve_for_level(
+        self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
+    ) -> Array:
+        if parts is not None and len(parts) < len(self.parts):
+            return self.project(t, self.solve(t, scale, rhs, u, parts))
+        return super().solve_for_level(t, scale, self.forcing(t, out=rhs, scale=-scale), u)
+
+    def _snapshot(self, rule: Rule) -> Callable[[], None]:
+        attributes = vars(rule.__self__)  # type: ignore[attr-defined]
+        plain = {k: v for k, v in attributes.items() if isinstance(v, np.ndarray | list | dict)}
+        kept, copies, vectors = dict(attributes), deepcopy(plain), deepcopy(self._vectors)
+
+        def restore() -> None:
+            attributes.clear()
+            attributes.update(kept | deepcopy(copies))
+            self._vectors = deepcopy(vectors)
+
+        return restore
+
+    def _attempt(self, rule: Rule, step: Step, u: Array) -> Array:
+        guess, restore = u, self._snapshot(rule)
+        for _ in range(_MOST_REPEATS):
+            self._path, self._has_used_matrices, self._prepared = (step, u, guess), False, {}
+            self._known: dict[float, Mapping[str, tuple[sparse.csr_array, Array]]] = {}
+            new = super()._attempt(rule, step, u)
+            misses = abs(new - guess) - _SETTLED * self.dynamics.sizes(new)
+            if not (self._has_used_matrices and (misses > 0).any()):
+                return new
+            guess = new
+            restore()
+        place = self.dynamics.place(int(misses.argmax()))
+        raise NotConvergedError(f"the repeated linearisation does not converge for {place}")
