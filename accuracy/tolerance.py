@@ -48,6 +48,8 @@ def _opened(form: Form, problem: Problem) -> Problem | None:
     rates, (x, *others) = form.rates, form.space
     if others or rates.jumps or form.events or form.obstacle is not None or has_affine_tails(form):
         return None
+    if not form.is_plain:
+        return None
     if form.varies_in_time or not any(limit.is_infinite for limit in form.bounds[0]):
         return None
     ends = zip(form.bounds[0], problem.boundary[x], strict=True)

@@ -47,6 +47,7 @@ def _is_tridiagonal(form: Form) -> bool:
     ends = (end for end in form.ends[0] if isinstance(end, OpenEnd | Periodic))
     return (
         len(form.space) == 1
+        and form.is_plain
         and not form.rates.jumps
         and all(isinstance(end, Transparent) for end in ends)
     )

@@ -16,6 +16,7 @@ from parabolix.assembly.discretization import (
     lay_out,
     needs_constant_steps,
 )
+from parabolix.assembly.general import GeneralDiscretization
 from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.grids.dates import Calendar, Dates, calendars
 from parabolix.grids.mesh import Mesh
@@ -88,6 +89,9 @@ class Request:
     def prepare(self) -> tuple[Discretization, list[Leg]]:
         """The system and its time grid."""
         legs, options = legs_of(self.plan()), self.settings.options
+        if self.calendar.form.general is not None:
+            nodes = [mesh.nodes[0] for mesh in self.meshes]
+            return GeneralDiscretization(self.calendar, nodes, options), legs
         count = count_if_constant(legs) if needs_constant_steps(self.calendar.form) else None
         dates, open_ends, times = self.lay_out()
         axes = build_axes(open_ends, options.convection, times)

@@ -17,6 +17,8 @@ _SIDES = np.array([-1e-6, -1e-9, 1e-9, 1e-6])
 @once_per_form
 def _kinks(form: Form) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
     """Those of the diffusion and of the data."""
+    if form.general is not None:
+        return (), ()
     diffusion, data = (
         kinks_at_rest(e, form.variables) for e in (form.rates.diffusion[0], form.data)
     )

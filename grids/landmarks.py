@@ -34,7 +34,7 @@ def _rough_expressions(form: Form) -> list[sp.Expr]:
 def _landmark_expressions(form: Form) -> sp.Tuple:
     """With a plain symbol for the unknown: the Max in V(Max(S - D, 0)) is no kink of note."""
     plain = (e.replace(is_unknown, lambda _: UNKNOWN) for e in _rough_expressions(form))
-    return sp.Tuple(*plain, form.rates.source)
+    return sp.Tuple(*plain, form.rates.source, *form.landmarks)
 
 
 @once_per_form
@@ -161,6 +161,7 @@ def has_affine_tails(form: Form) -> bool:
     x, rates = form.space[0], form.rates
     return (
         len(form.space) == 1
+        and form.is_plain
         and not rates.jumps
         and not form.events
         and not rates.reaction.has(x)

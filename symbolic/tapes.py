@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import NamedTuple
 
@@ -45,6 +45,8 @@ class Tape(NamedTuple):
 
     outputs: Sequence[sp.Basic]
     inputs: Sequence[sp.Symbol]
+    definitions: Mapping[sp.Basic, sp.Basic] = {}
+    """What stands for each of these parts of the outputs; each may use those before it."""
 
 
 class _InPython(NamedTuple):
@@ -138,6 +140,8 @@ class _Writer:
         self.in_python: dict[int, _InPython] = {}
         self._known: dict[sp.Basic, int] = {}
         self._spread: set[int] = set()
+        for name, meaning in tape.definitions.items():
+            self._known[name] = self._value(meaning)
         for k, expression in enumerate(tape.outputs, len(tape.inputs)):
             self.body.append((op.OUTPUT, self._as_row(self._value(sp.S(expression))), k, 0, 0))
 
