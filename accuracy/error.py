@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.accuracy.richardson import estimate
+from parabolix.accuracy.richardson import Estimate, estimate
 from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
 from parabolix.engine.run import Run
@@ -15,11 +15,20 @@ from parabolix.grids.dates import Calendar
 from parabolix.operators.compilation import Array, routine, subroutine
 from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.members import Rows
+from parabolix.symbolic.problem import Problem
 
-_MOST_POINTS = {1: 600, 2: 40}
+_MOST_POINTS = {1: 20_000, 2: 160, 3: 36}
+_WIDTH = 6
+"""Nodes in an interpolation: enough that it does not spoil an extrapolated value."""
 _AROUND = np.array([-1.0, -0.5, 0.5, 1.0])
 # At a single point two errors may cancel by chance, so those around it count for this much.
 _EMPHASIS_AROUND = 0.3
+
+
+def quantities(problem: Problem, run: Run) -> Iterator[Extrapolation]:
+    """All that a tolerance bounds: each unknown at each kept time, from the last."""
+    for slot in range(-1, -1 - len(run.calendar.moments), -1):
+        yield from Extrapolation(problem, [Level(run, slot, _WIDTH)]).unknowns()
 
 
 @subroutine
@@ -50,7 +59,9 @@ def _probe(
         low, high, count = ends[row, 0], ends[row, 1], int(ends[row, 2])
         for p in range(points.shape[1]):
             if p < inside:
-                index = low + (high - low) * p / max(1, count - 1)
+                # However few they are, one lies in the outermost cell at each end.
+                index = low + 0.5 + (high - low - 1) * (p - 1) / max(1, count - 3)
+                index = min(max(index, low), high)
             else:
                 index = (high if _AROUND[p - inside] > 0 else low) + cell * _AROUND[p - inside]
             below = min(max(int(index), 0), last - 1)
@@ -127,19 +138,19 @@ class ErrorEstimate(NamedTuple):
             [(k, taken[id(one)], taken[id(other)]) for k, one, other in self.pairs],
         )
 
-    def assess(self, quantity: Extrapolation) -> tuple[Array, Array, Array]:
-        """The best gain of extrapolation, the error with it, and the last change of the levels."""
+    def assess(self, quantity: Extrapolation) -> Estimate:
         probes = Probes.on(self.runs[-1], self.regions, self.refinements[-1])
         samples = probes.sampled(quantity, self.runs)
-        gain, error, last, previous = estimate(self.refinements, samples, probes.emphasis)
+        found = estimate(self.refinements, samples, probes.emphasis)
         if (
             quantity.derivatives
             and quantity.problem.form.has_free_boundary
             and any(quantity.parameters)
         ):
             # The exercise boundary steps from node to node, so this has no order to rely on.
-            error = np.maximum(error, 1.5 * np.maximum(last, previous))
-        return gain, error, last
+            erratic = 1.5 * np.maximum(found.last, found.previous / 2)
+            return found._replace(error=np.maximum(found.error, erratic))
+        return found
 
     def unseen(self, quantity: Extrapolation) -> Array:
         gaps = (
@@ -148,10 +159,11 @@ class ErrorEstimate(NamedTuple):
         )
         return sum(gaps, np.zeros(len(self.regions)))
 
-    def error_of(self, quantity: Extrapolation) -> Array:
-        gain, error, last = self.assess(quantity)
+    def error_of(self, quantity: Extrapolation, found: Estimate | None = None) -> Array:
+        """`found` is its assessment, if that is at hand."""
+        found = found or self.assess(quantity)
         used = 0.0 if quantity.gain is None else quantity.gain
-        return error + abs(gain - used) * last + self.unseen(quantity)
+        return found.error + abs(found.gain - used) * found.last + self.unseen(quantity)
 
 
 class Result(NamedTuple):

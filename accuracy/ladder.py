@@ -4,36 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import count
 
 import numpy as np
 
-from parabolix.accuracy.coarse_steps import coarse_steps
 from parabolix.engine.lines import is_compiled
 from parabolix.engine.request import Request, Settings
-from parabolix.grids.advice import warn_of_jumping_diffusion
 from parabolix.grids.dates import Calendar
+from parabolix.grids.fitted import Fitted
 from parabolix.grids.mesh import Mesh
 from parabolix.grids.placement import Placement
-from parabolix.grids.resolution import could_hide_features, refinement_needed
 from parabolix.grids.size_limit import check_grid
 from parabolix.grids.steps import Nested
-from parabolix.grids.survey import surveys
-from parabolix.grids.truncation import DEVIATIONS
 from parabolix.operators.compilation import Array
-from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.conditions import OpenEnd
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.members import Rows, groups
+from parabolix.symbolic.members import Rows
 from parabolix.symbolic.problem import Problem
+from parabolix.timestepping.schedule import legs_of
 
 _NEGLIGIBLE_WORK = 5e4
 """In Python, such a march on a line costs about as much as its assembly."""
 _FFT_WORK = 3.0
 """A jump integral by FFT costs about so many times the rest of a step."""
-_ROUNDED_TO = 4
-"""On a line the intervals are a multiple of this, so that many members share their number."""
+_MOST_EDGES = 1024
 _FINE_ALREADY = 128
 """A compiled ladder with so many intervals starts from them, and any other from twice as many."""
 
@@ -58,29 +53,44 @@ class Ladder:
     problem: Problem
     calendar: Calendar
     settings: Settings
-    placements: Sequence[Placement]
+    placements: Sequence[Placement | Fitted]
     steps: Nested
+    asked: Array
+    """For each member and axis the user's region, or NaN."""
     regions: Array
-    """For each member and axis, where the tolerance must hold."""
+    """Where the tolerance must hold."""
     deviations: float
-    _placed: tuple[int, tuple[Mesh, ...]] | None = None
+    times: Fitted | None = None
+    """The time levels of a single member, if they follow something more than its dates."""
+    _placed: tuple[int, tuple[Mesh, ...]] | None = field(default=None, init=False)
 
     def take(self, rows: Rows) -> Ladder:
-        return Ladder(
-            self.problem,
-            self.calendar.take(rows),
-            self.settings,
-            [placement.take(rows) for placement in self.placements],
-            self.steps.take(rows),
-            self.regions[rows],
-            self.deviations,
+        return replace(
+            self,
+            calendar=self.calendar.take(rows),
+            placements=[placement.take(rows) for placement in self.placements],
+            steps=self.steps.take(rows),
+            asked=self.asked[rows],
+            regions=self.regions[rows],
         )
 
-    def _meshes(self, refinement: int) -> tuple[Mesh, ...]:
-        """On a line, the first three levels share the nodes that are placed for the third."""
+    def edges(self) -> list[Array]:
+        """Each member's coarse nodes along each axis, and then times about as dense as its steps."""
+        starts, ends = self.calendar.starts[:, None], self.calendar.times[:, -1:]
+        shares = np.linspace(0.0, 1.0, min(int(self.steps.coarse.min()), _MOST_EDGES) + 1)
+        times = self.times.levels(1)[None] if self.times else starts + shares * (ends - starts)
+        return [*(mesh.nodes for mesh in self.meshes(1)), np.sort(times)]
+
+    def coarse_times(self) -> Array:
+        """The first member's levels, rising."""
+        legs = legs_of(self.at(1).plan())
+        return np.unique(np.concatenate([leg.levels(0, leg.count)[0] for leg in legs]))
+
+    def meshes(self, refinement: int) -> tuple[Mesh, ...]:
+        """On a line, the first levels share the nodes that are placed for the last of them."""
         if self._placed is None or self._placed[0] % refinement:
             is_first = self._placed is None and len(self.placements) == 1 and refinement <= 2
-            placed, space = refinement * (4 if is_first else 1), self.calendar.form.space
+            placed, space = 8 if is_first else refinement, self.calendar.form.space
             check_grid([each.intervals * placed + 1 for each in self.placements])
             pairs = zip(self.placements, space, strict=True)
             self._placed = (
@@ -95,11 +105,14 @@ class Ladder:
         )
 
     def at(self, refinement: int, is_wide: bool = False) -> Request:
-        meshes = self._meshes(refinement)
+        meshes = self.meshes(refinement)
         if is_wide:
             cuts = cut_ends(self.calendar.form)
             meshes = tuple([mesh.widened(*cut) for mesh, cut in zip(meshes, cuts, strict=True)])
         steps = self.steps._replace(refinement=refinement)
+        if self.times:
+            levels = self.times.levels(refinement)[1:-1][:: self.calendar.form.direction]
+            steps = steps._replace(times=levels.copy())
         return Request(self.problem, self.calendar, meshes, steps, self.settings)
 
     def work(self, refinement: int) -> float:
@@ -107,6 +120,7 @@ class Ladder:
         counts = [placement.intervals * refinement for placement in self.placements]
         inner = self.calendar.stops.shape[1] - 2
         steps = max(max(self.steps.coarse.tolist()), self.steps.fewest * inner) * refinement
+        steps = self.times.intervals * refinement if self.times else steps
         most = math.inf if self.settings.options.jump_product == "dense" else _FFT_WORK
         dense = sum(min(counts[jump.axis] / 50, most) for jump in self.calendar.form.rates.jumps)
         return float(math.prod(counts) * steps * (1 + dense))
@@ -131,44 +145,15 @@ class Ladder:
         steps = self.steps._replace(
             coarse=coarse, fewest=math.ceil(self.steps.fewest * factors[-1])
         )
-        return replace(self, placements=placements, steps=steps, _placed=None)
+        times = self.times
+        times = times and times._replace(intervals=math.ceil(times.intervals * factors[-1]))
+        return replace(self, placements=placements, steps=steps, times=times)
 
-
-def coarsest(
-    problem: Problem,
-    calendar: Calendar,
-    regions: Array,
-    settings: Settings,
-    deviations: float = DEVIATIONS,
-) -> Iterator[Ladder]:
-    """A ladder for each group of members that share their number of intervals."""
-    form, rounding = calendar.form, _ROUNDED_TO if len(calendar.form.space) == 1 else 1
-    placements = [each.placement(deviations=deviations) for each in surveys(calendar, regions)]
-    regions, travel = regions.copy(), placements[0].axes["travel"]
-    for k, placement in enumerate(placements):
-        np.copyto(regions[:, k], placement.axes["trusted"], where=np.isnan(regions[:, k]))
-        travel = np.maximum(travel, placement.axes["travel"]) if k else travel
-    if len(placements) == 1:
-        warn_of_jumping_diffusion(calendar, placements[0].axes["cut"])
-    nested = coarse_steps(form, settings, travel)
-    whole = Ladder(problem, calendar, settings, placements, nested, regions, deviations)
-    for rows in groups((placements[0].axes["intervals"] - 1) // rounding):
-        ladder = whole if rows.size == travel.size else whole.take(rows)
-        ladder.placements = [
-            p._replace(intervals=-(-int(p.axes[0]["intervals"]) // rounding) * rounding)
-            for p in ladder.placements
-        ]
-        yield from _seeing_everything(ladder) if could_hide_features(form) else [ladder]
-
-
-def _seeing_everything(ladder: Ladder) -> Iterator[Ladder]:
-    calendar, meshes, factors = ladder.calendar, ladder.scaled([1] * 5).at(1).meshes, []
-    for row in range(calendar.members.count):
-        bound = BoundProblem(calendar.form, calendar.members.values_of(row))
-        times = np.linspace(
-            calendar.starts[row], calendar.times[row, -1], ladder.steps.coarse[row] + 1
+    def with_at_least(self, intervals: int, steps: int) -> Ladder:
+        times = self.times and self.times._replace(intervals=max(self.times.intervals, steps))
+        return replace(
+            self,
+            placements=[p._replace(intervals=max(p.intervals, intervals)) for p in self.placements],
+            steps=self.steps._replace(coarse=np.maximum(self.steps.coarse, steps)),
+            times=times,
         )
-        vectors = [*(mesh.nodes[row] for mesh in meshes), times]
-        factors.append([refinement_needed(bound, k, vectors) for k in range(len(vectors))])
-    for rows in groups(np.array(factors)):
-        yield ladder.take(rows).scaled(factors[rows[0]])

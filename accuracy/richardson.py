@@ -10,6 +10,9 @@ import numpy as np
 from parabolix.operators.compilation import Array, routine, subroutine
 
 _ROUNDING = 1e-14
+_SLOWEST = 0.4
+"""The lowest order that counts as convergence. A square root at an end gives a half."""
+_TREND = 0.2
 
 
 class Estimate(NamedTuple):
@@ -20,6 +23,8 @@ class Estimate(NamedTuple):
     last: Array
     """The largest change from the next finest level to the finest."""
     previous: Array
+    doubt: Array
+    """The largest change that the levels have not yet been seen to shrink; 0 if they converge."""
 
 
 @subroutine
@@ -66,7 +71,10 @@ def _assess(
 def _assess_each(spacings: Array, samples: Array, emphasis: Array, out: Array) -> None:
     for k in range(samples.shape[1]):
         own, scale, last, previous, finite = samples[:, k], 0.0, 0.0, 0.0, 0.0
+        earliest = 0.0
         for p in range(emphasis.size):
+            if len(own) > 3:
+                earliest = max(earliest, emphasis[p] * abs(own[-3, p] - own[-4, p]))
             scale, finite = (
                 max(scale, abs(own[-1, p])),
                 finite + 0 * (own[-1, p] + own[-2, p] + own[-3, p]),
@@ -75,6 +83,13 @@ def _assess_each(spacings: Array, samples: Array, emphasis: Array, out: Array) -
             previous = max(previous, emphasis[p] * abs(own[-2, p] - own[-3, p]))
         gain, error = _assess(spacings, own, emphasis, scale, last, previous)
         out[0, k], out[1, k], out[2, k], out[3, k] = gain, error + finite, last, previous
+        # Each change, in units of what the slowest convergence that counts would give.
+        rate = last / (spacings[-2] ** _SLOWEST - spacings[-1] ** _SLOWEST)
+        before = previous / (spacings[-3] ** _SLOWEST - spacings[-2] ** _SLOWEST)
+        # A change may be small by chance, and the next one larger, within a trend that holds.
+        converges = rate <= before or max(last, previous) <= _TREND * earliest
+        is_rounding = last <= _ROUNDING * scale / spacings[-1]
+        out[4, k] = 0.0 if converges or is_rounding else last
 
 
 def estimate(refinements: Sequence[int], samples: Array, emphasis: Array) -> Estimate:
@@ -82,6 +97,6 @@ def estimate(refinements: Sequence[int], samples: Array, emphasis: Array) -> Est
 
     `emphasis` is 1 on the points in the region, and less on those around it.
     """
-    out = np.empty((4, samples.shape[1]))
+    out = np.empty((5, samples.shape[1]))
     _assess_each(np.array([1 / k for k in refinements]), samples, emphasis, out)
-    return Estimate(out[0], out[1], out[2], out[3])
+    return Estimate(*out)

@@ -11,11 +11,13 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from parabolix.accuracy.adaptation import adapted
 from parabolix.accuracy.coarse_steps import share_that_doubles_error, splits_obstacle
-from parabolix.accuracy.error import ErrorEstimate, Probes, Result
-from parabolix.accuracy.ladder import Ladder, coarsest, cut_ends
+from parabolix.accuracy.error import ErrorEstimate, Probes, Result, quantities
+from parabolix.accuracy.forecast import Forecast
+from parabolix.accuracy.ladder import Ladder, cut_ends
+from parabolix.accuracy.layout import coarsest
 from parabolix.engine.extrapolation import Extrapolation
-from parabolix.engine.level import Level
 from parabolix.engine.request import Request, Settings
 from parabolix.engine.run import Run, run
 from parabolix.errors import ProblemError, SolverError, TooCoarseError
@@ -27,13 +29,22 @@ from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.members import name_member, naming
 from parabolix.symbolic.problem import Origin, Problem, descendant
 
-_WIDTH = 6
-"""Nodes in an interpolation: enough that it does not spoil an extrapolated value."""
 _TRUNCATION_SHARE = 0.1
 _WORTH_BALANCING = 4e6
 _WIDENING, _WIDEST = 1.4, 16.0
 """The factor by which a cut that matters moves out, and its limit, in standard deviations."""
 _MOST_LEVELS = 4
+_NEGLIGIBLE = 1e-4
+"""Levels need not converge if they differ by less than this share of `tol`, as far out in a tail."""
+_FAR, _MOST_ADAPTATIONS = 16.0, 6
+"""An error of so many times `tol` needs two more levels at least, and so pays for better nodes."""
+_PATIENCE = 0.005
+"""The share of the budget to spend before trusting a forecast that the rest will not do."""
+
+
+def _raise_to(tol: float, alternative: str = "") -> str:
+    unit = 10.0 ** math.floor(math.log10(tol))
+    return f"Raise tol to {math.ceil(tol / unit) * unit:.0e}, which is in reach{alternative}."
 
 
 class UnreachedError(SolverError):
@@ -84,11 +95,12 @@ class Search:
         return self._tols if self._tols.size == 1 or places is None else self._tols[places]
 
     def results(self, calendar: Calendar, regions: Array) -> Iterator[Result]:
+        problems = self.problem.form, self.problem
         with naming(calendar.members.sole_place):
             opened = self._with_transparent_ends(calendar, regions) if len(regions) == 1 else None
             for ladder in opened or coarsest(self.problem, calendar, regions, self.settings):
-                if len(regions) > 1 and len(ladder.regions) == 1:
-                    yield from self.results(ladder.calendar, ladder.regions)
+                if len(regions) > 1 and len(ladder.regions) == 1 and _opened(*problems):
+                    yield from self.results(ladder.calendar, ladder.asked)
                 else:
                     yield from _Climb(self).results(ladder)
 
@@ -112,7 +124,8 @@ class _Climb:
         self._search, self._spent, self._is_balanced = search, 0.0, False
         self._best: Result | None = None
         self._best_error = math.inf
-        self._obstruction = ""
+        self._obstruction, self._forecast, self._adaptations = "", Forecast(), 0
+        self._adapted: Ladder | None = None
 
     def results(self, ladder: Ladder) -> Iterator[Result]:
         search, evidence = self._search, ErrorEstimate(ladder.regions, (), ())
@@ -174,7 +187,10 @@ class _Climb:
                     yield result
                     return
                 if count == 1:
-                    self._check_hope(result, float(worst[0]), float(truncation[0]), float(tols[0]))
+                    self._check_hope(ladder, result, float(worst[0]), float(truncation[0]))
+                    if better := self._adapt(ladder, level, float(worst[0]), float(tols[0])):
+                        yield from self.results(better)
+                        return
                 elif done.any():
                     yield result.take(np.flatnonzero(done))
                     staying &= ~done
@@ -187,7 +203,7 @@ class _Climb:
 
     def _alone(self, ladder: Ladder, rows: Sequence[int]) -> Iterator[Result]:
         for row in rows:
-            yield from self._search.results(ladder.calendar.take([row]), ladder.regions[[row]])
+            yield from self._search.results(ladder.calendar.take([row]), ladder.asked[[row]])
 
     def _run(self, ladder: Ladder, refinement: int, is_wide: bool = False) -> Run:
         work = ladder.work(refinement)
@@ -206,10 +222,10 @@ class _Climb:
     def _spend(self, ladder: Ladder, work: float) -> None:
         self._spent += work
         if self._spent > self._search.budget:
-            reason = f"within the budget of {self._search.budget:.3g} nodes × steps"
-            raise self._failure(
-                ladder.calendar, reason, "Raise tol or budget, or narrow the region."
-            )
+            remedy = "Raise the budget."
+            if self._best_error < math.inf:
+                remedy = _raise_to(self._best_error, ", or raise the budget")
+            raise self._failure(ladder, self._over_budget(), remedy)
 
     def _attempt(self, ladder: Ladder, refinement: int) -> Run | None:
         """None if the grid proves too coarse for the problem."""
@@ -224,55 +240,71 @@ class _Climb:
             return None
         return level
 
-    def _quantity(self, level: Run, slot: int = -1) -> Extrapolation:
-        return Extrapolation(self._search.problem, [Level(level, slot, _WIDTH)])
-
     def _gap(self, ladder: Ladder, refinement: int, one: Run, other: Run) -> Array:
         """The largest at any kept time."""
-        probes, slots = (
-            Probes.on(other, ladder.regions, refinement),
-            range(len(ladder.calendar.moments)),
-        )
-        quantities = (each for slot in slots for each in self._quantity(other, slot).unknowns())
-        gaps = [probes.gap(quantity, one, other) for quantity in quantities]
+        probes = Probes.on(other, ladder.regions, refinement)
+        gaps = [probes.gap(each, one, other) for each in quantities(self._search.problem, other)]
         return gaps[0] if len(gaps) == 1 else np.max(gaps, axis=0)
 
     def _judge(
         self, ladder: Ladder, evidence: ErrorEstimate, truncation: Array
     ) -> tuple[Result, Array]:
-        """What these levels give, and its largest error at any kept time."""
+        """What these levels give, and its largest error at any kept time if they have earned one."""
         finest, refinement = evidence.runs[-1], evidence.refinements[-1]
-        quantity = self._quantity(finest)
-        gain, error, _ = evidence.assess(quantity)
-        unseen, tols = truncation, self._search.tols_of(ladder.calendar)
-        if splits_obstacle(ladder.calendar.form, ladder.settings) and error <= tols:
+        quantity, *others = quantities(self._search.problem, finest)
+        found, unseen = evidence.assess(quantity), truncation
+        tols = self._search.tols_of(ladder.calendar)
+        if splits_obstacle(ladder.calendar.form, ladder.settings) and found.error <= tols:
             # Its error in time could cancel that in space, and so is measured apart.
             share = share_that_doubles_error(ladder.settings)
             hasty = self._run(ladder.scaled([1] * len(ladder.placements) + [share]), refinement)
             evidence = evidence._replace(pairs=[(refinement, hasty, finest), *evidence.pairs])
             unseen = unseen + self._gap(ladder, refinement, hasty, finest)
-        if np.count_nonzero(gain):
-            quantity = quantity.on([quantity.finest.on(evidence.runs[-2]), quantity.finest], gain)
-        result = Result(quantity, evidence, worst := error + unseen)
-        saved = (result.at(slot).quantity for slot in range(len(ladder.calendar.moments) - 1))
-        for other in (*quantity.unknowns()[1:], *(u for each in saved for u in each.unknowns())):
-            worst = np.maximum(worst, evidence.error_of(other))
-        return result, worst
 
-    def _check_hope(self, result: Result, worst: float, truncation: float, tol: float) -> None:
+        def extrapolated(each: Extrapolation) -> Extrapolation:
+            if not np.count_nonzero(found.gain):
+                return each
+            return each.on([each.finest.on(evidence.runs[-2]), each.finest], found.gain)
+
+        worst, doubt = found.error + unseen, found.doubt
+        result = Result(extrapolated(quantity), evidence, worst)
+        for other in map(extrapolated, others):
+            own = evidence.assess(other)
+            worst = np.maximum(worst, evidence.error_of(other, own))
+            doubt = np.maximum(doubt, own.doubt)
+        return result, np.where(doubt > _NEGLIGIBLE * tols, np.inf, worst)
+
+    def _adapt(self, ladder: Ladder, level: Run, worst: float, tol: float) -> Ladder | None:
+        """Once for each ladder, if it is far from its goal."""
+        if worst < _FAR * tol or ladder is self._adapted or self._adaptations == _MOST_ADAPTATIONS:
+            return None
+        self._adapted, self._adaptations = ladder, self._adaptations + 1
+        return adapted(ladder, level, tol)
+
+    def _check_hope(self, ladder: Ladder, result: Result, worst: float, truncation: float) -> None:
         """For a single member that has not reached its tolerance."""
         assert result.estimate is not None and result.known_error is not None
+        (tol,), refinement = self._search.tols_of(ladder.calendar), result.estimate.refinements[-1]
         finest, error = result.quantity.finest.run, result.known_error[0] - truncation
-        is_stalled = worst > self._best_error and result.estimate.refinements[-1] >= 64
+        is_stalled = worst >= self._best_error and refinement >= 64
         if worst <= self._best_error:
             self._best, self._best_error = result, worst
         if truncation > max(tol, error):
             reason = "as the cut of an infinite end keeps mattering"
-            raise self._failure(
-                finest.calendar, reason, "Make that end finite and give it a condition."
-            )
+            raise self._failure(ladder, reason, "Make that end finite and give it a condition.")
         if is_stalled and error < 1e-9 * np.abs(finest.values(-1)).max():
-            raise self._failure(finest.calendar, "as rounding has taken over", "Raise tol.")
+            reach = min(self._best_error, error)
+            raise self._failure(ladder, "as rounding has taken over", _raise_to(2 * reach))
+        self._forecast.note(ladder, refinement, worst)
+        left = self._search.budget - self._spent
+        if self._is_balanced and self._spent > _PATIENCE * left:
+            hoped, likely = self._forecast.within(left)
+            if hoped > tol:
+                remedy = _raise_to(min(likely, self._best_error), ", or raise the budget")
+                raise self._failure(ladder, self._over_budget("and cannot be "), remedy)
+
+    def _over_budget(self, outlook: str = "") -> str:
+        return f"{outlook}within the budget of {self._search.budget:.3g} nodes × steps"
 
     def _balance(self, ladder: Ladder, evidence: ErrorEstimate) -> Ladder | None:
         """Shares the work among the axes and time by the error that each makes, if that pays."""
@@ -299,13 +331,13 @@ class _Climb:
         saving = (errors.sum() / (errors / factors**2).sum()) ** (directions / 2) / factors.prod()
         return ladder.scaled(factors.tolist()) if errors.any() and saving > 2 else None
 
-    def _failure(self, calendar: Calendar, reason: str, remedy: str) -> SolverError:
-        best = (
-            f" The best solution, with an estimated error of {self._best_error:.2g}, is this "
-            "error's .solution."
-            if self._best is not None
-            else ""
-        )
+    def _failure(self, ladder: Ladder, reason: str, remedy: str) -> SolverError:
+        best, calendar = "", ladder.calendar
+        if self._best_error < math.inf:
+            best = f" The best solution, with an estimated error of {self._best_error:.2g}, is "
+            best += "this error's .solution."
+        elif self._best is not None:
+            best = " The grids do not converge yet; the finest is this error's .solution."
         (tol,) = self._search.tols_of(calendar)
         error = UnreachedError(
             f"tol = {tol:g} was not reached {reason}.{best}{self._obstruction} {remedy}"

@@ -12,6 +12,7 @@ from parabolix._batch import Batch, Piece, pieces_of
 from parabolix._distributed_solution import DistributedSolution
 from parabolix._members import Given, members_of, positive
 from parabolix._solution import Solution
+from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
 from parabolix.accuracy.tolerance import Search, UnreachedError
 from parabolix.assembly.discretization import Discretization, Options
@@ -140,6 +141,8 @@ def _results(
                     yield from search.results(
                         calendar, regions_of(problem.form, calendar.members, given.region)
                     )
+                elif grid is None and steps is None:
+                    yield from on_default_grid(problem, calendar, given.region, settings)
                 else:
                     request = on_grid(problem, calendar, grid, steps, given.region, settings)
                     yield from map(Result, solved(problem, [request]))

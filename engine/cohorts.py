@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from parabolix.engine.extrapolation import Extrapolation
+from parabolix.engine.growth import check_growth
 from parabolix.engine.level import Level
 from parabolix.engine.lines import go_together
 from parabolix.engine.request import Request, Settings
@@ -69,6 +70,7 @@ def solved(
     """Marches the levels of an extrapolation. Members that fail side by side are solved alone."""
     calendar = requests[0].calendar
     whole = Extrapolation(problem, [Level(run(request), -1, width) for request in requests], gain)
+    check_growth(whole.finest.run)
     failed = sorted({row for level in whole.levels for row in level.run.failed})
     for row in failed:
         with naming(calendar.members.place_of(row)):

@@ -30,7 +30,7 @@ from parabolix.symbolic.members import Members
 from parabolix.timestepping.compiled.lane import FINISHES, GAUGES, LANE, Method, Results, Schedules
 from parabolix.timestepping.compiled.theta import Space, march
 from parabolix.timestepping.compiled.theta_step import WORK_ROWS
-from parabolix.timestepping.march import FINAL_SUBSTEPS
+from parabolix.timestepping.schedule import FINAL_SUBSTEPS
 from parabolix.timestepping.theta import Theta
 
 _BLOCK = 64

@@ -148,11 +148,17 @@ class _Dated(NamedTuple):
 
 
 @once_per_form
+def _forcing(form: Form) -> tuple[sp.Expr, ...]:
+    """Where one of these jumps in time, fast modes jump to a new balance, and must be damped."""
+    return (*form.constraints, form.rates.source)
+
+
+@once_per_form
 def _time_kinks(form: Form) -> list[tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...], int]]:
     """Known dates and unsolved switches; first those that leave the solution smooth in space."""
     kinks = [
         (*kinks_along(sp.Tuple(*expressions), form.time, form.variables), role)
-        for expressions, role in ((form.coefficients, SMOOTH), (form.constraints, ROUGH))
+        for expressions, role in ((form.coefficients, SMOOTH), (_forcing(form), ROUGH))
     ]
     return [entry for entry in kinks if entry[0] or entry[1]]
 
@@ -196,7 +202,7 @@ def _candidates(form: Form, members: Members, spans: Array, save: Sequence[Any])
     if members.has_tables:
         along = partial(knots_along, form, members.values, variable=form.time)
         found += [_Dated(k.points, SMOOTH) for k in along(form.coefficients, sharp=True)]
-        found += [_Dated(k.points, ROUGH) for k in along(form.constraints, sharp=True)]
+        found += [_Dated(k.points, ROUGH) for k in along(_forcing(form), sharp=True)]
         found += [_Dated(k.points, ROUGH) for k in along(form.constraints) if k.kind == "step"]
     if len(save):
         found.append(_Dated(np.array([[_number(t) for t in save]]), SAVED, "The time to save"))

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 from numpy.typing import NDArray
 
 from parabolix.errors import ProblemError, whole_number
 from parabolix.grids.dates import Calendar
 from parabolix.operators.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.system import SAME_TIME
+from parabolix.symbolic.conditions import OpenEnd, Transparent
+from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.members import Rows
 
 LEG = np.dtype(
@@ -24,6 +27,7 @@ LEG = np.dtype(
         ("action", np.int64),
         ("is_rough", bool),
         ("is_constrained", bool),
+        ("ends_damped", bool),
     ],
     align=True,
 )
@@ -54,6 +58,10 @@ class Nested(NamedTuple):
     """The grading under an obstacle."""
     free_power: float = 1.0
     """The grading elsewhere."""
+    ends_damped: bool = False
+    """Whether the last step before each kept time is taken in damped pieces."""
+    times: Array = _NOT_GIVEN
+    """For a single member: all its inner levels, in place of the counts above."""
 
     def take(self, rows: Rows) -> Nested:
         return self._replace(coarse=self.coarse[rows])
@@ -112,12 +120,12 @@ def substep(
 def _share(
     stops: NDArray[np.void],
     counts: Integers,
+    kept: Integers,
     steps: Nested,
-    given: Array,
     is_given: bool,
     legs: NDArray[np.void],
 ) -> int:
-    total = 0
+    total, given = 0, steps.times
     for row in range(len(stops)):
         own, last, inner = stops[row], counts[row] - 1, 0
         first, span = own[0]["time"], abs(own[last]["time"] - own[0]["time"])
@@ -152,30 +160,61 @@ def _share(
                 leg["origin"], leg["reach"], leg["power"] = origin, reach, power
                 leg["low"], leg["stride"], leg["given"] = low, (high - low) / leg["count"], -1
             total += leg["count"]
+        for stop in kept[row]:
+            legs[row, max(stop - 1, 0)]["ends_damped"] |= steps.ends_damped and stop > 0
     return total
 
 
+@once_per_form
+def _has_memory(form: Form) -> bool:
+    ends = (end for pair in form.ends for end in pair)
+    return any(isinstance(end, OpenEnd) and not isinstance(end, Transparent) for end in ends)
+
+
+@once_per_form
+def _has_moving_balance(form: Form) -> bool:
+    """Whether fast modes follow a balance that changes with time."""
+    forcing = (form.rates.source, *(end.data for end in form.relations))
+    weights = (weight for end in form.relations for weight in end.weights)
+    return any(forcing) and sp.Tuple(*forcing, *weights, *form.coefficients).has(form.time)
+
+
+def may_ring(calendar: Calendar) -> bool:
+    """Whether fast modes may be excited where no damping follows, so that Crank–Nicolson keeps them.
+
+    After a saved time, the steps may be far longer than those that were damped.
+    """
+    form = calendar.form
+    is_excited = calendar.kept.shape[1] > 1 or _has_moving_balance(form)
+    return is_excited and len(form.space) == 1 and not _has_memory(form)
+
+
+def usual_steps(calendar: Calendar) -> Nested:
+    base = 200 if len(calendar.form.space) == 1 else 100
+    inner = np.arange(calendar.stops.shape[1]) < calendar.counts[:, None] - 1
+    counts = base + 4 * (calendar.stops["is_own"] & inner)[:, 1:].sum(axis=1)
+    return Nested(counts, fewest=1)
+
+
 def plan(calendar: Calendar, steps: Any, *, is_graded: bool) -> Plan:
-    """Shares the steps among the legs. `is_graded` is for a plain number of them."""
-    count, given, free_power = calendar.members.count, None, 1.0
-    if not isinstance(steps, Nested):
-        power = 2.0 if is_graded else 1.0
-        if steps is None:
-            base = 200 if len(calendar.form.space) == 1 else 100
-            inner = np.arange(calendar.stops.shape[1]) < calendar.counts[:, None] - 1
-            steps = base + 4 * (calendar.stops["is_own"] & inner)[:, 1:].sum(axis=1)
-        elif isinstance(steps, Steps):
-            steps, power, free_power = int(steps.count), float(steps.power), float(steps.power)
+    """Shares the steps among the legs. Without `is_graded`, only `Steps` may grade them."""
+    is_given = False
+    if steps is None or isinstance(steps, Nested):
+        steps = steps or usual_steps(calendar)
+        steps, is_given = steps if is_graded else steps._replace(power=1.0), steps.times.size > 0
+    else:
+        totals = np.zeros(calendar.members.count, np.int64)
+        if isinstance(steps, Steps):
+            totals[:], power = steps.count, float(steps.power)
+            steps = Nested(totals, 1, 1, power, power)
         elif not isinstance(steps, int) and np.ndim(steps) > 0:
-            steps, given = 0, _inner_times(steps, calendar)
+            steps, is_given = Nested(totals, times=_inner_times(steps, calendar)), True
         else:
-            steps = whole_number(steps, "steps", 1)
-        totals = np.empty(count, np.int64)
-        totals[:] = steps
-        steps = Nested(totals, 1, 1, power, free_power)
-    legs, times = np.zeros(calendar.stops.shape, LEG), _NOT_GIVEN if given is None else given
-    total = _share(calendar.stops, calendar.counts, steps, times, given is not None, legs)
-    return Plan(legs, times, total)
+            totals[:] = whole_number(steps, "steps", 1)
+            steps = Nested(totals, 1, 1, 2.0 if is_graded else 1.0)
+    legs = np.zeros(calendar.stops.shape, LEG)
+    total = _share(calendar.stops, calendar.counts, calendar.kept, steps, is_given, legs)
+    return Plan(legs, steps.times, total)
 
 
 def _inner_times(steps: Any, calendar: Calendar) -> Array:

@@ -18,6 +18,7 @@ from parabolix.grids.jump_law import jump_reach
 from parabolix.grids.landmarks import corner_jumps, has_affine_tails, kinks_on
 from parabolix.grids.mesh import Mesh
 from parabolix.grids.placement import AXIS, Placement, integral
+from parabolix.grids.shifts import take_in_events
 from parabolix.grids.size_limit import check_grid
 from parabolix.grids.specifications import Sinh, Uniform, given_nodes
 from parabolix.grids.truncation import DEVIATIONS, cut
@@ -121,6 +122,9 @@ class Survey:
         intervals = 0 if spec is None else intervals_of(spec, self.name)
         placement = Placement(axes, peaks, pins, intervals, is_strict)
         self._fill(placement, deviations)
+        if form.events and take_in_events(self.calendar, self.axis, axes, self.point):
+            axes["origin"] = axes["core"] = axes["travel"] = 0.0
+            self._fill(placement, deviations)
         if form.rates.jumps:
             self._heed_jumps(placement, deviations)
         if self.coupling:
@@ -257,9 +261,13 @@ def surveys(calendar: Calendar, regions: Array) -> list[Survey]:
     return found
 
 
+def usual_intervals(form: Form) -> int:
+    return _DEFAULT_INTERVALS.get(len(form.space), 16)
+
+
 def specifications(form: Form, grid: Any, ranks: int) -> Sequence[Any]:
     """What `grid=` says of each axis. The grid's memory is shared among so many `ranks`."""
-    given = _DEFAULT_INTERVALS.get(len(form.space), 16) if grid is None else grid
+    given = usual_intervals(form) if grid is None else grid
     specs = (
         by_axis(form, given, "grid") if isinstance(given, Mapping) else [given] * len(form.space)
     )

@@ -26,6 +26,7 @@ ORDER_BITS = 3
 _SHARP_CHANGE = 0.05
 """A knot is sharp if the values change by this share of their size on one side of it."""
 _MOST_SHARP = 32
+_NOTICEABLE = 1e-9
 
 
 class Table:
@@ -186,6 +187,18 @@ def sharp_knots(table: Table, axis: int) -> Array:
         changes[1:] = np.maximum(changes[1:], changes[:-1])
     largest = np.argsort(-changes, kind="stable")[:_MOST_SHARP]
     return knots.take(np.sort(largest[changes[largest] > _SHARP_CHANGE * np.abs(lines).max()]))
+
+
+def swings(table: Table, axis: int) -> Array:
+    """For each turn along an axis, the knots at which the rise before it starts and the fall ends."""
+    knots, lines = table._axes[axis], np.moveaxis(table._values, axis, -1)
+    changes = np.diff(lines).reshape(-1, max(knots.size - 1, 1))
+    line, cell = np.nonzero(np.abs(changes) > _NOTICEABLE * np.abs(lines).max())
+    signs = np.sign(changes[line, cell])
+    starts = np.flatnonzero(np.diff(signs + 3 * line, prepend=-2))
+    ends = np.append(starts[1:], signs.size) - 1
+    turns = np.flatnonzero(line[starts[1:]] == line[starts[:-1]])
+    return knots.take([cell[starts[turns]], cell[ends[turns + 1]] + 1])
 
 
 def pack_orders(orders: Sequence[int]) -> int:

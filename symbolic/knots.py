@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import sympy as sp
 
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
-from parabolix.operators.table import Kind, Table, axes_of, sharp_knots
+from parabolix.operators.table import Kind, Table, axes_of, sharp_knots, swings
 from parabolix.symbolic.calls import FunctionCall
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.formulas import Values, formula
@@ -59,14 +60,32 @@ def knots_along(
     *,
     sharp: bool = False,
 ) -> list[Knots]:
-    """Those of every table in the expressions; with `sharp`, only where it changes much."""
+    """Those of every table in the expressions; with `sharp`, only where it changes much.
+
+    The breaks that were found in Python functions count as sharp knots.
+    """
     found = []
     for handle, axis, inverse in _inverses(form, expressions, variable):
         if (table := table_of(values, handle)) is not None:
             knots, kind = axes_of(table)[axis]
             knots = sharp_knots(table, axis) if sharp else knots[: -1 if kind == "step" else None]
+        elif sharp or variable != form.time:
+            knots, kind = getattr(values.get(handle), "breaks", {}).get(axis, ()), "step"
+        else:
+            continue  # Breaks in time are dates, so no step needs a mean for them.
+        if table or len(knots):
             found.append(Knots(np.atleast_2d(formula(inverse, (_KNOT,))(values, knots)), kind))
     return found
+
+
+def swings_along(
+    form: Form, values: Values, expressions: tuple[sp.Expr, ...], variable: sp.Symbol
+) -> Iterator[Array]:
+    """For each table the two ends of its `swings`: (one or each member, end, swing)."""
+    for handle, axis, inverse in _inverses(form, expressions, variable):
+        if (table := table_of(values, handle)) is not None and table.values.shape[axis] > 2:
+            position = formula(inverse, (_KNOT,))
+            yield np.stack([np.atleast_2d(position(values, x)) for x in swings(table, axis)], 1)
 
 
 def event_knots(values: Values, handle: str) -> Array:

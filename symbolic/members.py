@@ -73,10 +73,21 @@ class Members:
         self.count = len(numbers)
         self._tables = [table_of(functions, name) for name in functions]
         self.has_python_functions = None in self._tables
-        self.has_tables = any(self._tables)
+        self._breaks = self._count_breaks() if self.has_python_functions else 0
+        self.has_tables = any(self._tables) or self._breaks > 0
+        """Or Python functions with known breaks, which count as knots."""
         columns = numbers[0] if self.count == 1 else numbers.T[:, :, None]
         self.values: Values = {**dict(zip(names, columns, strict=True)), **functions}
         """For formulas: a number for one member, and else a column that broadcasts over points."""
+
+    def _count_breaks(self) -> int:
+        found = (getattr(function, "breaks", {}) for function in self.functions.values())
+        return sum(points.size for breaks in found for points in breaks.values())
+
+    @property
+    def lacks_breaks(self) -> bool:
+        """Whether more have been found since these members were made, and their dates listed."""
+        return self._count_breaks() > self._breaks
 
     @classmethod
     def single(cls, values: Values) -> Members:

@@ -12,6 +12,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from parabolix.errors import ProblemError
+from parabolix.operators.compilation import Array
 from parabolix.operators.table import Table, derivative_of
 from parabolix.symbolic.calls import handle_of
 from parabolix.symbolic.stencils import stencil
@@ -32,6 +33,9 @@ class NumericalFunction:
         self.name = name
         self.function = function
         self._is_elementwise: bool | None = None
+        self.breaks: dict[int, Array] = {}
+        """By argument, where it was found to jump or to have a kink."""
+        self.searched: dict[int, tuple[float, float]] = {}
 
     def __call__(self, orders: tuple[int, ...], *arguments: Any) -> Any:
         if isinstance(self.function, Table):

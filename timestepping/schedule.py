@@ -13,6 +13,10 @@ from parabolix.grids.steps import Plan, substep
 from parabolix.operators.compilation import Array, routine
 from parabolix.operators.system import SAME_TIME, Timeline
 
+FINAL_SUBSTEPS = 4
+"""A moving exercise boundary or a moving balance excites high frequencies at every step, and
+Crank–Nicolson keeps them. Taking a last step in this many damped pieces removes them."""
+
 
 class Step(NamedTuple):
     """`size` is positive whichever way time runs."""
@@ -65,6 +69,7 @@ class Leg:
 
     def blocks(self, length: int, damped_steps: int, final_substeps: int) -> Iterator[Block]:
         """The first `damped_steps` steps are halved; the last is split in `final_substeps`."""
+        final_substeps = FINAL_SUBSTEPS if self._record["ends_damped"] else final_substeps
         for first in range(0, self.count, length):
             last = min(first + length, self.count)
             yield self._block(first, last, int(damped_steps), final_substeps)

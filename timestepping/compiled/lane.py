@@ -50,7 +50,7 @@ class Method(NamedTuple):
     halved: int
     """The steps that are halved and damped after each rough stop."""
     final: int
-    """The damped pieces of the last step under an obstacle."""
+    """The damped pieces of the last step under an obstacle, or of a leg that `ends_damped`."""
     has_obstacle: bool
 
 
@@ -115,7 +115,8 @@ def next_steps(
         for stop in schedules.kept[lane["row"]]:
             is_kept |= stop == index + 1
         halved = method.halved if leg["is_rough"] else lane["to_damp"]
-        final = method.final if leg["is_constrained"] and not legs[index + 1]["count"] else 0
+        is_last = leg["is_constrained"] and not legs[index + 1]["count"]
+        final = method.final if is_last or leg["ends_damped"] else 0
         total = substeps(leg, halved, final)
         last = total + (pauses and is_kept)
         for j in range(lane["substep"], min(last, lane["substep"] + len(block) - count)):

@@ -8,6 +8,7 @@ import numpy as np
 
 from parabolix.assembly.line_layout import (
     AMPLITUDES,
+    FIXED,
     FLOOR,
     HIGH_END,
     LOW_END,
@@ -41,6 +42,10 @@ from parabolix.timestepping.workspace import SAME_SCALE
 ABOVE_DENORMAL = 1e-200
 """Added to every right-hand side, relative to the largest value: tails that decayed to denormal
 numbers would be many times slower on some processors."""
+_STIFF = 1e5
+"""With no fixed end, a step of so many diffusion times of a cell loses as many roundings of the
+mean. A round of iterative refinement wins them back."""
+_ROUNDING = 1e-15
 RHS, MATRIX, FACTORS, WORK_ROWS = 0, 1, 4, 7
 """The first row of each in the work array."""
 
@@ -195,6 +200,24 @@ def sweep(views: Views, step: Step, mode: int) -> bool:
 
 
 @subroutine
+def _residual(equations: Equations, views: Views, step: Step) -> None:
+    """Of the solution's step, in differences, which are exact where it has become flat."""
+    rhs, after, before = views.work[RHS], views.states[0], views.states[len(equations.kinds)]
+    close_halo(equations, views, 2 * step.place + 1, 0, after)
+    for i in range(rhs.size):
+        rhs[i] = before[i + 1] - after[i + 1]
+    for at_end in range(2):
+        u, size = (after, step.implicit) if at_end else (before, step.explicit)
+        rows = views.bands[step.new if at_end else step.old, 0]
+        for i in range(rhs.size):
+            reaction = rows[0, i] + rows[1, i] + rows[2, i]
+            reaction = select(abs(reaction) > _ROUNDING * abs(rows[1, i]), reaction, 0.0)
+            rate = rows[0, i] * (u[i] - u[i + 1]) + rows[2, i] * (u[i + 2] - u[i + 1])
+            rate += rows[SOURCE, i] if equations.kinds[0, SOURCE] else 0.0 * rate
+            rhs[i] += size * (rate + reaction * u[i + 1])
+
+
+@subroutine
 def solve(
     equations: Equations, views: Views, step: Step, e: int, has_floor: bool, mode: int
 ) -> None:
@@ -221,4 +244,14 @@ def solve(
         gauges[FAULT] = select(twisted.factor(matrix, factors), gauges[FAULT], 1.0)
     if has_floor:
         contact.hold_values(u, floor, matrix, held, rhs)
-    twisted.solve(factors, rhs, x)
+    rounds, middle = 1, views.bands[step.new, 0, 1, x.size // 2]
+    if e == 0 and min(equations.ends) > FIXED and any_lane(-step.implicit * middle > _STIFF):
+        rounds = 2
+        for i in range(x.size + 2):
+            views.states[len(equations.kinds), i] = views.states[0, i]
+    for again in range(rounds):
+        if again:
+            _residual(equations, views, step)
+        twisted.solve(factors, rhs, rhs if again else x)
+        for i in range(x.size if again else 0):
+            x[i] += rhs[i]

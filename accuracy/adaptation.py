@@ -1,0 +1,55 @@
+"""Nodes that follow the solution: a coarse run shows the layers that no formula foretold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from parabolix.accuracy.error import quantities
+from parabolix.accuracy.ladder import Ladder
+from parabolix.accuracy.layout import fitted
+from parabolix.engine.run import Run
+from parabolix.grids.fitted import Demand
+from parabolix.operators.compilation import Array
+
+_ISOLATED = 10.0
+"""A layer narrower than a cell bends the solution this much more than a few nodes away."""
+
+
+def _misses(x: Array, values: Array, axis: int) -> Array:
+    """At each inner node, the most by which the chord between its neighbours misses it."""
+    lines = np.moveaxis(values, axis, -1).reshape(-1, x.size)
+    share = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
+    chords = lines[:, :-2] + share * (lines[:, 2:] - lines[:, :-2])
+    return np.asarray(np.abs(lines[:, 1:-1] - chords).max(axis=0))
+
+
+def _demands(ladder: Ladder, run: Run, tol: float) -> Iterator[Demand]:
+    trusted = [mesh.trusted[0] for mesh in run.request.meshes]
+    for quantity in quantities(ladder.problem, run):
+        if quantity.finest.moment.is_start:
+            continue
+        nodes = [quantity.nodes(k)[0] for k in range(len(trusted))]
+        inside = [(low <= x) & (x <= high) for x, (low, high) in zip(nodes, trusted, strict=True)]
+        if min(map(np.count_nonzero, inside)) < 8:
+            return
+        values = quantity.values()[0][np.ix_(*inside)]
+        for axis, placement in enumerate(ladder.placements):
+            x = nodes[axis][inside[axis]]
+            misses, cells = _misses(x, values, axis), (x[2:] - x[:-2]) / 2
+            # So many cells would make an equal error of interpolation in each.
+            sizes = cells * np.sqrt(misses).sum() / (placement.intervals * np.sqrt(misses))
+            around = np.pad(misses, 3)
+            is_spike = misses > _ISOLATED * np.maximum(around[:-6], around[6:])
+            sizes = np.where(is_spike, np.minimum(sizes, cells / 2), sizes)
+            matters = misses > tol / 4
+            rows = np.zeros(np.count_nonzero(matters), np.int64)
+            yield Demand(axis, rows, x[1:-1][matters], sizes[matters])
+
+
+def adapted(ladder: Ladder, run: Run, tol: float) -> Ladder | None:
+    """For one member. None if the ladder's nodes suit the run well enough."""
+    edges, demands = ladder.edges(), list(_demands(ladder, run, tol))
+    is_needed = any(demand.unmet(edges[demand.axis]).size for demand in demands)
+    return fitted(ladder, demands) if is_needed else None

@@ -1,0 +1,157 @@
+"""With neither `tol`, `grid` nor `steps`: a grid that suits the problem, and a check of it."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from parabolix.accuracy.error import Probes, Result, quantities
+from parabolix.accuracy.ladder import Ladder
+from parabolix.accuracy.layout import coarsest
+from parabolix.accuracy.tolerance import Search, UnreachedError
+from parabolix.engine.cohorts import on_grid
+from parabolix.engine.extrapolation import Extrapolation
+from parabolix.engine.level import Level
+from parabolix.engine.request import Request, Settings
+from parabolix.engine.run import Run, run
+from parabolix.errors import ProblemError, SolverError, TooCoarseError, warn
+from parabolix.grids.arguments import regions_of
+from parabolix.grids.dates import Calendar
+from parabolix.grids.fitted import Fitted
+from parabolix.grids.steps import usual_steps
+from parabolix.grids.survey import usual_intervals
+from parabolix.operators.compilation import Array
+from parabolix.symbolic.bound import lattice
+from parabolix.symbolic.members import naming
+from parabolix.symbolic.problem import Problem
+
+_ALLOWED = 0.01
+"""The error that passes without a warning, as a share of the solution's size on the region."""
+_NEGLIGIBLE, _FORGOTTEN = 1e-4, 1e-8
+"""A solution counts as no smaller than these shares of its largest trusted value, and the data's."""
+_CORNERS = 0.99
+"""In several dimensions only this share of the points counts: no grid resolves a corner's jump."""
+_BUDGET = 2e8
+_MOST_SEARCHES = 3
+
+
+def on_default_grid(
+    problem: Problem, calendar: Calendar, region: Any, settings: Settings
+) -> Iterator[Result]:
+    regions = regions_of(problem.form, calendar.members, region)
+    for ladder in coarsest(problem, calendar, regions, settings):
+        with naming(ladder.calendar.members.sole_place):
+            yield from _checked(ladder, *_requests(ladder, region))
+
+
+def _requests(ladder: Ladder, region: Any) -> tuple[Request, Request]:
+    """The solve, and one with half the nodes and steps."""
+    calendar, usual = ladder.calendar, usual_steps(ladder.calendar)
+    if ladder.times or any(isinstance(each, Fitted) for each in ladder.placements):
+        intervals, steps = usual_intervals(calendar.form) // 4, int(usual.coarse[0]) // 4
+        ladder = ladder.with_at_least(intervals, steps)
+        finest = 4 if ladder.work(4) <= _BUDGET else 2
+        if ladder.work(finest) > 10 * _BUDGET:
+            raise SolverError(
+                f"To see all of this problem takes {ladder.work(finest):.2g} nodes × steps. Give "
+                "tol= with a budget= above that, or grid= and steps=."
+            )
+        return ladder.at(finest), ladder.at(finest // 2)
+    coarse = np.maximum(usual.coarse, np.minimum(4 * ladder.steps.coarse, 10 * usual.coarse))
+    steps = usual._replace(coarse=coarse, ends_damped=ladder.steps.ends_damped)
+    fine = on_grid(ladder.problem, calendar, None, steps, region, ladder.settings)
+    meshes = tuple(mesh.thinned(2) for mesh in fine.meshes)
+    return fine, replace(fine, meshes=meshes, steps=steps._replace(coarse=coarse // 2))
+
+
+def _checked(ladder: Ladder, request: Request, halved: Request) -> Iterator[Result]:
+    try:
+        fine = run(request)
+    except TooCoarseError as error:
+        yield _searched(ladder, None, error)
+        return
+    try:
+        half = run(halved.with_settings(sensitivities=(), keeps_rates=False))
+        shares, sizes = _doubts(ladder, fine, half)
+    except (ProblemError, SolverError):
+        shares, sizes = np.full(len(ladder.regions), np.nan), _doubts(ladder, fine, fine)[1]
+    whole = Result(Extrapolation(ladder.problem, [Level(fine, -1)]))
+    doubtful = np.flatnonzero(~(shares <= _ALLOWED)).tolist()
+    if len(doubtful) < len(shares):
+        yield whole.take(np.delete(np.arange(len(shares)), doubtful)) if doubtful else whole
+    for row in doubtful:
+        if len(shares) == 1:
+            yield _searched(ladder, (whole, float(shares[0]), float(sizes[0])))
+        else:
+            with naming(ladder.calendar.members.place_of(row)):
+                yield from _checked(ladder.take([row]), request.take([row]), halved.take([row]))
+
+
+def _doubts(ladder: Ladder, fine: Run, half: Run) -> tuple[Array, Array]:
+    """For each member its likely error over its size, and that size, where the share is worst."""
+    probes, count = Probes.on(half, ladder.regions, 0), len(ladder.regions)
+    shares, sizes = np.full(count, -1.0), np.ones(count)
+    for quantity in quantities(ladder.problem, fine):
+        values, rougher = probes.sampled(quantity, (fine, half))
+        gaps = abs(values - rougher)
+        # A scheme of second order is off by a third of the gap, and one of first by all of it.
+        error = (gaps.max(1) if len(probes.vectors) == 1 else np.quantile(gaps, _CORNERS, 1)) / 2
+        size = abs(values).max(axis=1)
+        if not (error <= _ALLOWED * size).all():
+            size = np.maximum(size, _least_size(quantity))
+        share = np.where(error == 0, 0.0, error / size)
+        shares, sizes = np.maximum(shares, share), np.where(share <= shares, sizes, size)
+    return shares, sizes
+
+
+def _least_size(quantity: Extrapolation) -> Array:
+    """Below it the solution is as good as zero, and has no relative error."""
+    run = quantity.finest.run
+    calendar, trusted = run.calendar, np.stack([mesh.trusted for mesh in run.request.meshes], 1)
+    probes, members = Probes.on(run, trusted, 0), calendar.members
+    points = probes.vectors if len(trusted[0]) == 1 else lattice([x[0] for x in probes.vectors])
+    data = calendar.form.formula(calendar.form.data)
+    start = np.nan_to_num(data(members.values, *points, members.column(calendar.starts)), posinf=0)
+    start = abs(start + 0 * sum(points)).reshape(members.count, -1).max(axis=1)
+    largest = abs(probes.sampled(quantity, (run,))[0]).max(axis=1)
+    return np.asarray(np.maximum(_NEGLIGIBLE * largest, _FORGOTTEN * start))
+
+
+def _searched(
+    ladder: Ladder, first: tuple[Result, float, float] | None, refusal: Exception | None = None
+) -> Result:
+    """Refines one member, given its first result with the share and size of `_doubts`, if any."""
+    best, share, size = first or (None, math.inf, math.inf)
+    for _ in range(_MOST_SEARCHES):
+        found, tols = None, np.array([_ALLOWED / 2 * size])
+        with contextlib.suppress(ProblemError, SolverError):
+            try:
+                search = Search(ladder.problem, ladder.settings, tols, _BUDGET)
+                (found,) = search.results(ladder.calendar, ladder.asked)
+            except UnreachedError as unreached:
+                found = unreached.best
+        if found is None or found.estimate is None or found.known_error is None:
+            break
+        finest, error = found.quantity.finest.run, float(found.known_error[0])
+        size = float(_doubts(ladder, finest, finest)[1][0])
+        size = max(size, float(_least_size(found.quantity)[0]))
+        if not error >= share * size:
+            best, share = Result(found.quantity), error / size if error else 0.0
+        if share <= _ALLOWED or error > tols[0]:
+            break
+    if best is None:
+        raise refusal or AssertionError
+    if not share <= _ALLOWED:
+        place = ladder.calendar.members.sole_place
+        amount = f"about {share:.0%}" if share < 1 else "more than its own size"
+        warn(
+            f"{'The result' if place is None else f'Member {place} of the batch'} may be off by "
+            f"{amount}: coarser grids disagree with the default one. Give tol=, which refines "
+            "further and says what is in reach."
+        )
+    return best

@@ -1,0 +1,38 @@
+"""What error the rest of the budget can buy, judging by how it has fallen so far."""
+
+from __future__ import annotations
+
+import math
+
+from parabolix.accuracy.ladder import Ladder
+
+_HOPED, _LIKELY = (3.0, 5.0), (0.5, 2.0)
+"""The orders within which the observed one is held: to give up by, and to advise by."""
+_MARGIN = 2.0
+
+
+class Forecast:
+    def __init__(self) -> None:
+        self._ladder: Ladder | None = None
+        self._errors: list[tuple[int, float]] = []
+
+    def note(self, ladder: Ladder, refinement: int, error: float) -> None:
+        if ladder is not self._ladder or not error < math.inf:
+            self._ladder, self._errors = ladder, []
+        if error < math.inf:
+            self._errors.append((refinement, error))
+
+    def within(self, budget: float) -> tuple[float, float]:
+        """The least error to hope for, and one that is likely. Without two estimates, no limit."""
+        if self._ladder is None or len(self._errors) < 2:
+            return 0.0, math.inf
+        (coarser, before), (refinement, error) = self._errors[-2:]
+        observed, finest = math.log(before / error) / math.log(refinement / coarser), refinement
+        for further in self._ladder.refinements(budget):
+            if further > refinement and (budget := budget - self._ladder.work(further)) < 0:
+                break
+            finest = max(finest, further)
+        hoped = min(max(observed + 0.5, _HOPED[0]), _HOPED[1])
+        likely = min(max(observed - 0.5, _LIKELY[0]), _LIKELY[1])
+        ratio = refinement / finest
+        return error * ratio**hoped / _MARGIN, _MARGIN * error * ratio**likely

@@ -1,0 +1,103 @@
+"""Refuses a result that is larger than the maximum principle allows."""
+
+from __future__ import annotations
+
+import numpy as np
+import sympy as sp
+
+from parabolix.engine.run import Run
+from parabolix.errors import SolverError
+from parabolix.grids.landmarks import has_affine_tails
+from parabolix.operators.compilation import Array
+from parabolix.symbolic.calls import UNKNOWN, FunctionCall
+from parabolix.symbolic.closures import EndRelation
+from parabolix.symbolic.conditions import OpenEnd
+from parabolix.symbolic.enclosures import ANYTHING, Interval, enclose, magnitude
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.knots import table_of
+from parabolix.symbolic.members import name_member
+
+_MARGIN = 10.0
+"""Coarse grids overshoot, and steps compound a growth a little faster than the equation does."""
+_MOST_CELLS = 4096
+
+
+@once_per_form
+def _is_bounded(form: Form) -> bool:
+    """Whether the principle holds and could fail. The cut of affine tails adds no error."""
+    ends = [end for pair in form.ends for end in pair]
+    is_cut = any(limit.is_infinite for pair in form.bounds for limit in pair)
+    return (
+        form.is_plain
+        and not form.rates.jumps
+        and not any(isinstance(end, OpenEnd) for end in ends)
+        and all(end.is_flat or not any(end.weights[1:]) for end in form.relations)
+        and not (is_cut and has_affine_tails(form))
+    )
+
+
+def _bound(run: Run, row: int) -> float:
+    """On the size of the exact solution at any time, from bounds on all that is given."""
+    calendar, form = run.calendar, run.calendar.form
+    values, box, dimension = calendar.members.values_of(row), {}, len(form.space)
+    for k, (x, mesh) in enumerate(zip(form.space, run.request.meshes, strict=True)):
+        picks = np.linspace(0, mesh.nodes.shape[1] - 1, round(_MOST_CELLS ** (1 / dimension)))
+        edges = mesh.nodes[row, np.unique(picks.astype(int))].reshape(-1, *[1] * k)
+        box[x] = edges[:-1], edges[1:]
+    box[form.time] = first, last = np.sort([calendar.starts[row], calendar.times[row, -1]])
+    size = np.float64(0.0)
+
+    def of_call(node: sp.Basic) -> Interval:
+        if not isinstance(node, FunctionCall) or any(node.orders):
+            return ANYTHING
+        table = table_of(values, node.handle.name)
+        if table is not None and "cubic" not in table.kind:
+            return table.values.min(), table.values.max()
+        return (-size, size) if node.handle == UNKNOWN else ANYTHING
+
+    def largest(expression: sp.Expr) -> np.float64:
+        return np.float64(np.max(magnitude(enclose(expression, box, values, of_call))[1]))
+
+    fixed = [e for e in form.relations if isinstance(e, EndRelation) and not e.is_flat]
+    given = [form.data, form.obstacle or sp.S.Zero, *(end.data / end.weights[0] for end in fixed)]
+    size = np.max([largest(e) for e in given]) + (last - first) * largest(form.rates.source)
+    growth = np.maximum(np.max(enclose(form.rates.reaction, box, values, of_call)[1]), 0.0)
+    for drift, mesh, bounds in zip(form.rates.drift, run.request.meshes, form.bounds, strict=True):
+        ends = mesh.nodes[row, [0, -1]]
+        if any(b.is_infinite and x in mesh.trusted[row] for b, x in zip(bounds, ends, strict=True)):
+            growth += largest(drift) / np.ptp(ends)  # It brings in larger data from beyond.
+    for action in calendar.stops["action"][row, 1:].tolist():
+        for event in calendar.actions[action].events:
+            size = np.maximum(size, largest(form.events[event][1]))
+    return float(size * np.exp(1.5 * growth * (last - first)))
+
+
+def _trusted_sizes(run: Run) -> Array:
+    sizes = abs(run.values(-1))
+    for x, mesh in zip(run.nodes[::-1], run.request.meshes[::-1], strict=True):
+        is_trusted = (mesh.trusted[:, :1] <= x) & (x <= mesh.trusted[:, 1:])
+        sizes = np.where(is_trusted, sizes, 0.0).max(axis=-1)
+    return np.asarray(sizes)
+
+
+@np.errstate(all="ignore")
+def check_growth(run: Run) -> None:
+    calendar, form, members = run.calendar, run.calendar.form, run.calendar.members
+    if not _is_bounded(form) or getattr(run.request.settings.scheme, "allow_unstable", False):
+        return
+    sizes = _trusted_sizes(run)
+    # The data at a few nodes clears most members at little cost.
+    few = [x[:, :: 1 + x.shape[1] // 16] for x in run.nodes]
+    few = few if len(few) == 1 else np.ix_(*(x[0] for x in few))
+    data = form.formula(form.data)(members.values, *few, members.column(calendar.starts))
+    least = abs(data + 0 * sum(few)).reshape(members.count, -1).max(axis=1)
+    for row in np.flatnonzero(sizes > _MARGIN * least).tolist():
+        if sizes[row] > _MARGIN * (bound := _bound(run, row)) + 1e-100:
+            error = SolverError(
+                f"The result reaches {sizes[row]:.3g}, but this equation cannot take its data beyond "
+                f"{bound:.3g}. The scheme is unstable on this grid: give tol= in its place, refine "
+                'it, or pass convection="upwind".'
+            )
+            if (place := members.place_of(row)) is not None:
+                name_member(error, place)
+            raise error

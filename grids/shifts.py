@@ -1,0 +1,55 @@
+"""Events that read the solution elsewhere, and so move the cut of an infinite end."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from parabolix.grids.dates import Calendar
+from parabolix.symbolic.calls import UNKNOWN, unknown_calls
+from parabolix.symbolic.form import Form, once_per_form
+
+_SHARE = 0.1
+"""Of the way from what is of interest to the cut: events may read so far without moving it."""
+
+
+@once_per_form
+def _readings(form: Form, axis: int) -> list[tuple[sp.Expr, ...]]:
+    """For each event, where along the axis it reads, unless that is in place."""
+    if not any(limit.is_infinite for limit in form.bounds[axis]):
+        return []
+    places = ({call.arguments[axis] for call in unknown_calls(event)} for _, event in form.events)
+    moved = [
+        tuple(sorted((x for x in each if x != form.space[axis] and not x.has(UNKNOWN)), key=str))
+        for each in places
+    ]
+    return moved if any(moved) else []
+
+
+def take_in_events(
+    calendar: Calendar, axis: int, axes: NDArray[np.void], point: Sequence[float]
+) -> bool:
+    """Widens each member's region to all that its events lead to, if that is far. Says if any is."""
+    form, members = calendar.form, calendar.members
+    if not (readings := _readings(form, axis)):
+        return False
+    is_open = np.isinf(axes["bounds"])
+    edges = np.where(is_open, axes["edge"], axes["region"])
+    start = reached = np.where(edges == edges, edges, axes["cut"])
+    at: list[object] = list(point)
+    for stop in range(calendar.stops.shape[1] - 1, 0, -1):
+        actions, t = calendar.stops["action"][:, stop], calendar.stops["time"][:, stop, None]
+        for action in set(actions.tolist()):
+            for event in calendar.actions[action].events[::-1]:
+                at[axis] = reached
+                for x in form.formula(readings[event]).function(members.values, *at, t):
+                    every = np.concatenate((reached, x + 0 * reached), axis=1)
+                    hull = np.stack((np.fmin.reduce(every, 1), np.fmax.reduce(every, 1)), axis=1)
+                    reached = np.where((actions == action)[:, None], hull, reached)
+    is_far = is_open & (abs(reached - start) > _SHARE * abs(axes["cut"] - start))
+    rows = (is_far & np.isfinite(reached)).any(axis=1)
+    axes["region"][rows] = reached[rows]
+    return bool(rows.any())

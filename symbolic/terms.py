@@ -1,0 +1,112 @@
+"""The terms of a problem that could vary on a scale that no grid has been told of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import sympy as sp
+
+from parabolix.symbolic.calls import FunctionCall, is_unknown, unknown_calls
+from parabolix.symbolic.closures import EndRelation
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.kinks import invert, switches
+
+JUMPING = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.frac, sp.Mod)
+_PIECEWISE_LINEAR = (*JUMPING, sp.Max, sp.Min, sp.Abs, sp.DiracDelta)
+_HIGHEST_PLAIN_POWER = 4
+
+
+class Term(NamedTuple):
+    """`node` counts only where `taken` holds. `axes` are the places of its variables."""
+
+    node: sp.Expr
+    taken: sp.Basic
+    axes: tuple[int, ...]
+    is_data: bool
+
+
+@once_per_form
+def on_faces(form: Form) -> tuple[sp.Expr, ...]:
+    """The weights and the data of the boundary conditions, each on its own end."""
+    found = (
+        expression.xreplace({x: position})
+        for x, ends, bounds in zip(form.space, form.ends, form.bounds, strict=True)
+        for end, position in zip(ends, bounds, strict=True)
+        if isinstance(end, EndRelation)
+        for expression in (*end.weights, end.data)
+    )
+    return tuple(e for e in found if not e.has(sp.zoo, sp.nan))
+
+
+@once_per_form
+def given_expressions(form: Form) -> tuple[sp.Expr, ...]:
+    """All that the problem gives as a function of its variables, with the data first."""
+    start = form.span[form.direction < 0]
+    data = form.data.xreplace({form.time: start})
+    events = [event for _, event in form.events]
+    return (
+        form.data if data.has(sp.zoo, sp.nan) else data,
+        *form.coefficients,
+        *on_faces(form),
+        *([] if form.obstacle is None else [form.obstacle]),
+        *(event.replace(is_unknown, lambda _: sp.E) for event in events),
+        *(a for event in events for call in unknown_calls(event) for a in call.arguments),
+    )
+
+
+def _is_plain(node: sp.Expr) -> bool:
+    """Whether a grid that resolves its arguments resolves it too."""
+    if node.is_Pow and node.exp.is_Number:
+        is_low = abs(node.exp) <= _HIGHEST_PLAIN_POWER
+        return bool(is_low and (node.exp > 0 or node.base.is_Symbol))
+    return bool(node.is_Add or node.is_Mul or node.is_Atom) or isinstance(node, _PIECEWISE_LINEAR)
+
+
+def _nodes(node: sp.Basic, taken: sp.Basic, form: Form) -> Iterator[tuple[sp.Expr, sp.Basic]]:
+    if not node.has(*form.variables):
+        return
+    if isinstance(node, sp.Piecewise):
+        for value, condition in node.args:
+            yield from _nodes(condition, taken, form)
+            yield from _nodes(value, sp.And(taken, condition), form)
+            taken = sp.And(taken, sp.Not(condition))
+        return
+    if isinstance(node, sp.Expr) and not _is_plain(node):
+        yield node, taken
+    for argument in () if isinstance(node, sp.Sum | sp.Integral) else node.args:
+        yield from _nodes(argument, taken, form)
+
+
+def _needs_search(switch: sp.Expr, form: Form) -> bool:
+    """Whether its zeros are neither known nor a plane."""
+    used = [x for x in form.variables if switch.has(x)]
+    if len(used) == 1:
+        return invert(switch, used[0]) is None
+    return any(switch.diff(x).has(*used) for x in used)
+
+
+@once_per_form
+def terms_of(form: Form) -> list[Term]:
+    """Each is looked at by itself, so that a small feature shows beside a large one."""
+    found: dict[tuple[sp.Expr, sp.Basic], bool] = {}
+    for place, expression in enumerate(given_expressions(form)):
+        sides = (s for s in switches(expression) if _needs_search(s, form))
+        # A small region shows as a bump in the part of a switch that has its sign.
+        bumps = [(sp.Max(sign * s, 0, evaluate=False), sp.true) for s in sides for sign in (1, -1)]
+        for pair in (*_nodes(expression, sp.true, form), *bumps):
+            found.setdefault(pair, place == 0)
+    terms = []
+    for (node, taken), is_data in found.items():
+        axes = tuple(k for k, x in enumerate(form.variables) if node.has(x) or taken.has(x))
+        # Following a jump along a curve would never end. Its switch is a term of its own.
+        if len(axes) == 1 or not node.has(*JUMPING):
+            terms.append(Term(node, taken, axes, is_data))
+    return terms
+
+
+@once_per_form
+def calls_of(form: Form) -> list[FunctionCall]:
+    """Those of the user's functions that depend on the variables."""
+    calls = sp.Tuple(*given_expressions(form)).atoms(FunctionCall)
+    return sorted((call for call in calls if call.has(*form.variables)), key=sp.default_sort_key)
