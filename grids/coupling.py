@@ -35,9 +35,10 @@ _THERE_AND_BACK = 0.83
 """A cut harms only paths that also return to a kink, so this share of the deviations is enough."""
 _WAYS_OUT = ((0.48, 0.68), (0.73, 0.4))
 """How a driver and the driven axis may divide that share, whose square is the sum of theirs."""
+_TOWARD_THE_CUT = np.append(0.0, np.geomspace(1e-12, 1.0, 120))
 _MOSTLY = 0.15
 """The share of the span that a driver spends beyond either end of its plateau."""
-_DRIVEN, _DRIVER, _CROSSED = (4.0, 16), (3.0, 12), (6.0, 16)
+_DRIVEN, _DRIVER, _CROSSED, _CROSSED_IN_SPACE = (4.0, 16), (3.0, 12), (5.0, 16), (2.0, 12)
 """The coarsest level's intervals for each width of a peak, and the fewest in all."""
 _NEAR = 6.0
 """A region within so many widths of a peak shares it."""
@@ -104,8 +105,13 @@ class Coupling:
     def _mean(self, expression: sp.Expr, point: Sequence[float | Array]) -> Array:
         """Over the span."""
         at = [np.asarray(x, float)[()] for x in point]
-        total = sum(self._bound.raw(expression, at, t) for t in self._times)
-        return np.asarray(total / len(self._times))
+        times = self._times if self._bound.depends_on_time(expression) else self._times[:1]
+        return np.asarray(sum(self._bound.raw(expression, at, t) for t in times) / len(times))
+
+    def _along(self, axis: int, nodes: Array, point: Sequence[float], expression: sp.Expr) -> Array:
+        """On a line through the point. What is not finite counts as zero."""
+        values = self._mean(expression, [nodes if k == axis else x for k, x in enumerate(point)])
+        return np.where(np.isfinite(values), values, np.zeros(nodes.size))
 
     def _holding(self, point: Sequence[float]) -> Members:
         """With each coordinate, and a standard deviation of it that stays in the domain."""
@@ -130,9 +136,7 @@ class Coupling:
             return self._beyond(axis, self.members, x, sign, deviations)
 
         def along(expression: sp.Expr) -> Array:
-            point = [nodes if k == axis else x for k, x in enumerate(self.point)]
-            values = self._mean(expression, point) + 0 * nodes
-            return np.where(np.isfinite(values), values, 0.0)
+            return self._along(axis, nodes, self.point, expression)
 
         first, last = region.clip(*bounds).tolist()
         if math.isnan(first):
@@ -175,31 +179,46 @@ class Coupling:
             if np.isnan(record["region"][0]):
                 return
             _gather(record, peaks)
-            density, fewest = _CROSSED
+            density, fewest = _CROSSED if len(form.space) == 2 else _CROSSED_IN_SPACE
         else:
             return
         record["intervals"] = max(fewest, 4 * pins, math.ceil(density * _extent(placement)))
 
     def _cut_driven(self, axis: int, record: np.void, deviations: float) -> None:
-        def wild(share: float) -> Members:
-            values = {k: driver.wild(share * deviations) for k, driver in self._drivers.items()}
-            return self._holding([values.get(k, x) for k, x in enumerate(self.point)])
-
-        ends = self._form.ends[axis]
-        sides = [
-            k for k in (0, 1) if np.isinf(record["bounds"][k]) and not isinstance(ends[k], OpenEnd)
-        ]
-        ways = [(wild(share), own * deviations) for share, own in _WAYS_OUT] if sides else []
-        for side in sides:
+        ways = []
+        for share, own in _WAYS_OUT:
+            wild = {k: driver.wild(share * deviations) for k, driver in self._drivers.items()}
+            point = [wild.get(k, x) for k, x in enumerate(self.point)]
+            ways.append((self._holding(point), own * deviations))
+        odds = math.exp((_THERE_AND_BACK * deviations) ** 2 / 2)
+        for side, end in enumerate(self._form.ends[axis]):
+            if np.isfinite(record["bounds"][side]) or isinstance(end, OpenEnd):
+                continue
             sign, edge, other = 2 * side - 1, record["edge"][side], record["bounds"][1 - side]
             far = max(sign * self._beyond(axis, members, edge, sign, own) for members, own in ways)
-            far = max(far + sign * record["jump_reach"][side], sign * record["cut"][side])
+            far = self._against_drift(axis, point, edge, sign * far, deviations**2 / 2)
+            far = max(sign * (far + record["jump_reach"][side]), sign * record["cut"][side])
             carried = self._beyond(axis, self.members, edge, sign, 0.0)
             if np.isfinite(other) and carried != other:
                 # However fat the tail, Markov's inequality bounds it on a half-line.
-                odds = math.exp((_THERE_AND_BACK * deviations) ** 2 / 2)
                 far = min(far, sign * (other + (carried - other) * odds))
             record["cut"][side] = sign * far
+
+    def _against_drift(
+        self, axis: int, point: Sequence[float], edge: float, far: float, rarity: float
+    ) -> float:
+        """`far`, or the nearer place that paths reach or leave only with odds of exp(-rarity).
+
+        Against a drift those odds are exp(-∫ drift / diffusion), however fast the clock runs.
+        """
+        rates, nodes = self._form.rates, edge + (far - edge) * _TOWARD_THE_CUT
+        middles = (nodes[1:] + nodes[:-1]) / 2
+        drift, diffusion = (
+            self._along(axis, middles, point, each[axis]) for each in (rates.drift, rates.diffusion)
+        )
+        ratios = np.divide(drift, diffusion, out=np.zeros(middles.size), where=diffusion > 0)
+        climbed = np.maximum.accumulate(np.abs(np.cumsum(ratios * np.diff(nodes))))
+        return float(np.interp(rarity, np.append(0.0, climbed), nodes))
 
 
 def _warped(record: np.void, points: Array) -> Array:
@@ -223,9 +242,9 @@ def _sharpen(record: np.void, peaks: Array, narrowing: float) -> None:
 
 
 def _gather(record: np.void, peaks: Array) -> None:
-    """One peak on the region, and as far about it as the drift carries."""
+    """One broad peak on the region, and as far about it as the drift carries."""
     (first, last), (low, high, width) = _warped(record, record["region"]), peaks[0]
-    peaks[0] = first - (high - low), last + (high - low), max(width, (last - first) / 2)
+    peaks[0] = first - (high - low), last + (high - low), max(1.5 * width, (last - first) / 2)
     record["peaks"] = 1
 
 
@@ -236,8 +255,8 @@ def _cut_driver(driver: Driver, record: np.void, deviations: float) -> None:
         if np.isinf(record["bounds"][side]):
             edge = record["edge"][side]
             reach = sign * (chain.quantile(chain.nearest(edge), sign, tail) - edge)
-            room = min(max(reach, driver.scale), abs(record["cut"][side] - edge))
-            record["cut"][side] = edge + sign * room
+            most = abs(record["cut"][side] - edge)
+            record["cut"][side] = edge + sign * min(max(reach, 0.02 * most), most)
 
 
 def _crowd_driver(driver: Driver, record: np.void, peaks: Array) -> None:
