@@ -153,8 +153,10 @@ def _average_crossed_cells(
         chunk = tuple(index[first : first + _CELLS_AT_ONCE] for index in cells)
         boxes = np.array([(e[i], e[i + 1]) for e, i in zip(edges, chunk, strict=True)])
         for box, x, index, wide in zip(boxes, nodes, chunk, crossed, strict=True):
-            sliver = x[index] + 1e-6 * (box[1] - box[0]) * np.array([[-1.0], [1.0]])
-            box[:] = np.where(wide[chunk], box, np.clip(sliver, x[0], x[-1]))
+            # Centred on its node, a box leaves what is linear as the uncrossed cells have it.
+            half = np.where(wide[chunk], 0.5, 1e-6) * (box[1] - box[0])
+            half[wide[chunk] & ((index == 0) | (index == x.size - 1))] *= 2
+            box[:] = np.clip((x[index] - half, x[index] + half), x[0], x[-1])
         values[chunk] = _box_averages(function, surfaces, boxes)
 
 
