@@ -85,7 +85,7 @@ class Layout:
         """Its ends are moved onto the stops that stand for them."""
         limit, timeline = self.limit(unknown, side), self.timeline
         if limit is None or self.general.is_steady:
-            return [-np.inf if limit else np.inf, np.inf]
+            return [-np.inf, np.inf] if limit else [np.inf, -np.inf]
         stops = [timeline.start, timeline.end, *timeline.stops]
         first, last = (
             min(stops, key=lambda s: abs(s - t)) for t in self.bound.constants(limit.window)

@@ -16,6 +16,7 @@ from parabolix.symbolic.controls import Control, Optimum
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.general import jet, jets_in
 from parabolix.symbolic.node_rates import DETERMINANT, DIFFUSION, DRIFT
+from parabolix.symbolic.partials import partial
 from parabolix.symbolic.policies import UNBOUNDED
 
 Details = Sequence[Mapping[Hashable, Array]]
@@ -97,7 +98,7 @@ def _check_end(
         )
         if (
             is_transport
-            and not jets_in(terms.diff(jet(unknown, axis))[0])
+            and not (component.balance.fluxes or jets_in(partial(terms[0], jet(unknown, axis))))
             and np.all(inward * drift[1] > 0)
         ):
             raise ProblemError(

@@ -8,7 +8,11 @@ from operator import or_
 
 import sympy as sp
 
-from parabolix.symbolic.partials import finite_or, partial, where
+from parabolix.symbolic.partials import partial
+from parabolix.symbolic.selections import (
+    Where,
+    finite_or,
+)
 from parabolix.symbolic.tapes import Tape
 
 _OF_THE_GRID, _MOVING = 1, 2
@@ -83,10 +87,10 @@ class Routine:
 
     def _chained(self, value: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
         code, sums = self._code, dict[sp.Symbol, sp.Expr]()
-        if isinstance(value, sp.Piecewise) and len(value.args) == 2 and value.args[1][1] == sp.true:
-            (first, condition), (second, _) = value.args
+        if isinstance(value, Where):
+            condition, first, second = value.args
             one, other = self._chained(first), self._chained(second)
-            sums = {s: where(condition, one.get(s, 0), other.get(s, 0)) for s in one | other}
+            sums = {s: Where(condition, one.get(s, 0), other.get(s, 0)) for s in one | other}
         else:
             for inner in sorted(value.free_symbols, key=str):
                 if self._gradients.get(inner):

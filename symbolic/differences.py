@@ -12,7 +12,10 @@ from parabolix.symbolic.code import Code
 from parabolix.symbolic.equation import has_pole
 from parabolix.symbolic.form import Form
 from parabolix.symbolic.general import Closure, General, derivatives_in, jet, jets_in
-from parabolix.symbolic.partials import partial, where
+from parabolix.symbolic.partials import partial
+from parabolix.symbolic.selections import (
+    Where,
+)
 
 Offset = tuple[int, ...]
 Zone = tuple[int | None, ...]
@@ -157,7 +160,7 @@ class Differences:
         if closure.kind == "slope":
             slope = self._at(closure.expression, axis, offset)
             if closure.pinned:
-                slope = where(self._at(closure.pinned[0], axis, offset), chord, let(slope))
+                slope = Where(self._at(closure.pinned[0], axis, offset), chord, let(slope))
         elif weights := self.ghost_weights(unknown, axis):
             first, second, rest = (self._at(each, axis, offset) for each in weights)
             slope = (second * chord / reach + rest) / (second / reach - first)

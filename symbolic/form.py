@@ -27,6 +27,8 @@ from parabolix.symbolic.general import General
 End = EndRelation | OpenEnd | Periodic | None
 P = ParamSpec("P")
 R = TypeVar("R")
+_NEWTON_EFFORT, _STEADY_EFFORT = {True: 4, False: 40}, {True: 400, False: 2000}
+"""For each unknown, on one axis and on several. With these a budget lasts about as long."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +75,15 @@ class Form:
     @property
     def is_steady(self) -> bool:
         return self.general is not None and self.general.is_steady
+
+    def effort(self, steps: int) -> int:
+        """As how many steps of a linear problem these count against the budget."""
+        if self.general is None:
+            return steps
+        is_line, count = len(self.space) == 1, len(self.general.components)
+        if self.is_steady:
+            return count * _STEADY_EFFORT[is_line]
+        return count * steps * _NEWTON_EFFORT[is_line]
 
     @cached_property
     def relations(self) -> list[EndRelation]:

@@ -16,6 +16,9 @@ from parabolix.symbolic.equation import residual_of, vanishes_in_part
 from parabolix.symbolic.fluxes import tidy_powers
 from parabolix.symbolic.general import Closure, derivatives_in, jet, jets_in
 from parabolix.symbolic.partials import partial
+from parabolix.symbolic.selections import (
+    Same,
+)
 
 
 def _residual(reader: Reader, condition: Any, unknown: int, axis: int, end: sp.Expr) -> sp.Expr:
@@ -86,7 +89,7 @@ def _closure(reader: Reader, residual: sp.Expr, unknown: int, axis: int) -> Clos
         return Closure("straight") if is_straight else Closure("relation", residual)
     if (found := _solved_for(residual, slope)) is None:
         return Closure("relation", residual)
-    weight, value = partial(residual, slope), _solved_for(residual.xreplace({slope: 0}), u)
+    weight, value = partial(residual, slope), _solved_for(residual.xreplace({slope: sp.S.Zero}), u)
     if value is None or jets_in(weight) or jets_in(value) or weight.is_number:
         return Closure("slope", found)
     if vanishes_in_part(weight, reader.variables[-1:]):
@@ -94,7 +97,7 @@ def _closure(reader: Reader, residual: sp.Expr, unknown: int, axis: int) -> Clos
             f"The condition {reader.shown(residual)} = 0 switches between a value and a slope in "
             "time, which is not supported."
         )
-    return Closure("slope", found, (sp.Eq(weight, 0, evaluate=False), value))
+    return Closure("slope", found, (Same(weight, 0), value))
 
 
 def read_end(

@@ -18,8 +18,14 @@ from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.equation import Coefficients
 from parabolix.symbolic.general import Balance, General, jet, jets_in
 from parabolix.symbolic.kinks import kinks_along, switches
-from parabolix.symbolic.partials import finite_or, less, partial, where
+from parabolix.symbolic.partials import partial
 from parabolix.symbolic.point_masses import landmarks_of, split_masses
+from parabolix.symbolic.selections import (
+    Less,
+    Size,
+    Where,
+    finite_or,
+)
 
 Bounds = Sequence[tuple[sp.Expr, sp.Expr]]
 _INSIDE = sp.Rational(5, 13)
@@ -68,7 +74,7 @@ def pointwise(balance: Balance, rest: sp.Expr, unknown: int, axis: int) -> tuple
     for own, factor, flux in balance.fluxes:
         if own == axis:
             diffusion += factor * partial(flux, jet(unknown, axis))
-            drift += factor * partial(flux, jet(unknown))
+            drift += factor * partial(flux.xreplace({jet(unknown, axis): sp.S.Zero}), jet(unknown))
     return diffusion / balance.mass, drift / balance.mass
 
 
@@ -105,15 +111,21 @@ class Guide:
                 if end.kind == "value":
                     sizes.append(self._at(end.expression, self._point | {x: place}))
         size = sp.sqrt(sp.Add(*(each**2 for each in dict.fromkeys(sizes))))
-        return (size or sp.S.One) if size.is_number else where(less(0, size), size, 1)
+        return (size or sp.S.One) if size.is_number else Where(Less(0, size), size, 1)
 
     def _frozen(self, expression: sp.Expr) -> sp.Expr:
-        """With typical values for the unknowns, and their derivatives from the data."""
+        """With typical values for the unknowns and their derivatives.
+
+        On an unbounded domain smooth data tells how derivatives scale, as for a utility.
+        """
+        is_unbounded = any(end.is_infinite for pair in self._bounds for end in pair)
         frozen = {each.symbol: self._typical(each.unknown) for each in self._general.shifted}
         for symbol, (unknown, axes) in jets_in(expression).items():
-            value = self._data[unknown] if axes else self._typical(unknown)
+            value = self._data[unknown]
             for axis in axes:
                 value = partial(value, self._space[axis])
+            if not (axes and is_unbounded) or value == 0 or switches(self._data[unknown]):
+                value = self._typical(unknown)
             frozen[symbol] = value
         frozen |= dict.fromkeys(expression.atoms(sp.DiracDelta), sp.S.Zero)
         is_fixed = not any(expression.has(symbol) for symbol in frozen)
@@ -137,8 +149,8 @@ class Guide:
         )
         if diffusion.is_number and (diffusion != 0 or reaction.is_number):
             return sp.S(-1 if (diffusion or -reaction) < 0 else 1)
-        otherwise = where(less(0, reaction), -1, 1)
-        return where(less(diffusion, 0), -1, where(less(0, diffusion), 1, otherwise))
+        otherwise = Where(Less(0, reaction), -1, 1)
+        return Where(Less(diffusion, 0), -1, Where(Less(0, diffusion), 1, otherwise))
 
     def _along(self, axis: int, span: sp.Expr | None) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
         diffusions, drifts, reactions = [], [], []
@@ -177,7 +189,7 @@ class Guide:
         rate = sp.S.Zero
         for axis, (low, high) in enumerate(self._bounds):
             diffusion, drift, reaction = (
-                sp.Abs(self._at(e, self._point), evaluate=False) for e in self._along(axis, None)
+                Size(self._at(e, self._point)) for e in self._along(axis, None)
             )
             is_bounded = not (low.is_infinite or high.is_infinite)
             rate += (
@@ -186,7 +198,7 @@ class Guide:
                 else reaction
             )
         return (
-            where(less(1e-100, rate), _LIFETIMES / rate, _LIFETIMES)
+            Where(Less(1e-100, rate), _LIFETIMES / rate, _LIFETIMES)
             if rate != 0
             else sp.S(_LIFETIMES)
         )
@@ -204,7 +216,7 @@ class Guide:
             if is_known and isinstance(node, sp.Expr):
                 found[node] = None
             elif is_known and isinstance(node, sp.logic.boolalg.Boolean):
-                found[where(node, 1, 0)] = None
+                found[sp.Piecewise((1, node), (0, True))] = None
             elif not isinstance(node, sp.DiracDelta):
                 for argument in node.args:
                     visit(argument)

@@ -13,8 +13,13 @@ from parabolix.symbolic.equation import STEPS
 from parabolix.symbolic.form import Form
 from parabolix.symbolic.general import Balance, derivatives_in, jet, jets_in
 from parabolix.symbolic.guide import pointwise
-from parabolix.symbolic.partials import finite_or, largest, partial
+from parabolix.symbolic.partials import partial
 from parabolix.symbolic.policies import RATE, Chooser, Outcome
+from parabolix.symbolic.selections import (
+    Size,
+    finite_or,
+    largest,
+)
 from parabolix.symbolic.volumes import averaged, jumping_axes
 
 DIFFUSION, DRIFT, GROWTH, DETERMINANT = "diffusion", "drift", "growth", "determinant"
@@ -96,7 +101,7 @@ class NodeRate:
         }
         if self._is_controlled:
             rate += sum(
-                sp.Abs(code.let(c)) * stand_in("lean", unknown, *p) for p, c in mixed.items()
+                Size(code.let(c)) * stand_in("lean", unknown, *p) for p, c in mixed.items()
             )
         outcome: Outcome = {RATE: code.let(rate)}
         if not is_wanted:

@@ -15,9 +15,14 @@ from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.general import Balance, Component, derivatives_in, jet, jets_in
 from parabolix.symbolic.kinks import switches
 from parabolix.symbolic.node_rates import DIFFUSION, GROWTH, NodeRate, has_control
-from parabolix.symbolic.partials import largest, partial, where
+from parabolix.symbolic.partials import partial
 from parabolix.symbolic.point_masses import Delta, read_delta
 from parabolix.symbolic.policies import RATE, Outcome
+from parabolix.symbolic.selections import (
+    Same,
+    Where,
+    largest,
+)
 from parabolix.symbolic.tapes import Program, Tape
 from parabolix.symbolic.volumes import Volumes
 
@@ -80,16 +85,16 @@ class _Equation:
             base, exponent = power.args
             is_value = jets_in(base) and not (derivatives_in(base) or base.has(*controls))
             if is_value and not (exponent.is_integer or base.is_nonnegative or jets_in(exponent)):
-                is_whole = sp.Eq(sp.floor(exponent), exponent, evaluate=exponent.is_number)
-                self.bases[where(is_whole, 0, base)] = None
-                clipped[power] = where(is_whole, base, largest([base, _TINY])) ** exponent
+                is_whole = Same(sp.floor(exponent), exponent)
+                self.bases[Where(is_whole, 0, base)] = None
+                clipped[power] = Where(is_whole, base, largest([base, _TINY])) ** exponent
         return expression.xreplace(clipped)
 
     def rate(self, differences: Differences) -> sp.Expr:
         volumes, total = Volumes(self._code, differences, self._unknown, self._balance), 0
         for flux in self._balance.fluxes:
             slope = jet(self._unknown, flux.axis)
-            drift = partial(flux.flux.xreplace({slope: 0}), jet(self._unknown))
+            drift = partial(flux.flux.xreplace({slope: sp.S.Zero}), jet(self._unknown))
             is_left = self._balance.rest.has(jet(self._unknown, flux.axis, flux.axis))
             total += volumes.divergence(flux, None if is_left else self._node.upwinding(drift))
         return self._code.let(self.outcome[RATE] + total)

@@ -11,7 +11,16 @@ from parabolix.errors import ProblemError
 from parabolix.symbolic.code import Code
 from parabolix.symbolic.controls import Control, Optimum
 from parabolix.symbolic.kinks import invert, switches
-from parabolix.symbolic.partials import finite_or, largest, less, partial, where
+from parabolix.symbolic.partials import partial
+from parabolix.symbolic.selections import (
+    Larger,
+    Less,
+    Size,
+    Where,
+    finite_or,
+    largest,
+    sign_of,
+)
 
 Outcome = dict[Hashable, sp.Expr]
 """Values that depend on the policy: the `RATE`, each control by its symbol, and any others."""
@@ -47,7 +56,7 @@ def _zeros(expression: sp.Expr, control: sp.Symbol) -> list[sp.Expr] | None:
     if a == 0:
         return [-c / b] if b != 0 else []
     # This form stays right where the leading coefficient vanishes.
-    half = -(b + where(less(b, 0), -1, 1) * sp.sqrt(b**2 - 4 * a * c)) / 2
+    half = -(b + Where(Less(b, 0), -1, 1) * sp.sqrt(b**2 - 4 * a * c)) / 2
     return [half / a, c / half]
 
 
@@ -80,7 +89,7 @@ class Chooser:
             return self._outcome(expression, is_wanted)
         optimum, marker = optima[0], sp.Dummy(real=True)
         factor = partial(expression.xreplace({optimum: marker}), marker) / self._mass
-        sense = self._code.let(optimum.sense * sp.sign(factor))
+        sense = self._code.let(optimum.sense * sign_of(factor))
         lists = [control for control in optimum.controls if not control.is_range]
         ranges = [control for control in optimum.controls if control.is_range]
         if not lists:
@@ -109,9 +118,9 @@ class Chooser:
 
     def _picked(self, gain: sp.Expr, first: Outcome, second: Outcome) -> Outcome:
         """The first where the gain is positive."""
-        is_better, let = less(0, self._code.let(gain)), self._code.let
+        is_better, let = Less(0, self._code.let(gain)), self._code.let
         return {
-            key: let(where(is_better, let(first.get(key, 0)), let(second.get(key, 0))))
+            key: let(Where(is_better, let(first.get(key, 0)), let(second.get(key, 0))))
             for key in first | second
         }
 
@@ -125,7 +134,7 @@ class Chooser:
         low, high = control.values
         value = self._code.let(finite_or(self._code.let(value), 0))
         value = value if low.is_infinite else largest([value, low])
-        return self._code.let(value if high.is_infinite else sp.Min(value, high, evaluate=False))
+        return self._code.let(value if high.is_infinite else -Larger(-value, -high))
 
     def _over_ranges(
         self, expression: sp.Expr, optimum: Optimum, sense: sp.Expr, is_wanted: bool
@@ -165,7 +174,7 @@ class Chooser:
         outcome = self.best(whole.xreplace(policy)) | policy
         for control, end in ((c, end) for c in controls for end in c.values if end.is_infinite):
             far = under(policy | {control.symbol: sp.sign(end) * _FAR})[RATE]
-            gain = where(less(sp.Abs(outcome[RATE]) + 1, sense * (far - outcome[RATE])), 1, 0)
+            gain = Where(Less(Size(outcome[RATE]) + 1, sense * (far - outcome[RATE])), 1, 0)
             outcome[UNBOUNDED, control.symbol] = outcome.get((UNBOUNDED, control.symbol), 0) + gain
         return outcome
 

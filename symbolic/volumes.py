@@ -12,7 +12,14 @@ from parabolix.symbolic.differences import Differences, cell, moved
 from parabolix.symbolic.equation import STEPS
 from parabolix.symbolic.general import Balance, Flux, derivatives_in, jet, jets_in
 from parabolix.symbolic.kinks import switches
-from parabolix.symbolic.partials import largest, less, partial, where
+from parabolix.symbolic.partials import partial
+from parabolix.symbolic.selections import (
+    Less,
+    Size,
+    Where,
+    largest,
+    sign_of,
+)
 
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 """Two points on [0, 1], exact for cubics."""
@@ -40,7 +47,7 @@ def _over_cell(
     total = sp.S.Zero
     for start, length in _halves(axis):
         values = (expression.xreplace({x: code.let(start + p * length)}) for p in points)
-        total += where(less(0, length), length, 0) * sp.Add(*values) / len(points)
+        total += Where(Less(0, length), length, 0) * sp.Add(*values) / len(points)
     return total * (2 / (cell(axis).below + cell(axis).above))
 
 
@@ -86,7 +93,7 @@ class Volumes:
         offsets = sorted([differences.here, moved(differences.here, axis, way)])
         spacing = own.spacing(way)
         start, values, slopes = own.position - int(way < 0) * spacing, {}, {}
-        for symbol, (unknown, axes) in jets_in(expression + slope).items():
+        for symbol, (unknown, axes) in jets_in(sp.Tuple(expression, slope)).items():
             pair = [differences.value(unknown, offset) for offset in offsets]
             if not axes:
                 values[symbol] = pair
@@ -111,20 +118,20 @@ class Volumes:
             # Two materials in series: each counts by its share of the resistance.
             share = own.share_above if way > 0 else own.share_below
             places = share / 2, (1 + share) / 2
-            below, above = (let(sp.Abs(at(conductivity, p, shares))) for p in places)
+            below, above = (let(Size(at(conductivity, p, shares))) for p in places)
             both = let(share * above + (1 - share) * below)
-            weight = let(where(less(0, both), share * above / both, share))
+            weight = let(Where(Less(0, both), share * above / both, share))
             total = sum(
                 w * at(expression, p, shares)
                 for w, p in zip((weight, 1 - weight), places, strict=True)
             )
         else:
             total = at(expression, sp.S.Half, shares)
-        drift = self._code.guarded(partial(expression.xreplace({slope: 0}), jet(self._unknown)))
+        drift = self._code.guarded(partial(expression.xreplace({slope: sp.S.Zero}), jet(self._unknown)))
         if upwinding is not None and drift != 0:
-            sign = let(sp.sign(flux.factor / self._balance.mass))
+            sign = let(sign_of(flux.factor / self._balance.mass))
             speed = largest(
-                [sp.Abs(let(at(drift, sp.S.Half, (p,))), evaluate=False) for p in (0, 1)]
+                [Size(let(at(drift, sp.S.Half, (p,)))) for p in (0, 1)]
             )
             lack = speed * spacing / 2 - upwinding * sign * at(conductivity, sp.S.Half, shares)
             total += sign * let(largest([0, let(lack)])) * slopes[slope]
