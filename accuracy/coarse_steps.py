@@ -21,7 +21,8 @@ def splits_obstacle(form: Form, settings: Settings) -> bool:
         return False
     if settings.method is not None:
         return not isinstance(settings.method, Complementarity)
-    return not (settings.scheme.solves_for_level if settings.scheme else len(form.space) == 1)
+    is_exact = len(form.space) == 1 or form.general is not None
+    return not (settings.scheme.solves_for_level if settings.scheme else is_exact)
 
 
 def _is_staged(settings: Settings) -> bool:

@@ -123,7 +123,7 @@ class Ladder:
         steps = self.times.intervals * refinement if self.times else steps
         most = math.inf if self.settings.options.jump_product == "dense" else _FFT_WORK
         dense = sum(min(counts[jump.axis] / 50, most) for jump in self.calendar.form.rates.jumps)
-        return float(math.prod(counts) * steps * (1 + dense))
+        return float(math.prod(counts) * self.calendar.form.effort(steps) * (1 + dense))
 
     def refinements(self, budget: float) -> Iterator[int]:
         """Doubling would cost eightfold in two dimensions, so there it takes two strides."""

@@ -13,6 +13,7 @@ from sympy.core.relational import Relational
 from parabolix.operators import tape as op
 from parabolix.operators.compilation import Array
 from parabolix.operators.table import SCRATCH_SIZE, pack_orders
+from parabolix.symbolic import selections
 from parabolix.symbolic.calls import FunctionCall
 from parabolix.symbolic.formulas import Values, formula
 from parabolix.symbolic.members import Members
@@ -29,6 +30,11 @@ _FUNCTIONS = {
     sp.tanh: op.TANH,
     sp.erf: op.ERF,
     sp.erfc: op.ERFC,
+    selections.Larger: op.MAXIMUM,
+    selections.Less: op.LESS,
+    selections.Same: op.EQUAL,
+    selections.Size: op.ABS,
+    selections.Where: op.SELECT,
 }
 _FOLDS = {sp.Max: op.MAXIMUM, sp.Min: op.MINIMUM, sp.Or: op.MAXIMUM, sp.And: op.MINIMUM}
 _RELATIONS = {"<": op.LESS, "<=": op.LESS_EQUAL, "==": op.EQUAL}
