@@ -330,8 +330,9 @@ class _ActiveSet(Solver):
             snes.setMaxFunctionEvaluations(capped(2 * bounded.limit + 10_000))
             snes.setFromOptions()
             self._least_atol = max(snes.getTolerances()[1], 1e-300)
-        # Rounding in a stiff row is in proportion to its diagonal.
-        self._work.pointwiseDivide(self._x, self._weights)
+        # Rounding in a stiff row is in proportion to its diagonal. The floor may lift zero data.
+        self._work.pointwiseMax(self._x, self._floor)
+        self._work.pointwiseDivide(self._work, self._weights)
         attainable = math.ulp(8.0) * self._work.norm()
         wanted = snes.getKSP().getTolerances()[0] * size
         snes.setTolerances(atol=max(wanted, attainable, self._least_atol))
