@@ -2,28 +2,40 @@
 
 from __future__ import annotations
 
+import zlib
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NoReturn, Self
 
-import numpy as np
-
-from parabolix._solution import Solution
+from parabolix._solution import Solution, points_of
 from parabolix.accuracy.error import Result
-from parabolix.assembly.blocks import HIGHEST_DERIVATIVE, Block
-from parabolix.engine.distributed import refuse
-from parabolix.engine.level import Level
-from parabolix.engine.request import Request
-from parabolix.engine.run import SystemRun
+from parabolix.assembly.blocks import HIGHEST_DERIVATIVE
+from parabolix.engine.run import Run
+from parabolix.engine.spread import SpreadRun, refuse
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.solvers.petsc.ranks import world
+
+
+def _spread(run: Run) -> SpreadRun:
+    assert isinstance(run, SpreadRun)
+    return run
+
+
+def spread_alike(result: Result) -> Result:
+    """With all levels of its extrapolation in the territories of the finest. It is collective."""
+    quantity = result.quantity
+    *coarser, finest = quantity.levels
+    levels = [level.on(_spread(level.run).spread_like(_spread(finest.run))) for level in coarser]
+    return result._replace(quantity=quantity.on([*levels, finest], quantity.gain))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class DistributedSolution(Solution):
     """A `Solution` spread over the ranks of an MPI run.
 
-    Calling it and `gather` are collective: every rank makes the same call. The rest is local.
+    Calling it and `gather` are collective: every rank makes the same call. So is the `error` of
+    a derivative or of a saved time. The rest is local.
     """
 
     @property
@@ -34,22 +46,19 @@ class DistributedSolution(Solution):
     def ranks(self) -> int:
         return world().size
 
-    @property
-    def _system(self) -> Block:
-        run = self._result.quantity.finest.run
-        assert isinstance(run, SystemRun) and isinstance(run.system, Block)
-        return run.system
-
-    @property
+    @cached_property
     def _local(self) -> Solution:
-        return Solution(self._result)
+        quantity = self._result.quantity.mapped(lambda level: level.on(_spread(level.run).local))
+        return Solution(Result(quantity))
 
-    @property
-    def nodes(self) -> tuple[Array, ...]:
-        """The nodes of the whole grid along each axis."""
-        return tuple(
-            np.sort(self._result.quantity.own(k, x)) for k, x in enumerate(self._system.whole_nodes)
-        )
+    @cached_property
+    def error(self) -> float | None:
+        """The estimated largest error on the region; None without `tol`."""
+        if self._result.estimate is None or self._result.known_error is not None:
+            return Solution(self._result).error
+        with world().guard():
+            self._check_same_question("error")
+            return Solution(self._result).error
 
     @property
     def values(self) -> NoReturn:
@@ -79,60 +88,39 @@ class DistributedSolution(Solution):
         return found
 
     def __call__(self, *coordinates: Any) -> Any:
-        ranks = world()
-        with ranks.guard():
-            points = self._broadcast(coordinates)
-            fingerprint = hash(tuple(np.nan_to_num(np.ravel(points)).tolist()))
-            asked = (
-                fingerprint,
-                points[0].shape,
-                str(self._result.quantity.derivatives),
-                self.time,
+        with world().guard():
+            points = points_of(self.problem, coordinates)
+            self._check_same_question([(x.shape, zlib.crc32(x.tobytes())) for x in points])
+            return super().__call__(*points)
+
+    def _check_same_question(self, question: Any) -> None:
+        asked = (question, str(self._result.quantity.derivatives), self.time)
+        if any(theirs != asked for theirs in world().share(asked)):
+            raise ProblemError(
+                "The ranks asked a distributed solution for different values. Give all the "
+                "points on every rank, or read `local_values`."
             )
-            points, mine = self._assign(points)
-            answers = ranks.share((asked, mine, self._local(*(x[mine] for x in points))))
-            if any(theirs != asked for theirs, _, _ in answers):
-                raise ProblemError(
-                    "The ranks asked a distributed solution for different values. Give all the "
-                    "points on every rank, or read `local_values`."
-                )
-        result = np.full(mine.shape, np.nan)
-        for _, theirs, values in answers:
-            result[theirs] = values
-        return result[()]
-
-    def _broadcast(self, coordinates: tuple[Any, ...]) -> list[Array]:
-        try:
-            points = np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in coordinates))
-        except (TypeError, ValueError):
-            points = ()
-        if len(points) != len(self._system.shares):
-            self._local(*coordinates)  # It knows what to say of malformed coordinates.
-        return list(points)
-
-    def _assign(self, points: list[Array]) -> tuple[list[Array], Any]:
-        """The points, taken back into one period where an axis has one; and this rank's."""
-        system, mine = self._system, np.ones(points[0].shape, bool)
-        solved = self._result.quantity.solved_coordinates(points, self.time)
-        for k, (axis, share) in enumerate(zip(system.whole_axes, system.shares, strict=True)):
-            x, low, high = np.asarray(solved[k]), axis.nodes[0], axis.nodes[-1]
-            beyond = np.isfinite(x) & ((x < low) | (x > high))
-            if axis.cyclic and beyond.any():
-                with np.errstate(invalid="ignore"):
-                    x = np.where(beyond, low + (x - low) % (high - low), x)
-                points[k] = np.where(beyond, self._result.quantity.own(k, x), points[k])
-            mine &= share.covers(x)
-        return points, mine
 
     def gather(self) -> Solution | None:
         """The whole solution, as an ordinary `Solution`, on rank 0; None on the other ranks.
 
         Any further solve that it needs, as for a derivative by a parameter, runs on rank 0 alone.
         """
-        quantity = self._result.quantity
+        quantity, estimate, known_error = self._result
+        by_request: dict[int, Run] = {}
+
+        def whole(run: Run) -> Run:
+            if id(run.request) not in by_request:
+                by_request[id(run.request)] = _spread(run).gathered()
+            return by_request[id(run.request)]
+
         with world().guard():
-            levels = [_gathered(level) for level in quantity.levels]
-        return None if world().rank else Solution(Result(quantity.on(levels, quantity.gain)))
+            self._check_same_question("gather")
+            quantity = quantity.mapped(lambda level: level.on(whole(level.run)))
+            if estimate is not None:
+                pairs = [(k, whole(one), whole(other)) for k, one, other in estimate.pairs]
+                estimate = estimate._replace(runs=list(map(whole, estimate.runs)), pairs=pairs)
+        return None if world().rank else Solution(Result(quantity, estimate, known_error))
 
     def plot(self, ax: Any = None, **options: Any) -> NoReturn:
         refuse("Plotting")
@@ -144,19 +132,6 @@ class DistributedSolution(Solution):
         refuse("Pickling")
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, rank {self.rank} of {self.ranks}>"
-
-
-def _gathered(level: Level) -> Level:
-    """Only that of rank 0 holds anything."""
-    run, states = level.run, []
-    assert isinstance(run, SystemRun) and isinstance(run.system, Block)
-    system, own = run.system, tuple(share.own for share in run.system.shares)
-    place = tuple(slice(share.start, share.stop) for share in system.shares)
-    for u in run.states:
-        pieces = world().collect((place, u.reshape(system.shape)[own]))
-        whole = np.empty([axis.size for axis in system.whole_axes] if pieces else 0)
-        for where, piece in pieces:
-            whole[where] = piece
-        states.append(whole.ravel())
-    return level.on(SystemRun(Request(**vars(run.request)), states, run.statistics()))
+        # Printing must not be collective, so it shows only an error that is already known.
+        whole = Solution(self._result._replace(estimate=None))
+        return f"{repr(whole)[:-1]}, rank {self.rank} of {self.ranks}>"

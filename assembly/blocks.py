@@ -26,7 +26,7 @@ from parabolix.symbolic.calls import unknown_calls
 from parabolix.symbolic.form import Form
 
 HALO = 2
-"""Stencils reach one node beyond a block, and interpolation two."""
+"""Stencils reach one node beyond a block, and the interpolation of an event two."""
 HIGHEST_DERIVATIVE = 2
 """What interpolation within the halo can give."""
 _THINNEST = HALO + 1
@@ -78,13 +78,6 @@ class Share:
         picks = np.arange(first, last + 1)
         return Axis(whole.nodes[picks], (low, high), whole.convection), picks
 
-    def covers(self, x: Any) -> Any:
-        """Whether coordinates fall to this piece; those beyond an end go to the piece there."""
-        nodes = self._whole.nodes
-        return (self._keeps[0] or x >= nodes[self.nodes.start]) & (
-            self._keeps[1] or ~(x >= nodes[self.nodes.stop])
-        )
-
 
 def _with_halo(whole: Axis, start: int, stop: int) -> NDArray[np.intp]:
     reach = np.arange(start - HALO, stop + HALO)
@@ -99,7 +92,7 @@ def _cut_end(end: End, nodes: Array, node: int) -> End:
     )
 
 
-def _moved_along(form: Form, k: int) -> bool:
+def is_moved_along(form: Form, k: int) -> bool:
     """Whether an event reads the solution further along axis k than the halo reaches."""
     return any(
         call.arguments[k] != form.space[k] or call.orders[k] > HIGHEST_DERIVATIVE
@@ -110,7 +103,7 @@ def _moved_along(form: Form, k: int) -> bool:
 
 def share_out(form: Form, axes: Sequence[Axis], rank: int, ranks: int) -> list[Share]:
     """Cuts the grid into one block for each rank, with the least area between blocks."""
-    moved = [_moved_along(form, k) for k in range(len(axes))]
+    moved = [is_moved_along(form, k) for k in range(len(axes))]
     most = [
         1 if whole else max(1, (axis.real.stop - axis.real.start) // _THINNEST)
         for axis, whole in zip(axes, moved, strict=True)
@@ -133,11 +126,12 @@ def share_out(form: Form, axes: Sequence[Axis], rank: int, ranks: int) -> list[S
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Block(Discretization):
-    """`nodes` and `values` leave out the halo; `open_ends.lines` are those of the whole grid."""
+    """`own_nodes` picks its own out of the nodes of `grid`, which include the halo."""
 
     shares: Sequence[Share]
+    own_nodes: tuple[slice, ...]
     whole_axes: Sequence[Axis]
-    whole_nodes: Sequence[Array]
+    whole_open_ends: OpenEnds
     fill_halo: Callable[[Array], None]
 
     def after_events(self, t: float, u: Array) -> Array:
@@ -155,24 +149,23 @@ def assemble_block(
     options: Options,
     fill_halo: Callable[[Array], None],
 ) -> Block:
-    own_axes, shown = [], []
-    for axis, share, visible in zip(axes, shares, open_ends.shown, strict=True):
+    own_axes, own_nodes = [], []
+    for share in shares:
         own_axis, picks = share.cut_out()
-        first, last, _ = visible.indices(axis.nodes.size)
-        limits = (max(first, share.nodes.start), min(last, share.nodes.stop))
         own_axes.append(own_axis)
-        shown.append(slice(*picks.searchsorted(limits).tolist()))
+        own_nodes.append(slice(*picks.searchsorted((share.nodes.start, share.nodes.stop)).tolist()))
     outsides = {
         (k, side): outside
         for (k, side), outside in open_ends.outsides.items()
         if own_axes[k].ends[side] is axes[k].ends[side]
     }
-    own_open_ends = replace(open_ends, shown=shown, outsides=outsides)
+    own_open_ends = replace(open_ends, shown=own_nodes, outsides=outsides)
     system = assemble_on(tuple(own_axes), own_open_ends, dates, times, options, None)
     return Block(
         **{field.name: getattr(system, field.name) for field in fields(system)},
         shares=shares,
+        own_nodes=tuple(own_nodes),
         whole_axes=axes,
-        whole_nodes=[a.nodes[visible] for a, visible in zip(axes, open_ends.shown, strict=True)],
+        whole_open_ends=open_ends,
         fill_halo=fill_halo,
     )

@@ -4,29 +4,39 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from parabolix.assembly.blocks import HALO, Block, assemble_block, share_out
 from parabolix.assembly.discretization import Discretization, build_axes
-from parabolix.engine.request import Request
-from parabolix.engine.run import SystemRun, run_system
-from parabolix.errors import ProblemError
+from parabolix.engine.request import Request, Settings
+from parabolix.engine.run import run_system
+from parabolix.engine.spread import Marched, SpreadRun, territory_of
+from parabolix.errors import ProblemError, TooCoarseError
+from parabolix.operators.banded import Banded
+from parabolix.operators.compilation import Array
 from parabolix.solvers import obstacle
+from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.petsc.backend import PETSc, PETScVI
 from parabolix.solvers.petsc.blocks import BlockBackend
 from parabolix.solvers.petsc.library import launched_ranks, library
 from parabolix.solvers.petsc.ranks import world
+from parabolix.solvers.petsc.settings import asks_for_krylov
+from parabolix.symbolic.form import Form
 from parabolix.timestepping import adi
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.schedule import Leg, legs_of
 from parabolix.timestepping.stability import largest_step
 from parabolix.timestepping.theta import Theta
+from parabolix.timestepping.trbdf2 import TRBDF2
+from parabolix.timestepping.unsplit import outlasts_its_modes
 
 # Each of these takes a solve between any two products, and the solve refills the halo.
-_SCHEMES = (Theta, IMEX, *adi.BUILT_IN)
+_SCHEMES = (Theta, IMEX, TRBDF2, *adi.BUILT_IN)
 _METHODS = (
     obstacle.Exact,
     obstacle.PolicyIteration,
@@ -35,7 +45,11 @@ _METHODS = (
     obstacle.ExplicitPayoff,
     PETScVI,
 )
-_ALONE = "Run on one process, or pass PETSc(distributed=False) to give each rank its own problem."
+ALONE = "Run on one process, or pass PETSc(distributed=False) to give each rank its own problem."
+_WORTH_SHARING = 20_000
+"""On fewer nodes one process takes a step in less time than ranks need for their exchanges."""
+_SMALLEST_BLOCK = 200
+"""Fewer nodes for each rank may not be enough to cut the grid at all."""
 
 
 def is_distributed(backend: Any) -> bool:
@@ -60,44 +74,15 @@ def is_distributed(backend: Any) -> bool:
     return backend.distributed and size > 1
 
 
-def refuse(what: str) -> NoReturn:
-    raise ProblemError(
-        f"{what} is not distributed. Call gather() on every rank, and use the solution that it "
-        "returns on rank 0."
-    )
-
-
-@dataclass
-class _Finished(Request):
-    """It refuses to be run again, which every rank would do whole."""
-
-    def plan(self) -> NoReturn:
-        refuse("A result that needs a further solve, such as a value beyond a transparent end,")
-
-
-def run_distributed(request: Request) -> SystemRun:
-    """Every rank calls this with the same request, inside the guard of `world`."""
-    assert isinstance(request.settings.backend, PETSc)
-    backend = BlockBackend(request.settings.backend, world())
-    try:
-        _check_distributable(request)
-        own = _BlockRequest(**vars(request)).with_settings(backend=backend)
-        run = run_system(own, at_step=lambda system, step, u: backend.fill_halo(u))
-    finally:
-        backend.close()
-    run.request = _Finished(**vars(request))
-    return run
-
-
-def _check_distributable(request: Request) -> None:
-    form, scheme, method = request.problem.form, request.settings.scheme, request.settings.method
+def check_distributable(form: Form, settings: Settings) -> None:
+    scheme, method = settings.scheme, settings.method
     if len(form.space) not in (2, 3):
         raise ProblemError(
             "Only problems in two or three dimensions are distributed; this one has "
-            f"{len(form.space)}. {_ALONE}"
+            f"{len(form.space)}. {ALONE}"
         )
     if form.rates.jumps:
-        raise ProblemError(f"A jump integral is not distributed. {_ALONE}")
+        raise ProblemError(f"A jump integral is not distributed. {ALONE}")
     for choice, known, what in (
         (scheme, _SCHEMES, "scheme"),
         (method, _METHODS, "obstacle method"),
@@ -111,6 +96,109 @@ def _check_distributable(request: Request) -> None:
         raise ProblemError("An ADI scheme with theta = 0 is not distributed. Use Theta(0).")
 
 
+def check_same_everywhere(mine: Mapping[str, Any]) -> None:
+    """Blocks of different problems would fit together into a wrong answer."""
+    everyone = world().share(mine)
+    for name in mine:
+        if any(theirs.get(name) != everyone[0].get(name) for theirs in everyone):
+            raise ProblemError(
+                f"The ranks differ in their {name}, but they share one solve and must all ask "
+                "for the same. Pass PETSc(distributed=False) to give each its own problem."
+            )
+
+
+def run_distributed(request: Request) -> SpreadRun:
+    """Every rank calls this with the same request, inside the guard of `world`."""
+    check_same_everywhere(_summary(request))
+    try:
+        return _on_blocks(request)
+    except TooCoarseError as error:  # As the other ranks will raise it.
+        raise ProblemError(*error.args) from None
+
+
+def run_trial(request: Request) -> SpreadRun:
+    """`run_distributed` for a search, whose first grids are tiny and may prove too coarse."""
+    ranks, nodes = world(), math.prod(mesh.nodes.size for mesh in request.meshes)
+    check_same_everywhere(_summary(request))
+    with ranks.attempt():
+        is_small = nodes < max(_WORTH_SHARING, _SMALLEST_BLOCK * ranks.size)
+        return _on_rank_zero(request) if is_small else _on_blocks(request)
+
+
+def _summary(request: Request) -> dict[str, Any]:
+    form, settings, members = request.problem.form, request.settings, request.calendar.members
+    plan = request.plan()
+    return {
+        "problem": str((form.rates, form.data, form.ends, form.obstacle, form.events)),
+        "parameters": dict(zip(members.names, members.numbers[0].tolist(), strict=True)),
+        # Rounded, as processors of different kinds may place nodes a last digit apart.
+        "grid": [(x.size, f"{np.abs(x).sum():.9g}") for x, _ in request.meshes],
+        "time steps": str((plan.legs.tolist(), plan.given.tolist(), form.window)),
+        "methods": repr((settings.scheme, settings.method, settings.options)),
+    }
+
+
+def _on_blocks(request: Request) -> SpreadRun:
+    assert isinstance(request.settings.backend, PETSc)
+    backend = BlockBackend(request.settings.backend, world())
+    try:
+        own = _BlockRequest(**vars(request)).with_settings(backend=backend)
+        block, legs = own.prepare()
+        assert isinstance(block, Block)
+        is_default = own.settings.scheme is None and own.settings.method is None
+        if is_default and outlasts_its_modes(block, partial(_central_line, block)):
+            own = own.with_settings(scheme=TRBDF2())
+        run = run_system(own, (block, legs), lambda system, step, u: backend.fill_halo(u))
+    finally:
+        backend.close()
+    shares, axes = block.shares, block.whole_axes
+    unknowns = tuple(slice(share.start, share.stop) for share in shares)
+    states = [u.reshape(block.shape)[tuple(share.own for share in shares)] for u in run.states]
+    values = [run.values(slot)[0][block.own_nodes] for slot in range(len(states))]
+    marched = Marched(request, axes, block.whole_open_ends, run.statistics(), unknowns, states)
+    nodes = tuple(share.nodes for share in shares)
+    return SpreadRun(marched, territory_of(axes, nodes), nodes, values)
+
+
+def _central_line(block: Block, lines: Banded) -> Array:
+    """The bands along the central line of the whole grid, from the ranks that own its pieces."""
+    axis, shares = lines.axis, block.shares
+    place, is_crossed = [], True
+    for others in (shares[:axis], shares[axis + 1 :]):
+        sizes, flat = [share.cuts[-1] for share in others], 0
+        centre = map(int, np.unravel_index(math.prod(sizes) // 2, sizes))
+        for share, i in zip(others, centre, strict=True):
+            is_crossed &= share.start <= i < share.stop
+            flat = flat * share.held.size + share.own.start + i - share.start
+        place.append(flat)
+    bands = np.broadcast_to(lines.packed, (3, *lines.layout))
+    piece = bands[:, place[0], shares[axis].own, place[1]] if is_crossed else np.empty((3, 0))
+    return np.concatenate(world().share(piece), axis=1)
+
+
+def _on_rank_zero(request: Request) -> SpreadRun:
+    """The others wait, and then take a slab of the result each."""
+    ranks, settings = world(), request.settings
+    assert isinstance(settings.backend, PETSc)
+    _, open_ends, times = request.lay_out()
+    axes = build_axes(open_ends, settings.options.convection, times)
+    unknowns = nodes = (slice(0, 0),) * len(axes)
+    states = values = [np.empty((0,) * len(axes))] * len(request.calendar.moments)
+    statistics = None
+    if ranks.rank == 0:
+        is_adi = isinstance(settings.scheme, adi.ADI | None)
+        is_direct = is_adi and not asks_for_krylov(settings.backend)
+        run = run_system(request.with_settings(backend=Compiled()) if is_direct else request)
+        unknowns = tuple(slice(0, axis.size) for axis in axes)
+        nodes = tuple(slice(0, axis.nodes.size) for axis in axes)
+        states = [u.reshape(run.system.shape) for u in run.states]
+        values, statistics = [run.values(k)[0] for k in range(len(states))], run.statistics()
+    marched = Marched(request, axes, open_ends, ranks.share(statistics)[0], unknowns, states)
+    slab = [slice(0, axis.nodes.size) for axis in axes]
+    slab[0] = slice(*(slab[0].stop * (ranks.rank + k) // ranks.size for k in (0, 1)))
+    return SpreadRun(marched, territory_of(axes, tuple(slab)), nodes, values)
+
+
 @dataclass
 class _BlockRequest(Request):
     @np.errstate(all="ignore")
@@ -118,7 +206,7 @@ class _BlockRequest(Request):
         legs, system = legs_of(self.plan()), self._block()
         # The march would allow a longer step on the word of an eigenvalue, here only a block's.
         if largest_step(legs) * system.growth >= 1:
-            raise ProblemError(
+            raise TooCoarseError(
                 f"A step of {largest_step(legs):.4g} may be unstable for a reaction that grows "
                 f"this fast. Take at least {math.ceil(2 * system.growth * system.timeline.span)} "
                 "equal steps."
@@ -130,26 +218,6 @@ class _BlockRequest(Request):
         assert isinstance(backend, BlockBackend)
         dates, open_ends, times = self.lay_out()
         axes = build_axes(open_ends, options.convection, times)
-        self._check_same_everywhere([axis.nodes for axis in axes])
         shares = share_out(self.problem.form, axes, ranks.rank, ranks.size)
         backend.place(shares, HALO)
         return assemble_block(axes, shares, open_ends, dates, times, options, backend.fill_halo)
-
-    def _check_same_everywhere(self, nodes: list[Any]) -> None:
-        """Blocks of different problems would fit together into a wrong answer."""
-        form, settings, members = self.problem.form, self.settings, self.calendar.members
-        mine = {
-            "problem": str((form.rates, form.data, form.ends, form.obstacle, form.events)),
-            "parameters": dict(zip(members.names, members.numbers[0].tolist(), strict=True)),
-            # Rounded, as processors of different kinds may place nodes a last digit apart.
-            "grid": [(x.size, f"{np.abs(x).sum():.9g}") for x in nodes],
-            "time steps": str((self.plan().legs.tolist(), self.plan().given.tolist(), form.window)),
-            "methods": repr((settings.scheme, settings.method, settings.options)),
-        }
-        everyone = world().share(mine)
-        for name in mine:
-            if any(theirs[name] != everyone[0][name] for theirs in everyone):
-                raise ProblemError(
-                    f"The ranks differ in their {name}, but they share one solve and must all ask "
-                    "for the same. Pass PETSc(distributed=False) to give each its own problem."
-                )

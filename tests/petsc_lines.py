@@ -8,6 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+import petsc_search
 import sympy as sp
 from common import t, x, y, z
 from petsc_cases import BASKET, DISTRIBUTABLE, LAPLACE, ZERO, basket, plane, w
@@ -43,17 +44,31 @@ CASES = {
     "torus": lambda: (_problem("torus"), _sized(13, 11, pb.CraigSneyd)),
     "long torus": lambda: (_problem("torus"), _sized(5, 23, pb.Douglas)),
     "transparent strip": lambda: (_problem("transparent strip"), _sized(16, 4, pb.Douglas)),
-    "box": lambda: (_problem("box"), {"grid": {x: 5, y: 11, z: 12}, "steps": 2}),
+    "box": lambda: (
+        _problem("box"),
+        {"grid": {x: 5, y: 11, z: 12}, "steps": 2, "scheme": pb.ModifiedCraigSneyd()},
+    ),
 }
 # Without pivoting these fail: on a zero at the Linear end, and on rows of nearly pure drift.
 PIVOTING = {
     "zero on the diagonal": lambda: (
-        plane(LAPLACE / 4 + w.diff(x), ends=((pb.Dirichlet(1), pb.Linear()), ZERO)),
+        plane(LAPLACE / 4 - w.diff(x), ends=((pb.Linear(), pb.Dirichlet(1)), ZERO)),
         {"grid": {x: pb.Uniform(20), y: 4}, "steps": 2, "scheme": pb.Douglas(1, damping=0)},
     ),
     "drift": lambda: (
         plane(LAPLACE / 1000 + 1e4 * w.diff(x)),
         _sized(pb.Uniform(21), 4, pb.Douglas),
+    ),
+}
+# The default scheme gives up splitting: at once for so long a span, and after ADI has stalled.
+UNSPLIT = {
+    "steady state": lambda: (
+        plane(LAPLACE + 1).replace(time=(t, 0, 100)),
+        {"grid": {x: 13, y: 8}, "steps": 2},
+    ),
+    "narrow bump": lambda: (
+        plane(initial=sp.exp(-400 * ((x - 0.8) ** 2 + (y - 0.5) ** 2))),
+        {"grid": pb.Uniform(30), "steps": 2},
     ),
 }
 # The grids, as (intervals, periodic) for each axis, on which random matrices are solved.
@@ -66,7 +81,7 @@ GRIDS = {
 DIAGONALS = {"dominant": 3.0, "zero": 0.0}
 SMALL = {"grid": {x: 14, y: 6}, "steps": 2}
 VARYING = plane(sp.Function("a")(x, y, t) * LAPLACE)
-LATE = SMALL | {"steps": [0, 0.01, 0.02, 0.025, 0.1], "backend": "petsc"}
+LATE = SMALL | {"steps": [0, 0.01, 0.02, 0.0237, 0.1], "backend": "petsc"}
 
 
 def solve(case):
@@ -177,12 +192,12 @@ def failures(rank):
         solve_on_block(system, [(matrix, rhs)])
 
     def fails_late(x, y, t):
-        if rank == 1 and np.max(t) == 0.025:
+        if rank == 1 and np.max(t) == 0.0237:
             raise KeyError("no data")
         return 1 + 0 * x
 
     def interrupted(x, y, t):
-        if rank == 0 and np.max(t) == 0.025:
+        if rank == 0 and np.max(t) == 0.0237:
             signal.raise_signal(signal.SIGINT)
         return 1 + 0 * x
 
@@ -208,7 +223,7 @@ def threads():
     during = []
 
     def watched(x, y, t):
-        if np.max(t) == 0.025:
+        if np.max(t) == 0.0237:
             during.append(thread_count())
         return 1 + 0 * x
 
@@ -227,10 +242,12 @@ def main(folder):
     ranks = world()
     seen = {"ranks": ranks.size, "random": random_solutions()}
     seen["solutions"] = {name: solve(case) for name, case in (CASES | PIVOTING).items()}
+    seen["searches"] = petsc_search.searches(ranks.size)
     if ranks.size <= 2:
+        seen["solutions"] |= {name: solve(case) for name, case in UNSPLIT.items()}
         seen |= {"choices": choices(), "threads": threads(), "tiny data": tiny_data()}
     if ranks.size == 2:
-        seen |= {"failures": failures(ranks.rank)}
+        seen |= {"failures": failures(ranks.rank), "search": petsc_search.failures(ranks.rank)}
     Path(folder, f"{ranks.rank}.pickle").write_bytes(pickle.dumps(seen))
 
 

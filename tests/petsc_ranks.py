@@ -133,7 +133,7 @@ def failures(rank, last):
         "no number": lambda: good(np.nan, 0.5),
         "too few coordinates": lambda: good(0.5),
         "fast growth": lambda: pb.solve(plane(LAPLACE + 40 * x * w), **SMALL),
-        "tolerance": lambda: pb.solve(plane(), tol=1e-3, backend="petsc"),
+        "batch": lambda: pb.solve(plane(sp.Symbol("k") * LAPLACE), {"k": [1, 2]}, **SMALL),
         "xarray": good.to_xarray,
         "values": lambda: good.values,
         "time derivative": lambda: good.diff(t),

@@ -1,4 +1,4 @@
-"""ADI's direct line solves on one to four ranks. One launch for each number serves all tests."""
+"""Direct line solves and `tol=` on one to four ranks. One launch for each number serves all."""
 
 import os
 import pickle
@@ -10,12 +10,15 @@ import pytest
 import sympy as sp
 from common import worst, x
 from petsc_cases import needs_petsc, plane
-from petsc_lines import CASES, DIAGONALS, GRIDS, PIVOTING, SMALL, random_lines, system_on
+from petsc_lines import CASES, DIAGONALS, GRIDS, PIVOTING, SMALL, UNSPLIT, random_lines, system_on
+from petsc_search import SEARCHES, SEARCHES_ON, readings
 from test_petsc_mpi import launch
 
 import parabolix as pb
 
 pytestmark = needs_petsc
+DECAY = np.exp(-0.2 * np.pi**2)
+"""What is left of the lowest mode on the unit square at t = 0.1."""
 
 
 def seen_by(ranks):
@@ -28,7 +31,7 @@ def seen_by(ranks):
 @cache
 def assembled_solution(name):
     """By SuperLU, which pivots and shares no code with the sweeps."""
-    problem, options = (CASES | PIVOTING)[name]()
+    problem, options = (CASES | PIVOTING | UNSPLIT)[name]()
     return pb.solve(problem, backend=pb.SciPy("superlu"), **options).values
 
 
@@ -50,6 +53,17 @@ def test_nothing_iterates_and_only_pivoting_assembles_a_matrix(ranks):
         found = [own["solutions"][name] for own in seen_by(ranks)]
         assert not any(own["iterations"] for own in found), name
         assert any(own["matrices"] for own in found) == (name in PIVOTING), name
+
+
+@pytest.mark.parametrize("name", UNSPLIT)
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_default_scheme_stops_splitting_where_one_process_does(ranks, name):
+    problem, options = UNSPLIT[name]()
+    expected = pb.solve(problem, scheme=pb.TRBDF2(), backend=pb.SciPy("superlu"), **options).values
+    assert worst(assembled_solution(name), expected) < 1e-12
+    for own in seen_by(ranks):
+        found = own["solutions"][name]
+        assert worst(found["values"], expected[found["block"]]) < 1e-10
 
 
 @pytest.mark.parametrize("kind", DIAGONALS)
@@ -115,3 +129,91 @@ def test_ranks_go_on_together_after_errors():
     expected = pb.solve(plane(), **SMALL)(0.5, 0.5)
     for own in seen_by(2):
         assert own["failures"]["afterwards"] == pytest.approx(expected, abs=1e-12)
+
+
+@cache
+def searched_alone(name):
+    problem, options = SEARCHES[name]()
+    return pb.solve(problem, **options)
+
+
+def assert_reads_alike(found, solution):
+    expected = readings(solution)
+    assert all(map(np.array_equal, found["nodes"], expected["nodes"]))
+    assert worst(found["values"], expected["values"]) < 1e-9
+    assert found["errors"] == pytest.approx(expected["errors"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("ranks", "name"),
+    [(ranks, name) for ranks, names in SEARCHES_ON.items() for name in (*names, "all on rank 0")],
+)
+def test_a_search_ends_as_on_one_process(ranks, name):
+    expected = searched_alone(name if name in SEARCHES else "mode")
+    found, owners = (
+        [own["searches"][name] for own in seen_by(ranks)],
+        np.zeros(expected.values.shape),
+    )
+    for own in found:
+        owners[own["block"]] += 1
+        assert_reads_alike(own, expected)
+        assert own["errors"] == found[0]["errors"]
+        assert worst(own["local"], expected.values[own["block"]]) < 1e-9
+        assert worst(own["local slope"], expected.diff(x).values[own["block"]]) < 1e-9
+        if ranks > 1:
+            assert (own["shared runs"] > 0) == (name in SEARCHES)
+            assert own["local"].size < 0.65 * owners.size
+            assert worst(own["finest run"], expected._result.quantity.finest.run.values(-1)) < 1e-9
+    assert (owners == 1).all()
+    assert_reads_alike(found[0]["gathered"], expected)
+    assert all(own["gathered"] is None for own in found[1:])
+
+
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_a_search_meets_its_tolerance(ranks):
+    for own in seen_by(ranks):
+        found = own["searches"]["mode"]
+        across, up = (np.sin(np.pi * nodes) for nodes in found["nodes"])
+        exact = DECAY * np.outer(across, up)[found["block"]]
+        assert worst(found["local"], exact) <= found["errors"][0] <= 1e-4
+
+
+def test_a_search_that_gives_up_hands_every_rank_its_best():
+    first, second = (own["search"]["unreached"] for own in seen_by(2))
+    message, kind, error, centre = first
+    assert first == second
+    assert "tol = 1e-12 was not reached within the budget" in message
+    assert kind == "DistributedSolution"
+    assert abs(centre - DECAY) <= error < 1e-3
+
+
+@pytest.mark.parametrize("name", ["too coarse on a block", "diverged on rank 0"])
+def test_all_ranks_pass_over_a_grid_that_fails_on_one(name):
+    first, second = (own["search"][name] for own in seen_by(2))
+    error, centre = first
+    assert first == second
+    assert abs(centre - DECAY) <= error <= 1e-4
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("crash on a block", r"KeyError: 'no data'"),
+        ("crash on rank 0", r"KeyError: 'no data'"),
+        ("bad data", r"ProblemError: .*The initial data.* is nan at x = 0\.9"),
+        ("different tol", r"ProblemError: The ranks differ in their tol"),
+        ("tol on one rank", r"ProblemError: The ranks differ in their tol"),
+        ("different budget", r"ProblemError: The ranks differ in their budget"),
+        ("different region", r"ProblemError: The ranks differ in their region"),
+        ("different parameters", r"ProblemError: The ranks differ in their parameters"),
+        ("one dimension", r"ProblemError: Only problems in two or three dimensions"),
+        ("earlier grid", r"ProblemError: .*an earlier solution as grid= are not distributed"),
+        ("an error and a value", r"ProblemError: The ranks asked .* for different values"),
+        ("out of step", r"ProblemError: The ranks are out of step"),
+        ("printing on one rank", r"^<Solution .* of 2>$"),
+    ],
+)
+def test_every_rank_gets_the_message_of_a_search(name, message):
+    for own in seen_by(2):
+        assert re.search(message, str(own["search"][name])), own["search"][name]
+        assert own["search"]["afterwards"] == pytest.approx(DECAY, abs=1e-4)

@@ -116,7 +116,7 @@ def test_a_rank_reads_coefficients_only_on_its_block_and_halo(ranks):
         ("no number", r"ProblemError: .*x = nan is outside"),
         ("too few coordinates", r"ProblemError: Give one coordinate for each"),
         ("fast growth", r"ProblemError: .*unstable for a reaction that grows"),
-        ("tolerance", r"ProblemError: tol=.* not distributed"),
+        ("batch", r"ProblemError: .*batches.* not distributed"),
         ("xarray", r"ProblemError: An xarray is not distributed"),
         ("values", r"ProblemError: .*local_values.*gather\(\)"),
         ("time derivative", r"ProblemError: The derivative by t is not distributed"),

@@ -19,21 +19,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parabolix.errors import ProblemError, SolverError
+from parabolix.errors import ProblemError, SolverError, TooCoarseError
 from parabolix.solvers.petsc.library import explanation, library
 
 _PATIENCE = 20
 """Seconds that a rank which failed inside a collective call waits for the others to fail too."""
+_OUT_OF_STEP = (
+    "The ranks are out of step. Every rank must make the same calls to solve() and to a "
+    "distributed solution; only the printing belongs under `if rank == 0`."
+)
 
 
 class _Report(NamedTuple):
     message: str
-    bad_input: bool = False
+    kind: type[Exception] = SolverError
     ended: bool = False
+    may_go_on: bool = False
+    """The rank has only left an `attempt`."""
 
 
 class _FailedElsewhere(BaseException):
-    """Passes every handler on its way out to `Ranks.guard`; it carries the error to raise."""
+    """Passes every handler on its way out to `Ranks.guard`; it carries the `_Report`."""
 
 
 class Ranks:
@@ -47,10 +53,6 @@ class Ranks:
         self._process = os.getpid()
         if self.size > 1:
             atexit.register(self._leave)
-
-    def _largest(self, value: float) -> float:
-        self._one_each.array_w[0] = value
-        return float(self._one_each.max()[1])
 
     def _exchange(self, item: Any, to_all: bool = True) -> list[Any]:
         """petsc4py has no messages of its own, so the bytes travel as a vector's entries."""
@@ -70,15 +72,18 @@ class Ranks:
         pieces = np.split(words[:, :6], starts[1:-1]) if len(words) else []
         return [pickle.loads(piece.tobytes()) for piece in pieces]
 
-    def _roll_call(self, report: _Report | None = None) -> Exception | None:
-        """The error of the first rank that has one."""
+    def _roll_call(self, report: _Report | None = None, is_last: bool = False) -> _Report | None:
+        """The report of the first rank that cannot go on, or else of the first that has one."""
         if self._farewell is not None:
-            return SolverError(self._farewell)
-        if not self._largest(report is not None):
-            return None
-        reports = [found for found in self._exchange(report) if found is not None]
+            return _Report(self._farewell)
+        # One sum tells whether any rank has a report, and how many think that the work is done.
+        self._one_each.array_w[0] = is_last if report is None else self.size + 1
+        total = self._one_each.sum()
+        if total <= self.size:
+            return None if total in (0, self.size) else _Report(_OUT_OF_STEP, ProblemError)
+        reports: list[_Report] = [found for found in self._exchange(report) if found is not None]
         self._farewell = next((found.message for found in reports if found.ended), None)
-        return (ProblemError if reports[0].bad_input else SolverError)(reports[0].message)
+        return min(reports, key=lambda found: found.may_go_on)
 
     def _leave(self) -> None:
         if os.getpid() == self._process and not library().Sys.isFinalized():
@@ -97,14 +102,35 @@ class Ranks:
         try:
             yield
         except _FailedElsewhere as failure:
-            raise failure.args[0] from None
+            (elsewhere,) = failure.args
         except BaseException as error:
             own = isinstance(error, ProblemError | SolverError)
             message = f"On rank {self.rank}: {'' if own else type(error).__name__ + ': '}{error}"
-            self._roll_call(_Report(message, isinstance(error, ProblemError)))
+            kind = ProblemError if isinstance(error, ProblemError) else SolverError
+            self._roll_call(_Report(message, kind))
             raise
-        if (elsewhere := self._roll_call()) is not None:
-            raise elsewhere
+        else:
+            elsewhere = self._roll_call(is_last=True)
+        if elsewhere is not None:
+            raise elsewhere.kind(elsewhere.message)
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Inside a `guard`, encloses work on a grid that may prove too coarse.
+
+        If it does on any rank, all raise the very same error, which they may catch and go on.
+        """
+        try:
+            yield
+        except _FailedElsewhere as failure:
+            (report,) = failure.args
+        except (TooCoarseError, SolverError) as error:
+            kind = TooCoarseError if isinstance(error, TooCoarseError) else SolverError
+            report = self._roll_call(_Report(str(error), kind, may_go_on=True))
+        else:
+            report = self._roll_call()
+        if report is not None:
+            raise report.kind(report.message) if report.may_go_on else _FailedElsewhere(report)
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -134,7 +160,8 @@ class Ranks:
 
     def largest(self, value: float) -> float:
         with self.together():
-            return self._largest(value)
+            self._one_each.array_w[0] = value
+            return float(self._one_each.max()[1])
 
     def share(self, item: Any) -> list[Any]:
         """Every rank's item, on every rank."""

@@ -1,0 +1,58 @@
+"""`solve` on the ranks of an MPI run."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from parabolix._batch import Batch
+from parabolix._distributed_solution import DistributedSolution, spread_alike
+from parabolix._members import Given
+from parabolix._solution import Solution
+from parabolix.accuracy.error import Result
+from parabolix.accuracy.tolerance import Search, UnreachedError
+from parabolix.engine.cohorts import cohorts, on_grid
+from parabolix.engine.distributed import (
+    ALONE,
+    check_distributable,
+    check_same_everywhere,
+    run_distributed,
+    run_trial,
+)
+from parabolix.engine.extrapolation import Extrapolation
+from parabolix.engine.level import Level
+from parabolix.engine.request import Settings
+from parabolix.errors import ProblemError, SolverError
+from parabolix.grids.arguments import regions_of
+from parabolix.solvers.petsc.ranks import world
+from parabolix.symbolic.problem import Problem
+
+
+def solve_across_ranks(
+    problem: Problem, given: Given, grid: Any, steps: Any, budget: float, settings: Settings
+) -> DistributedSolution:
+    ranks = world()
+    with ranks.guard():
+        if settings.sensitivities or given.size or isinstance(grid, Solution | Batch):
+            raise ProblemError(
+                "sensitivities=, batches and an earlier solution as grid= are not distributed. "
+                + ALONE
+            )
+        check_distributable(problem.form, settings)
+        ((_, calendar),) = cohorts(problem, given.groups[0], settings)
+        tols = None if given.tols is None else given.tols.tolist()
+        check_same_everywhere({"tol": tols, "budget": tols and budget})
+        if given.tols is None:
+            request = on_grid(problem, calendar, grid, steps, given.region, settings, ranks.size)
+            level = Level(run_distributed(request), -1)
+            return DistributedSolution(Result(Extrapolation(problem, [level])))
+        # Every rank runs the whole search. All read the same numbers, and so decide alike.
+        regions = regions_of(problem.form, calendar.members, given.region)
+        check_same_everywhere({"region": str(regions.tolist())})
+        search = Search(problem, settings, given.tols, budget, run_trial)
+        try:
+            (result,) = search.results(calendar, regions)
+            return DistributedSolution(spread_alike(result))
+        except UnreachedError as unreached:
+            error = SolverError(*unreached.args)
+            error.solution = unreached.best and DistributedSolution(spread_alike(unreached.best))
+    raise error
