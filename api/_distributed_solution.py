@@ -122,6 +122,9 @@ class DistributedSolution(Solution):
                 estimate = estimate._replace(runs=list(map(whole, estimate.runs)), pairs=pairs)
         return None if world().rank else Solution(Result(quantity, estimate, known_error))
 
+    def integral(self, weight: Any = 1) -> NoReturn:
+        refuse("An integral")
+
     def plot(self, ax: Any = None, **options: Any) -> NoReturn:
         refuse("Plotting")
 

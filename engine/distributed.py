@@ -81,6 +81,11 @@ def check_distributable(form: Form, settings: Settings) -> None:
             "Only problems in two or three dimensions are distributed; this one has "
             f"{len(form.space)}. {ALONE}"
         )
+    if not form.is_plain:
+        raise ProblemError(
+            "Only one linear equation in time is distributed: no system, nonlinear term, control, "
+            f"ceiling, steady problem or DiracDelta. {ALONE}"
+        )
     if form.rates.jumps:
         raise ProblemError(f"A jump integral is not distributed. {ALONE}")
     for choice, known, what in (

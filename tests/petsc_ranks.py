@@ -120,6 +120,9 @@ def failures(rank, last):
         "no parallel LU": lambda: pb.solve(plane(), **SMALL | {"backend": pb.PETSc("cg", "ilu")}),
         "one dimension": lambda: pb.solve(option(PUT), BOOK, backend="petsc"),
         "jumps": lambda: pb.solve(plane(jumps), **SMALL),
+        "nonlinear": lambda: pb.solve(plane(LAPLACE - w**2), **SMALL),
+        "point data": lambda: pb.solve(plane(initial=sp.DiracDelta(x - 0.3) * y), **SMALL),
+        "integral": good.integral,
         "own scheme": lambda: pb.solve(plane(), **SMALL | {"scheme": Own()}),
         "projected SOR": lambda: pb.solve(
             basket(obstacle=BASKET), obstacle_method=pb.ProjectedSOR(), **SMALL
