@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from parabolix._batch import Batch, Piece, pieces_of
-from parabolix._distributed_solution import DistributedSolution
+from parabolix._distributed_solve import solve_across_ranks
 from parabolix._members import Given, members_of, positive
 from parabolix._solution import Solution
 from parabolix.accuracy.default_grid import on_default_grid
@@ -17,15 +17,12 @@ from parabolix.accuracy.error import Result
 from parabolix.accuracy.tolerance import Search, UnreachedError
 from parabolix.assembly.discretization import Discretization, Options
 from parabolix.engine.cohorts import cohorts, on_grid, solved, solved_again
-from parabolix.engine.distributed import is_distributed, run_distributed
-from parabolix.engine.extrapolation import Extrapolation
-from parabolix.engine.level import Level
+from parabolix.engine.distributed import is_distributed
 from parabolix.engine.request import Settings
 from parabolix.errors import ProblemError, SolverError
 from parabolix.grids.arguments import regions_of
 from parabolix.solvers.backends import backend_from
 from parabolix.solvers.obstacle import ObstacleMethod
-from parabolix.solvers.petsc.ranks import world
 from parabolix.solvers.protocol import Backend
 from parabolix.symbolic.knots import check_tables
 from parabolix.symbolic.members import Members, naming
@@ -115,7 +112,7 @@ def solve(
     keeps_rates = (given.size or 1) <= _MOST_WITH_RATES
     settings = Settings(options, scheme, backend, obstacle_method, saved, tangents, keeps_rates)
     if is_distributed(backend):
-        return _across_ranks(problem, given, grid, steps, settings)
+        return solve_across_ranks(problem, given, grid, steps, budget, settings)
     try:
         if isinstance(grid, Solution | Batch):
             results = list(_on_earlier_grids(problem, given, grid, steps, settings))
@@ -178,21 +175,6 @@ def _on_earlier_grids(
             if rows.size:
                 quantity = quantity.take(lent, quantity.finest.run.calendar.take(lent))
                 yield from map(Result, solved_again(quantity, members.take(rows), settings))
-
-
-def _across_ranks(
-    problem: Problem, given: Given, grid: Any, steps: Any, settings: Settings
-) -> DistributedSolution:
-    if given.tols is not None or settings.sensitivities or given.size:
-        raise ProblemError(
-            "tol=, sensitivities= and batches are not distributed. Run on one process, or pass "
-            "PETSc(distributed=False) to give each rank its own problem."
-        )
-    with world().guard():
-        ((_, calendar),) = cohorts(problem, given.groups[0], settings)
-        request = on_grid(problem, calendar, grid, steps, given.region, settings, world().size)
-        run = run_distributed(request)
-    return DistributedSolution(Result(Extrapolation(problem, [Level(run, -1)])))
 
 
 @np.errstate(all="ignore")

@@ -18,6 +18,7 @@ from parabolix.assembly.line_program import end_kind
 from parabolix.engine.bump import bumped
 from parabolix.engine.general_reading import Fields
 from parabolix.engine.run import GeneralRun, Run, SystemRun
+from parabolix.engine.spread import RankRun
 from parabolix.errors import ProblemError
 from parabolix.grids.landmarks import has_peaks, peaks_in_contact
 from parabolix.operators.compilation import Array
@@ -161,6 +162,8 @@ class Level:
             return self.fields.unknown(0, orders, *arguments)
         if self.run.open_ends and (cover := self._uncovered(arguments)):
             return self._continued(cover)(orders, *arguments)
+        if isinstance(self.run, RankRun) and not orders[-1]:
+            return self.run.field(self.slot, self.width)(orders, *arguments)
         if orders[-1] > 1:
             raise ProblemError("Only the first derivative by time is available.")
         return (self._time_derivative if orders[-1] else self.field)(orders, *arguments)

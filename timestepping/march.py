@@ -150,15 +150,15 @@ def march(
         needs_matrices = type(scheme) not in (Theta, TRBDF2, IMEX)
         newton = (LinearisedWorkspace if needs_matrices else NewtonWorkspace)(system, backend)
         return _march(newton, legs, scheme, (), observers), newton.statistics
-    # With `at_step` the system may be one block of a grid, which cannot decide for the others.
-    may_unsplit = scheme is method is at_step is None and len(system.shape) > 1 and bool(legs)
-    if may_unsplit and outlasts_its_modes(system):
+    may_unsplit = scheme is None and method is None and len(system.shape) > 1 and bool(legs)
+    # With `at_step` the system is one block of a grid, and the caller has asked this of the whole.
+    if may_unsplit and at_step is None and outlasts_its_modes(system):
         scheme, may_unsplit = TRBDF2(), False
     scheme, method = _checked(system, scheme, method)
     is_unsplit = isinstance(scheme, TRBDF2) and len(system.shape) > 1
     work = (UnsplitWorkspace if is_unsplit else Workspace)(system, backend, method)
     state = _march(work, legs, scheme, tangents, observers)
-    if may_unsplit and has_stalled(system, legs, state[0], work.multiplier):
+    if may_unsplit and has_stalled(system, legs, state[0], work.multiplier, backend):
         work = UnsplitWorkspace(system, backend, Exact())
         state = _march(work, legs, TRBDF2(), tangents, observers)
     return state, work.statistics

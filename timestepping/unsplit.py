@@ -7,7 +7,7 @@ axis k, where the equation asks for 1 + θ·Σ z_k. So a mode that is fast along
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -19,7 +19,8 @@ from parabolix.operators.implicit import Implicit
 from parabolix.operators.system import Part, System
 from parabolix.solvers.alternating import slowest_rates
 from parabolix.solvers.compiled import Compiled
-from parabolix.solvers.obstacle import Exact
+from parabolix.solvers.obstacle import Exact, Reductions
+from parabolix.solvers.protocol import Backend
 from parabolix.timestepping.schedule import Leg
 from parabolix.timestepping.stability import largest_step
 from parabolix.timestepping.workspace import Workspace
@@ -42,7 +43,12 @@ class UnsplitWorkspace(Workspace):
         return Implicit(axes, [each for each in operators if each not in axes], scale)
 
 
-def outlasts_its_modes(system: System) -> bool:
+def _central_line(axis: Banded) -> Array:
+    _, lines, _, across = axis.packed.shape
+    return axis.packed[:, lines // 2, :, across // 2]
+
+
+def outlasts_its_modes(system: System, line_of: Callable[[Banded], Array] = _central_line) -> bool:
     """Whether even the slowest mode along each of two axes dies out long before the end.
 
     It asks the equation alone, so that all grids and steps for one problem take one scheme.
@@ -51,8 +57,8 @@ def outlasts_its_modes(system: System) -> bool:
     for part in system.parts.values():
         axis = part.operator(timeline.just_after(timeline.start)) if part.kind == "axis" else None
         if isinstance(axis, Banded):
-            _, lines, n, across = axis.packed.shape
-            central = axis.packed[:, lines // 2, None, :, across // 2, None]
+            central = line_of(axis)[:, None, :, None]
+            n = central.shape[2]
             reaction = float(central[:, 0, n // 2].sum())
             fast += (
                 n > 2 and (slowest_rates(central).item() - reaction) * timeline.span > _LONG_SPAN
@@ -60,22 +66,28 @@ def outlasts_its_modes(system: System) -> bool:
     return fast > 1
 
 
-def has_stalled(system: System, legs: Sequence[Leg], u: Array, multiplier: Array | None) -> bool:
+def has_stalled(
+    system: System, legs: Sequence[Leg], u: Array, multiplier: Array | None, backend: Backend
+) -> bool:
     """Whether the end of an ADI march is far from equilibrium in modes that its steps cannot move.
 
     This finds what is fast only in places or on a small scale, as a narrow bump is.
     """
-    work, timeline = Workspace(system, Compiled(), Exact()), system.timeline
+    # One block of a grid reaches the others through its backend.
+    solver, whole = (
+        (backend, backend) if isinstance(backend, Reductions) else (Compiled(), Reductions())
+    )
+    work, timeline, largest = Workspace(system, solver, Exact()), system.timeline, whole.largest
     work.multiplier = multiplier
     steps = sum(leg.count for leg in legs)
     # In a step a stiff mode moves by about 1 / z of its way in two dimensions, and 1 / z² in more.
     fast = largest_step(legs) / (steps if len(work.axes) == 2 else math.sqrt(steps))
-    low, high, t = u.min(), u.max(), timeline.just_before(timeline.end)
+    low, high, t = -largest(-u), largest(u), timeline.just_before(timeline.end)
     # Any solution moves by about its range over the span, and that is no sign of a stall.
     share = max(_STALLED_UNDER_OBSTACLE if system.floor else _STALLED, 2 * fast / timeline.span)
-    allowed = share * (high - low) + _ROUNDING * max(high, -low, np.abs(system.initial).max())
+    allowed = share * (high - low) + _ROUNDING * max(high, -low, largest(np.abs(system.initial)))
     change = work.rate(t, u, scale=fast)
-    if np.abs(change).max() <= allowed:
+    if largest(np.abs(change)) <= allowed:
         return False
 
     def slow_along(axis: Part, vector: Array) -> Array:
@@ -86,6 +98,6 @@ def has_stalled(system: System, legs: Sequence[Leg], u: Array, multiplier: Array
         for axis in pair:
             stiff = stiff - slow_along(axis, stiff)
         # Each solve bounds the distance from equilibrium, which is the rate over Σ z_k.
-        if all(np.abs(slow_along(axis, stiff)).max() > allowed for axis in pair):
+        if all(largest(np.abs(slow_along(axis, stiff))) > allowed for axis in pair):
             return True
     return False
