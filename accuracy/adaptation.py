@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parabolix.accuracy.error import quantities
+from parabolix.accuracy.error import near_singularity, quantities
 from parabolix.accuracy.ladder import Ladder
 from parabolix.accuracy.layout import fitted
 from parabolix.engine.run import Run
@@ -22,7 +22,7 @@ def _misses(x: Array, values: Array, axis: int) -> Array:
     lines = np.moveaxis(values, axis, -1).reshape(-1, x.size)
     share = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
     chords = lines[:, :-2] + share * (lines[:, 2:] - lines[:, :-2])
-    return np.asarray(np.abs(lines[:, 1:-1] - chords).max(axis=0))
+    return np.asarray(np.fmax.reduce(np.abs(lines[:, 1:-1] - chords), initial=0.0))
 
 
 def _demands(ladder: Ladder, run: Run, tol: float) -> Iterator[Demand]:
@@ -34,7 +34,8 @@ def _demands(ladder: Ladder, run: Run, tol: float) -> Iterator[Demand]:
         inside = [(low <= x) & (x <= high) for x, (low, high) in zip(nodes, trusted, strict=True)]
         if min(map(np.count_nonzero, inside)) < 8:
             return
-        values = quantity.values()[0][np.ix_(*inside)]
+        values = np.where(near_singularity(run, nodes), np.nan, quantity.values()[0])
+        values = values[np.ix_(*inside)]
         for axis, placement in enumerate(ladder.placements):
             x = nodes[axis][inside[axis]]
             misses, cells = _misses(x, values, axis), (x[2:] - x[:-2]) / 2

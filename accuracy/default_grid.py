@@ -34,8 +34,6 @@ _ALLOWED = 0.01
 """The error that passes without a warning, as a share of the solution's size on the region."""
 _NEGLIGIBLE, _FORGOTTEN = 1e-4, 1e-8
 """A solution counts as no smaller than these shares of its largest trusted value, and the data's."""
-_CORNERS = 0.99
-"""In several dimensions only this share of the points counts: no grid resolves a corner's jump."""
 _BUDGET = 2e8
 _MOST_SEARCHES = 3
 
@@ -46,13 +44,14 @@ def on_default_grid(
     regions = regions_of(problem.form, calendar.members, region)
     for ladder in coarsest(problem, calendar, regions, settings):
         with naming(ladder.calendar.members.sole_place):
-            yield from _checked(ladder, *_requests(ladder, region))
+            yield from _checked(problem, ladder, *_requests(problem, ladder, region))
 
 
-def _requests(ladder: Ladder, region: Any) -> tuple[Request, Request]:
+def _requests(problem: Problem, ladder: Ladder, region: Any) -> tuple[Request, Request]:
     """The solve, and one with half the nodes and steps."""
     calendar, usual = ladder.calendar, usual_steps(ladder.calendar)
-    if ladder.times or any(isinstance(each, Fitted) for each in ladder.placements):
+    is_fitted = ladder.times or any(isinstance(each, Fitted) for each in ladder.placements)
+    if is_fitted or ladder.problem is not problem or ladder.steps.coarse.max() > usual.coarse.max():
         intervals, steps = usual_intervals(calendar.form) // 4, int(usual.coarse[0]) // 4
         ladder = ladder.with_at_least(intervals, steps)
         finest = 4 if ladder.work(4) <= _BUDGET else 2
@@ -62,45 +61,51 @@ def _requests(ladder: Ladder, region: Any) -> tuple[Request, Request]:
                 "tol= with a budget= above that, or grid= and steps=."
             )
         return ladder.at(finest), ladder.at(finest // 2)
-    coarse = np.maximum(usual.coarse, np.minimum(4 * ladder.steps.coarse, 10 * usual.coarse))
+    coarse = np.maximum(usual.coarse, 4 * ladder.steps.coarse)
     steps = usual._replace(coarse=coarse, ends_damped=ladder.steps.ends_damped)
     fine = on_grid(ladder.problem, calendar, None, steps, region, ladder.settings)
     meshes = tuple(mesh.thinned(2) for mesh in fine.meshes)
     return fine, replace(fine, meshes=meshes, steps=steps._replace(coarse=coarse // 2))
 
 
-def _checked(ladder: Ladder, request: Request, halved: Request) -> Iterator[Result]:
+def _checked(
+    problem: Problem, ladder: Ladder, request: Request, halved: Request
+) -> Iterator[Result]:
     try:
         fine = run(request)
     except TooCoarseError as error:
-        yield _searched(ladder, None, error)
+        yield _searched(problem, ladder, None, error)
         return
     try:
         half = run(halved.with_settings(sensitivities=(), keeps_rates=False))
-        shares, sizes = _doubts(ladder, fine, half)
+        shares, sizes = _doubts(problem, ladder, fine, half)
     except (ProblemError, SolverError):
-        shares, sizes = np.full(len(ladder.regions), np.nan), _doubts(ladder, fine, fine)[1]
-    whole = Result(Extrapolation(ladder.problem, [Level(fine, -1)]))
+        shares, sizes = (
+            np.full(len(ladder.regions), np.nan),
+            _doubts(problem, ladder, fine, fine)[1],
+        )
+    whole = Result(Extrapolation(problem, [Level(fine, -1)]))
     doubtful = np.flatnonzero(~(shares <= _ALLOWED)).tolist()
     if len(doubtful) < len(shares):
         yield whole.take(np.delete(np.arange(len(shares)), doubtful)) if doubtful else whole
     for row in doubtful:
         if len(shares) == 1:
-            yield _searched(ladder, (whole, float(shares[0]), float(sizes[0])))
+            yield _searched(problem, ladder, (whole, float(shares[0]), float(sizes[0])))
         else:
             with naming(ladder.calendar.members.place_of(row)):
-                yield from _checked(ladder.take([row]), request.take([row]), halved.take([row]))
+                yield from _checked(
+                    problem, ladder.take([row]), request.take([row]), halved.take([row])
+                )
 
 
-def _doubts(ladder: Ladder, fine: Run, half: Run) -> tuple[Array, Array]:
+def _doubts(problem: Problem, ladder: Ladder, fine: Run, half: Run) -> tuple[Array, Array]:
     """For each member its likely error over its size, and that size, where the share is worst."""
     probes, count = Probes.on(half, ladder.regions, 0), len(ladder.regions)
     shares, sizes = np.full(count, -1.0), np.ones(count)
-    for quantity in quantities(ladder.problem, fine):
+    for quantity in quantities(problem, fine):
         values, rougher = probes.sampled(quantity, (fine, half))
-        gaps = abs(values - rougher)
         # A scheme of second order is off by a third of the gap, and one of first by all of it.
-        error = (gaps.max(1) if len(probes.vectors) == 1 else np.quantile(gaps, _CORNERS, 1)) / 2
+        error = (probes.emphasis * abs(values - rougher)).max(axis=1) / 2
         size = abs(values).max(axis=1)
         if not (error <= _ALLOWED * size).all():
             size = np.maximum(size, _least_size(quantity))
@@ -123,7 +128,10 @@ def _least_size(quantity: Extrapolation) -> Array:
 
 
 def _searched(
-    ladder: Ladder, first: tuple[Result, float, float] | None, refusal: Exception | None = None
+    problem: Problem,
+    ladder: Ladder,
+    first: tuple[Result, float, float] | None,
+    refusal: Exception | None = None,
 ) -> Result:
     """Refines one member, given its first result with the share and size of `_doubts`, if any."""
     best, share, size = first or (None, math.inf, math.inf)
@@ -131,14 +139,14 @@ def _searched(
         found, tols = None, np.array([_ALLOWED / 2 * size])
         with contextlib.suppress(ProblemError, SolverError):
             try:
-                search = Search(ladder.problem, ladder.settings, tols, _BUDGET)
-                (found,) = search.results(ladder.calendar, ladder.asked)
+                search = Search(problem, ladder.settings, tols, _BUDGET)
+                (found,) = search.climb(ladder)
             except UnreachedError as unreached:
                 found = unreached.best
         if found is None or found.estimate is None or found.known_error is None:
             break
         finest, error = found.quantity.finest.run, float(found.known_error[0])
-        size = float(_doubts(ladder, finest, finest)[1][0])
+        size = float(_doubts(problem, ladder, finest, finest)[1][0])
         size = max(size, float(_least_size(found.quantity)[0]))
         if not error >= share * size:
             best, share = Result(found.quantity), error / size if error else 0.0

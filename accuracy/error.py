@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
 from parabolix.engine.run import Run
 from parabolix.grids.dates import Calendar
+from parabolix.grids.singularities import is_near_singularity
 from parabolix.operators.compilation import Array, routine, subroutine
 from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.members import Rows
@@ -29,6 +30,13 @@ def quantities(problem: Problem, run: Run) -> Iterator[Extrapolation]:
     """All that a tolerance bounds: each unknown at each kept time, from the last."""
     for slot in range(-1, -1 - len(run.calendar.moments), -1):
         yield from Extrapolation(problem, [Level(run, slot, _WIDTH)]).unknowns()
+
+
+def near_singularity(run: Run, vectors: Sequence[Array]) -> Any:
+    """Flags the points of a lattice at which no tolerance can hold."""
+    form, members, times = run.calendar.form, run.calendar.members, run.calendar.times
+    lengths = [np.ptp(mesh.trusted) for mesh in run.request.meshes]
+    return is_near_singularity(form, members, vectors, lengths, times[0, -1])
 
 
 @subroutine
@@ -97,6 +105,9 @@ class Probes(NamedTuple):
             vectors.append(points)
             emphasis = weights if emphasis is None else np.minimum.outer(emphasis, weights).ravel()
         assert emphasis is not None
+        if len(meshes) > 1:
+            shape, lines = [x.size for x in vectors], [x[0] for x in vectors]
+            emphasis[np.broadcast_to(near_singularity(run, lines), shape).ravel()] = 0.0
         return cls(vectors, emphasis)
 
     def sampled(self, quantity: Extrapolation, runs: Sequence[Run]) -> Array:
@@ -151,6 +162,15 @@ class ErrorEstimate(NamedTuple):
             erratic = 1.5 * np.maximum(found.last, found.previous / 2)
             return found._replace(error=np.maximum(found.error, erratic))
         return found
+
+    def worst_point(self, quantity: Extrapolation) -> str:
+        """Where the two finest runs of a single member differ most, in the user's symbols."""
+        probes = Probes.on(self.runs[-1], self.regions, 0)
+        one, other = probes.sampled(quantity, self.runs[-2:])
+        shape = [x.size for x in probes.vectors]
+        place = np.unravel_index(np.argmax(probes.emphasis * abs(one - other)), shape)
+        pairs = zip(quantity.problem.form.space, probes.vectors, place, strict=True)
+        return ", ".join(f"{symbol} = {x[0, k]:.4g}" for symbol, x, k in pairs)
 
     def unseen(self, quantity: Extrapolation) -> Array:
         gaps = (

@@ -9,14 +9,22 @@ from parabolix.accuracy.ladder import Ladder
 _HOPED, _LIKELY = (3.0, 5.0), (0.5, 2.0)
 """The orders within which the observed one is held: to give up by, and to advise by."""
 _MARGIN = 2.0
+_MOST_FAILURES = 5
 
 
 class Forecast:
     def __init__(self) -> None:
         self._ladder: Ladder | None = None
+        self._failures = 0
         self._errors: list[tuple[int, float]] = []
 
+    @property
+    def is_lost(self) -> bool:
+        return self._failures >= _MOST_FAILURES
+
     def note(self, ladder: Ladder, refinement: int, error: float) -> None:
+        """An infinite error stands for levels that do not converge."""
+        self._failures = 0 if error < math.inf else self._failures + 1
         if ladder is not self._ladder or not error < math.inf:
             self._ladder, self._errors = ladder, []
         if error < math.inf:

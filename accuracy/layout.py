@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from parabolix.accuracy.coarse_steps import coarse_steps
+from parabolix.accuracy.confinement import confined, may_be_confined
 from parabolix.accuracy.ladder import Ladder
 from parabolix.engine.request import Settings
 from parabolix.grids import scales
@@ -16,6 +18,7 @@ from parabolix.grids.breaks import find_breaks
 from parabolix.grids.dates import Calendar, calendars
 from parabolix.grids.features import features
 from parabolix.grids.fitted import Demand, Fitted, fit
+from parabolix.grids.landmarks import has_affine_tails
 from parabolix.grids.steps import may_ring
 from parabolix.grids.survey import surveys
 from parabolix.grids.truncation import DEVIATIONS
@@ -26,6 +29,8 @@ from parabolix.symbolic.problem import Problem
 
 _ROUNDED_TO = 4
 """On a line the intervals are a multiple of this, so that many members share their number."""
+_CELLS_BY_LAPS, _CELLS_A_STEP = 5.0, 1.4
+"""With these a wave is less than half a turn off on the coarsest grid, at the least work."""
 _MOST_FITTINGS = 3
 """A fitted grid may show the search a further feature, inside the first."""
 
@@ -40,6 +45,16 @@ def coarsest(
     """A ladder for each group of members that share their number of intervals."""
     for ladder in _surveyed(problem, calendar, regions, settings, deviations):
         form, members = ladder.calendar.form, ladder.calendar.members
+        if may_be_confined(form) and not has_affine_tails(form):
+            rest = np.ones(members.count, bool)
+            for row, finite in confined(ladder):
+                ((_, dated),) = calendars(finite.form, members.take([row]), settings.save)
+                yield from coarsest(finite, dated, ladder.asked[[row]], settings, deviations)
+                rest[row] = False
+            if not rest.any():
+                continue
+            ladder = ladder.take(np.flatnonzero(rest))
+            members = ladder.calendar.members
         if not (members.has_python_functions or scales.may_be_small(form)):
             yield ladder
             continue
@@ -91,12 +106,21 @@ def _unmet(calendar: Calendar, edges: Sequence[Array]) -> tuple[list[Demand], li
     return demands, sorted(rows)
 
 
+def _keeping_phase(ladder: Ladder, axis: int, laps: float) -> Ladder:
+    """Levels whose errors of phase are whole turns apart would seem to agree."""
+    placements = list(ladder.placements)
+    cells = max(placements[axis].intervals, 4 * math.ceil(_CELLS_BY_LAPS * math.sqrt(laps) / 4))
+    placements[axis] = placements[axis]._replace(intervals=cells)
+    coarse = np.maximum(ladder.steps.coarse, int(min(laps * cells / _CELLS_A_STEP, 1e15)))
+    return replace(ladder, placements=placements, steps=ladder.steps._replace(coarse=coarse))
+
+
 def _seeing_everything(ladder: Ladder, edges: Sequence[Array]) -> Iterator[Ladder]:
     """Members that need a grid of their own get a ladder of their own."""
-    if np.any(laps := scales.laps(ladder.calendar, edges)):
-        # With a cell and a half to a step, the errors of phase in space and in time are alike.
-        coarse = np.maximum(ladder.steps.coarse, np.minimum(laps / 1.5, 1e9).astype(np.int64))
-        ladder = replace(ladder, steps=ladder.steps._replace(coarse=coarse))
+    for axis, (end, _) in enumerate(ladder.calendar.form.ends):
+        if isinstance(end, Periodic) and (laps := scales.laps(ladder.calendar, edges, axis)).any():
+            ladder = _keeping_phase(ladder, axis, float(laps.max()))
+            edges = ladder.edges()
     demands, rows = _unmet(ladder.calendar, edges)
     if len(rows) < len(ladder.regions):
         yield ladder.take(np.delete(np.arange(len(ladder.regions)), rows)) if rows else ladder

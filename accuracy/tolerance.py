@@ -102,7 +102,10 @@ class Search:
                 if len(regions) > 1 and len(ladder.regions) == 1 and _opened(*problems):
                     yield from self.results(ladder.calendar, ladder.asked)
                 else:
-                    yield from _Climb(self).results(ladder)
+                    yield from self.climb(ladder)
+
+    def climb(self, ladder: Ladder) -> Iterator[Result]:
+        return _Climb(self).results(ladder)
 
     def _with_transparent_ends(self, calendar: Calendar, regions: Array) -> list[Ladder] | None:
         opened = _opened(self.problem.form, self.problem)
@@ -161,7 +164,8 @@ class _Climb:
             )
             troubled = set(level.failed)
             if is_cut and not evidence.pairs:
-                wide = self._run(ladder, refinement, is_wide=True)
+                if (wide := self._attempt(ladder, refinement, is_wide=True)) is None:
+                    continue
                 truncation = self._gap(ladder, refinement, wide, level)
                 matters = ~(truncation <= _TRUNCATION_SHARE * tols)
                 if count > 1:
@@ -227,16 +231,17 @@ class _Climb:
                 remedy = _raise_to(self._best_error, ", or raise the budget")
             raise self._failure(ladder, self._over_budget(), remedy)
 
-    def _attempt(self, ladder: Ladder, refinement: int) -> Run | None:
+    def _attempt(self, ladder: Ladder, refinement: int, is_wide: bool = False) -> Run | None:
         """None if the grid proves too coarse for the problem."""
         try:
-            level, self._obstruction = self._run(ladder, refinement), ""
+            level, self._obstruction = self._run(ladder, refinement, is_wide), ""
         except (TooCoarseError, SolverError) as error:
             if isinstance(error, UnreachedError) or (
                 isinstance(error, SolverError) and refinement > 8
             ):
                 raise
-            self._obstruction = f" On the finest grid tried: {error}"
+            # Its advice is about steps and grids, which are not the user's to give under tol.
+            self._obstruction = f" On the finest grid tried: {str(error).partition('. ')[0]}."
             return None
         return level
 
@@ -297,6 +302,10 @@ class _Climb:
             raise self._failure(ladder, "as rounding has taken over", _raise_to(2 * reach))
         self._forecast.note(ladder, refinement, worst)
         left = self._search.budget - self._spent
+        if self._forecast.is_lost and self._spent > _PATIENCE * left:
+            where = result.estimate.worst_point(result.quantity)
+            remedy = f"They differ most at {where}. Give a region= that keeps away from there."
+            raise self._failure(ladder, "as the grids do not converge", remedy)
         if self._is_balanced and self._spent > _PATIENCE * left:
             hoped, likely = self._forecast.within(left)
             if hoped > tol:
@@ -337,7 +346,7 @@ class _Climb:
             best = f" The best solution, with an estimated error of {self._best_error:.2g}, is "
             best += "this error's .solution."
         elif self._best is not None:
-            best = " The grids do not converge yet; the finest is this error's .solution."
+            best = " The last solution, whose error is not known, is this error's .solution."
         (tol,) = self._search.tols_of(calendar)
         error = UnreachedError(
             f"tol = {tol:g} was not reached {reason}.{best}{self._obstruction} {remedy}"

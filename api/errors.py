@@ -32,7 +32,8 @@ class AccuracyWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's own line."""
     frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("parabolix"):
+    # NumPy's `errstate` wraps some of the library's functions.
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("parabolix", "numpy.")):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, AccuracyWarning, stacklevel=depth)
 

@@ -14,6 +14,15 @@ from parabolix.assembly.ends import End
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import StepMeans
 from parabolix.symbolic.bound import BoundProblem, along, lattice
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.terms import JUMPING
+
+_ASIDE = 1e-11
+
+
+@once_per_form
+def _may_jump(form: Form, data: Any) -> bool:
+    return any(node.has(*form.space) for node in data.atoms(*JUMPING))
 
 
 class Axis:
@@ -156,6 +165,16 @@ class Grid:
         bound, form = self.bound, self.bound.form
         face = lattice([np.float64(end.position) if j == k else x for j, x in enumerate(points)])
         data = bound.evaluate(end.relation.data, face, t, f"The data at {end.name}")
+        if len(points) > 1 and self.averaged and _may_jump(form, end.relation.data):
+            # A node on a jump takes the mean of its two sides, which keeps second order.
+            shifts = [0.0 if j == k else _ASIDE * np.ptp(a.nodes) for j, a in enumerate(self.axes)]
+            low, high = (
+                bound.raw(
+                    end.relation.data, [x + way * s for x, s in zip(face, shifts, strict=True)], t
+                )
+                for way in (-1, 1)
+            )
+            data = np.where(np.isfinite(low + high), (low + high) / 2, data)
         if end.kind == "fixed" and self.window is not None:
             weight = bound.raw(end.relation.weights[0], face, t)
             floor = bound.raw(form.obstacle, face, t)

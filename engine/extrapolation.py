@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.assembly.tangent import bump
+from parabolix.engine.difference import difference_step
 from parabolix.engine.general_reading import Subject, read
 from parabolix.engine.level import Level
 from parabolix.engine.run import GeneralRun
@@ -359,7 +359,7 @@ class Extrapolation:
         form = self.problem.form
         inner = [symbol for symbol in rest if form.general and symbol not in form.variables]
         factor = factor or (_GENERAL_STEPS[bool(rest)] if form.general else 20 if rest else 1)
-        step = bump(self.members.values[parameter.name]) * factor
+        step = difference_step(self.finest.run.request, parameter) * factor
 
         def moved(by: float) -> Array:
             levels = [level.bumped(parameter, by) for level in self.levels]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -25,7 +24,7 @@ _FORGOTTEN = 30.0
 _MOST_CARRIED, _MOST_MOVES = 64, 2000
 
 
-def _rates_at(
+def rates_at(
     calendar: Calendar, edges: Sequence[Array], axis: int, x: Array
 ) -> tuple[Array, Array, Array]:
     """Diffusion, drift and reaction at each member's x, with the other variables midway."""
@@ -46,7 +45,7 @@ def layers(calendar: Calendar, edges: Sequence[Array]) -> Iterator[Demand]:
             elapsed = abs(calendar.times - calendar.starts[:, None])
             elapsed = np.where(elapsed > 0, elapsed, np.inf).min(axis=1, keepdims=True)
             x = edges[axis][:, -side, None]
-            diffusion, drift, reaction = _rates_at(calendar, edges, axis, x)
+            diffusion, drift, reaction = rates_at(calendar, edges, axis, x)
             outflow = np.maximum((1 - 2 * side) * drift, 0.0)
             diffusive = np.sqrt(diffusion * np.minimum(2 * elapsed, 1 / np.maximum(-reaction, 0)))
             width = np.minimum(diffusive, diffusion / outflow)[:, 0]
@@ -124,18 +123,13 @@ def swings(calendar: Calendar) -> Iterator[Demand]:
             yield Demand(axis, rows, (low + high)[rows, k] / 2, abs(high - low)[rows, k] / 2)
 
 
-def laps(calendar: Calendar, edges: Sequence[Array]) -> Any:
-    """How many coarse cells the drift carries a wave along a periodic axis before it has died."""
-    crossed: Any = 0.0
-    for axis, (end, _) in enumerate(calendar.form.ends):
-        if isinstance(end, Periodic):
-            x, span = edges[axis], edges[-1][:, -1] - edges[-1][:, 0]
-            diffusion, drift, _ = _rates_at(calendar, edges, axis, x)
-            length = x[:, -1] - x[:, 0]
-            lives = diffusion.mean(axis=1) * (2 * np.pi / length) ** 2 * span < _FORGOTTEN
-            cells = np.nan_to_num(abs(drift).mean(axis=1)) * span * (x.shape[1] - 1) / length
-            crossed = np.maximum(crossed, cells * lives)
-    return crossed
+def laps(calendar: Calendar, edges: Sequence[Array], axis: int) -> Array:
+    """How often the drift carries a wave around a periodic axis, unless it dies on the way."""
+    x, span = edges[axis], edges[-1][:, -1] - edges[-1][:, 0]
+    diffusion, drift, _ = rates_at(calendar, edges, axis, x)
+    length = x[:, -1] - x[:, 0]
+    lives = diffusion.mean(axis=1) * (2 * np.pi / length) ** 2 * span < _FORGOTTEN
+    return np.asarray(lives * np.nan_to_num(abs(drift).mean(axis=1)) * span / length)
 
 
 def trail(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterator[Demand]:
@@ -146,7 +140,7 @@ def trail(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterato
     x, sizes = demand.points[chosen], demand.sizes[chosen]
     span, elapsed, passed = np.ptp(edges[-1]), np.zeros(x.size), []
     for _ in range(_MOST_MOVES):
-        diffusion, drift, _ = (each[0] for each in _rates_at(calendar, edges, axis, x[None]))
+        diffusion, drift, _ = (each[0] for each in rates_at(calendar, edges, axis, x[None]))
         steps = sizes / abs(drift)
         x, sizes = x - np.sign(drift) * sizes, np.sqrt(sizes**2 + diffusion * steps)
         x = nodes[0] + (x - nodes[0]) % np.ptp(nodes) if is_periodic else x

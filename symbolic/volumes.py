@@ -127,12 +127,12 @@ class Volumes:
             )
         else:
             total = at(expression, sp.S.Half, shares)
-        drift = self._code.guarded(partial(expression.xreplace({slope: sp.S.Zero}), jet(self._unknown)))
+        drift = self._code.guarded(
+            partial(expression.xreplace({slope: sp.S.Zero}), jet(self._unknown))
+        )
         if upwinding is not None and drift != 0:
             sign = let(sign_of(flux.factor / self._balance.mass))
-            speed = largest(
-                [Size(let(at(drift, sp.S.Half, (p,)))) for p in (0, 1)]
-            )
+            speed = largest([Size(let(at(drift, sp.S.Half, (p,)))) for p in (0, 1)])
             lack = speed * spacing / 2 - upwinding * sign * at(conductivity, sp.S.Half, shares)
             total += sign * let(largest([0, let(lack)])) * slopes[slope]
         return let(total)

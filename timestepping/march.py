@@ -25,7 +25,7 @@ from parabolix.timestepping.compiled import adi as fused_adi
 from parabolix.timestepping.compiled.newton import CompiledNewton
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
-from parabolix.timestepping.schedule import Block, Leg, Step
+from parabolix.timestepping.schedule import FINAL_SUBSTEPS, Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping
 from parabolix.timestepping.stability import check_growth
 from parabolix.timestepping.tangents import TangentWorkspace
@@ -34,9 +34,6 @@ from parabolix.timestepping.trbdf2 import TRBDF2
 from parabolix.timestepping.unsplit import UnsplitWorkspace, has_stalled, outlasts_its_modes
 from parabolix.timestepping.workspace import Workspace
 
-# A moving exercise boundary excites high frequencies at every step, and Crank–Nicolson keeps
-# them. Taking the last step in this many damped substeps removes them at second order.
-FINAL_SUBSTEPS = 4
 _CRANK_NICOLSON = Theta()
 
 

@@ -1,0 +1,89 @@
+"""Infinite ends from which a drift brings nothing but zeros, as for a density in a well.
+
+To follow such a drift to its source would put the cut absurdly far out. The solution is zero far
+nearer, and is held at zero there.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from parabolix.accuracy.ladder import Ladder, cut_ends
+from parabolix.grids.placement import Placement
+from parabolix.grids.scales import rates_at
+from parabolix.operators.compilation import Array
+from parabolix.symbolic.conditions import Dirichlet
+from parabolix.symbolic.enclosures import ANYTHING, enclose, magnitude
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.problem import Origin, Problem, descendant
+
+_DEVIATIONS = 7.0
+_FAR = 10.0
+"""A cut is left alone unless it is so many times further out than diffusion alone would put it."""
+_NEGLIGIBLE = 1e-15
+_OFFSETS = np.append((-1.0, 0.0), np.geomspace(1e-3, 1e12, 200))
+"""The first cell looks inward, to show how large the data gets."""
+
+
+@once_per_form
+def may_be_confined(form: Form) -> bool:
+    pairs = zip(form.space, form.rates.drift, cut_ends(form), strict=True)
+    is_carried = any(any(cut) and drift.has(x) for x, drift, cut in pairs)
+    is_free = form.obstacle is None and not (form.events or form.rates.jumps)
+    # A payoff is piecewise linear, and is cut as such.
+    decays = form.data.has(sp.exp, sp.Piecewise, sp.Heaviside, sp.cosh, sp.sech, sp.DiracDelta)
+    return bool(is_carried and is_free and form.general is None and (decays or form.data == 0))
+
+
+@once_per_form
+def _held_at_zero(
+    form: Form, problem: Problem, cuts: tuple[tuple[int, int, float], ...]
+) -> Problem:
+    domain = {x: list(ends) for x, ends in problem.domain.items()}
+    boundary: dict[Any, Any] = dict(problem.boundary)
+    for axis, side, position in cuts:
+        x = form.space[axis]
+        domain[x][side], boundary[x] = position, list(boundary[x])
+        boundary[x][side] = Dirichlet(0)
+    arguments = problem._arguments() | {"domain": domain, "boundary": boundary}
+    return descendant(Origin(problem, form.identity), arguments)
+
+
+def _support(ladder: Ladder, edges: list[Array], row: int, axis: int, outward: Array) -> float:
+    """How far along these points the data or the source is more than rounding."""
+    form, values = ladder.calendar.form, ladder.calendar.members.values_of(row)
+    box = {x: (each[0], each[-1]) for x, each in zip(form.variables, edges, strict=True)}
+    box[form.space[axis]] = np.sort([outward[:-1], outward[1:]], axis=0)
+    furthest = 1
+    for given in (form.data, form.rates.source):
+        sizes = magnitude(enclose(given, box, values, lambda _: ANYTHING))[1] + 0 * outward[1:]
+        counts = ~(sizes <= _NEGLIGIBLE * np.max(sizes[np.isfinite(sizes)], initial=0.0))
+        furthest = max(furthest, *(np.flatnonzero(counts) + 1), 1)
+    return float(outward[furthest])
+
+
+def confined(ladder: Ladder) -> Iterator[tuple[int, Problem]]:
+    """The rows that have such ends, each with its problem with those made finite."""
+    calendar, edges = ladder.calendar, ladder.edges()
+    span, cuts = np.ptp(edges[-1], axis=1), defaultdict(list)
+    for axis, placement in enumerate(ladder.placements):
+        assert isinstance(placement, Placement)
+        marks = np.hstack((ladder.asked[:, axis], placement.pins[:, :, 0]))
+        marks[np.isnan(marks).all(axis=1)] = np.clip(0.0, *placement.axes["bounds"][0])
+        for side in np.flatnonzero(cut_ends(calendar.form)[axis]).tolist():
+            sign, cut = 2 * side - 1, edges[axis][:, -side]
+            edge = sign * np.fmax.reduce(sign * marks, axis=1)
+            diffusion = rates_at(calendar, edges, axis, np.stack((edge, cut), axis=1))[0]
+            room = _DEVIATIONS * np.sqrt(2 * diffusion.max(axis=1) * span)
+            for row in np.flatnonzero((abs(cut - edge) > _FAR * room) & (room > 0)).tolist():
+                outward = edge[row] + sign * room[row] * _OFFSETS
+                reach = _support(ladder, [x[row] for x in edges], row, axis, outward)
+                if abs(reach - edge[row]) + room[row] < abs(cut - edge)[row] / 2:
+                    cuts[row].append((axis, side, float(reach + sign * room[row])))
+    for row, own in cuts.items():
+        yield row, _held_at_zero(calendar.form, ladder.problem, tuple(own))
