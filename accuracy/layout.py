@@ -97,11 +97,10 @@ def _unmet(calendar: Calendar, edges: Sequence[Array]) -> tuple[list[Demand], li
     """What the problem demands, and the rows whose coarse grids fall short of that."""
     found = (
         *features(calendar.form, calendar.members, edges),
-        *scales.layers(calendar, edges),
         *scales.gaps(calendar, edges),
         *scales.swings(calendar),
     )
-    demands = [demand for demand in found if demand.rows.size]
+    demands = [d for d in (*found, *scales.layers(calendar, edges, found)) if d.rows.size]
     rows = {row for demand in demands for row in demand.unmet(edges[demand.axis]).tolist()}
     return demands, sorted(rows)
 
@@ -133,7 +132,13 @@ def _seeing_everything(ladder: Ladder, edges: Sequence[Array]) -> Iterator[Ladde
                 break
             own = alone.edges()
             carried = (d for d in demands if d.travels and d.axis < len(own) - 1 and not attempt)
-            trails = [each for d in carried for each in scales.trail(alone.calendar, own, d)]
+            trails = [
+                each
+                for demand in carried
+                if demand.unmet(own[demand.axis]).size
+                for follow in (scales.trail, scales.first_steps)
+                for each in follow(alone.calendar, own, demand)
+            ]
             alone = fitted(alone, [*demands, *trails])
             demands, unmet = _unmet(alone.calendar, alone.edges())
         yield alone

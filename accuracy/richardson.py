@@ -46,7 +46,11 @@ def _assess(
     term = max(last, previous * (b * b - c * c) / (a * a - b * b))
     gain, error = 0.0, 1.5 * term / ((b / c) ** assumed - 1)
     order = 2.0 if observed > 1.4 else 1.0
-    if abs(observed - order) > 0.3 * order:
+    if observed > 1.3 * order and order == 2:
+        # Faster than the scheme can be: two errors may be cancelling.
+        return gain, max(error, term)
+    # Erratic levels often look like first order once.
+    if abs(observed - order) > 0.3 * order or (order == 1 and levels == 3):
         return gain, error
     change = latest = 0.0
     for back in range(1, min(levels - 1, 3)):

@@ -128,7 +128,6 @@ class _Climb:
         self._best: Result | None = None
         self._best_error = math.inf
         self._obstruction, self._forecast, self._adaptations = "", Forecast(), 0
-        self._adapted: Ladder | None = None
 
     def results(self, ladder: Ladder) -> Iterator[Result]:
         search, evidence = self._search, ErrorEstimate(ladder.regions, (), ())
@@ -280,11 +279,11 @@ class _Climb:
         return result, np.where(doubt > _NEGLIGIBLE * tols, np.inf, worst)
 
     def _adapt(self, ladder: Ladder, level: Run, worst: float, tol: float) -> Ladder | None:
-        """Once for each ladder, if it is far from its goal."""
-        if worst < _FAR * tol or ladder is self._adapted or self._adaptations == _MOST_ADAPTATIONS:
+        if worst < _FAR * tol or self._adaptations == _MOST_ADAPTATIONS:
             return None
-        self._adapted, self._adaptations = ladder, self._adaptations + 1
-        return adapted(ladder, level, tol)
+        if better := adapted(ladder, level, tol):
+            self._adaptations, self._is_balanced = self._adaptations + 1, False
+        return better
 
     def _check_hope(self, ladder: Ladder, result: Result, worst: float, truncation: float) -> None:
         """For a single member that has not reached its tolerance."""

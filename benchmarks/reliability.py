@@ -1,143 +1,124 @@
-"""Is `.error` honest? Seeded random options against references that solve no PDE."""
+"""Is `.error` honest? Seeded random problems against references that solve no PDE.
+
+Usage: reliability.py [rounds [first seed [part of a family's name]]]. A round has 8 options, 3
+cases of each family on a line and 1 of each on a plane; every third also has 1 of each in a box.
+"""
 
 import sys
 import time
+import warnings
+import zlib
 from collections import defaultdict
+from typing import NamedTuple
 
-import mpmath
+import hard_cases
 import numpy as np
-import QuantLib as ql
-import sympy as sp
+import option_cases
 from harness import duration, row, table
-from peers import process, vanilla
-from problems import BLACK_SCHOLES, K, S, T, q, r, sigma, t
+from problems import S
 
 import parabolix as pb
 
-H, side = sp.symbols("H side")
-PAYOFF = sp.Max(side * (S - K), 0)
+DIGITS = {1: (2, 6), 2: (2, 4), 3: (1.5, 3)}
+"""By dimension, the range of tolerances in decades below the size of the solution."""
 
 
-def option(payoff, domain=(0, sp.oo), **more):
-    return pb.Problem(BLACK_SCHOLES, time=(t, 0, T), domain={S: domain}, terminal=payoff, **more)
+class Outcome(NamedTuple):
+    """`ratio` is the true error over `tol`, and infinite for a refusal."""
 
-
-PROBLEMS = {
-    "European": option(PAYOFF),
-    "digital": option(sp.Piecewise((10, side * (S - K) > 0), (0, True))),
-    "down-and-out": option(PAYOFF, (H, sp.oo), boundary={S: (pb.Dirichlet(0), None)}),
-    "up-and-out": option(PAYOFF, (0, H), boundary={S: (None, pb.Dirichlet(0))}),
-    "American": option(PAYOFF, obstacle=PAYOFF),
-}
-FAMILIES = ["European", "digital", "barrier", "American"]
-
-
-def paid_between(spot, low, high, stock, cash, v):
-    """The value of stock·S + cash, paid if S ends between low and high."""
-    deviation, drift = v[sigma] * mpmath.sqrt(v[T]), (v[r] - v[q]) * v[T]
-
-    def chance(shift):
-        a, b = (
-            (mpmath.log(spot / x) + drift) / deviation + shift
-            if 0 < x < np.inf
-            else np.inf * (1 if x == 0 else -1)
-            for x in (low, high)
-        )
-        return mpmath.ncdf(a) - mpmath.ncdf(b) if b < 0 else mpmath.ncdf(-b) - mpmath.ncdf(-a)
-
-    forward = stock * spot * mpmath.exp(drift) * chance(deviation / 2)
-    return mpmath.exp(-v[r] * v[T]) * (forward + cash * chance(-deviation / 2)) if low < high else 0
-
-
-def closed_form(name, spot, v):
-    low, high = (v[K], np.inf) if v[side] > 0 else (0, v[K])
-    amounts = (0, 10) if name == "digital" else (v[side], -v[side] * v[K])
-    with mpmath.workdps(40):
-        spot = mpmath.mpf(spot)
-        if H not in v:
-            return float(paid_between(spot, low, high, *amounts, v))
-        low, high = (max(low, v[H]), high) if name == "down-and-out" else (low, min(high, v[H]))
-        image = (v[H] / spot) ** (2 * (v[r] - v[q]) / v[sigma] ** 2 - 1)
-        direct, mirrored = (
-            paid_between(s, low, high, *amounts, v) for s in (spot, v[H] ** 2 / spot)
-        )
-        return float(direct - image * mirrored)
-
-
-def american(spot, v, tol):
-    """QuantLib's fixed-point method at two resolutions; None where they disagree or it refuses."""
-    contract = vanilla(v[K], round(v[T] * 365), call=v[side] > 0, american=True)
-    prices = []
-    for nodes, iterations in ((24, 16), (48, 24)):
-        scheme = ql.QdFpLegendreTanhSinhScheme(2 * nodes + 1, iterations, nodes, 1e-11)
-        contract.setPricingEngine(
-            ql.QdFpAmericanEngine(process(spot, v[r], v[q], v[sigma]), scheme)
-        )
-        try:
-            prices.append(contract.NPV())
-        except RuntimeError:
-            return None
-    return prices[1] if abs(prices[1] - prices[0]) < 0.05 * tol else None
-
-
-def draw(seed):
-    """The family, problem, parameters, spot, tolerance and true value of one case."""
-    random, family = np.random.default_rng(seed), FAMILIES[seed % 4]
-    tol = 10.0 ** -(3 + seed // 4 % 4)
-    while True:
-        v = {
-            sigma: np.exp(random.uniform(np.log(0.01), np.log(1.5))),
-            T: round(np.exp(random.uniform(0, np.log(30 * 365)))) / 365,
-            r: random.uniform(-0.03, 0.12),
-            q: random.choice([0.0, random.uniform(-0.01, 0.08)]),
-            K: 100.0,
-            side: random.choice([-1.0, 1.0]),
-        }
-        width = min(v[sigma] * v[T] ** 0.5 + abs(v[r] - v[q]) * v[T], 0.8)
-        spot = 100 * np.exp(random.uniform(-1, 1) * random.choice([width, 3 * width, 0.7]))
-        name = random.choice(["down-and-out", "up-and-out"]) if family == "barrier" else family
-        if family == "barrier":
-            v[H] = spot * np.exp(
-                (1 if name == "up-and-out" else -1) * width * random.uniform(0.02, 2)
-            )
-        truth = american(spot, v, tol) if family == "American" else closed_form(name, spot, v)
-        if truth is not None:
-            return family, PROBLEMS[name], v, spot, tol, truth
+    family: str
+    tol: float
+    ratio: float
+    seconds: float
+    slope_is_covered: bool | None = None
+    default_is_silently_off: bool | None = None
 
 
 def attempt(seed):
-    """The family, the tolerance, the true error over it (infinite if refused) and the time."""
-    family, problem, values, spot, tol, truth = draw(seed)
+    """A random option."""
+    family, problem, values, spot, tol, truth = option_cases.draw(seed)
     start = time.perf_counter()
     try:
         error = abs(pb.solve(problem, values, tol=tol, region={S: spot})(spot) - truth)
     except pb.SolverError:
         error = np.inf
-    return family, tol, error / tol, time.perf_counter() - start
+    return Outcome(f"option, {family}", tol, error / tol, time.perf_counter() - start)
 
 
-def main(count=2000, first=0):
-    groups = defaultdict(list)
-    for family, tol, ratio, seconds in map(attempt, range(first, first + count)):
-        for group in (family, f"tol {tol:.0e}", "all"):
-            groups[group].append((ratio, seconds))
-    table(
-        "Cases", "Count", "Within tol", "Over 3·tol", "Refused", "Worst error / tol", "Median time"
+def points_in(case, random):
+    near = case.near or [()] * len(case.region)
+    pairs = zip(near, case.region, strict=True)
+    return [np.append(notable, random.uniform(*ends, 200)).clip(*ends) for notable, ends in pairs]
+
+
+def slope_is_covered(solution, case, points):
+    """Against a complex step, which is exact."""
+    step = 1e-30 * max(map(abs, case.region[0]))
+    truth = case.truth(points[0] + 1j * step, *points[1:]).imag / step
+    slope = solution.diff(hard_cases.x)
+    return bool(np.abs(slope(*points) - truth).max() <= slope.error)
+
+
+def default_is_silently_off(case, region, points, truth):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            values = pb.solve(case.problem, case.parameters, region=region)(*points)
+        except pb.SolverError:
+            return False
+    return not caught and bool(np.abs(values - truth).max() > 0.05 * np.abs(truth).max())
+
+
+def attempt_hard(family, seed):
+    random = np.random.default_rng([seed, zlib.crc32(family.encode())])
+    case = hard_cases.FAMILIES[family](hard_cases.Draw(random))
+    points, region = (
+        points_in(case, random),
+        dict(zip(case.problem.domain, case.region, strict=True)),
     )
-    for group in sorted(groups, key=lambda g: (g == "all", g.startswith("tol"), g.lower())):
-        ratios, seconds = np.array(groups[group]).T
-        answered = ratios[np.isfinite(ratios)]
-        within = f"{100 * (answered <= 1).mean():.1f}%"
-        counts = (int((answered > 3).sum()), ratios.size - answered.size)
-        row(
-            group,
-            ratios.size,
-            within,
-            *counts,
-            f"{answered.max():.2f}",
-            duration(np.median(seconds)),
-        )
+    truth = case.truth(*points)
+    tol = np.abs(truth).max() * 10 ** -random.uniform(*DIGITS[len(region)])
+    start, is_covered = time.perf_counter(), None
+    try:
+        solution = pb.solve(case.problem, case.parameters, tol=tol, region=region)
+        seconds, error = time.perf_counter() - start, np.abs(solution(*points) - truth).max()
+        is_covered = slope_is_covered(solution, case, points)
+    except pb.SolverError:
+        seconds, error = time.perf_counter() - start, np.inf
+    is_off = default_is_silently_off(case, region, points, truth)
+    return Outcome(family, tol, error / tol, seconds, is_covered, is_off)
+
+
+def outcomes(rounds, first, chosen):
+    for seed in range(first, first + rounds):
+        if chosen in "option":
+            yield from map(attempt, range(8 * seed, 8 * seed + 8))
+        for family in (name for name in hard_cases.FAMILIES if chosen in name):
+            count = seed % 3 == 0 if "cube" in family else 1 if hard_cases.is_plane(family) else 3
+            yield from (attempt_hard(family, 3 * seed + k) for k in range(count))
+
+
+def count_of(flags):
+    flags = [flag for flag in flags if flag is not None]
+    return f"{sum(flags)} of {len(flags)}" if flags else ""
+
+
+def main(rounds=70, first=1000, chosen=""):
+    groups = defaultdict(list)
+    for outcome in outcomes(int(rounds), int(first), chosen):
+        for group in (outcome.family, "all"):
+            groups[group].append(outcome)
+    table(
+        *("Family", "Count", "Over tol", "Over 3·tol", "Refused", "Worst error / tol"),
+        *("Median time", "Slopes within error", "Default grids silently 5% off"),
+    )
+    for group in sorted(groups, key=lambda name: name == "all"):
+        _, _, ratios, seconds, slopes, defaults = zip(*groups[group], strict=True)
+        answered = np.extract(np.isfinite(ratios), ratios)
+        counts = (answered > 1).sum(), (answered > 3).sum(), len(ratios) - answered.size
+        worst, median = f"{answered.max(initial=0):.2f}", duration(np.median(seconds))
+        row(group, len(ratios), *counts, worst, median, count_of(slopes), count_of(defaults))
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -28,7 +28,7 @@ _LEAST_RANGE = 1e-3
 """Of the term's size. Smaller wiggles come from terms within it, which are scanned too."""
 _DEEPEST = 40
 """What still bends after so many halvings is a jump or a pole."""
-_MOST_AT_FIRST, _MOST_BOXES = 20_000, 200_000
+_MOST_AT_FIRST, _MOST_ON_EDGES, _MOST_BOXES = 20_000, 4000, 200_000
 _DENSER_FOR_SAMPLES = {1: 32, 2: 3}
 
 
@@ -145,6 +145,15 @@ class _Scan:
                 allowed = allowed + (len(bends) - 1) * (most - least) + 0 * bends.sum(axis=0)
                 is_hidden = ~is_bent & ((high > most + allowed) | (low < least - allowed))
                 axes[is_hidden] = self._most_telling(boxes.take(is_hidden))
+            if self._term.taken != sp.true:
+                # A branch may do anything just inside its edge, unless that is a long curve.
+                is_out = np.isnan(samples)
+                differs = (is_out[1::2] != is_out[0]) | (is_out[2::2] != is_out[0])
+                if np.count_nonzero(is_edge := differs.any(axis=0)) <= _MOST_ON_EDGES:
+                    is_hidden, axes = (
+                        is_hidden | is_edge,
+                        np.where(is_edge, differs.argmax(0), axes),
+                    )
             if is_bent.any():
                 yield boxes.take(is_bent), bends[:, is_bent]
             is_cut = (is_bent | is_hidden) & (boxes.depth.max(axis=0) < _DEEPEST)

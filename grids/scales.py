@@ -35,15 +35,31 @@ def rates_at(
     return diffusion, drift, reaction
 
 
-def layers(calendar: Calendar, edges: Sequence[Array]) -> Iterator[Demand]:
-    """Where a condition disagrees with the inside, diffusion bridges the two over a short way."""
-    rows = np.arange(calendar.members.count)
-    for axis, ends in enumerate(calendar.form.ends):
+@once_per_form
+def _conditions_move(form: Form) -> bool:
+    return bool(sp.Tuple(*on_faces(form)).has(form.time))
+
+
+def layers(
+    calendar: Calendar, edges: Sequence[Array], demands: Sequence[Demand]
+) -> Iterator[Demand]:
+    """Where a condition disagrees with the inside, diffusion bridges the two over a short way.
+
+    The other `demands` tell how quickly a condition may change.
+    """
+    form, rows = calendar.form, np.arange(calendar.members.count)
+    if not form.relations:
+        return
+    is_leg = np.arange(1, calendar.stops.shape[1]) < calendar.counts[:, None]
+    legs = np.where(is_leg, abs(np.diff(calendar.stops["time"])), np.inf)
+    elapsed = legs.min(axis=1, keepdims=True, initial=np.inf)
+    for demand in demands if _conditions_move(form) else ():
+        if demand.axis == len(form.space):
+            np.minimum.at(elapsed[:, 0], demand.rows, demand.sizes)
+    for axis, ends in enumerate(form.ends):
         for side, end in enumerate(ends):
             if not isinstance(end, EndRelation) or end is ZERO_CURVATURE:
                 continue
-            elapsed = abs(calendar.times - calendar.starts[:, None])
-            elapsed = np.where(elapsed > 0, elapsed, np.inf).min(axis=1, keepdims=True)
             x = edges[axis][:, -side, None]
             diffusion, drift, reaction = rates_at(calendar, edges, axis, x)
             outflow = np.maximum((1 - 2 * side) * drift, 0.0)
@@ -130,6 +146,16 @@ def laps(calendar: Calendar, edges: Sequence[Array], axis: int) -> Array:
     length = x[:, -1] - x[:, 0]
     lives = diffusion.mean(axis=1) * (2 * np.pi / length) ** 2 * span < _FORGOTTEN
     return np.asarray(lives * np.nan_to_num(abs(drift).mean(axis=1)) * span / length)
+
+
+def first_steps(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterator[Demand]:
+    """Steps in which a narrow feature of the data spreads: on longer ones ADI leaves it standing."""
+    nodes, span = edges[demand.axis], np.ptp(edges[-1])
+    diffusion = rates_at(calendar, edges, demand.axis, demand.points[None])[0][0]
+    # Where all is forgotten by the end, the march does not split.
+    if len(edges) > 2 and 0 < diffusion.max() * span * (np.pi / np.ptp(nodes)) ** 2 < _FORGOTTEN:
+        size = (demand.sizes**2 / diffusion).min(keepdims=True) / 8
+        yield Demand(len(edges) - 1, demand.rows[:1], calendar.starts, size)
 
 
 def trail(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterator[Demand]:
