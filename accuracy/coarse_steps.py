@@ -44,7 +44,7 @@ def _starts_stiffly(form: Form) -> bool:
     """
     is_driven = any(driven_by(form, axis) for axis in range(len(form.space)))
     is_periodic = any(isinstance(low, Periodic) for low, _ in form.ends)
-    return is_driven and bool(switches(form.data)) and not is_periodic
+    return form.general is None and is_driven and bool(switches(form.data)) and not is_periodic
 
 
 def coarse_steps(form: Form, settings: Settings, travel: Array) -> Nested:

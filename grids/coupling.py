@@ -23,6 +23,7 @@ from parabolix.grids.propagation import beyond_each, spread_name
 from parabolix.operators.compilation import Array, kernel
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calls import is_unknown
+from parabolix.symbolic.closures import ZERO_CURVATURE, EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.kinks import switches
@@ -68,12 +69,15 @@ def driven_by(form: Form, axis: int) -> list[int]:
 @once_per_form
 def _only_drives(form: Form, axis: int) -> bool:
     """Whether the solution varies along this axis through the coefficients alone."""
-    x, ends = form.space[axis], enumerate(form.ends)
+    if form.general is not None or any(jump.axis == axis for jump in form.rates.jumps):
+        return False
+    is_passive = (
+        end is None or end is ZERO_CURVATURE or (isinstance(end, EndRelation) and end.is_flat)
+        for end in form.ends[axis]
+    )
     events = [event.replace(is_unknown, lambda _: sp.S.One) for _, event in form.events]
-    faces = [end.data for k, pair in ends for end in pair if k != axis and end in form.relations]
-    given = sp.Tuple(form.data, form.obstacle or 0, form.rates.source, *events, *faces)
-    is_open = any(isinstance(end, OpenEnd) for end in form.ends[axis])
-    return not (given.has(x) or is_open or any(jump.axis == axis for jump in form.rates.jumps))
+    given = sp.Tuple(form.data, form.rates.source, *form.constraints, *events)
+    return all(is_passive) and not given.has(form.space[axis])
 
 
 @once_per_form
@@ -169,7 +173,7 @@ class Coupling:
                 return
             _sharpen(record, peaks, self._narrowing[axis])
             density, fewest = _DRIVEN
-        elif axis in self._drivers and is_plain and _only_drives(form, axis):
+        elif axis in self._drivers and _only_drives(form, axis):
             _cut_driver(self._drivers[axis], record, deviations)
             if placement.is_strict:
                 return
@@ -260,9 +264,10 @@ def _cut_driver(driver: Driver, record: np.void, deviations: float) -> None:
 
 
 def _crowd_driver(driver: Driver, record: np.void, peaks: Array) -> None:
-    """A plateau where it mostly is; in the logarithm, if it gets to its lower end."""
+    """A plateau where it mostly is; in the logarithm, if it gets to a calm lower end."""
     chain, (start, stop), low = driver.chain, driver.interest, record["bounds"][0]
-    is_reached = chain.nodes[0] == low
+    typical = np.interp(driver.typical, chain.nodes, driver.diffusion)
+    is_reached = chain.nodes[0] == low and driver.diffusion[0] < typical / 2
     record["origin"], record["core"] = (low, driver.scale) if is_reached else (0.0, 0.0)
     first = min(chain.quantile(start, -1, _MOSTLY), chain.nodes[start])
     last = max(chain.quantile(stop, 1, _MOSTLY), chain.nodes[stop])

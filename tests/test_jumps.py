@@ -227,3 +227,30 @@ def test_bad_integrals(integrand, limits, message):
 def test_explicit_jumps_limit_the_step():
     with pytest.raises(pb.ProblemError, match=r"largest stable step is 0\.02"):
         pb.solve(BOOK_PUT, MERTON | {lam: 50, gamma: 0, delta: 0.05}, steps=10)
+
+
+DENSITIES = {
+    "smooth": NORMAL.subs({gamma: -0.1, delta: 0.15}),
+    "narrow": NORMAL.subs({gamma: -0.1, delta: 0.005}),
+    "a heavy tail": sp.Piecewise((sp.exp(-2 * y), y >= 0), (1.5 * sp.exp(3 * y), True)),
+    "a box": sp.Piecewise((2, abs(y + 0.13) < 0.25), (0, True)),
+}
+
+
+@pytest.mark.parametrize("name", DENSITIES)
+def test_the_products_differ_by_far_less_than_the_grids_error(name):
+    integral = sp.Integral((V.subs(S, S * sp.exp(y)) - V) * DENSITIES[name], (y, -sp.oo, sp.oo))
+    problem = option(CALL).replace(equation=BLACK_SCHOLES + integral)
+    coarse, dense, fft = (
+        pb.solve(problem, BOOK, grid=n, steps=20, region={S: (60, 140)}, jump_product=p)(SPOTS)
+        for n, p in ((150, "dense"), (300, "dense"), (300, "fft"))
+    )
+    assert worst(fft, dense) < 5e-3 * worst(coarse, dense)
+
+
+@pytest.mark.parametrize("product", ["auto", "fft"])
+def test_a_tight_tolerance_by_fft(product):
+    problem, region = option(CALL).replace(equation=LOGNORMAL), {S: (60, 140)}
+    solution = pb.solve(problem, UPWARD, tol=1e-6, region=region, jump_product=product)
+    assert solution.nodes[0].size > 500
+    assert worst(solution(SPOTS), calls(UPWARD)) < 1e-6
