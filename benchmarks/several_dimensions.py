@@ -1,15 +1,31 @@
-"""ADI beside QuantLib, its cost per node as grids leave the cache, and its memory."""
+"""ADI beside QuantLib on one grid and to a tolerance, its cost per node, and its memory."""
+
+from functools import partial
 
 import numba
 import numpy as np
 import QuantLib as ql
-from harness import PEAK, compare, comparisons, duration, in_fresh_process, race, row, table
-from peers import TODAY, heston_model, pricer, process, vanilla
+from harness import (
+    PEAK,
+    cheapest,
+    compare,
+    comparisons,
+    duration,
+    in_fresh_process,
+    race,
+    row,
+    table,
+)
+from peers import TODAY, curve, heston_model, pricer, process, quote, vanilla
 from problems import HESTON, A, B, S, call_on_maximum, heston_call, v
+from stochastic_volatility import fourier_price
 
 import parabolix as pb
+from parabolix import finance as fin
 
 MAXIMUM, HESTON_CALL, SCHEME = call_on_maximum(), heston_call(), pb.HundsdorferVerwer()
+
+HESTON_NAMES = ("variance", "mean_reversion", "long_variance", "vol_of_vol", "correlation")
 
 
 def two_assets(intervals, steps):
@@ -37,6 +53,68 @@ def beside_quantlib():
             lambda: pb.solve(HESTON_CALL, steps=100, **options)(100, 0.04),
             *(heston_peer, fourier),
         )
+
+
+def heston(rate, *terms):
+    return fin.Heston(100, rate=rate, **dict(zip(HESTON_NAMES, terms, strict=True)))
+
+
+def heston_engine(model):
+    terms = (getattr(model, name) for name in HESTON_NAMES)
+    market = ql.HestonProcess(curve(model.rate), curve(0), quote(model.spot), *terms)
+    return partial(ql.FdHestonVanillaEngine, ql.HestonModel(market))
+
+
+def sabr_engine(model):
+    terms = model.volatility, model.beta, model.vol_of_vol, model.correlation
+    return partial(ql.FdSabrVanillaEngine, model.forward, *terms, curve(model.rate))
+
+
+def to_a_tolerance():
+    """QuantLib takes its cheapest grid, with a quarter as many nodes for the volatility."""
+    numba.set_num_threads(1)
+    ordinary, fat_tails = heston(0.05, *HESTON.values()), heston(0, 0.16, 1, 0.16, 2, -0.8)
+    skewed, american = heston(0.05, 0.04, 2.5, 0.04, 0.66, -0.8), fin.American()
+    sabr = fin.SABR(0.07, volatility=0.4, beta=0.5, vol_of_vol=0.8, correlation=-0.6)
+    call, far_call = fin.Call(100, 1), fin.Call(200, 10)
+    comparisons()
+    for name, contract, model, truth, tol, peer_tol, fewer_steps in (
+        ("Heston call", call, ordinary, fourier_price(call, ordinary), 1e-4, 1e-4, 8),
+        (
+            "Kahl–Jäckel call",
+            far_call,
+            fat_tails,
+            fourier_price(far_call, fat_tails),
+            1e-2,
+            1e-2,
+            3,
+        ),
+        ("SABR call", fin.Call(0.07, 10), sabr, 0.046586, 1e-4, 1e-4, 4),
+        ("Heston American put", fin.Put(100, 1, exercise=american), skewed, 5.67533, 1e-4, 1e-2, 2),
+    ):
+        days, is_call = round(365 * contract.expiry), isinstance(contract, fin.Call)
+        option = vanilla(contract.strike, days, is_call, american=bool(contract.exercise))
+        engine = (sabr_engine if model is sabr else heston_engine)(model)
+
+        def peer(grid, option=option, engine=engine):
+            return pricer(option, engine(grid[1], grid[0], max(grid[0] // 4, 5)))
+
+        grid = cheapest(peer, truth, peer_tol, fewer_steps)
+        label = f"{name} to {tol:.0e}; QuantLib to {peer_tol:.0e} on {grid[0]} × {grid[1]}"
+        compare(label, partial(value, contract, model, tol), peer(grid), truth)
+
+
+def value(contract, model, tol):
+    return fin.price(contract, model, tol=tol).value
+
+
+def with_a_curve():
+    times = np.array([7, 30, 60, 90, 180, 270, 360, 540, 720, 1080, 1800, 3600]) / 360
+    rates = 0.05, fin.Curve(times, 0.04 + 0.012 * np.sqrt(times) / (1 + times))
+    calls = (partial(value, fin.Call(100, 1), heston(r, *HESTON.values()), 1e-4) for r in rates)
+    (flat, _), (curved, _) = race(*calls)
+    table("Case", "Flat rate", "Curve of 12 pillars", "Ratio")
+    row("Heston call to 1e-4", duration(flat), duration(curved), f"{curved / flat:.2f}×")
 
 
 def cost_per_node():
@@ -73,5 +151,7 @@ def memory():
 
 if __name__ == "__main__":
     beside_quantlib()
+    to_a_tolerance()
+    with_a_curve()
     cost_per_node()
     memory()

@@ -239,8 +239,8 @@ DENSITIES = {
 
 @pytest.mark.parametrize("name", DENSITIES)
 def test_the_products_differ_by_far_less_than_the_grids_error(name):
-    integral = sp.Integral((V.subs(S, S * sp.exp(y)) - V) * DENSITIES[name], (y, -sp.oo, sp.oo))
-    problem = option(CALL).replace(equation=BLACK_SCHOLES + integral)
+    integral = sp.Integral(V.subs(S, S * sp.exp(y)) * DENSITIES[name], (y, -sp.oo, sp.oo))
+    problem = option(CALL).replace(equation=BLACK_SCHOLES + integral - V)
     coarse, dense, fft = (
         pb.solve(problem, BOOK, grid=n, steps=20, region={S: (60, 140)}, jump_product=p)(SPOTS)
         for n, p in ((150, "dense"), (300, "dense"), (300, "fft"))

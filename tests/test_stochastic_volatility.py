@@ -140,9 +140,11 @@ def test_early_exercise_is_close_to_second_order_in_time():
     options["region"] = dict(zip(point, ((90, 120), 0.04), strict=True))
     *runs, truth = (
         pb.solve(problem, values, steps=pb.Steps(n, 1.5), **options)(np.arange(90, 121, 5), 0.04)
-        for n in (16, 32, 64, 128, 2000)
+        for n in (32, 64, 128, 2000)
     )
-    assert orders(np.abs(runs - truth).max(axis=1)).min() > 1.6
+    errors = np.abs(runs - truth)
+    assert orders(errors[:, 2:].max(axis=1)).min() > 1.9
+    assert orders(errors[:, :2].max(axis=1)).min() > 1.5  # Beside the exercise boundary.
 
 
 def test_sabr_with_an_absorbing_zero():
