@@ -120,6 +120,9 @@ def failures(rank, last):
         "no parallel LU": lambda: pb.solve(plane(), **SMALL | {"backend": pb.PETSc("cg", "ilu")}),
         "one dimension": lambda: pb.solve(option(PUT), BOOK, backend="petsc"),
         "jumps": lambda: pb.solve(plane(jumps), **SMALL),
+        "nonlinear": lambda: pb.solve(plane(LAPLACE - w**2), **SMALL),
+        "point data": lambda: pb.solve(plane(initial=sp.DiracDelta(x - 0.3) * y), **SMALL),
+        "integral": good.integral,
         "own scheme": lambda: pb.solve(plane(), **SMALL | {"scheme": Own()}),
         "projected SOR": lambda: pb.solve(
             basket(obstacle=BASKET), obstacle_method=pb.ProjectedSOR(), **SMALL
@@ -133,7 +136,7 @@ def failures(rank, last):
         "no number": lambda: good(np.nan, 0.5),
         "too few coordinates": lambda: good(0.5),
         "fast growth": lambda: pb.solve(plane(LAPLACE + 40 * x * w), **SMALL),
-        "tolerance": lambda: pb.solve(plane(), tol=1e-3, backend="petsc"),
+        "batch": lambda: pb.solve(plane(sp.Symbol("k") * LAPLACE), {"k": [1, 2]}, **SMALL),
         "xarray": good.to_xarray,
         "values": lambda: good.values,
         "time derivative": lambda: good.diff(t),
