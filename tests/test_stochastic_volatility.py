@@ -148,7 +148,6 @@ def test_early_exercise_is_close_to_second_order_in_time():
 
 
 def test_sabr_with_an_absorbing_zero():
-    """Chen, Oosterlee and van der Weide's case."""
     model = fin.SABR(0.07, volatility=0.4, beta=0.5, vol_of_vol=0.8, correlation=-0.6)
     assert fin.price(fin.Call(0.07, 10), model).value == pytest.approx(0.046586, abs=1e-4)
 
