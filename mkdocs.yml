@@ -46,6 +46,7 @@ nav:
   - Solving it:
       - accuracy.md
       - schemes.md
+      - several-dimensions.md
       - backends.md
       - analysis.md
   - Going further:

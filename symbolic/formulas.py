@@ -142,6 +142,12 @@ class _Printer(SciPyPrinter):
                 "Write it as sympy.Function('f')(...) and pass {'f': function} with the parameters."
             ) from error
 
+    def _as_ordered_terms(self, expression: Any, order: Any = None) -> Any:
+        """To sort them SymPy would evaluate an integral of numbers, which can take minutes."""
+        return super()._as_ordered_terms(
+            expression, "none" if expression.has(sp.Integral) else order
+        )
+
     def _print_not_supported(self, expression: Any) -> str:
         raise NotImplementedError(expression)
 
