@@ -72,6 +72,7 @@ def von_neumann(
         raise ProblemError(f"The first argument must be a Problem; got {problem!r}.")
     check_rule(convection)
     form = problem.form
+    form.refuse_unless_linear("A Fourier symbol")
     taken = {symbol.name for symbol in (*problem.parameters, *form.variables)}
 
     def fresh(name: str, **assumptions: bool) -> sp.Symbol:

@@ -9,6 +9,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from parabolix.assembly import checks
 from parabolix.assembly.averaging import on_grid, sample
@@ -195,6 +196,7 @@ def assemble_on(
         jump_rate=jump_rate,
         floor=floor_of(grid, open_ends, timeline.span, start),
         means=means,
+        starts_at_a_point=bool(form.landmarks) and form.data.has(sp.DiracDelta),
         grid=grid,
         open_ends=open_ends,
         dates=dates,

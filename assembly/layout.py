@@ -66,7 +66,7 @@ class Layout:
         flags, value = True, closure.expression
         if closure.pinned:
             flags, value = (
-                self.bound.raw(closure.pinned[0], face, self.timeline.start),
+                self.bound.raw(closure.pinned[0], face, self.timeline.start) != 0,
                 closure.pinned[1],
             )
             self.is_pinned |= bool(np.any(flags))

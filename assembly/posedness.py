@@ -20,8 +20,8 @@ from parabolix.symbolic.partials import partial
 from parabolix.symbolic.policies import UNBOUNDED
 
 Details = Sequence[Mapping[Hashable, Array]]
-_VANISHING = 1e-6
-"""A coefficient counts as zero at an end if it is this much smaller than at the next node."""
+_VANISHING = 1e-4
+"""A coefficient counts as zero at an end if it is this much smaller than at the next nodes."""
 
 
 def complaint(layout: Layout, watched: Sequence[tuple[int, Any]], values: Array) -> str:
@@ -106,8 +106,8 @@ def _check_end(
                 "and the solution flows out there. Give None for that end."
             )
         return
-    diffuses = diffusion[0] > _VANISHING * 10 * abs(diffusion[1])
-    flows_in = (inward * drift[0] < -_VANISHING * 10 * abs(drift[1])) & (
+    diffuses = diffusion[0] > _VANISHING * abs(diffusion[1:4]).max(axis=0)
+    flows_in = (inward * drift[0] < -_VANISHING * abs(drift[1:4]).max(axis=0)) & (
         not component.balance.is_algebraic
     )
     if np.any(diffuses | flows_in):

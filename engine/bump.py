@@ -30,6 +30,16 @@ def _anchors(calendar: Calendar, axis: int, nodes: Array) -> list[float]:
     return [low, *pins[(low < pins) & (pins < high)].tolist(), high]
 
 
+def _moved(nodes: Array, before: list[float], after: list[float], is_plain: bool) -> Array:
+    """Beside a point mass, a jump in the spacing would cost the difference an order."""
+    if is_plain or len(before) < 3:
+        return np.interp(nodes, before, after)
+    from scipy.interpolate import PchipInterpolator  # Slow to import.
+
+    moved = nodes + PchipInterpolator(before, np.subtract(after, before))(nodes)
+    return np.where(np.isin(nodes, before), np.interp(nodes, before, after), moved)
+
+
 def _stops(calendar: Calendar) -> Array:
     return np.sort(calendar.stops["time"][0, : calendar.counts[0]])
 
@@ -50,7 +60,7 @@ def bumped(request: Request, parameter: sp.Symbol, step: float) -> Request:
         before, after = _anchors(old, k, mesh.nodes), _anchors(new, k, mesh.nodes)
         if len(before) != len(after):
             before, after = [before[0], before[-1]], [after[0], after[-1]]
-        meshes.append(Mesh(np.interp(mesh.nodes, before, after), mesh.trusted))
+        meshes.append(Mesh(_moved(mesh.nodes, before, after, form.is_plain), mesh.trusted))
     if old.counts[0] != new.counts[0]:
         raise ProblemError(
             f"There is no derivative by {parameter} here: a date that it moves coincides with one "

@@ -18,7 +18,7 @@ from parabolix.timestepping.nonlinear import NewtonWorkspace
 
 _COARSEST = 12
 """No axis is thinned to fewer intervals."""
-_FIRST_PSEUDO_STEP, _MOST_PSEUDO_STEPS = 1e-3, 120
+_FIRST_PSEUDO_STEP, _MOST_PSEUDO_STEPS, _MOST_FAILURES = 1e-3, 100, 12
 """The first is a share of the stand-in time."""
 _SINGULAR = 1e13
 """With rows of unit diagonal, only rounding keeps a matrix with such an inverse from singular."""
@@ -89,20 +89,18 @@ class _Steady:
             return self._newton(u)
         except NotConvergedError as error:
             failure = error
+        failures = 0
         for count in range(1, _MOST_PSEUDO_STEPS):
             try:
                 u = self.work.implicit(0.0, step, u.copy(), u, self.nodal.is_condition)
-            except NotConvergedError:
-                step /= 4
-                if step < 1e-9 * self.system.timeline.span:
-                    break
-                continue
-            step *= 2
-            if count % 5 == 0:
-                try:
+                step *= 2
+                if count % 5 == 0:
+                    step *= 4  # If this fails, that says nothing against the step.
                     return self._newton(u)
-                except NotConvergedError:
-                    pass
+            except NotConvergedError:
+                step, failures = step / 4, failures + 1
+                if failures > _MOST_FAILURES:
+                    break
         raise failure
 
     def weakest(self, u: Array) -> tuple[float, float, int]:

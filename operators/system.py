@@ -180,6 +180,8 @@ class System:
     memories: Sequence[Callable[[], Memory]] = ()
     needs_crank_nicolson: str | None = None
     """The name of a boundary condition that is right only for that scheme."""
+    starts_at_a_point: bool = False
+    """Whether the data holds a point mass, whose finest modes no split step damps."""
     dynamics: Dynamics | None = None
     """If the system is M·u' = F(t, u), that F; the parts then linearise it about `initial`."""
 

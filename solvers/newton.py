@@ -22,6 +22,8 @@ all steps together stay below what a difference in a parameter can see."""
 ROUNDING = 8 * float(np.finfo(float).eps)
 MOST_ITERATIONS = 40
 LEAST_DAMPING = 2.0**-10
+_CRAWLING, _MOST_CRAWLS = 0.1, 3
+"""So many updates in a row, each damped below the first, show that no root is near."""
 
 
 class NotConvergedError(SolverError):
@@ -106,7 +108,7 @@ def newton(
     An update is damped until the defect, or else the next update, is smaller. Policy iteration
     converges through larger defects, so it takes every update that is finite.
     """
-    x, now = guess, equations.defect(guess)
+    x, now, damped = guess, equations.defect(guess), 0
     for _ in range(equations.most_iterations if np.isfinite(now.residual).all() else 0):
         update, damping = solve(now.entries, now.residual.copy()).copy(), 1.0
         if (abs(update) <= TOLERANCE * np.maximum(now.sizes, 0.1 * now.sizes.min())).all():
@@ -124,5 +126,7 @@ def newton(
                 break
             if (damping := damping / 2) < LEAST_DAMPING:
                 raise equations.failure(now)
-        x, now = trial, new
+        x, now, damped = trial, new, damped + 1 if damping < _CRAWLING else 0
+        if damped > _MOST_CRAWLS:
+            break
     raise equations.failure(now)

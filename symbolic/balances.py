@@ -15,7 +15,7 @@ from parabolix.symbolic.calls import (
     unknown_index,
 )
 from parabolix.symbolic.controls import Inf, Optimum, Sup
-from parabolix.symbolic.equation import jumps_under, refuse_differentiated_jump
+from parabolix.symbolic.equation import has_rough_pole, jumps_under, refuse_differentiated_jump
 from parabolix.symbolic.fluxes import has_nonlinear_transport, merged, recover, tidy_powers
 from parabolix.symbolic.general import Balance, Flux, Shifted, derivatives_in, jet, jets_in
 from parabolix.symbolic.partials import partial
@@ -170,7 +170,8 @@ class Reader:
             is_begun = any(flux.axis == axis for flux in fluxes)
             if not any(axis in each.axes for each in derivatives_in(rest).values()):
                 continue
-            if self._is_conservative or is_begun or has_nonlinear_transport(rest, axis):
+            is_asked = self._is_conservative or has_rough_pole(rest, x, sp.S.Zero)
+            if is_asked or is_begun or has_nonlinear_transport(rest, axis):
                 found = recover(rest, axis, x, self._is_conservative)
                 if found and not found[1].has(sp.DiracDelta):
                     fluxes, rest = [*fluxes, found[0]], found[1]

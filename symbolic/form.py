@@ -9,6 +9,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sympy as sp
 
+from parabolix.errors import ProblemError
 from parabolix.symbolic.calls import (
     UNKNOWN,
     FunctionCall,
@@ -120,6 +121,12 @@ class Form:
         """Whether the solution itself decides where a kink lies, as with early exercise."""
         choices = sp.Tuple(*(event for _, event in self.events)).atoms(sp.Max, sp.Min)
         return self.obstacle is not None or any(choice.has(UNKNOWN) for choice in choices)
+
+    def refuse_unless_linear(self, what: str) -> None:
+        if self.general is not None:
+            raise ProblemError(
+                f"{what} needs one linear equation in time, without a ceiling or flux form."
+            )
 
     def formula(self, expression: Any) -> Formula:
         try:

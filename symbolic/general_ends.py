@@ -68,7 +68,7 @@ def _solved_for(residual: sp.Expr, symbol: sp.Symbol) -> sp.Expr | None:
     conditions = residual.atoms(sp.core.relational.Relational, sp.Heaviside, sp.sign, sp.floor)
     if weight == 0 or any(part.has(symbol) for part in (weight, *conditions)):
         return None
-    return -residual.xreplace({symbol: sp.S.Zero}) / weight
+    return (-residual.xreplace({symbol: sp.S.Zero}) / weight).xreplace({sp.zoo: sp.nan})
 
 
 def _closure(reader: Reader, residual: sp.Expr, unknown: int, axis: int) -> Closure:

@@ -100,9 +100,7 @@ class NodeRate:
             pair: partial(rest, jet(unknown, *pair)) / mass for pair in combinations(self._axes, 2)
         }
         if self._is_controlled:
-            rate += sum(
-                Size(code.let(c)) * stand_in("lean", unknown, *p) for p, c in mixed.items()
-            )
+            rate += sum(Size(code.let(c)) * stand_in("lean", unknown, *p) for p, c in mixed.items())
         outcome: Outcome = {RATE: code.let(rate)}
         if not is_wanted:
             return outcome

@@ -19,6 +19,7 @@ def row(problem: Problem, where: str = "interior", *, spacing: Any = H, step: An
     symbol `step`, it is the backward Euler row instead: the new level on the left.
     """
     form = problem.form
+    form.refuse_unless_linear("row()")
     if len(form.space) > 1 or form.rates.jumps:
         raise ProblemError("row() is for one dimension without jumps; use discretize() instead.")
     if where not in (*SIDES, "interior"):

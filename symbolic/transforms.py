@@ -30,6 +30,7 @@ def change_variables(
             must be monotone, with parameters taken as positive.
         factor: The old unknown is this positive expression in the new variables times the new one.
     """
+    problem.form.refuse_unless_linear("A change of variables")
     change = _Change(problem, dict(substitutions or {}), factor)
     form = problem.form
     ranges = [change.interval(k, bounds) for k, bounds in enumerate([*form.bounds, form.span])]
@@ -208,6 +209,7 @@ def log_price(
 
 def reverse_time(problem: Problem, new: sp.Symbol | None = None) -> Problem:
     """`t = end - new`, which turns terminal data into initial data."""
+    problem.form.refuse_unless_linear("A change of variables")
     t, _, end = problem.time
     new = new or _fresh(problem, "tau")
     return change_variables(problem, {t: (new, end - new)})
@@ -216,6 +218,7 @@ def reverse_time(problem: Problem, new: sp.Symbol | None = None) -> Problem:
 def discount(problem: Problem) -> Problem:
     """Removes a reaction term that does not depend on space."""
     form = problem.form
+    form.refuse_unless_linear("A change of variables")
     reaction, t = form.show(form.rates.reaction), form.time
     if reaction.has(*form.space):
         raise ProblemError(f"The reaction {reaction} depends on space; no discounting removes it.")
@@ -232,6 +235,7 @@ def to_heat(problem: Problem, *, scale: Any = 1) -> Problem:
     An equation of Euler type is first written in x = log(S / scale).
     """
     form = problem.form
+    form.refuse_unless_linear("A change of variables")
     if len(form.space) == 1 and form.rates.diffusion[0].has(form.space[0]):
         problem = log_price(problem, scale=scale)
         form = problem.form

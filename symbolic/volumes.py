@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial as bound
 
 import sympy as sp
 
@@ -21,6 +22,7 @@ from parabolix.symbolic.selections import (
     sign_of,
 )
 
+_ROUGH = (*STEPS, sp.Mod, sp.frac, FunctionCall)
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 """Two points on [0, 1], exact for cubics."""
 
@@ -41,22 +43,28 @@ def _halves(axis: int) -> list[tuple[sp.Expr, sp.Expr]]:
 
 
 def _over_cell(
-    code: Code, expression: sp.Expr, axis: int, x: sp.Symbol, points: Sequence[float]
+    code: Code, at: Callable[[sp.Expr], sp.Expr], axis: int, points: Sequence[float]
 ) -> sp.Expr:
-    """The mean, by a rule on each part of the cell. At an end one part is empty."""
+    """The mean of a function, by a rule on each part of the cell. At an end one part is empty."""
     total = sp.S.Zero
     for start, length in _halves(axis):
-        values = (expression.xreplace({x: code.let(start + p * length)}) for p in points)
-        total += Where(Less(0, length), length, 0) * sp.Add(*values) / len(points)
+        mean = sp.Add(*(at(code.let(start + p * length)) for p in points)) / len(points)
+        total += Where(Less(0, length), length * mean, 0)
     return total * (2 / (cell(axis).below + cell(axis).above))
+
+
+def _jumps_at(expression: sp.Expr, x: sp.Symbol, place: sp.Expr) -> sp.Expr:
+    """With what jumps read at another place. A pole must stay beside the slope that cancels it."""
+    parts = (p for p in expression.atoms(*_ROUGH) if jumps_along(p, x))
+    return expression.xreplace({part: part.xreplace({x: place}) for part in parts})
 
 
 def averaged(
     code: Code, expression: sp.Expr, space: Sequence[sp.Symbol], axes: Sequence[int]
 ) -> sp.Expr:
-    """The mean over the node's cell along these axes."""
+    """The mean over the sides of any jump in the node's cell, along these axes."""
     for axis in axes:
-        expression = _over_cell(code, expression, axis, space[axis], (0.5,))
+        expression = _over_cell(code, bound(_jumps_at, expression, space[axis]), axis, (0.5,))
     return expression
 
 
@@ -65,7 +73,7 @@ def jumping_axes(expression: sp.Expr, space: Sequence[sp.Symbol], but: int = -1)
 
 
 class Volumes:
-    """`upwinding` is the share of the diffusion that counts against the drift, or None for none."""
+    """The fluxes of one unknown in one zone. `upwinding` is as `NodeRate.upwinding` gives it."""
 
     def __init__(
         self, code: Code, differences: Differences, unknown: int, balance: Balance
@@ -78,7 +86,8 @@ class Volumes:
         axis, code, space = flux.axis, self._code, self._space
         density = self._balance.mass / flux.factor
         if density.has(space[axis]):
-            density = _over_cell(code, density, axis, space[axis], _GAUSS)
+            own = density
+            density = _over_cell(code, lambda x: own.xreplace({space[axis]: x}), axis, _GAUSS)
         density = averaged(code, density, space, jumping_axes(density, space, axis))
         low, high = (self._through(flux, way, upwinding) for way in (-1, 1))
         return (high - low) / code.let(density * (cell(axis).below + cell(axis).above) / 2)
@@ -127,12 +136,12 @@ class Volumes:
             )
         else:
             total = at(expression, sp.S.Half, shares)
-        drift = self._code.guarded(partial(expression.xreplace({slope: sp.S.Zero}), jet(self._unknown)))
+        drift = self._code.guarded(
+            partial(expression.xreplace({slope: sp.S.Zero}), jet(self._unknown))
+        )
         if upwinding is not None and drift != 0:
             sign = let(sign_of(flux.factor / self._balance.mass))
-            speed = largest(
-                [Size(let(at(drift, sp.S.Half, (p,)))) for p in (0, 1)]
-            )
+            speed = largest([Size(let(at(drift, sp.S.Half, (p,)))) for p in (0, 1)])
             lack = speed * spacing / 2 - upwinding * sign * at(conductivity, sp.S.Half, shares)
             total += sign * let(largest([0, let(lack)])) * slopes[slope]
         return let(total)

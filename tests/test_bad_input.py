@@ -7,10 +7,24 @@ import parabolix as pb
 
 ZERO = pb.Dirichlet(0)
 k = sp.Symbol("k")
+v = sp.Function("v")(x, t)
+PAIR = [u.diff(t) - u.diff(x, 2) - v, v.diff(t) - v.diff(x, 2)]
 
 
 def rate(right):
     return heat(equation=sp.Eq(u.diff(t), right))
+
+
+def system(equations=PAIR, **more):
+    boundary = {f: {x: (ZERO, ZERO)} for f in (u, v)}
+    return heat(equation=equations, **{"initial": {u: x, v: 0}, "boundary": boundary} | more)
+
+
+def steady(**more):
+    f = sp.Function("f")(x)
+    return pb.Problem(
+        f.diff(x, 2) + 1, domain={x: (0, 1)}, **{"boundary": {x: (ZERO, ZERO)}} | more
+    )
 
 
 def solve_heat(**options):
@@ -18,15 +32,60 @@ def solve_heat(**options):
 
 
 CASES = [
-    (lambda: rate(u.diff(x, 2) + u * u.diff(x)), r"linear in u\(x, t\).*u\(x, t\)\*Derivative"),
-    (lambda: rate(u.diff(x, 2) + sp.sin(u)), r"term -?sin\(u\(x, t\)\)"),
-    (lambda: rate(u.diff(x, 2) + sp.Max(u, 0)), r"linear.*Max"),
-    (lambda: rate(u.diff(x, 2) + sp.Piecewise((1, u > 0), (0, True))), r"linear.*Piecewise"),
+    (lambda: system([PAIR[0]]), r"Too few equations: there is none for the unknown v\(x, t\)"),
+    (lambda: system([*PAIR, PAIR[0]]), "3 equations, but the only unknowns"),
+    (lambda: system([u.diff(t) + v.diff(t), 2 * (u + v).diff(t) - u]), "cannot be solved for"),
+    (lambda: system(initial={u: 0}), r"initial has no entry for the unknown v\(x, t\)"),
+    (lambda: system(initial=0), "give initial by unknown"),
+    (
+        lambda: pb.solve(system(boundary={u: {x: (ZERO, ZERO)}, v: {x: (ZERO, None)}})),
+        r"x = 1 needs a boundary condition for v\(x, t\)",
+    ),
+    (lambda: system(boundary={u: {x: pb.Periodic()}, v: {x: (ZERO, ZERO)}}), "periodic for one"),
+    (lambda: pb.solve(system())["w"], "names w, which is not an unknown"),
+    (lambda: pb.solve(system([PAIR[0] + v.subs(x, 2 * x), PAIR[1]])), "2.x, which is outside"),
+    (lambda: pb.solve(system(), obstacle_method=pb.Penalty()), "has no obstacle"),
+    (lambda: pb.solve(heat(ceiling=1), obstacle_method=pb.Penalty()), "Penalty is for"),
+    (
+        lambda: pb.solve(system([PAIR[0], v.diff(x, 2) - u]), scheme=pb.Douglas()),
+        r"Douglas cannot solve for v",
+    ),
+    (lambda: pb.Sup(k * u, {k: (1, 0)}), r"range of the control k, \(1, 0\), is empty"),
+    (lambda: pb.Inf(k * u, {k: []}), "control k is empty"),
+    (lambda: pb.Sup(k * u, {k: (0, 1, 2)}), "its values as a list"),
+    (
+        lambda: pb.solve(rate(u.diff(x, 2) + pb.Sup(k * u, {k: (x, 0.55)})), grid=10),
+        r"control k of u\(x, t\) is empty at x = 0.6",
+    ),
+    (lambda: rate(k * u.diff(x, 2) + pb.Sup(k * u, {k: (0, 1)})), "also used outside"),
+    (lambda: rate(u.diff(x, 2) + sp.exp(pb.Sup(k * u, {k: (0, 1)}))), "must enter the equation"),
+    (lambda: heat(equation=sp.Min(u.diff(t) - u.diff(x, 2), u)), "use obstacle="),
+    (lambda: solve_heat().control(k), "k is not a control"),
+    (
+        lambda: pb.solve(heat(obstacle=x - 1, ceiling=0.1 - x), grid=10),
+        r"ceiling of u\(x, t\) is below its obstacle at x = 0.6, t = 0",
+    ),
+    (lambda: pb.solve(heat(obstacle=0, ceiling=1 - 20 * t)), r"below its obstacle at .*t = 0.05"),
+    (lambda: rate(u.diff(x, 2) + u**2 + sp.Integral(u.subs(x, x + k), (k, 0, 1))), "jump integral"),
+    (lambda: heat(ends=(ZERO, pb.Transparent()), ceiling=1), "Transparent, which needs"),
+    (lambda: pb.log_price(heat(ceiling=1)), "one linear equation"),
+    (lambda: pb.row(heat(ceiling=1)), "one linear equation"),
+    (lambda: rate(sp.Derivative((1 + sp.Heaviside(x - 0.5)) * u, x, 2)), "may jump"),
+    (lambda: heat(equation=u.diff(t) - u * u.diff(x, 2), conservative=True), "found no flux"),
+    (lambda: heat(sp.DiracDelta(x**2 - 0.25)), "Write DiracDelta"),
+    (lambda: heat(sp.DiracDelta(x - 0.5) ** 2), "as a factor"),
+    (lambda: rate(u.diff(x, 2) + sp.DiracDelta(t - 0.05)), "as an Event"),
+    (lambda: pb.solve(heat(sp.DiracDelta(x - 2))), "x = 2, outside"),
+    (lambda: solve_heat().integral(k), "The weight holds k"),
+    (lambda: heat(guess=1), "guess= is for a steady problem"),
+    (lambda: steady(initial=0), "initial= needs time="),
+    (lambda: pb.solve(steady(boundary={x: (ZERO, None)})), r"x = 1 needs .* for f\(x\)"),
+    (lambda: pb.solve(steady(), steps=10), "takes no steps="),
+    (lambda: pb.solve(steady()).at(0), "holds at all times"),
     (lambda: rate(-u.diff(x, 4)), r"\(x, 4\)\).*too high"),
     (lambda: rate(u.diff(t, 2)), r"\(t, 2\)\).*too high"),
     (lambda: rate(u.diff(x, t)), "too high"),
     (lambda: rate(u.diff(x, 2) + u.subs(x, x / 2)), r"another point, u\(x/2, t\)"),
-    (lambda: rate(sp.Derivative(sp.Piecewise((1, x < 0.5), (2, True)) * u.diff(x), x)), "may jump"),
     (lambda: rate(((1 + sp.Heaviside(x - 0.5)) * u.diff(x)).diff(x)), "DiracDelta"),
     (lambda: rate(sp.I * u.diff(x, 2)), "must be real"),
     (lambda: heat(equation=u.diff(x, 2)), "no derivative of an unknown function by t"),
@@ -42,7 +101,6 @@ CASES = [
     (lambda: heat(ends=(ZERO, ZERO, ZERO)), "one condition for each"),
     (lambda: heat(ends=(ZERO, 0)), "Use Dirichlet"),
     (lambda: heat(ends=(ZERO, pb.Periodic())), "both ends"),
-    (lambda: heat(ends=(ZERO, sp.Eq(u**2, 1))), r"x = 1 must be linear"),
     (lambda: heat(ends=(ZERO, sp.Eq(u, u.subs(x, 0)))), r"the term u\(0, t\)"),
     (lambda: heat(domain={x: (0, sp.oo)}), "infinite and takes no condition"),
     (lambda: pb.solve(heat(ends=(ZERO, None))), "x = 1 needs a boundary condition"),

@@ -17,7 +17,9 @@ UNIT = {"domain": {x: (0, 1)}, "boundary": {x: (D(0), D(0))}}
 
 
 def priced(terms, payoff, expiry, **more):
-    return pb.Problem(V.diff(t) + terms, time=(t, 0, expiry), domain={S: (0, sp.oo)}, terminal=payoff, **more)
+    return pb.Problem(
+        V.diff(t) + terms, time=(t, 0, expiry), domain={S: (0, sp.oo)}, terminal=payoff, **more
+    )
 
 
 @pytest.mark.parametrize(
@@ -38,8 +40,12 @@ def test_a_digital_under_uncertain_volatility(diffusion):
 
 
 def test_funding_costs_and_their_policy():
-    problem = priced(0.045 * GAMMA + pb.Sup(a * (S * V.diff(S) - V), {a: [0.03, b]}), abs(S - 100), 1)
-    solution = pb.solve(pickle.loads(pickle.dumps(problem)), {b: 0.05}, tol=1e-4, region={S: (60, 140)})
+    problem = priced(
+        0.045 * GAMMA + pb.Sup(a * (S * V.diff(S) - V), {a: [0.03, b]}), abs(S - 100), 1
+    )
+    solution = pb.solve(
+        pickle.loads(pickle.dumps(problem)), {b: 0.05}, tol=1e-4, region={S: (60, 140)}
+    )
     assert worst(solution(SPOTS), [23.246949, 24.070386, 27.526739]) < 1e-4
     assert solution.control(a)([60, 140]).tolist() == [0.03, 0.05]
     assert problem.parameters == (b,) and r"\sup_{a \in" in problem._repr_latex_()
@@ -48,7 +54,9 @@ def test_funding_costs_and_their_policy():
 
 
 def wealth(gain, controls, utility=-1 / x):
-    return pb.Problem(u.diff(t) + pb.Sup(gain, controls), time=(t, 0, 5), domain={x: (0, sp.oo)}, terminal=utility)
+    return pb.Problem(
+        u.diff(t) + pb.Sup(gain, controls), time=(t, 0, 5), domain={x: (0, sp.oo)}, terminal=utility
+    )
 
 
 PORTFOLIO = (0.03 + 0.05 * a) * x * u.diff(x) + 0.02 * a**2 * x**2 * u.diff(x, 2)
@@ -68,7 +76,9 @@ def test_two_coupled_controls_and_consumption():
     gain = (0.03 + 0.05 * a + 0.01 * b) * x * u.diff(x) + variance * x**2 * u.diff(x, 2) / 2
     solution = pb.solve(wealth(gain, {a: (0, 2), b: (0, 2)}), grid=300, steps=20, region={x: 1})
     assert worst(np.array([solution.control(a)(1), solution.control(b)(1)]), [0.625, 0]) < 5e-3
-    spending = wealth(PORTFOLIO - c * x * u.diff(x) + sp.log(c * x), {a: (0, 2), c: (0.01, 2)}, sp.log(x))
+    spending = wealth(
+        PORTFOLIO - c * x * u.diff(x) + sp.log(c * x), {a: (0, 2), c: (0.01, 2)}, sp.log(x)
+    )
     solution = pb.solve(spending, grid=400, steps=50, region={x: 1})
     assert worst(np.array([solution.control(a)(1), solution.control(c)(1)]), [1.25, 1 / 6]) < 5e-3
 
@@ -78,7 +88,10 @@ def test_an_optimum_without_a_closed_form():
     data = {"time": (t, 0, 0.2), "initial": sp.sin(sp.pi * x), **UNIT}
     searched, known = (
         pb.solve(pb.Problem(u.diff(t) - u.diff(x, 2) - term, **data), grid=30, steps=10)
-        for term in (pb.Sup(sp.cos(a) * u.diff(x) + sp.sin(a), {a: (0, sp.pi)}), sp.sqrt(1 + u.diff(x) ** 2))
+        for term in (
+            pb.Sup(sp.cos(a) * u.diff(x) + sp.sin(a), {a: (0, sp.pi)}),
+            sp.sqrt(1 + u.diff(x) ** 2),
+        )
     )
     assert worst(searched.values, known.values) < 1e-10
     assert searched.control(a)(0.5) == pytest.approx(np.pi / 2, abs=1e-6)
@@ -179,12 +192,18 @@ def test_the_guess_chooses_a_branch():
 def test_steady_controls_layers_and_infinite_ends():
     eikonal = pb.solve(pb.Problem(abs(f.diff(x)) - 1 - f.diff(x, 2) / 1000, **UNIT), grid=200)
     assert eikonal(0.25) == pytest.approx(0.25, abs=1e-6)
-    layer = pb.Problem(f.diff(x) - f.diff(x, 2) / 100, domain={x: (0, 1)}, boundary={x: (D(0), D(1))})
+    layer = pb.Problem(
+        f.diff(x) - f.diff(x, 2) / 100, domain={x: (0, 1)}, boundary={x: (D(0), D(1))}
+    )
     assert pb.solve(layer, tol=1e-6)(0.99) == pytest.approx(np.exp(-1), abs=1e-6)
-    decay = pb.Problem(f.diff(x, 2) - f - f**3 * 2, domain={x: (0, sp.oo)}, boundary={x: (D(1), None)})
+    decay = pb.Problem(
+        f.diff(x, 2) - f - f**3 * 2, domain={x: (0, sp.oo)}, boundary={x: (D(1), None)}
+    )
     found = pb.solve(decay, tol=1e-6, region={x: (0, 3)})(2)
     assert found == pytest.approx(1 / np.sinh(2 + np.arcsinh(1)), abs=1e-6)
-    degenerate = pb.Problem(sp.Derivative(f * f.diff(x), x) + 1, domain={x: (0, 1)}, boundary={x: (N(0), D(1))})
+    degenerate = pb.Problem(
+        sp.Derivative(f * f.diff(x), x) + 1, domain={x: (0, 1)}, boundary={x: (N(0), D(1))}
+    )
     assert pb.solve(degenerate, tol=1e-7)(0) == pytest.approx(2**0.5, abs=1e-7)
 
 

@@ -24,7 +24,10 @@ SLAB = pb.Problem(
     initial=0,
     boundary={x: (D(1), D(0))},
 )
-POINTS, SERIES = [0.25, 0.5, 0.6, 0.75], [0.854295594224, 0.719917063343, 0.306418672825, 0.04528029165]
+POINTS, SERIES = (
+    [0.25, 0.5, 0.6, 0.75],
+    [0.854295594224, 0.719917063343, 0.306418672825, 0.04528029165],
+)
 
 
 def test_two_layers_are_of_second_order():
@@ -35,7 +38,9 @@ def test_two_layers_are_of_second_order():
 
 def test_an_interface_between_two_nodes_keeps_its_flux():
     problem = pb.Problem(
-        sp.Derivative(layers(1, 0.1, a) * f.diff(x), x), domain={x: (0, 1)}, boundary={x: (D(1), D(0))}
+        sp.Derivative(layers(1, 0.1, a) * f.diff(x), x),
+        domain={x: (0, 1)},
+        boundary={x: (D(1), D(0))},
     )
     solution, flux = pb.solve(problem, {a: 0.437}, grid=pb.Uniform(10)), 1 / (0.437 + 5.63)
     assert worst(solution.values[:5], 1 - flux * solution.nodes[0][:5]) < 1e-13
@@ -111,9 +116,13 @@ def test_barenblatt(power):
         bell = 1 - (m - 1) * x**2 * t ** (-2 / (m + 1)) / (2 * m * (m + 1))
         return t ** (-1 / (m + 1)) * sp.Max(bell, 0) ** (1 / (m - 1))
 
-    problem = heat(exact(1), equation=u.diff(t) - (u**m).diff(x, 2), time=(t, 1, 2), domain={x: (-6, 6)})
+    problem = heat(
+        exact(1), equation=u.diff(t) - (u**m).diff(x, 2), time=(t, 1, 2), domain={x: (-6, 6)}
+    )
     solution = pb.solve(problem, {m: power}, grid=800, steps=100)
-    assert worst(solution(range(5)), [float(exact(2).subs({x: k, m: power})) for k in range(5)]) < 1e-4
+    assert (
+        worst(solution(range(5)), [float(exact(2).subs({x: k, m: power})) for k in range(5)]) < 1e-4
+    )
 
 
 def test_layers_in_two_dimensions():

@@ -45,10 +45,17 @@ def met(left):
         ),
         (
             [u.diff(t) - u.diff(x, 2) - v.diff(x, 2) / 3, v.diff(t) + u.diff(t) / 2 - v.diff(x, 2)],
-            {u: (u - v, 2 * u.diff(x) + v.diff(x)), v: (u.diff(x) + v.diff(x), u.diff(x) - v.diff(x))},
+            {
+                u: (u - v, 2 * u.diff(x) + v.diff(x)),
+                v: (u.diff(x) + v.diff(x), u.diff(x) - v.diff(x)),
+            },
         ),
         (
-            [u.diff(t) - u.diff(x, 2) - w, v.diff(t) - v.diff(x, 2) + u.diff(x), w.diff(t) + w.diff(x) - v],
+            [
+                u.diff(t) - u.diff(x, 2) - w,
+                v.diff(t) - v.diff(x, 2) + u.diff(x),
+                w.diff(t) + w.diff(x) - v,
+            ],
             {u: (u, u), v: (v.diff(x), v), w: (w, None)},
         ),
     ],
@@ -116,9 +123,14 @@ def test_regimes_that_shift_the_price():
         for V, sigma, row, xi in zip(regimes, [0.2, 0.15, 0.3], rates, shifts, strict=True)
     ]
     payoffs = dict.fromkeys(regimes, put)
-    problem = pb.Problem(equations, time=(t, 0, 0.5), domain={S: (0, sp.oo)}, terminal=payoffs, obstacle=payoffs)
+    problem = pb.Problem(
+        equations, time=(t, 0, 0.5), domain={S: (0, sp.oo)}, terminal=payoffs, obstacle=payoffs
+    )
     solution = pb.solve(problem, tol=1e-4, region={S: 100})
-    assert worst(np.array([solution[V](100) for V in regimes]), [7.6183325, 6.7945941, 8.174321]) < 1e-4
+    assert (
+        worst(np.array([solution[V](100) for V in regimes]), [7.6183325, 6.7945941, 8.174321])
+        < 1e-4
+    )
     compiled, python = (pb.solve(problem, grid=30, steps=8, backend=b) for b in ("auto", "scipy"))
     assert worst(compiled["V1"].values, python["V1"].values) < 1e-8
 
@@ -130,12 +142,20 @@ def test_events_act_on_all_unknowns_at_once():
         time=(t, 0, 1),
         domain={S: (0, sp.oo)},
         terminal={one: 0, two: 0},
-        events=[pb.Event(np.arange(1, 13) / 12, {one: sp.Max(one, 100 - S), two: sp.Max(two, one + 100 - S)})],
+        events=[
+            pb.Event(
+                np.arange(1, 13) / 12, {one: sp.Max(one, 100 - S), two: sp.Max(two, one + 100 - S)}
+            )
+        ],
     )
     solution = pb.solve(swing, tol=1e-3, region={S: 100})
-    assert worst(np.array([solution[one](100), solution[two](100)]), [9.81868817, 19.23797475]) < 1e-3
+    assert (
+        worst(np.array([solution[one](100), solution[two](100)]), [9.81868817, 19.23797475]) < 1e-3
+    )
     plain = pb.solve(BRUSSELATOR, {k: 1}, grid=8, steps=8)
-    swapped = pb.solve(BRUSSELATOR.replace(events=[pb.Event(1, {u: v, v: u})]), {k: 1}, grid=8, steps=8)
+    swapped = pb.solve(
+        BRUSSELATOR.replace(events=[pb.Event(1, {u: v, v: u})]), {k: 1}, grid=8, steps=8
+    )
     assert worst(swapped[u].values, plain[v].values) < 1e-14
 
 
@@ -144,7 +164,10 @@ def test_a_rotating_wave_in_two_dimensions():
     p, q = (sp.Function(name)(x, y, t) for name in "pq")
     growth, radius = 1 - p**2 - q**2, np.sqrt(0.8)
     problem = pb.Problem(
-        [f.diff(t) - (f.diff(x, 2) + f.diff(y, 2)) / 10 - growth * f - g for f, g in ((p, -q), (q, p))],
+        [
+            f.diff(t) - (f.diff(x, 2) + f.diff(y, 2)) / 10 - growth * f - g
+            for f, g in ((p, -q), (q, p))
+        ],
         time=(t, 0, 1),
         domain=dict.fromkeys((x, y), (0, 2 * sp.pi)),
         initial={p: radius * sp.cos(x + y), q: radius * sp.sin(x + y)},
@@ -157,5 +180,7 @@ def test_a_rotating_wave_in_two_dimensions():
 def test_a_steady_system():
     f, g = (sp.Function(name)(x) for name in "fg")
     ends = {x: (D(0), D(0))}
-    beam = pb.Problem([g.diff(x, 2) - 1, g - f.diff(x, 2)], domain={x: (0, 1)}, boundary={f: ends, g: ends})
+    beam = pb.Problem(
+        [g.diff(x, 2) - 1, g - f.diff(x, 2)], domain={x: (0, 1)}, boundary={f: ends, g: ends}
+    )
     assert pb.solve(beam, tol=1e-9)[f](0.5) == pytest.approx(5 / 384, abs=1e-9)

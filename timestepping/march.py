@@ -44,7 +44,7 @@ def default_scheme(system: System) -> Scheme:
     if system.dynamics is not None:
         return _CRANK_NICOLSON
     if len(system.shape) > 1:
-        return ModifiedCraigSneyd()
+        return ModifiedCraigSneyd(full_damping=system.starts_at_a_point)
     if len(system.parts) > 1:
         return IMEX()
     return Theta(damping=0) if system.memories else _CRANK_NICOLSON

@@ -22,6 +22,7 @@ from parabolix.solvers.newton import LevelEquations, NotConvergedError, newton
 from parabolix.solvers.obstacle import Exact
 from parabolix.solvers.protocol import Backend
 from parabolix.solvers.scipy_backend import SciPy
+from parabolix.timestepping.adi import ADI
 from parabolix.timestepping.compiled.newton import FAST_GROWTH, LARGE_CHANGE, MOST_HALVINGS
 from parabolix.timestepping.schedule import Step
 from parabolix.timestepping.workspace import Rule, Workspace
@@ -187,7 +188,8 @@ class LinearisedWorkspace(NewtonWorkspace):
     """For any other scheme: its parts are the system's, linearised along the step.
 
     That is about the straight line to a guess of the new level, and the step is repeated until it
-    arrives there. The line is off by O(Δt²), and so the linearisation by O(Δt⁴).
+    arrives there. The line is off by O(Δt²), and so the linearisation by O(Δt⁴). ADI is of
+    second order at best, and repeating it need not converge, so it linearises about the old level.
     """
 
     def _parts_of(self, system: System) -> tuple[Part, ...]:
@@ -237,12 +239,13 @@ class LinearisedWorkspace(NewtonWorkspace):
 
     def _attempt(self, rule: Rule, step: Step, u: Array) -> Array:
         guess, restore = u, self._snapshot(rule)
+        is_split = isinstance(getattr(rule, "__self__", None), ADI)
         for _ in range(_MOST_REPEATS):
             self._path, self._has_used_matrices, self._prepared = (step, u, guess), False, {}
             self._known: dict[float, Mapping[str, tuple[sparse.csr_array, Array]]] = {}
             new = super()._attempt(rule, step, u)
             misses = abs(new - guess) - _SETTLED * self.dynamics.sizes(new)
-            if not (self._has_used_matrices and (misses > 0).any()):
+            if is_split or not (self._has_used_matrices and (misses > 0).any()):
                 return new
             guess = new
             restore()
