@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +20,8 @@ from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.incomplete import Incomplete
 from parabolix.solvers.newton import LevelEquations, NotConvergedError, newton
 from parabolix.solvers.obstacle import Exact
+from parabolix.solvers.petsc.backend import PETSc
+from parabolix.solvers.petsc.newton import NonlinearSolver, snes_for
 from parabolix.solvers.protocol import Backend
 from parabolix.solvers.scipy_backend import SciPy
 from parabolix.timestepping.adi import ADI
@@ -73,11 +75,10 @@ class NewtonWorkspace(Workspace):
         equations = LevelEquations(self.dynamics, t, scale, rhs, algebraic)
         if scale == 0 and not algebraic.any():
             return equations.finished(rhs)
-        if hasattr(self.backend, "nonlinear_solver"):
-            if "nonlinear" not in self._solvers:
-                self._solvers["nonlinear"] = self.backend.nonlinear_solver(self.statistics)
-            solver: Any = self._solvers["nonlinear"]
-            return np.asarray(solver.solve(equations, guess))
+        if type(self.backend) is PETSc:
+            if "snes" not in self._solvers:
+                self._solvers["snes"] = snes_for(self.backend, equations, self.statistics)
+            return cast(NonlinearSolver, self._solvers["snes"]).level(equations, guess)
         return newton(equations, guess, self.solve_entries)
 
     def _default_backend(self, is_steady: bool) -> Backend:

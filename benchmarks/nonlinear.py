@@ -1,0 +1,236 @@
+"""Nonlinear problems and systems beside SciPy and py-pde, and whether their `.error` is honest.
+
+python benchmarks/nonlinear.py [speed] [control] [scaling] [reliability [count]]
+"""
+
+import sys
+import time
+import tracemalloc
+from collections import defaultdict
+
+import numpy as np
+import sympy as sp
+from harness import duration, race, row, table
+from nonlinear_families import FAMILIES, draw
+from scipy import sparse
+from scipy.integrate import solve_ivp
+
+import parabolix as pb
+
+S, t, x, y = sp.symbols("S t x y")
+u, v, V = sp.Function("u")(x, t), sp.Function("v")(x, t), sp.Function("V")(S, t)
+D = pb.Dirichlet
+QUARTERS = np.array([0.25, 0.5, 0.75])
+BRUSSELATOR = pb.Problem(
+    [
+        sp.Eq(u.diff(t), 1 + u**2 * v - 4 * u + u.diff(x, 2) / 50),
+        sp.Eq(v.diff(t), 3 * u - u**2 * v + v.diff(x, 2) / 50),
+    ],
+    time=(t, 0, 10),
+    domain={x: (0, 1)},
+    initial={u: 1 + sp.sin(2 * sp.pi * x), v: 3},
+    boundary={u: {x: (D(1), D(1))}, v: {x: (D(3), D(3))}},
+)
+BURGERS = pb.Problem(
+    u.diff(t) + u * u.diff(x) - u.diff(x, 2) / 100,
+    time=(t, 0, 1),
+    domain={x: (0, 1)},
+    initial=sp.sin(sp.pi * x),
+    boundary={x: (D(0), D(0))},
+)
+COLE_HOPF = np.array([0.188193961397, 0.374420037645, 0.556050704471])
+p, q = (sp.Function(name)(x, y, t) for name in "pq")
+RADIUS, TURN = np.sqrt(0.8), 2 * np.pi
+ROTATING = pb.Problem(
+    [
+        f.diff(t) - (f.diff(x, 2) + f.diff(y, 2)) / 10 - (1 - p**2 - q**2) * f - g
+        for f, g in ((p, -q), (q, p))
+    ],
+    time=(t, 0, 2),
+    domain=dict.fromkeys((x, y), (0, 2 * sp.pi)),
+    initial={p: RADIUS * sp.cos(x + y), q: RADIUS * sp.sin(x + y)},
+    boundary=dict.fromkeys((x, y), pb.Periodic()),
+)
+"""The λ–ω system, whose solution is p + iq = RADIUS·exp(i(x + y + t))."""
+
+
+def lsoda_brusselator(n, tol):
+    nodes, k = np.arange(1, n) / n, n * n / 50
+    padded = np.empty((n + 1, 2))
+    padded[[0, -1]] = 1, 3
+
+    def rate(_, state):
+        padded[1:-1] = state.reshape(-1, 2)
+        out = k * (padded[2:] + padded[:-2] - 2 * padded[1:-1])
+        a, b = state[::2], state[1::2]
+        reaction = a * a * b - 3 * a
+        out[:, 0] += 1 + reaction - a
+        out[:, 1] -= reaction
+        return out.ravel()
+
+    def jacobian(_, state):
+        a, b, bands = state[::2], state[1::2], np.zeros((5, state.size))
+        bands[0] = bands[4] = k
+        bands[2, ::2], bands[2, 1::2] = 2 * a * b - 4 - 2 * k, -a * a - 2 * k
+        bands[1, 1::2], bands[3, ::2] = a * a, 3 - 2 * a * b
+        return bands
+
+    start = np.column_stack((1 + np.sin(TURN * nodes), np.full(n - 1, 3.0))).ravel()
+    options = {"jac": jacobian, "lband": 2, "uband": 2, "rtol": tol, "atol": tol, "t_eval": [10]}
+    end = solve_ivp(rate, (0, 10), start, "LSODA", **options).y[:, -1].reshape(-1, 2)
+    return end[(QUARTERS * n).astype(int) - 1].T
+
+
+def lsoda_burgers(n, tol):
+    padded = np.zeros(n + 1)
+
+    def rate(_, state):
+        padded[1:-1] = state
+        above, below = padded[2:], padded[:-2]
+        return n * n / 100 * (above + below - 2 * state) - n / 4 * (above**2 - below**2)
+
+    start, options = np.sin(np.pi * np.arange(1, n) / n), {"lband": 1, "uband": 1, "t_eval": [1]}
+    end = solve_ivp(rate, (0, 1), start, "LSODA", rtol=tol, atol=tol, **options).y[:, -1]
+    return end[(QUARTERS * n).astype(int) - 1]
+
+
+def scipy_rotating(n, tol):
+    """It is not stiff on such grids, so an explicit method is SciPy's best."""
+    ring = sparse.diags_array([1.0, 1, -2, 1, 1], offsets=[1 - n, -1, 0, 1, n - 1], shape=(n, n))
+    diffusion = (sparse.kronsum(ring, ring) * (n / TURN) ** 2 / 10).tocsr()
+    start = RADIUS * np.exp(1j * np.add.outer(*[np.arange(n) * TURN / n] * 2)).ravel()
+
+    def rate(_, z):
+        return diffusion @ z + (1 + 1j - abs(z) ** 2) * z
+
+    end = solve_ivp(rate, (0, 2), start, "RK45", rtol=tol, atol=tol, t_eval=[2]).y[:, -1]
+    return end - start * np.exp(2j)
+
+
+def pypde(rates, fields, span, dt, **conditions):
+    """Its stepper is compiled once, outside the timing."""
+    import pde
+
+    equation = pde.PDE(rates, **conditions)
+    stepper = pde.solvers.RungeKuttaSolver(equation).make_stepper(fields, dt)
+
+    def run():
+        state = fields.copy()
+        stepper(state, 0.0, span)
+        return state
+
+    return run
+
+
+def speed():
+    import pde
+
+    table("Case", "Parabolix", "Error", "Peer", "Time", "Error", "Speed-up")
+
+    def compare(case, mine, peers):
+        (seconds, error), *others = race(mine, *peers.values(), rounds=3)
+        for name, (theirs, their_error) in zip(peers, others, strict=True):
+            errors = [f"{abs(each).max():.1e}" for each in (error, their_error)]
+            ratio = f"{theirs / seconds:.3g}×"
+            row(case, duration(seconds), errors[0], name, duration(theirs), errors[1], ratio)
+
+    def brusselator(**options):
+        solution = pb.solve(BRUSSELATOR, **options)
+        return np.array([solution[f](QUARTERS) for f in (u, v)])
+
+    truth = (4 * lsoda_brusselator(1024, 1e-11) - lsoda_brusselator(512, 1e-11)) / 3
+    compare(
+        "Brusselator, tol 1e-5",
+        lambda: brusselator(tol=1e-5) - truth,
+        {"LSODA, 400 cells": lambda: lsoda_brusselator(400, 1e-7) - truth},
+    )
+    line = pde.ScalarField.from_expression(pde.CartesianGrid([(0, 1)], 400), "sin(pi * x)")
+    burgers = pypde({"u": "laplace(u) / 100 - u * d_dx(u)"}, line, 1, 4e-4, bc={"value": 0})
+    compare(
+        "Burgers, ν = 0.01, tol 1e-5",
+        lambda: pb.solve(BURGERS, tol=1e-5)(QUARTERS) - COLE_HOPF,
+        {
+            "LSODA, 400 cells": lambda: lsoda_burgers(400, 1e-7) - COLE_HOPF,
+            "py-pde, 400 cells": lambda: burgers().interpolate(QUARTERS[:, None]) - COLE_HOPF,
+        },
+    )
+    square = pde.CartesianGrid([(0, TURN)] * 2, 128, periodic=True)
+    wave = RADIUS * np.exp(1j * square.cell_coords.sum(axis=-1))
+    pair = pde.FieldCollection([pde.ScalarField(square, part) for part in (wave.real, wave.imag)])
+    growth = "(1 - p**2 - q**2)"
+    rates = {"p": f"laplace(p) / 10 + {growth} * p - q", "q": f"laplace(q) / 10 + {growth} * q + p"}
+    rotating = pypde(rates, pair, 2, 5e-3)
+    compare(
+        "λ–ω system in 2-D, tol 1e-4",
+        lambda: pb.solve(ROTATING, tol=1e-4)[p](QUARTERS, 0) - RADIUS * np.cos(QUARTERS + 2),
+        {
+            "RK45, 128² cells": lambda: scipy_rotating(128, 1e-5),
+            "py-pde, 128² cells": lambda: rotating()[0].data - (wave * np.exp(2j)).real,
+        },
+    )
+
+
+def control():
+    def butterfly(diffusion):
+        payoff = sp.Max(S - 90, 0) - 2 * sp.Max(S - 100, 0) + sp.Max(S - 110, 0)
+        equation = V.diff(t) + diffusion / 2 + (S * V.diff(S) - V) / 10
+        return pb.Problem(equation, time=(t, 0, 0.25), domain={S: (0, sp.oo)}, terminal=payoff)
+
+    gamma = S**2 * V.diff(S, 2)
+    problems = butterfly(0.04 * gamma), butterfly(sp.Max(0.15**2 * gamma, 0.25**2 * gamma))
+    table("Nodes × steps", "Linear", "Two-valued control", "Ratio", "Solves per step")
+    for n, steps in ((400, 200), (1600, 800), (6400, 3200)):
+        solves = (lambda each=each, n=n, k=steps: pb.solve(each, grid=n, steps=k) for each in problems)
+        (linear, _), (controlled, solution) = race(*solves, rounds=3)
+        each = solution.statistics.linear_solves / solution.statistics.steps
+        ratio = f"{controlled / linear:.1f}×"
+        row(f"{n} × {steps}", duration(linear), duration(controlled), ratio, f"{each:.2f}")
+
+
+def scaling():
+    table("Problem", "Nodes", "Time per node and step", "Bytes per node")
+    sizes = {"Brusselator": (BRUSSELATOR, (1000, 10_000, 100_000)), "λ–ω": (ROTATING, (50, 100, 200))}
+    for name, (problem, counts) in sizes.items():
+        for n in counts:
+            nodes = n ** len(problem.domain)
+            ((seconds, _),) = race(lambda p=problem, n=n: pb.solve(p, grid=n, steps=50), rounds=1)
+            tracemalloc.start()
+            pb.solve(problem, grid=n, steps=50)
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            row(name, nodes, f"{1e9 * seconds / nodes / 50:.0f} ns", round(peak / nodes))
+
+
+def attempt(seed):
+    """The family, the tolerance, the true error over it (infinite if refused) and the time."""
+    family, tol, case = draw(seed)
+    start = time.perf_counter()
+    try:
+        solution = pb.solve(case.problem, case.values, tol=tol, region={x: case.point})
+        error = abs(solution[case.unknown](case.point) - case.truth)
+    except pb.SolverError:
+        error = np.inf
+    return family, tol, error / tol, time.perf_counter() - start
+
+
+def reliability(count=40 * len(FAMILIES)):
+    groups = defaultdict(list)
+    for family, _, ratio, seconds in map(attempt, range(count)):
+        for group in (family, "all"):
+            groups[group].append((ratio, seconds))
+    table("Cases", "Count", "Within tol", "Over 3·tol", "Refused", "Worst error / tol", "Median time")
+    for group in (*FAMILIES, "all"):
+        ratios, seconds = np.array(groups[group]).T
+        answered = ratios[np.isfinite(ratios)]
+        within = f"{100 * (answered <= 1).mean():.1f}%"
+        counts = int((answered > 3).sum()), ratios.size - answered.size
+        row(group, ratios.size, within, *counts, f"{answered.max():.2f}", duration(np.median(seconds)))
+
+
+if __name__ == "__main__":
+    asked = [word for word in sys.argv[1:] if not word.isdigit()]
+    for study in (speed, control, scaling):
+        if study.__name__ in asked or not asked:
+            study()
+    if "reliability" in asked or not asked:
+        reliability(*(int(word) for word in sys.argv[1:] if word.isdigit()))
