@@ -160,8 +160,11 @@ def _on_blocks(request: Request) -> SpreadRun:
     unknowns = tuple(slice(share.start, share.stop) for share in shares)
     states = [u.reshape(block.shape)[tuple(share.own for share in shares)] for u in run.states]
     values = [run.values(slot)[0][block.own_nodes] for slot in range(len(states))]
-    marched = Marched(request, axes, block.whole_open_ends, run.statistics(), unknowns, states)
+    # Ranks whose coefficients move at different times count different factorisations.
+    statistics = world().share(run.statistics())[0]
+    marched = Marched(request, axes, block.whole_open_ends, statistics, unknowns, states)
     nodes = tuple(share.nodes for share in shares)
+    del run, block  # The system's vectors make room for the result.
     return SpreadRun(marched, territory_of(axes, nodes), nodes, values)
 
 

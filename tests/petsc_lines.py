@@ -11,7 +11,7 @@ import numpy as np
 import petsc_search
 import sympy as sp
 from common import t, x, y, z
-from petsc_cases import BASKET, DISTRIBUTABLE, LAPLACE, ZERO, basket, plane, w
+from petsc_cases import BASKET, DISTRIBUTABLE, LAPLACE, ZERO, basket, cube, plane, w
 from petsc_ranks import outcome
 
 import parabolix as pb
@@ -36,6 +36,16 @@ def _with_events():
     return basket(events=[dividend, pb.Event(0.25, sp.Max(w, BASKET))])
 
 
+def _closed_box():
+    """Its coefficients move, and with four ranks its last two axes are cut."""
+    problem = _problem("box")
+    ends = problem.boundary | {y: (pb.Neumann(t), pb.Linear())}
+    drift = sp.sin(9 * t + z) * cube.diff(y) + t * cube.diff(z)
+    return problem.replace(
+        equation=sp.Eq(cube.diff(t), problem.equation.rhs + drift), boundary=ends
+    )
+
+
 # Four ranks cut the nearly square grids both ways, and the long ones into four in a row.
 CASES = {
     "american basket": lambda: (basket(obstacle=BASKET), _sized(12, 16)),
@@ -44,6 +54,10 @@ CASES = {
     "torus": lambda: (_problem("torus"), _sized(13, 11, pb.CraigSneyd)),
     "long torus": lambda: (_problem("torus"), _sized(5, 23, pb.Douglas)),
     "transparent strip": lambda: (_problem("transparent strip"), _sized(16, 4, pb.Douglas)),
+    "cube": lambda: (
+        _closed_box(),
+        {"grid": {x: 4, y: 12, z: 13}, "steps": 3, "scheme": pb.CraigSneyd(damping=2)},
+    ),
     "box": lambda: (
         _problem("box"),
         {"grid": {x: 5, y: 11, z: 12}, "steps": 2, "scheme": pb.ModifiedCraigSneyd()},
@@ -54,6 +68,10 @@ PIVOTING = {
     "zero on the diagonal": lambda: (
         plane(LAPLACE / 4 - w.diff(x), ends=((pb.Linear(), pb.Dirichlet(1)), ZERO)),
         {"grid": {x: pb.Uniform(20), y: 4}, "steps": 2, "scheme": pb.Douglas(1, damping=0)},
+    ),
+    "drift that sets in": lambda: (
+        plane(LAPLACE / 1000 + sp.Piecewise((1e4, (t > 0.06) & (x > 0.8)), (0, True)) * w.diff(x)),
+        _sized(pb.Uniform(21), 5, pb.Douglas, steps=5),
     ),
     "drift": lambda: (
         plane(LAPLACE / 1000 + 1e4 * w.diff(x)),
@@ -93,6 +111,7 @@ def solve(case):
         "block": solution.block if shared else ...,
         "values": solution.local_values if shared else solution.values,
         "iterations": solution.statistics.linear_iterations,
+        "compiled steps": solution.statistics.compiled_steps,
         "matrices": assembled.call_count,
     }
 

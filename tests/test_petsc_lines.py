@@ -55,6 +55,15 @@ def test_nothing_iterates_and_only_pivoting_assembles_a_matrix(ranks):
         assert any(own["matrices"] for own in found) == (name in PIVOTING), name
 
 
+@pytest.mark.parametrize("ranks", [2, 3, 4])
+def test_blocks_march_in_the_compiled_loop_where_one_process_does(ranks):
+    for name, case in CASES.items():
+        problem, options = case()
+        expected = pb.solve(problem, **options).statistics.compiled_steps
+        assert all(own["solutions"][name]["compiled steps"] == expected for own in seen_by(ranks))
+        assert bool(expected) == ("torus" not in name and name != "box"), name
+
+
 @pytest.mark.parametrize("name", UNSPLIT)
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_default_scheme_stops_splitting_where_one_process_does(ranks, name):
