@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -97,6 +98,33 @@ def value_on_line(
 
 
 @subroutine
+def spread_on_line(
+    nodes: Array,
+    weight: float,
+    x: float,
+    order: int,
+    width: int,
+    limits: tuple[float, float],
+    cell: int,
+    scratch: Array,
+    out: Array,
+) -> int:
+    """The transpose of `value_on_line`: adds to `out` each node's share of the weight at x."""
+    if order == 0 and x == nodes[cell + 1]:
+        out[cell + 1] += weight
+        return min(cell + 1, nodes.size - 2)
+    inside = min(max(x, limits[0]), limits[1])
+    beyond = not abs(x - inside) <= 1e-12 * max(abs(limits[0]), abs(limits[1]))
+    for derivative in range(order, order + 1 + (beyond and order == 0)):
+        count = nodes_needed(nodes.size, derivative, width)
+        start, cell = _weigh(nodes, inside, derivative, count, cell, scratch)
+        for j in range(count):
+            out[start + j] += weight * scratch[j]
+        weight, width = weight * (x - inside), 2
+    return cell
+
+
+@subroutine
 def _smooth_stretch(kinks: Array, nodes: Array, x: float, width: int) -> tuple[int, int]:
     """The nodes between the kinks around x, widened outward to at least `width` of them."""
     first, last = 0, nodes.size
@@ -140,6 +168,33 @@ def along_lines(
             )
 
 
+@routine
+def spread_along_lines(
+    nodes: Array,
+    weights: Array,
+    points: Array,
+    order: int,
+    width: int,
+    limits: Array,
+    kinks: Array,
+    scratch: Array,
+    out: Array,
+) -> None:
+    """The transpose of `along_lines`, for points and weights by line, by sum and by term.
+
+    It adds to `out`, which is by line, by sum and by node.
+    """
+    for row in range(len(nodes)):
+        ends = (limits[row, 0], limits[row, 1])
+        for total in range(points.shape[1]):
+            for p in range(points.shape[2]):
+                x, weight = points[row, total, p], weights[row, total, p]
+                if weight != 0:
+                    first, last = _smooth_stretch(kinks[row], nodes[row], x, width)
+                    own, target = nodes[row][first:last], out[row, total][first:last]
+                    spread_on_line(own, weight, x, order, width, ends, 0, scratch, target)
+
+
 @kernel
 def _weights(nodes: Array, points: Array, order: int, weights: Array, starts: Integers) -> None:
     width, cell = len(weights), 0
@@ -174,6 +229,19 @@ def _gather(
     return result
 
 
+def _stencils(
+    nodes: Sequence[Array], points: Sequence[Array], orders: Sequence[int], width: int
+) -> tuple[list[int], Array, Integers]:
+    """Along each axis: how many nodes a point reads, their weights, and the first of them."""
+    counts = [nodes_needed(x.size, order, width) for x, order in zip(nodes, orders, strict=True)]
+    weights = np.empty((len(nodes), max(counts), points[0].size))
+    starts = np.empty((len(nodes), points[0].size), np.int64)
+    for k, array in enumerate(points):
+        flat = array.astype(float).ravel()
+        _weights(nodes[k], flat, orders[k], weights[k, : counts[k]], starts[k])
+    return counts, weights, starts
+
+
 def interpolate(
     nodes: Sequence[Array],
     values: Array,
@@ -183,11 +251,20 @@ def interpolate(
 ) -> Array:
     """The derivative of the given orders at `points`, from `width` nodes along each axis."""
     arrays = np.broadcast_arrays(*points)
-    counts = [nodes_needed(x.size, order, width) for x, order in zip(nodes, orders, strict=True)]
-    weights = np.empty((len(nodes), max(counts), arrays[0].size))
-    starts = np.empty((len(nodes), arrays[0].size), np.int64)
-    for k, array in enumerate(arrays):
-        flat = array.astype(float).ravel()
-        _weights(nodes[k], flat, orders[k], weights[k, : counts[k]], starts[k])
+    counts, weights, starts = _stencils(nodes, arrays, orders, width)
     result = _gather(values.ravel(), np.array(values.shape), np.array(counts), weights, starts)
     return result.reshape(arrays[0].shape)
+
+
+def spread(
+    nodes: Sequence[Array], weights: Array, points: Sequence[Any], orders: Sequence[int], width: int
+) -> Array:
+    """The transpose of `interpolate`: each node's share of the weights at the points."""
+    weights, *arrays = np.broadcast_arrays(weights, *points)
+    counts, factors, starts = _stencils(nodes, arrays, orders, width)
+    shares, index = weights.reshape(1, -1), np.zeros((1, weights.size), np.int64)
+    for x, count, factor, start in zip(nodes, counts, factors, starts, strict=True):
+        shares = (shares[:, None] * factor[:count]).reshape(-1, weights.size)
+        index = (index[:, None] * x.size + start + np.arange(count)[:, None]).reshape(shares.shape)
+    shape = tuple(x.size for x in nodes)
+    return np.bincount(index.ravel(), shares.ravel(), math.prod(shape)).reshape(shape)

@@ -71,6 +71,7 @@ class Program:
         rows: int = 0,
     ) -> None:
         self.constants, self.functions, self.fields = list(constants), list(functions), list(fields)
+        self.tapes = list(tapes)
         self.literals: dict[float, int] = {}
         self.highest_order = 0
         code: list[tuple[int, ...]] = []

@@ -1,0 +1,70 @@
+"""A problem on one axis as tapes with their partial derivatives, for the backward march."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from parabolix.assembly.line_layout import FIRST_SAMPLED, SOURCE, STENCILS
+from parabolix.operators.compilation import Integers
+from parabolix.operators.table import pack_orders
+from parabolix.operators.tape_adjoint import BY_PARAMETER, BY_TABLE, BY_UNKNOWN, LEAF
+from parabolix.symbolic.calls import is_unknown
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.partials import Inputs, partials_of
+from parabolix.symbolic.tapes import Program, Tape
+
+
+class ReverseProgram(NamedTuple):
+    """The forward tapes and then those of their partials; `leaves` and `starts` as in `Reverse`."""
+
+    program: Program
+    leaves: NDArray[np.void]
+    starts: Integers
+
+    @property
+    def profiles(self) -> list[sp.Expr]:
+        """Those of the coefficients and of the source."""
+        return [self.program.tapes[FIRST_SAMPLED + 2 * k].outputs[0] for k in range(SOURCE + 1)]
+
+
+def _expressions(index: int, tape: Tape) -> list[sp.Expr]:
+    """Its outputs, without the stencils and without what only serves to find kinks."""
+    if index < STENCILS:
+        return list(tape.outputs)
+    is_sampled = index >= FIRST_SAMPLED and (index - FIRST_SAMPLED) % 2 == 0
+    return [tape.outputs[0]] if is_sampled else []
+
+
+@once_per_form
+def reverse_program(
+    form: Form, forward: Program, names: tuple[str, ...], inputs: Inputs
+) -> ReverseProgram:
+    """`forward` has no tangents, and `names` are those of the members' numbers."""
+    tapes, leaves, starts = [], [], [0]
+    for index, tape in enumerate(forward.tapes):
+        outputs: list[sp.Expr] = []
+        own = []
+        for output, expression in enumerate(_expressions(index, tape)):
+            for by, factor in partials_of(form, sp.S(expression), inputs):
+                row = len(tape.inputs) + len(outputs)
+                if by.is_Symbol:
+                    own.append((BY_PARAMETER, output, row, names.index(by.name), 0, 0))
+                    outputs.append(factor)
+                elif is_unknown(by):
+                    own.append((BY_UNKNOWN, output, row, 0, by.orders[0], 0))
+                    outputs += [factor, by.arguments[0]]
+                else:
+                    function = forward.functions.index(by.handle.name)
+                    own.append((BY_TABLE, output, row, function, pack_orders(by.orders), 0))
+                    outputs += [factor, *by.arguments]
+        tapes.append(Tape(outputs, tape.inputs))
+        leaves += sorted(own)
+        starts.append(len(leaves))
+    program = Program(
+        [*forward.tapes, *tapes], forward.constants, forward.functions, forward.fields
+    )
+    return ReverseProgram(program, np.array(leaves, LEAF), np.array(starts))
