@@ -14,7 +14,7 @@ from parabolix.operators.table import pack_orders
 from parabolix.operators.tape_adjoint import BY_PARAMETER, BY_TABLE, BY_UNKNOWN, LEAF
 from parabolix.symbolic.calls import is_unknown
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.partials import Inputs, partials_of
+from parabolix.symbolic.variations import Inputs, partials_of
 from parabolix.symbolic.tapes import Program, Tape
 
 

@@ -19,7 +19,7 @@ from parabolix.operators.tape import Machine
 from parabolix.operators.tape_adjoint import Reverse
 from parabolix.operators.threads import share
 from parabolix.operators.vectors import WIDTH, aligned_zeros
-from parabolix.symbolic.partials import Inputs, is_stepwise
+from parabolix.symbolic.variations import Inputs, is_stepwise
 from parabolix.timestepping.checkpoints import states_to_keep
 from parabolix.timestepping.compiled.lane_adjoint import COLUMNS, SAMPLED, Sampler
 from parabolix.timestepping.compiled.theta_adjoint import Jobs, Trail, march_back

@@ -1,92 +1,77 @@
-"""What an expression's variation is made of: parameters, and calls of tables and of the unknown."""
+"""Derivatives of real expressions, in forms that stay finite where the expression does."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import lru_cache
 
 import sympy as sp
 
-from parabolix.symbolic.calls import UNKNOWN, FunctionCall
-from parabolix.symbolic.form import Form, derivative, once_per_form
-from parabolix.symbolic.kinks import invert
-from parabolix.symbolic.knots import moves_a_step, table_of
-from parabolix.symbolic.members import Members
-from parabolix.symbolic.tangent import moves_geometry
-
-Inputs = tuple[sp.Symbol, ...]
-"""What a gradient is taken by: parameters, and the handles of tables."""
+_FLAT = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.DiracDelta, sp.KroneckerDelta)
 
 
-class Partial(NamedTuple):
-    """The expression changes by `factor` times the change of `by`, a parameter or a call."""
-
-    by: sp.Symbol | FunctionCall
-    factor: sp.Expr
-
-
-@once_per_form
-def partials_of(form: Form, expression: sp.Expr, inputs: Inputs) -> list[Partial]:
-    """A call stands for the change of its function alone; its arguments count under their own."""
-    free, step = expression.free_symbols, sp.Dummy(real=True)
-    found = [
-        Partial(symbol, derivative(form, expression, symbol))
-        for symbol in inputs
-        if symbol in free and not is_handle(symbol)
-    ]
-    for call in sorted(expression.atoms(FunctionCall), key=sp.default_sort_key):
-        if call.handle == UNKNOWN or call.handle in inputs:
-            moved = expression.xreplace({call: call + step})
-            found.append(Partial(call, derivative(form, moved, step).xreplace({step: sp.S.Zero})))
-    return [partial for partial in found if partial.factor != 0]
+def where(condition: sp.Basic, chosen: sp.Expr | float, otherwise: sp.Expr | float) -> sp.Expr:
+    """A `Piecewise` that SymPy does not try to simplify, which would take it long."""
+    if chosen == otherwise or condition in (sp.true, sp.false):
+        return sp.S(otherwise if condition == sp.false else chosen)
+    return sp.Piecewise((chosen, condition), (otherwise, True), evaluate=False)
 
 
-def is_handle(symbol: sp.Symbol) -> bool:
-    return bool(symbol.name.endswith("()"))
+def less(left: sp.Expr | float, right: sp.Expr | float) -> sp.Basic:
+    return sp.StrictLessThan(left, right, evaluate=False)
 
 
-@once_per_form
-def _without_knot_dates(form: Form) -> Form:
-    """Events that fall on a table's knots do not move with its values."""
-    events = tuple(
-        (tuple(date for date in dates if not (date.is_Symbol and is_handle(date))), expression)
-        for dates, expression in form.events
-    )
-    return replace(form, events=events)
+def largest(values: Sequence[sp.Expr]) -> sp.Expr:
+    distinct = list(dict.fromkeys(map(sp.S, values)))
+    return sp.Max(*distinct, evaluate=False) if len(distinct) > 1 else distinct[0]
 
 
-def is_smooth_in(form: Form, members: Members, symbol: sp.Symbol) -> bool:
-    """Whether the parameter or the table moves no end, date or jump, and so has a tangent."""
-    return not moves_geometry(_without_knot_dates(form), symbol) and not (
-        members.has_tables and moves_a_step(form, members.values, symbol)
-    )
+def finite_or(value: sp.Expr, otherwise: sp.Expr | float) -> sp.Expr:
+    if value.has(sp.nan, sp.zoo, sp.I) or value.is_infinite:
+        return sp.S(otherwise)
+    if value.is_number:
+        return value
+    return where(less(sp.Abs(value, evaluate=False), 1e300), value, otherwise)
 
 
-@once_per_form
-def _axes_in_time(form: Form, expression: sp.Expr) -> list[tuple[str, int]] | None:
-    """The functions and axes through which alone time enters; None if it has another way in."""
-    calls, knot = expression.atoms(FunctionCall), sp.Dummy(real=True)
-    if expression.xreplace({call: sp.Dummy() for call in calls}).has(form.time):
-        return None
-    axes = []
-    for call in calls:
-        for axis, argument in enumerate(call.arguments):
-            if argument.has(form.time):
-                if argument.has(*form.space) or not invert(argument - knot, form.time):
-                    return None
-                axes.append((call.handle.name, axis))
-    return axes
+@lru_cache(maxsize=1 << 16)
+def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
+    """The derivative away from jumps. At a kink it is that of one side.
+
+    SymPy's own gives m·uᵐ/u for a power, which is 0/0 at u = 0, and deltas for a step.
+    """
+    if expression == symbol:
+        return sp.S.One
+    if isinstance(expression, _FLAT) or not expression.has(symbol):
+        return sp.S.Zero
+    arguments = expression.args
+    if isinstance(expression, sp.Piecewise):
+        pieces = [(partial(value, symbol), condition) for value, condition in arguments]
+        is_uniform = len({value for value, _ in pieces}) == 1
+        return pieces[0][0] if is_uniform else sp.Piecewise(*pieces, evaluate=False)
+    if not (isinstance(expression, sp.Add | sp.Mul | sp.Pow | sp.Function | sp.Max | sp.Min)):
+        return expression.diff(symbol)
+    slopes = [partial(argument, symbol) for argument in arguments]
+    if isinstance(expression, sp.Max | sp.Min):
+        result = slopes[0]
+        for argument, slope in zip(arguments[1:], slopes[1:], strict=True):
+            result = where(sp.Eq(argument, expression, evaluate=False), slope, result)
+        return result
+    return sp.Add(*(_outer(expression, k) * slope for k, slope in enumerate(slopes) if slope != 0))
 
 
-def is_stepwise(form: Form, members: Members, expression: sp.Expr) -> bool:
-    """Whether the expression stays the same from one knot in time to the next."""
-    axes = _axes_in_time(form, expression)
-    if axes is None:
-        return False
-    for handle, axis in axes:
-        table = table_of(members.functions, handle)
-        kind = table and table.kind
-        if (kind[axis] if isinstance(kind, tuple) else kind) != "step":
-            return False
-    return True
+def _outer(expression: sp.Expr, k: int) -> sp.Expr:
+    """The derivative by the k-th argument."""
+    arguments = expression.args
+    if expression.is_Add or isinstance(expression, sp.frac):
+        return sp.S.One
+    if expression.is_Mul:
+        return sp.Mul(*arguments[:k], *arguments[k + 1 :])
+    if expression.is_Pow:
+        base, exponent = arguments
+        return expression * sp.log(base) if k else exponent * base ** (exponent - 1)
+    if isinstance(expression, sp.Abs):
+        return sp.sign(arguments[0], evaluate=False)
+    if isinstance(expression, sp.Mod):
+        return -sp.floor(arguments[0] / arguments[1]) if k else sp.S.One
+    return expression.fdiff(k + 1)
