@@ -1,4 +1,7 @@
-"""The transposes of `line_lanes.py` and `line_rows.py`: from weights on rows to a gradient."""
+"""The transposes of `line_lanes.py` and `line_rows.py`: from weights on rows to a gradient.
+
+There are no layers here: for tangents, nodes continue the grid beyond a transparent end.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +10,15 @@ import numpy as np
 from parabolix.assembly.line_lanes import next_piece
 from parabolix.assembly.line_layout import (
     AMPLITUDES,
-    DATA,
     DRIFT,
     FIRST_SAMPLED,
     FIXED,
     FLAT,
-    FLOOR,
     FREE,
     NEXT_SPACING,
     POSITION,
     REACTION,
-    SOURCE,
     SPACING,
-    Exterior,
 )
 from parabolix.operators.compilation import Array, subroutine
 from parabolix.operators.lanes import Lanes
@@ -32,7 +31,6 @@ def pull_sampled(
     machine: Machine,
     reverse: Reverse,
     ends: tuple[int, int],
-    exterior: Exterior,
     nodes: Array,
     knots: Array,
     expression: int,
@@ -43,12 +41,11 @@ def pull_sampled(
 ) -> None:
     """The transpose of `put`, for the weights `given` on the unknowns."""
     rows, weights, n = machine.rows, reverse.weights[0], nodes.size
-    before, layers = exterior.counts[0], exterior.second.shape[1]
     tape, machine.constants[TIME] = FIRST_SAMPLED + 2 * expression, t
     weights[0] = weights[n - 1] = 0.0
-    free, real = weights[int(ends[0] == FIXED) :], given[before:]
-    for i in range(given.size - layers):
-        free[i] = share * real[i]
+    free = weights[int(ends[0] == FIXED) :]
+    for i in range(given.size):
+        free[i] = share * given[i]
     for side in range(2 if expression == DRIFT else 0):
         i, inward = side * (n - 1), 1 - 2 * side
         if ends[side] == FLAT:
@@ -70,15 +67,6 @@ def pull_sampled(
             rows[0, i] += inward * max(1e-60 * step, 2 * np.spacing(abs(nodes[i])))
             differentiate(machine, reverse, tape, i, 1)
     pull(machine, reverse, tape, 0, n, gradient)
-    if layers and expression <= DATA and expression != FLOOR:
-        points, lift = exterior.points, exterior.lifts[int(expression >= SOURCE)]
-        for k in range(points.size):
-            rows[0, k], weights[k] = points[k], 0.0
-            for layer in range(layers):
-                i = layer if layer < before else given.size - layers + layer
-                weights[k] += share * lift[layer, k] * given[i]
-        differentiate(machine, reverse, tape, 0, points.size)
-        pull(machine, reverse, tape, 0, points.size, gradient)
 
 
 @subroutine
@@ -129,7 +117,11 @@ def weigh_coefficient(
     """
     if expression < REACTION:
         # The stencils `SECOND` and `FIRST` are numbered as their coefficients are.
-        lower, middle, upper = stencils[expression, 0], stencils[expression, 1], stencils[expression, 2]
+        lower, middle, upper = (
+            stencils[expression, 0],
+            stencils[expression, 1],
+            stencils[expression, 2],
+        )
         for i in range(out.size):
             out[i] = weights[i] * (
                 lower[i] * state[i] + middle[i] * state[i + 1] + upper[i] * state[i + 2]

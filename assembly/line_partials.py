@@ -11,8 +11,15 @@ from numpy.typing import NDArray
 from parabolix.assembly.line_layout import FIRST_SAMPLED, SOURCE, STENCILS
 from parabolix.operators.compilation import Integers
 from parabolix.operators.table import pack_orders
-from parabolix.operators.tape_adjoint import BY_PARAMETER, BY_TABLE, BY_UNKNOWN, LEAF
-from parabolix.symbolic.calls import is_unknown
+from parabolix.operators.tape_adjoint import (
+    BY_PARAMETER,
+    BY_TABLE,
+    BY_UNKNOWN,
+    IF_ROUGH,
+    LEAF,
+    LIKE_OUTPUT,
+)
+from parabolix.symbolic.calls import UNKNOWN, is_unknown
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.variations import Inputs, partials_of
 from parabolix.symbolic.tapes import Program, Tape
@@ -39,6 +46,13 @@ def _expressions(index: int, tape: Tape) -> list[sp.Expr]:
     return [tape.outputs[0]] if is_sampled else []
 
 
+def _mean_of(expression: sp.Expr, factor: sp.Expr) -> int:
+    """Where a parameter's tangent is averaged: see `event_tangent`."""
+    if not expression.has(UNKNOWN):
+        return IF_ROUGH
+    return LIKE_OUTPUT if factor.has(UNKNOWN) else LIKE_OUTPUT | IF_ROUGH
+
+
 @once_per_form
 def reverse_program(
     form: Form, forward: Program, names: tuple[str, ...], inputs: Inputs
@@ -47,22 +61,22 @@ def reverse_program(
     tapes, leaves, starts = [], [], [0]
     for index, tape in enumerate(forward.tapes):
         outputs: list[sp.Expr] = []
-        own = []
         for output, expression in enumerate(_expressions(index, tape)):
             for by, factor in partials_of(form, sp.S(expression), inputs):
                 row = len(tape.inputs) + len(outputs)
                 if by.is_Symbol:
-                    own.append((BY_PARAMETER, output, row, names.index(by.name), 0, 0))
+                    mean = _mean_of(expression, factor)
+                    leaves.append((BY_PARAMETER, output, row, names.index(by.name), 0, mean, 0))
                     outputs.append(factor)
                 elif is_unknown(by):
-                    own.append((BY_UNKNOWN, output, row, 0, by.orders[0], 0))
+                    leaves.append((BY_UNKNOWN, output, row, 0, by.orders[0], LIKE_OUTPUT, 0))
                     outputs += [factor, by.arguments[0]]
                 else:
                     function = forward.functions.index(by.handle.name)
-                    own.append((BY_TABLE, output, row, function, pack_orders(by.orders), 0))
+                    orders = pack_orders(by.orders)
+                    leaves.append((BY_TABLE, output, row, function, orders, LIKE_OUTPUT, 0))
                     outputs += [factor, *by.arguments]
         tapes.append(Tape(outputs, tape.inputs))
-        leaves += sorted(own)
         starts.append(len(leaves))
     program = Program(
         [*forward.tapes, *tapes], forward.constants, forward.functions, forward.fields

@@ -45,7 +45,11 @@ def _order(marching: Marching, plan: Plan, sums: int) -> tuple[Integers, int]:
     """The jobs, `sums` of them to a member, in groups; and the length of a group."""
     members, nodes = marching.members, marching.lines.nodes
     count = members.count * sums
-    if count < lines._FEWEST_SIDE_BY_SIDE or nodes.shape[1] > lines._MOST_NODES_SIDE_BY_SIDE or JIT_DISABLED:
+    if (
+        count < lines._FEWEST_SIDE_BY_SIDE
+        or nodes.shape[1] > lines._MOST_NODES_SIDE_BY_SIDE
+        or JIT_DISABLED
+    ):
         return np.arange(count), 1
     rows = lines.in_groups(marching.form, members, nodes, plan)
     if sums == 1:
@@ -71,7 +75,7 @@ def _sampler(marching: Marching, program: ReverseProgram, machine: Machine, widt
         exterior=exterior,
         lines=marching.lines,
         schedules=marching.schedules,
-        offset=exterior.counts[0] + (equations.ends[0] != layout.FIXED),
+        offset=int(equations.ends[0] != layout.FIXED),
         wanted=wanted,
         is_sampled=bool(moves.any()),
         is_stepwise=stepwise,
@@ -100,8 +104,10 @@ def march_lines_back(run: Run, slot: int, seeds: Array, inputs: Inputs) -> Array
         gradients=np.full((count * sums, len(members.names) + members.tables.size), np.nan),
     )
     order, width = _order(marching, plan, sums)
-    size = n - equations.ends.count(layout.FIXED) + sum(marching.exterior.counts)
-    columns = max(n + own.knots.shape[1], 2 * lines._BLOCK + own.time_knots.shape[1]) + SPARE_COLUMNS
+    size = n - equations.ends.count(layout.FIXED)
+    columns = (
+        max(n + own.knots.shape[1], 2 * lines._BLOCK + own.time_knots.shape[1]) + SPARE_COLUMNS
+    )
     linear = equations.ends[0] == layout.STRAIGHT, equations.ends[1] == layout.STRAIGHT
     steps = _most_substeps(plan, marching)
     kept = states_to_keep(steps, 8 * size * width)

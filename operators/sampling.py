@@ -6,7 +6,7 @@ import numpy as np
 
 from parabolix.operators.compilation import Array, subroutine
 from parabolix.operators.lanes import generic
-from parabolix.operators.tape import OUTPUTS, Machine, evaluate
+from parabolix.operators.tape import JUDGED, OUTPUTS, Machine, evaluate
 
 GAUSS_POINTS, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 GAUSS_POINTS, GAUSS_WEIGHTS = (GAUSS_POINTS + 1) / 2, GAUSS_WEIGHTS / 2
@@ -60,7 +60,7 @@ def is_rough(machine: Machine, tape: int, x: float, cell: float, spare: int) -> 
     for k in range(SPARE_COLUMNS):
         rows[0, spare + k] = x + AROUND[k] * cell
     evaluate(machine, tape, spare, SPARE_COLUMNS)
-    return bends(rows[1], spare)
+    return bends(rows[machine.tapes[tape, JUDGED]], spare)
 
 
 @subroutine

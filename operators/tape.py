@@ -19,7 +19,7 @@ from parabolix.operators.table import look_up
 ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, LESS, LESS_EQUAL, EQUAL, SELECT = range(10)
 COPY, SPREAD, CONSTANT, INPUT, OUTPUT, CALL, PYTHON, FIELD = range(10, 18)
 SQRT, ABS, FLOOR, POWER, EXP, LOG, SIN, COS, TAN, ATAN, TANH, ERF, ERFC = range(18, 31)
-PROLOGUE, BODY, END, OUTPUTS = range(4)
+PROLOGUE, BODY, END, OUTPUTS, JUDGED = range(5)
 TIME = 0
 """The first of the constants, for tapes that do not take the time as their input."""
 
@@ -30,7 +30,8 @@ class Machine(NamedTuple):
     code: Integers
     """A row for each instruction: the operation, the target register and three operands."""
     tapes: Integers
-    """For each tape where its `PROLOGUE`, `BODY` and `END` are, and how many `OUTPUTS` it has."""
+    """For each tape where its `PROLOGUE`, `BODY` and `END` are, how many `OUTPUTS` it has, and
+    the row that is `JUDGED` for kinks: that of the first output, or one after them all."""
     constants: Array
     """What the caller sets for each evaluation, then a member's parameters, then the literals."""
     rows: Array

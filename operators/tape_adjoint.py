@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from parabolix.operators.compilation import Array, Integers, subroutine
+from parabolix.operators.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.interpolation import spread_on_line
 from parabolix.operators.sampling import (
     AROUND,
@@ -26,11 +26,15 @@ from parabolix.operators.table_adjoint import scatter
 from parabolix.operators.tape import OUTPUTS, Machine, evaluate
 
 BY_PARAMETER, BY_TABLE, BY_UNKNOWN = range(3)
-LEAF = np.dtype([(name, np.int64) for name in ("kind", "output", "row", "index", "orders", "skip")])
+LEAF = np.dtype(
+    [(name, np.int64) for name in ("kind", "output", "row", "index", "orders", "mean", "skip")]
+)
 """The derivative of an `output` lies in a `row` of the machine, and a call's arguments in the next.
 
 `index` is that of the parameter or of the function. `skip` is scratch.
 """
+LIKE_OUTPUT, IF_ROUGH = 1, 2
+"""Flags for a leaf's `mean` over a cell: it is taken where the output's is, or where it is rough."""
 
 
 class Reverse(NamedTuple):
@@ -99,7 +103,6 @@ def pull_cell_means(
     """
     rows, n, weights = machine.rows, nodes.size, reverse.weights[0]
     leaves = reverse.leaves[reverse.starts[tape] : reverse.starts[tape + 1]]
-    reads_unknown = leaves[leaves.size - 1]["kind"] == BY_UNKNOWN
     for i in range(n):
         rows[0, i] = nodes[i]
     evaluate(machine, tape, 0, n if machine.tapes[tape, OUTPUTS] > 1 else 0)
@@ -110,14 +113,12 @@ def pull_cell_means(
         if not high > low:
             break
         if k + 1 == count or cuts[k + 1] >= high:
-            # A parameter's tangent is averaged only where it is rough itself.
-            is_smooth = not is_rough(machine, tape, cuts[k], high - low, n)
+            flags = LIKE_OUTPUT * is_rough(machine, tape, cuts[k], high - low, n)
             for g in range(SPARE_COLUMNS):
                 rows[0, n + g] = cuts[k] + AROUND[g] * (high - low)
             differentiate(machine, reverse, tape, n, SPARE_COLUMNS)
             for leaf in leaves:
-                is_own = leaf["kind"] == BY_PARAMETER and not reads_unknown
-                leaf["skip"] = not bends(rows[leaf["row"]], n) if is_own else is_smooth
+                leaf["skip"] = leaf["mean"] & (flags + IF_ROUGH * bends(rows[leaf["row"]], n)) == 0
         start = low
         while start < high:
             end, k = (cuts[k], k + 1) if k < count and cuts[k] < high else (high, k)
@@ -134,3 +135,18 @@ def pull_cell_means(
         weights[i] = 0.0
         for leaf in leaves:
             leaf["skip"] = False
+
+
+@routine
+def find_averaged(machine: Machine, nodes: Array, knots: Array, out: NDArray[np.bool_]) -> int:
+    """Flags the cells that `sample` averages for the first tape. Gives what `find_cuts` does."""
+    rows, n, i = machine.rows, nodes.size, 0
+    for j in range(n):
+        rows[0, j] = nodes[j]
+    evaluate(machine, 0, 0, n)
+    cuts, count = rows[len(rows) - 1], find_cuts(machine, 0, nodes, knots)
+    for k in range(count):
+        i, low, high = cell_around(nodes, cuts[k], i)
+        is_alone = k + 1 == count or cuts[k + 1] >= high
+        out[i] |= not is_alone or is_rough(machine, 0, cuts[k], high - low, n)
+    return count

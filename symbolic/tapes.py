@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -38,6 +38,13 @@ _ROW = 256
 """Points that an instruction takes at once, so that the registers stay in the cache."""
 _ROW_FOR_PYTHON = 8192
 _NO_FIELDS = np.zeros((3, 0))
+
+
+class AveragedLike(sp.Function):
+    """Its first argument, which `sample` averages over a cell where the second is rough."""
+
+    def _numpycode(self, printer: Any) -> str:
+        return f"({printer._print(self.args[0])})"
 
 
 class Tape(NamedTuple):
@@ -82,7 +89,7 @@ class Program:
             writer = _Writer(self, tape)
             instructions = [*writer.prologue, *writer.body]
             places = (len(code) + k for k in (0, len(writer.prologue), len(instructions)))
-            limits.append([*places, len(tape.outputs)])
+            limits.append([*places, len(tape.outputs), writer.judged])
             for instruction in instructions:
                 if instruction[0] in (op.CALL, op.PYTHON):
                     self._in_python[len(code)] = writer.in_python[instruction[1]]
@@ -90,7 +97,7 @@ class Program:
             self._registers = max(self._registers, len(writer.varies))
         self._code, self._limits = np.array(code, np.int64).reshape(-1, 5), np.array(limits)
         self._constants = np.array([np.nan] * len(constants) + list(self.literals))
-        self._rows = max(rows, *(len(tape.inputs) + len(tape.outputs) + 1 for tape in tapes))
+        self._rows = max(rows, *(len(tape.inputs) + len(tape.outputs) + 2 for tape in tapes))
         self._needs_python = op.PYTHON in self._code[:, 0]
 
     def load(
@@ -143,7 +150,11 @@ class _Writer:
         self._spread: set[int] = set()
         for name, meaning in tape.definitions.items():
             self._known[name] = self._value(meaning)
-        for k, expression in enumerate(tape.outputs, len(tape.inputs)):
+        outputs, self.judged = list(tape.outputs), len(tape.inputs)
+        if outputs and isinstance(outputs[0], AveragedLike):
+            self.judged += len(outputs)
+            outputs = [outputs[0].args[0], *outputs[1:], outputs[0].args[1]]
+        for k, expression in enumerate(outputs, len(tape.inputs)):
             self.body.append((op.OUTPUT, self._as_row(self._value(sp.S(expression))), k, 0, 0))
 
     def _as_row(self, register: int) -> int:

@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
 import sympy as sp
 
-from parabolix.symbolic.calls import UNKNOWN, FunctionCall
+from parabolix.symbolic.calls import FunctionCall, is_unknown
 from parabolix.symbolic.form import Form, derivative, once_per_form
-from parabolix.symbolic.kinks import invert
+from parabolix.symbolic.kinks import invert, switches
 from parabolix.symbolic.knots import moves_a_step, table_of
 from parabolix.symbolic.members import Members
 from parabolix.symbolic.tangent import moves_geometry
@@ -36,7 +35,7 @@ def partials_of(form: Form, expression: sp.Expr, inputs: Inputs) -> list[Partial
         if symbol in free and not is_handle(symbol)
     ]
     for call in sorted(expression.atoms(FunctionCall), key=sp.default_sort_key):
-        if call.handle == UNKNOWN or call.handle in inputs:
+        if is_unknown(call) or call.handle in inputs:
             moved = expression.xreplace({call: call + step})
             found.append(Partial(call, derivative(form, moved, step).xreplace({step: sp.S.Zero})))
     return [partial for partial in found if partial.factor != 0]
@@ -54,6 +53,16 @@ def _without_knot_dates(form: Form) -> Form:
         for dates, expression in form.events
     )
     return replace(form, events=events)
+
+
+@once_per_form
+def moves_dates(form: Form, handle: sp.Symbol) -> bool:
+    """Whether a table's values move an end or a time level, which a lent grid would not follow."""
+    places = [*form.span, *form.window, *(end for pair in form.bounds for end in pair)]
+    places += [date for dates, _ in _without_knot_dates(form).events for date in dates]
+    kinks = switches(sp.Tuple(*form.coefficients, *form.constraints))
+    places += [kink for kink in kinks if kink.has(form.time) and not kink.has(*form.space)]
+    return bool(sp.Tuple(*places).has(handle))
 
 
 def is_smooth_in(form: Form, members: Members, symbol: sp.Symbol) -> bool:

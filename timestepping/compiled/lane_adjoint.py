@@ -18,16 +18,26 @@ from parabolix.assembly.line_layout import (
     FIRST_SAMPLED,
     FLOOR,
     MOVING,
-    OPEN,
     SOURCE,
     Equations,
     Exterior,
     Lines,
 )
-from parabolix.operators.compilation import Array, Integers, subroutine
+from parabolix.operators.compilation import Array, Integers, inlined, subroutine
 from parabolix.operators.tape import Machine
 from parabolix.operators.tape_adjoint import Reverse, has_leaves
-from parabolix.timestepping.compiled.lane import BEGINS, END, FINISHES, START, Method, Schedules, _enter, measure, next_steps, time_block
+from parabolix.timestepping.compiled.lane import (
+    BEGINS,
+    END,
+    FINISHES,
+    START,
+    Method,
+    Schedules,
+    _enter,
+    measure,
+    next_steps,
+    time_block,
+)
 
 CONSTRAINED, COLUMNS = FINISHES + 1, FINISHES + 2
 """A further column of the steps: whether the obstacle is in force."""
@@ -62,7 +72,13 @@ class Sampler(NamedTuple):
 
 @subroutine
 def begin(
-    sampler: Sampler, method: Method, lane: np.void, k: int, slot: int, steps: Array, stencils: Array
+    sampler: Sampler,
+    method: Method,
+    lane: np.void,
+    k: int,
+    slot: int,
+    steps: Array,
+    stencils: Array,
 ) -> int:
     """Lays out a lane's stencils and all its steps. Gives the one that ends at a kept time."""
     row, schedules, lines, leg, last = lane["row"], sampler.schedules, sampler.lines, 0, -1
@@ -81,7 +97,7 @@ def begin(
     return last
 
 
-@subroutine
+@inlined
 def _time_knots(lines: Lines, lane: np.void) -> Array:
     knots: Array = lines.time_knots[min(lane["row"], len(lines.time_knots) - 1)]
     return knots
@@ -111,9 +127,7 @@ def _transfer(
         end, share = next_piece(_time_knots(lines, lane), start, low, high)
         t = (start + end) / 2
         if is_backward:
-            pull_sampled(
-                machine, reverse, ends, exterior, nodes, knots, expression, t, share, values, out
-            )
+            pull_sampled(machine, reverse, ends, nodes, knots, expression, t, share, values, out)
         else:
             put(machine, equations, exterior, nodes, knots, 0, expression, t, kept, share, values)
         start, kept = end, 1.0
@@ -166,9 +180,6 @@ def resample(
                         out[i] = -np.inf
                 else:
                     _transfer(sampler, lanes[k], k, expression, low, high, False, out)
-                for side in range(2 if expression == FLOOR else 0):
-                    if equations.ends[side] == OPEN:
-                        out[sampler.offset - 1 + side * (lines.nodes.shape[1] - 1)] = -np.inf
             sampled["is_owed"] |= is_backward
     return has_changed
 
@@ -219,7 +230,8 @@ def close_legs(
 ) -> None:
     """The transpose of `open_legs`, given the states as that found them."""
     for k in range(len(lanes)):
-        if begun := int(step[BEGINS, k]):
+        begun = int(step[BEGINS, k])
+        if begun:
             _cross_date(sampler, lanes[k], k, begun - 1, True, states[:, k], adjoints[:, k])
 
 
@@ -238,7 +250,11 @@ def settle_block(sampler: Sampler, lanes: NDArray[np.void], steps: Array, timed:
     """Pulls back the weights on what `load_block` gave, and clears them."""
     machine, reverse, lines = sampler.machine, sampler.reverse, sampler.lines
     for k in range(len(lanes)):
-        nodes, knots, out = lines.nodes[lanes[k]["row"]], _time_knots(lines, lanes[k]), sampler.gradients[k]
+        nodes, knots, out = (
+            lines.nodes[lanes[k]["row"]],
+            _time_knots(lines, lanes[k]),
+            sampler.gradients[k],
+        )
         _enter(machine, lanes[k], lines.numbers)
         for tape in range(3):
             if not has_leaves(reverse, tape):

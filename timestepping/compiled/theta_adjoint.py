@@ -11,7 +11,7 @@ import numpy as np
 
 from parabolix.assembly.line_layout import AMPLITUDES, FLOOR, Rows
 from parabolix.operators.callback import call_python
-from parabolix.operators.compilation import Array, Integers, routine, subroutine
+from parabolix.operators.compilation import Array, Integers, inlined, routine, subroutine
 from parabolix.operators.lanes import Lanes, any_lane, as_lanes
 from parabolix.solvers.complementarity import FROM_HIGH
 from parabolix.timestepping.checkpoints import stride
@@ -74,7 +74,7 @@ def _copy(source: Lanes, target: Lanes) -> None:
         target[i] = source[i]
 
 
-@subroutine
+@inlined
 def _views(rows: Rows, space: Space, width: tuple[int, ...]) -> Views:
     return Views(
         as_lanes(rows.profiles, width),
@@ -266,6 +266,10 @@ def march_back(
                 _copy(u, states[depth])
         for k in range(len(width)):
             for expression in range(FLOOR + 1):
-                lane_adjoint.settle(sampler, lanes[k], k, expression, owed.profiles[expression, :, k])
-            for i in range(jobs.gradients.shape[1] if group[k] >= 0 and not gauges[FAULT, k] else 0):
+                lane_adjoint.settle(
+                    sampler, lanes[k], k, expression, owed.profiles[expression, :, k]
+                )
+            for i in range(
+                jobs.gradients.shape[1] if group[k] >= 0 and not gauges[FAULT, k] else 0
+            ):
                 jobs.gradients[group[k], i] = sampler.gradients[k, i]

@@ -128,7 +128,10 @@ def weigh_rows(
         if wanted[expression] & OF_AMPLITUDE:
             weights.timed[AMPLITUDES, time, expression] += dot(own, views.profiles[0, expression])
         if wanted[expression] & OF_PROFILE:
-            amplitude, out = views.timed[AMPLITUDES, time, 0, expression], weights.profiles[expression]
+            amplitude, out = (
+                views.timed[AMPLITUDES, time, 0, expression],
+                weights.profiles[expression],
+            )
             for i in range(own.size):
                 out[i] += amplitude * own[i]
 
