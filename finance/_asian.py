@@ -26,7 +26,7 @@ _SMALL_CARRY = 1e-3
 
 
 @lru_cache(maxsize=32)
-def _problem(sign: int, variance: sp.Expr) -> pb.Problem:
+def _problem(sign: int | sp.Symbol, variance: sp.Expr) -> pb.Problem:
     V, share = sp.Function("V")(x, t), t / expiry
     accrued = sp.Piecewise(
         (
@@ -59,19 +59,22 @@ def state_average(contract: Contract, model: BlackScholes) -> tuple[Statement, R
     point = contract.strike / expected
     values = {expiry.name: span, carry.name: total}
     values[worth.name] = expected * np.exp(-model.rate * span)
-    problem = _problem(contract._sign, template(model, values)._variance())
+    sign = template(contract, values)._sign if np.ndim(contract._sign) else contract._sign
+    problem = _problem(sign, template(model, values)._variance())
 
     def terms(quantity: str, _: tuple[int, ...]) -> Terms:
         def by_log_spot(weight: Numbers) -> Terms:
             return [(weight, ()), (-weight * point, (x,))]
 
+        by_drift: Terms = [(span, (carry,)), *by_log_spot(span * _mean_time(total))]
         readings: dict[str, Any] = {
             "value": [(1.0, ())],
             "delta": by_log_spot(1 / spot),
             "gamma": [((point / spot) ** 2, (x, x))],
             "theta": [(1.0, (t,)), (model.dividend_yield, ()), (drift * point, (x,))],
             "vega": [(1.0, (handle(model.volatility, "volatility"),))],
-            "rho": [(-span, ()), (span, (carry,)), *by_log_spot(span * _mean_time(total))],
+            "rho": [(-span, ()), *by_drift],
+            "dividend_yield": [(-weight, symbols) for weight, symbols in by_drift],
         }
         chosen: Terms = readings[quantity]
         return chosen

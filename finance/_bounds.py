@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from parabolix.finance._certain import Path, after_dividends
-from parabolix.finance._contracts import American, Bermudan, Call, Contract
+from parabolix.finance._contracts import American, Bermudan, Contract
 from parabolix.finance._curves import Curve, integral
 from parabolix.finance._models import Diffusion
 from parabolix.finance._numbers import Numbers, changed
 
+DEVIATIONS = (1e-4, 12.0)
+"""The range of volatility·√expiry that is searched."""
 _SAMPLES = 33
 
 
 def _with_all_chance(contract: Contract, model: Diffusion) -> tuple[Contract, Diffusion]:
     """The spot is then almost surely near zero, where it pays no cash dividends."""
-    if not isinstance(contract, Call):
-        return contract, changed(model, spot=0.0)
+    is_call = contract._sign > 0
     dividends = tuple(changed(dividend, amount=0.0) for dividend in model.dividends)
-    return changed(contract, strike=0.0), changed(model, dividends=dividends)
+    market = changed(model, spot=model.spot * is_call, dividends=dividends)
+    return changed(contract, strike=contract.strike * (1 - is_call)), market
 
 
 def exact_limits(contract: Contract, model: Diffusion) -> tuple[float, float]:
@@ -80,14 +82,20 @@ def rough_limits(contract: Contract, model: Diffusion) -> Range:
     return Range(least.value, most.value, least.slack + most.slack, least.forward)
 
 
-def black_deviation(
-    forward: Numbers, strike: Numbers, time_value: Numbers, low: float, high: float
-) -> Any:
+def black_vega(forward: Numbers, strike: Numbers, deviation: Numbers) -> Numbers:
+    """The derivative of a European option's undiscounted price by volatility·√expiry."""
+    small, large = np.minimum(forward, strike), np.maximum(forward, strike)
+    d = np.log(np.maximum(small, 1e-300) / large) / deviation + deviation / 2
+    return small * np.exp(-(d**2) / 2) / np.sqrt(2 * np.pi)
+
+
+def black_deviation(forward: Numbers, strike: Numbers, time_value: Numbers) -> Numbers:
     """The volatility·√expiry that gives a European option this undiscounted time value."""
     from scipy.special import ndtr  # Slow to import.
 
     small, large = np.minimum(forward, strike), np.maximum(forward, strike)
     distance = np.log(np.maximum(small, 1e-300) / large)
+    low, high = DEVIATIONS
     deviation, factor = np.sqrt(low * high), (high / low) ** 0.25
     for _ in range(16):
         d = distance / deviation + deviation / 2

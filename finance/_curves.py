@@ -6,13 +6,24 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike, NDArray
 
 import parabolix as pb
-from parabolix.finance._numbers import Check, Numbers, Record, Rule, each, positive, real
+from parabolix.finance._numbers import (
+    Check,
+    Floats,
+    Numbers,
+    Record,
+    Rule,
+    each,
+    floats,
+    positive,
+    real,
+)
 
 S, t = sp.symbols("S t")
 
@@ -36,6 +47,70 @@ class Curve(Record):
             )
         if np.any(np.diff(self.times) <= 0):
             raise pb.ProblemError(f"The times of a Curve must increase; got {self.times}.")
+
+    @classmethod
+    def from_discount_factors(cls, times: ArrayLike, factors: ArrayLike) -> Curve:
+        """The forward rates, constant between the times, that give these discount factors."""
+        pillars = _Pillars.read(times, factors, "discount factor")
+        pillars.require(pillars.values > 0, "must be positive")
+        pillars.require((pillars.times > 0) | (abs(pillars.values - 1) < 1e-12), "must be 1 today")
+        return cls(*pillars.slopes(-np.log(pillars.values)))
+
+    @classmethod
+    def from_zero_rates(cls, times: ArrayLike, rates: ArrayLike) -> Curve:
+        """The forward rates that give these continuously compounded zero rates."""
+        pillars = _Pillars.read(times, rates, "zero rate")
+        return cls(*pillars.slopes(pillars.values * pillars.times))
+
+    @classmethod
+    def from_implied_volatilities(cls, times: ArrayLike, volatilities: ArrayLike) -> Curve:
+        """The forward volatilities that give European options of these expiries these ones."""
+        pillars = _Pillars.read(times, volatilities, "implied volatility")
+        pillars.require(pillars.values >= 0, "must be zero or more")
+        variances = pillars.values**2 * pillars.times
+        pillars.require(
+            np.diff(variances, prepend=0.0) >= -1e-14 * variances,
+            "makes the total variance, volatility² × time, fall from the pillar before",
+        )
+        ends, forward_variances = pillars.slopes(variances)
+        return cls(ends, np.sqrt(np.maximum(forward_variances, 0.0)))
+
+
+class _Pillars(NamedTuple):
+    """Market data by time. The first time may be today."""
+
+    times: Floats
+    values: Floats
+    what: str
+
+    @classmethod
+    def read(cls, times: ArrayLike, values: ArrayLike, what: str) -> _Pillars:
+        pillars = cls(floats("times", times), floats(f"Each {what}", values), what)
+        ends = pillars.times
+        if ends.ndim != 1 or ends.shape != pillars.values.shape:
+            raise pb.ProblemError(
+                f"A Curve needs a flat array of times and one {what} for each; got the shapes "
+                f"{ends.shape} and {pillars.values.shape}."
+            )
+        pillars.require(np.isfinite(ends), "needs a finite time")
+        pillars.require(ends >= 0, "lies in the past")
+        is_later = np.diff(ends, prepend=-1.0) > 0
+        pillars.require(is_later, "is not after the pillar before; the times must increase")
+        pillars.require(np.isfinite(pillars.values), "is missing or not finite")
+        return pillars
+
+    def require(self, good: NDArray[np.bool_], fault: str) -> None:
+        if not good.all():
+            k = good.argmin()
+            raise pb.ProblemError(
+                f"The {self.what} {self.values[k]:g} of the pillar at index {k} (time "
+                f"{self.times[k]:g}) {fault}."
+            )
+
+    def slopes(self, totals: Floats) -> tuple[Floats, Floats]:
+        """The times after today, and the rate at which the totals grow up to each."""
+        times, totals = self.times[self.times > 0], totals[self.times > 0]
+        return times, np.diff(totals, prepend=0.0) / np.diff(times, prepend=0.0)
 
 
 def varying(rule: Rule, *variables: sp.Symbol) -> Check:

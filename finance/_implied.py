@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import parabolix as pb
-from parabolix.finance._bounds import black_deviation, exact_limits, rough_limits
+from parabolix.finance._bounds import DEVIATIONS, black_deviation, exact_limits, rough_limits
 from parabolix.finance._contracts import Contract, Digital
 from parabolix.finance._curves import integral, is_constant
 from parabolix.finance._models import Diffusion, LocalVolatility, Model
 from parabolix.finance._numbers import (
+    Floats,
+    Indices,
+    Labels,
     Numbers,
     changed,
     common_shape,
-    located,
-    nonnegative,
-    position,
     positive,
     taken,
 )
+from parabolix.finance._option import without_kind
 from parabolix.finance._pricing import price as price_of
-from parabolix.finance._solved import Solved
+from parabolix.finance._quote import Quote
+from parabolix.finance._rows import OnError, Rows, quoted_prices, require_quotes
 from parabolix.finance._support import check_pair
 
-_DEVIATIONS = (1e-4, 8.0)
-"""The range of volatility·√expiry that is searched."""
 _RUNG = 1.5
 """The largest factor by which one step changes the volatility."""
 _REUSED_WITHIN = 1.2
@@ -38,11 +39,20 @@ _SLOPE_ERROR = 0.03
 """What a vega on such a rough grid may be off by, relative to its size."""
 _PRICE_SHARE = 0.6
 """Of `tol`. The rest is for the error of the last Newton step."""
+_ROUNDING = 1e-10
+"""A price within this share of its lower bound has no time value."""
+_FINEST = 1e-12
+"""Rounding keeps a solve from any smaller relative error."""
 _MOST_STEPS = 40
 
 
 def implied_volatility(
-    contract: Contract, model: Model, price: Numbers, *, tol: float = 1e-5
+    contract: Contract,
+    model: Model,
+    price: ArrayLike,
+    *,
+    tol: float = 1e-5,
+    on_error: OnError = "raise",
 ) -> Numbers:
     """The constant `volatility` with which the model gives the contract this price.
 
@@ -54,6 +64,8 @@ def implied_volatility(
         model: `BlackScholes`, `Merton` or `Kou`.
         price: The quoted price, or an array of them.
         tol: The absolute error allowed in the volatility.
+        on_error: With "nan", a quote that is missing, expired or fits no volatility gives NaN, and
+            the others are kept. One `FailureWarning` counts them and holds their `reasons`.
     """
     check_pair(contract, model)
     if not isinstance(model, Diffusion) or isinstance(model, LocalVolatility):
@@ -63,18 +75,29 @@ def implied_volatility(
         )
     if not is_constant(model.volatility):
         raise pb.ProblemError("The model's volatility starts the search, and must be a number.")
-    prices, tol = nonnegative("price", price), positive.single("tol", tol)
-    positive("expiry", contract.expiry)
+    prices, tol = quoted_prices("price", price, on_error), positive.single("tol", tol)
     shape = common_shape((contract, model), price=prices)
-    found = _Search(contract, model, shape, prices).roots(tol) if math.prod(shape) else np.zeros(0)
+    rows = Rows(shape, Labels.of(price), contract._labels, model._labels, on_error=on_error)
+    found = implied(contract, model, rows, prices, tol)
+    rows.warn()
     return found.reshape(shape) if shape else float(found[0])
+
+
+def implied(
+    contract: Contract, model: Diffusion, rows: Rows, prices: Numbers, tol: float
+) -> Floats:
+    """A volatility for each row, or NaN where it has failed."""
+    require_quotes(rows, contract.expiry, prices)
+    if not rows.sound().size:
+        return np.full(rows.size, np.nan)
+    return _Search(contract, model, rows, prices).roots(tol)
 
 
 class _Grids(NamedTuple):
     """Solves that can be repeated, and the members that they are for."""
 
     members: Any
-    solved: Solved
+    solved: Any
 
 
 class _Search:
@@ -83,14 +106,12 @@ class _Search:
     Arrays have an entry for every member, and methods work on those named by `members`.
     """
 
-    def __init__(
-        self, contract: Contract, model: Diffusion, shape: tuple[int, ...], prices: Numbers
-    ) -> None:
-        self._contract, self._model, self._shape = contract, model, shape
-        self._targets = self._flat(prices)
+    def __init__(self, contract: Contract, model: Diffusion, rows: Rows, prices: Numbers) -> None:
+        self._contract, self._model, self._rows = contract, model, rows
+        self._targets = rows.flat(prices)
         self._rises = not (contract.barrier or isinstance(contract, Digital))
-        self._limits = np.outer(_DEVIATIONS, self._flat(contract.expiry) ** -0.5)
-        self._volatility = self._flat(model.volatility).copy()
+        self._limits = np.outer(DEVIATIONS, np.maximum(rows.flat(contract.expiry), 1e-300) ** -0.5)
+        self._volatility = rows.flat(model.volatility).copy()
         self._room = self._targets.copy()
         """How far each price is from its nearer bound; zero if it has no time value."""
         self._bracket = self._limits.copy()
@@ -98,7 +119,7 @@ class _Search:
         self._slope, self._doubt = np.zeros((2, self._targets.size))
         """The last vega, and its relative error at the present volatility."""
 
-    def roots(self, tol: float) -> Any:
+    def roots(self, tol: float) -> Floats:
         if self._rises:
             self._start_from_black()
         else:
@@ -109,59 +130,75 @@ class _Search:
         # Rough prices may have narrowed the bracket on the wrong side of the root.
         self._bracket = outermost
         accuracy = np.minimum(_PRICE_SHARE * tol * abs(self._slope), _ROUGH * self._room)
+        for member in members[accuracy[members] < _FINEST * self._targets[members]].tolist():
+            self._fail_as_flat(member, tol)
         self._iterate(members, accuracy, tol, is_rough=False)
-        return np.where(self._room > 0, self._volatility, 0.0)
+        found = np.where(self._room > 0, self._volatility, 0.0)
+        found[list(self._rows.failed)] = np.nan
+        return found
 
-    def _flat(self, numbers: Numbers) -> Any:
-        return np.broadcast_to(numbers, self._shape).ravel()
-
-    def _label(self, member: int) -> str:
-        return f"price = {self._targets[member]:g}{position(member, self._shape)}"
+    def _fail(self, member: int, fault: str, kind: Any = pb.ProblemError) -> None:
+        label = f"price = {self._targets[member]:g}{self._rows.position(member)}"
+        self._rows.fail(member, kind(f"{label} {fault}."))
 
     def _pair(self, members: Any) -> tuple[Contract, Diffusion]:
-        return taken(self._contract, self._shape, members), taken(self._model, self._shape, members)
+        shape = self._rows.shape
+        return taken(self._contract, shape, members), taken(self._model, shape, members)
 
     def _start_from_black(self) -> None:
-        contract, model = self._pair(np.arange(self._targets.size))
+        members = self._rows.sound()
+        (contract, model), targets = self._pair(members), self._targets[members]
         least, most, slack, forward = rough_limits(contract, model)
-        time_value = self._targets - least
-        self._room = np.minimum(time_value, most - self._targets)
-        rounding = 1e-12 * np.maximum(model.spot, contract.strike)
-        for member in np.flatnonzero(~(self._room > slack + rounding)).tolist():
-            time_value[member], self._room[member] = self._exact_room(member)
+        time_value = targets - least
+        room = np.minimum(time_value, most - targets)
+        rounding = _ROUNDING * np.maximum(model.spot, contract.strike) * (least > 0)
+        for k in np.flatnonzero(~(room > slack + rounding)).tolist():
+            time_value[k], room[k] = self._exact_room(int(members[k]))
         time_value *= np.exp(integral(model.rate, contract.expiry))
-        deviation = black_deviation(forward, contract.strike, time_value, *_DEVIATIONS)
-        self._volatility = deviation / np.sqrt(contract.expiry)
+        deviation = black_deviation(forward, contract.strike, time_value)
+        self._room[members], self._volatility[members] = room, deviation / np.sqrt(contract.expiry)
 
     def _exact_room(self, member: int) -> tuple[float, float]:
         """The time value, and the room."""
         (contract, model), target = self._pair(member), float(self._targets[member])
-        least, most = exact_limits(contract, model)
+        least, most = exact_limits(without_kind(contract), model)
         slack = 1e-13 * max(model.spot, contract.strike)
-        if abs(target - least) <= slack and changed(model, volatility=0.0)._is_certain():
+        rounding = max(slack, _ROUNDING * least) if least else 0.0
+        if abs(target - least) <= rounding and changed(model, volatility=0.0)._is_certain():
             return 0.0, 0.0
         if not least < target < most - slack:
-            raise pb.ProblemError(
-                f"{self._label(member)} is outside the no-arbitrage range, from {least:.10g} to "
-                f"{most:.10g}."
+            self._fail(
+                member, f"is outside the no-arbitrage range, from {least:.10g} to {most:.10g}"
             )
+            return 0.0, 0.0
         return target - least, min(target - least, most - target)
 
-    def _out_of_range(self, member: int) -> pb.ProblemError:
+    def _fail_as_flat(self, member: int, tol: float) -> None:
+        fault = (
+            f"does not fix the volatility to within tol = {tol:g}: near "
+            f"{self._volatility[member]:.3g} the price hardly changes with it"
+        )
+        self._fail(member, fault, pb.SolverError)
+
+    def _fail_out_of_range(self, member: int) -> None:
         lowest, highest = self._limits[:, member]
-        return pb.ProblemError(
-            f"{self._label(member)} is outside the range of prices found for volatilities from "
-            f"{lowest:.2g} to {highest:.2g}."
+        self._fail(
+            member,
+            f"is outside the range of prices found for volatilities from {lowest:.2g} to "
+            f"{highest:.2g}",
         )
 
     def _start_from_bracket(self) -> None:
         """A front moves down from the model's volatility and another up, until one crosses."""
         for member in np.flatnonzero(self._targets == 0).tolist():
-            raise pb.ProblemError(f"{self._label(member)} fixes no volatility for this option.")
+            self._fail(member, "fixes no volatility for this option")
 
         def is_above(members: Any, volatility: Any) -> Any:
-            quote = self._priced(members, volatility, _ROUGH / 6 * self._room[members])
-            return quote.value > self._targets[members]
+            self._volatility[members] = volatility
+            values = np.zeros(self._rows.size)
+            for own, quote in self._priced(members, _ROUGH / 6 * self._room):
+                values[own] = quote.value
+            return values[members] > self._targets[members]
 
         start = np.clip(np.where(self._volatility > 0, self._volatility, 0.2), *self._limits)
         fronts, searching = np.tile(start, (2, 1)), np.ones(start.size, bool)
@@ -169,7 +206,8 @@ class _Search:
         while searching.any():
             moving = searching & (fronts != self._limits)
             for stuck in np.flatnonzero(searching & ~moving.any(axis=0)).tolist():
-                raise self._out_of_range(stuck)
+                self._fail_out_of_range(stuck)
+            searching[list(self._rows.failed)] = False
             for side, rung in enumerate((1 / _RUNG, _RUNG)):
                 if (k := np.flatnonzero(moving[side] & searching)).size:
                     last = fronts[side, k]
@@ -181,23 +219,26 @@ class _Search:
         # These prices were rough, so the root may lie just outside.
         self._bracket += 0.05 * (self._bracket - self._volatility)
 
-    def _priced(self, members: Any, volatility: Any, accuracy: Any) -> Any:
-        contract, model = self._pair(members)
-        if members.size == 1:
-            volatility, accuracy = volatility.item(), accuracy.item()
-        try:
-            with located(members, self._shape):
-                return price_of(contract, changed(model, volatility=volatility), tol=accuracy)
-        except pb.SolverError as error:
-            error.args = (f"{error} Its implied volatility needs so fine a price.",)
-            raise
+    def _priced(self, members: Indices, accuracy: Floats) -> Iterator[tuple[Indices, Quote]]:
+        """At the present volatilities, in as few groups as failures allow."""
+
+        def work(own: Indices) -> tuple[Indices, Quote]:
+            contract, model = self._pair(own)
+            volatility, tol = (taken(x, x.shape, own) for x in (self._volatility, accuracy))
+            try:
+                return own, price_of(contract, changed(model, volatility=volatility), tol=tol)
+            except pb.SolverError as error:
+                error.args = (f"{error} Its implied volatility needs so fine a price.",)
+                raise
+
+        return self._rows.attempts(self._rows.sound(members), work)
 
     def _iterate(self, members: Any, accuracy: Any, tol: float, *, is_rough: bool) -> None:
         """Newton's method. A vega is kept for as long as it is good for the step at hand."""
         grids: list[_Grids] = []
         laid_for, values = np.full(self._targets.size, np.inf), np.empty(self._targets.size)
         for attempt in range(_MOST_STEPS):
-            if not members.size:
+            if not (members := self._rows.sound(members)).size:
                 return
             volatility, needs_slope = self._volatility, is_rough or attempt > 0
             is_near = np.maximum(volatility / laid_for, laid_for / volatility) < _REUSED_WITHIN
@@ -207,15 +248,15 @@ class _Search:
                 for own, solved in grids
                 if (rows := np.flatnonzero(np.isin(own, reused))).size
             ]
-            if fresh.size:
-                quote = self._priced(fresh, volatility[fresh], accuracy[fresh])
+            for own, quote in self._priced(fresh, accuracy):
                 if self._contract.barrier:  # Its price may be the sum of several parts.
-                    values[fresh], self._slope[fresh] = quote.value, quote.vega
+                    values[own], self._slope[own] = quote.value, quote.vega
                 else:
-                    grids += [_Grids(fresh[part.members], part.source) for part in quote._parts]
-                    laid_for[fresh] = volatility[fresh]
+                    grids += [_Grids(own[part.members], part.source) for part in quote._parts]
+                    laid_for[own] = volatility[own]
+            members = self._rows.sound(members)
             for own, solved in grids:
-                with located(own, self._shape):
+                with self._rows.located(own):
                     values[own] = solved.read("value", ())
                     if needs_slope:
                         self._slope[own] = solved.read_alone("vega", (0,))
@@ -228,10 +269,8 @@ class _Search:
             else:
                 allowed = (1 - _PRICE_SHARE) * tol
             members = members[~(abs(step) * self._doubt[members] <= allowed)]
-        raise pb.SolverError(
-            f"{self._label(members[0])} does not fix the volatility to within tol = {tol:g}: "
-            f"near {self._volatility[members[0]]:.3g} the price hardly changes with it."
-        )
+        for member in self._rows.sound(members).tolist():
+            self._fail_as_flat(member, tol)
 
     @np.errstate(all="ignore")
     def _step(self, members: Any, excess: Any) -> Any:
@@ -245,7 +284,7 @@ class _Search:
         new = self._volatility[members] = np.clip(new, volatility / _RUNG, volatility * _RUNG)
         is_outermost = abs(np.log(new / self._limits[:, members])).min(axis=0) < 0.05
         for member in members[is_outermost & ~is_inside].tolist():
-            raise self._out_of_range(member)
+            self._fail_out_of_range(member)
         # The vega changes on the scale of the room in price, and of the volatility itself.
         self._doubt[members] += abs(excess) / self._room[members] + abs(new / volatility - 1)
         return np.where(new == proposed, new - volatility, np.inf)

@@ -3,28 +3,47 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
 import parabolix as pb
 
 Numbers = Any
 """A number or an array of them. In a template it is the symbol that stands for them."""
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
 Check = Callable[[str, Any], Any]
 Item = TypeVar("Item")
+
+
+@dataclass(frozen=True, eq=False)
+class Labels:
+    """The index of a pandas column. It names rows, and never aligns them."""
+
+    index: Any
+
+    @classmethod
+    def of(cls, given: Any) -> Labels | None:
+        return cls(given.index) if hasattr(given, "iloc") and given.ndim == 1 else None
 
 
 class Record:
     """A frozen dataclass whose fields hold numbers, functions, tuples and other records."""
 
+    _labels: Labels | None = None
+
     def _check(self, **checks: Check) -> None:
+        fields = vars(self)
         for name, check in checks.items():
-            vars(self)[name] = check(name, vars(self)[name])
+            given = fields[name]
+            fields[name] = checked = check(name, given)
+            if type(checked) is np.ndarray and not self._labels and (labels := Labels.of(given)):
+                fields["_labels"] = labels
 
 
 @dataclass(frozen=True)
@@ -37,9 +56,9 @@ class Rule:
     def __call__(self, name: str, given: Any) -> Numbers:
         if type(given) in (float, int) and math.isfinite(given) and self.holds(given):
             return float(given)
-        array = _floats(name, given)
+        array = floats(name, given)
         for wanted, good in (("finite", np.isfinite(array)), (self.wanted, self.holds(array))):
-            require(good, f"{name} must be {wanted}; got {{:g}}", array)
+            require(good, f"{name} must be {wanted}; got {{:g}}", array, labels=Labels.of(given))
         return array if array.ndim else float(array)
 
     def single(self, name: str, given: Any) -> float:
@@ -56,28 +75,57 @@ proportion = Rule("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
 cosine = Rule("between -1 and 1", lambda x: abs(x) <= 1)
 
 
-def _floats(name: str, given: Any) -> Any:
+def is_missing(entry: object) -> bool:
+    """None, NaN, blank text, and the NA and NaT of pandas and NumPy."""
+    if isinstance(entry, str):
+        return not entry.strip()
+    return entry is None or str(entry) in ("nan", "<NA>", "NaT")
+
+
+def floats(name: str, given: Any, *, text_as_nan: bool = False) -> Floats:
+    """A new array, with NaN for what is missing."""
+    wanted = f"{name} must be a number or an array of numbers"
     try:
         array = np.asarray(given)
-        if given is not None and array.dtype.kind in "iufO":
-            return np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError):
-        pass
-    raise pb.ProblemError(f"{name} must be a number or an array of numbers; got {given!r}.")
+        raise pb.ProblemError(f"{wanted}; got {given!r}.") from None
+    if array.dtype.kind in "iuf":
+        numbers: Floats = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+        return numbers
+    if array.dtype.kind == "M":
+        raise pb.ProblemError(
+            f"{wanted}; got dates. Turn them into times with years(dates, today)."
+        )
+    if given is None or array.dtype.kind != "O":
+        raise pb.ProblemError(f"{wanted}; got {given!r}.")
+    numbers = np.full(array.shape, np.nan)
+    for k, entry in enumerate(array.flat):
+        try:
+            numbers.flat[k] = float(entry)
+        except (TypeError, ValueError):
+            if not (is_missing(entry) or (text_as_nan and isinstance(entry, str))):
+                place = position(k, array.shape, Labels.of(given))
+                raise pb.ProblemError(f"{wanted}; got {entry!r}{place}.") from None
+    return numbers
 
 
-def require(good: Any, message: str, *shown: Numbers) -> None:
+def require(good: Any, message: str, *shown: Numbers, labels: Labels | None = None) -> None:
     """Raises the message, filled in with `shown` at the first position that is not good."""
     if good is True or np.all(good):
         return
     good, *arrays = np.broadcast_arrays(good, *shown)
     member = int(np.argmin(good))
     message = message.format(*(x.flat[member] for x in arrays))
-    raise pb.ProblemError(f"{message}{position(member, good.shape)}.")
+    raise pb.ProblemError(f"{message}{position(member, good.shape, labels)}.")
 
 
-def position(member: int, shape: tuple[int, ...]) -> str:
-    return f" at index {', '.join(map(str, np.unravel_index(member, shape)))}" if shape else ""
+def position(member: int, shape: tuple[int, ...], labels: Labels | None = None) -> str:
+    if not shape:
+        return ""
+    place = f" at index {', '.join(map(str, np.unravel_index(member, shape)))}"
+    if labels and (label := labels.index[member : member + 1].tolist()[0]) != member:
+        return f"{place} (row {label!r})"
+    return place
 
 
 def each(check: Check) -> Check:
@@ -119,6 +167,9 @@ def changed(record: Item, **changes: Any) -> Item:
     return copy
 
 
+_KEPT = (sp.Basic, Labels)
+
+
 def mapped(item: Any, function: Callable[[str, Any], Any], name: str = "") -> Any:
     """A copy with `function(name, leaf)` in place of each number, array or function."""
     if isinstance(item, Record):
@@ -127,7 +178,7 @@ def mapped(item: Any, function: Callable[[str, Any], Any], name: str = "") -> An
         return changed(item, **fields)
     if isinstance(item, tuple):
         return tuple(mapped(x, function, f"{name}_{k}") for k, x in enumerate(item))
-    return item if item is None or isinstance(item, sp.Basic) else function(name, item)
+    return item if item is None or isinstance(item, _KEPT) else function(name, item)
 
 
 def template(record: Item, values: dict[str, Any]) -> Item:
@@ -159,22 +210,9 @@ def taken(item: Item, shape: tuple[int, ...], members: Any) -> Item:
     def take(_: str, leaf: Any) -> Any:
         if not isinstance(leaf, np.ndarray):
             return leaf
-        picked = np.broadcast_to(leaf, shape).flat[members]
+        picked = np.asarray(np.broadcast_to(leaf, shape).flat[members])
         # A column of equal numbers is one number, and may then need one solve and no batch.
-        return float(picked.flat[0]) if (picked == picked.flat[0]).all() else picked
+        return picked.item(0) if (picked == picked.item(0)).all() else picked
 
     result: Item = mapped(item, take) if shape else item
     return result
-
-
-@contextmanager
-def located(members: Any, shape: tuple[int, ...]) -> Iterator[None]:
-    """Makes an error from work on some members name its place in the user's own arrays."""
-    try:
-        yield
-    except (pb.ProblemError, pb.SolverError) as error:
-        if shape and (error.member is not None or len(members) == 1):
-            cause = str(error) if error.member is None else str(error).partition(": ")[2]
-            error.member = int(members[error.member or 0])
-            error.args = (f"The option{position(error.member, shape)}: {cause}",)
-        raise

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import parabolix as pb
 from parabolix.finance._asian import state_average
@@ -15,21 +16,23 @@ from parabolix.finance._certain import Certain, Settled, after_dividends
 from parabolix.finance._contracts import Average, Contract, KnockIn, KnockOut
 from parabolix.finance._models import BlackScholes, Model
 from parabolix.finance._numbers import (
+    Indices,
     Numbers,
     changed,
     common_shape,
-    located,
     positive,
     require,
     taken,
 )
+from parabolix.finance._option import Option, without_kind
 from parabolix.finance._quote import Part, Quote, Source, rank
-from parabolix.finance._schedules import dividend_groups, dividends_due
-from parabolix.finance._solved import solved
+from parabolix.finance._rows import OnError, Rows
+from parabolix.finance._schedules import dividend_groups, dividends_due, until
+from parabolix.finance._solved import Solved, solved
 from parabolix.finance._statement import Reading, Statement, state, wants_moving_frame
 from parabolix.finance._support import check_pair
 
-Method = Callable[[Contract, Model, Any], Source]
+Method = Callable[[Contract, Model, Indices], Source]
 """Prices some members of a batch, given their contract, their model and their indices."""
 _TOL = 1e-4
 
@@ -38,41 +41,59 @@ def price(
     contract: Contract,
     model: Model,
     *,
-    tol: Numbers | Mapping[str, Numbers] = _TOL,
+    tol: ArrayLike | Mapping[str, ArrayLike] = _TOL,
     budget: float | None = None,
+    on_error: OnError = "raise",
 ) -> Quote:
     """Prices the contract by solving its equation under the model.
 
     Any number in either, and `tol`, may be an array; the arrays broadcast together.
 
     Args:
-        contract: A `Call`, `Put`, `DigitalCall` or `DigitalPut`.
+        contract: A `Call`, `Put`, `Option`, `DigitalCall` or `DigitalPut`.
         model: The market, with today's spot.
         tol: The absolute error allowed in the value, in currency; or a mapping that bounds Greeks
             too, such as `{"value": 1e-4, "gamma": 1e-6}`.
         budget: The most work that one solve may take, as in `parabolix.solve`.
+        on_error: With "nan", an option that fails is NaN and the others are kept. One
+            `FailureWarning` counts them, and `Quote.reasons` has the cause of each.
     """
     check_pair(contract, model)
+    wanted = {"value": _TOL, **tol} if isinstance(tol, Mapping) else {"value": tol}
+    tols = {quantity: positive("tol", allowed) for quantity, allowed in wanted.items()}
+    shape = common_shape((contract, model), **{f"tol of {q}": x for q, x in tols.items()})
+    rows = Rows(shape, contract._labels, model._labels, on_error=on_error)
+    options = {} if budget is None else {"budget": budget}
+    result = priced(contract, model, rows, tols, **options)
+    rows.warn()
+    return result
+
+
+def priced(
+    contract: Contract,
+    model: Model,
+    rows: Rows,
+    tols: Mapping[str, Numbers],
+    **options: Any,
+) -> Quote:
+    """`price` for the rows that have not failed. The options are those of `Solved.within`."""
     if len(model._state()) > 3:
         raise pb.ProblemError(
             "price() with more than three assets is not supported. Take problem(contract, model) "
             "and solve it with grid= and steps=."
         )
-    wanted = {"value": _TOL, **tol} if isinstance(tol, Mapping) else {"value": tol}
     solves = 2 if isinstance(contract.barrier, KnockIn) else 1
     shares = {
-        (quantity, assets): positive("tol", allowed) / solves
-        for quantity, allowed in wanted.items()
+        (quantity, assets): allowed / solves
+        for quantity, allowed in tols.items()
         for assets in product(range(len(model._assets())), repeat=rank(quantity))
     }
-    options = {} if budget is None else {"budget": budget}
-    shape = common_shape((contract, model), **{f"tol of {q}": x for (q, _), x in shares.items()})
 
-    def method(terms: Contract, market: Model, members: Any) -> Source:
-        own = {key: taken(share, shape, members) for key, share in shares.items()}
+    def method(terms: Contract, market: Model, members: Indices) -> Source:
+        own = {key: taken(share, rows.shape, members) for key, share in shares.items()}
         return solved(*_state(terms, market, as_tables=True), own, options)
 
-    return quote(contract, model, shape, method)
+    return quote(contract, model, rows.shape, method, rows)
 
 
 def problem(contract: Contract, model: Model) -> Statement:
@@ -84,9 +105,11 @@ def problem(contract: Contract, model: Model) -> Statement:
             "each of those."
         )
     shape = common_shape((contract, model))
-    everyone = np.arange(math.prod(shape))
+    rows = Rows(shape, contract._labels, model._labels)
+    _require_alive(rows, contract)
+    everyone = rows.sound()
     require(everyone.size > 0, "The arrays are empty, so there is no Problem to state")
-    contract, model = taken(contract, shape, everyone), taken(model, shape, everyone)
+    contract, model = without_kind(taken(contract, shape, everyone)), taken(model, shape, everyone)
     if np.ptp(dividends_due(contract.expiry, model)):
         raise pb.ProblemError(
             "The expiries lie on both sides of a dividend, so they have no Problem in common. Ask "
@@ -95,50 +118,79 @@ def problem(contract: Contract, model: Model) -> Statement:
     return _state(contract, model, as_tables=False)[0]
 
 
-def quote(contract: Contract, model: Model, shape: tuple[int, ...], method: Method) -> Quote:
-    """Uses the method wherever chance still plays a part."""
-    parts = list(_parts(contract, model, shape, method))
+def _require_alive(rows: Rows, contract: Contract) -> None:
+    if isinstance(contract, Option):
+        expired = "expiry must be zero or more; got {:g}{at}: the option has expired."
+        rows.require(contract.expiry >= 0, expired, contract.expiry)
+
+
+def quote(
+    contract: Contract,
+    model: Model,
+    shape: tuple[int, ...],
+    method: Method,
+    rows: Rows | None = None,
+) -> Quote:
+    """Uses the method wherever chance still plays a part, for the rows that have not failed."""
+    rows = rows or Rows(shape, contract._labels, model._labels)
+    _require_alive(rows, contract)
+    parts = list(_parts(contract, model, rows, method))
     if isinstance(contract.barrier, KnockIn):
-        plain = _parts(changed(contract, barrier=None), model, shape, method)
+        plain = _parts(changed(contract, barrier=None), model, rows, method)
         parts = [*plain, *(part._replace(sign=-1) for part in parts)]
-    return Quote(parts, shape, len(model._assets()))
+    return Quote(parts, rows, model)
+
+
+def repriced(earlier: Quote, model: Model) -> Quote:
+    """The same options on the same grids, so that their values are smooth in the model."""
+    rows, parts = earlier._rows, []
+    for part in earlier._parts:
+        market, source = taken(model, rows.shape, part.members), part.source
+        if isinstance(source, Solved):
+            with rows.located(part.members):
+                stated = _state(part.contract, market, as_tables=True, moving=source.is_moving)
+                source = source.restated(*stated)
+        elif isinstance(source, Certain):
+            source = Certain(part.contract, market)
+        parts.append(part._replace(source=source, model=market))
+    return Quote(parts, rows, model)
 
 
 _KNOCKED, _CERTAIN = -2, -1
 
 
-def _parts(
-    contract: Contract, model: Model, shape: tuple[int, ...], method: Method
-) -> Iterator[Part]:
+def _parts(contract: Contract, model: Model, rows: Rows, method: Method) -> Iterator[Part]:
     """Sorts the members of a batch into groups that one `Problem`, or one limit, serves."""
-    barrier = contract.barrier
-    kinds = 2 * dividend_groups(contract.expiry, model) + wants_moving_frame(contract, model)
-    kinds = np.where((contract.expiry == 0) | model._is_certain(), _CERTAIN, kinds)
+    barrier, shape = contract.barrier, rows.shape
+    cases = 2 * dividend_groups(contract.expiry, model) + wants_moving_frame(contract, model)
+    cases = np.where((contract.expiry == 0) | model._is_certain(), _CERTAIN, cases)
     if barrier and (not barrier.times or barrier.times[0] == 0):
         spot = model._assets()[0].spot
         seen = after_dividends(model, spot, 0.0) if barrier.times else spot
-        kinds = np.where(barrier._touched(seen), _KNOCKED, kinds)
-    kinds = np.broadcast_to(kinds, shape).ravel()
-    for kind in sorted(set(kinds.tolist())):
-        members = np.flatnonzero(kinds == kind)
-        terms, market = taken(contract, shape, members), taken(model, shape, members)
-        if kind == _KNOCKED:
+        cases = np.where(barrier._touched(seen), _KNOCKED, cases)
+
+    def part(case: int, members: Indices) -> Part:
+        terms, market = without_kind(taken(contract, shape, members)), taken(model, shape, members)
+        if case == _KNOCKED:
             paid = terms.barrier.rebate if isinstance(terms.barrier, KnockOut) else 0.0
-            source: Source = Settled(paid)
-        elif kind == _CERTAIN:
-            source = Certain(terms, market)
-        else:
-            with located(members, shape):
-                source = method(terms, market, members)
-        yield Part(members, source)
+            return Part(members, Settled(paid), terms, market)
+        source = Certain(terms, market) if case == _CERTAIN else method(terms, market, members)
+        return Part(members, source, terms, market)
+
+    # Calls and puts go apart, as they are exercised on opposite sides of the grid.
+    groups = rows.flat(2 * cases + (contract._sign > 0))
+    for group in sorted(set(groups.tolist())):
+        members = rows.sound(np.flatnonzero(groups == group))
+        yield from rows.attempts(members, partial(part, group // 2))
 
 
-def _state(contract: Contract, model: Model, *, as_tables: bool) -> tuple[Statement, Reading]:
+def _state(
+    contract: Contract, model: Model, *, as_tables: bool, moving: bool | None = None
+) -> tuple[Statement, Reading]:
     if isinstance(contract.on, Average):
         assert isinstance(model, BlackScholes)
         return state_average(contract, model)
-    if model.dividends:
-        due = dividends_due(np.max(contract.expiry), model)
-        model = changed(model, dividends=model.dividends[:due])
-    moving = bool(np.any(wants_moving_frame(contract, model)))
+    model = until(contract.expiry, model)
+    if moving is None:
+        moving = bool(np.any(wants_moving_frame(contract, model)))
     return state(contract, model, moving, as_tables=as_tables)

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
 import parabolix as pb
-from parabolix.finance._numbers import Numbers, located
+from parabolix.finance._arguments import arguments_of, entries_of, shape_of
+from parabolix.finance._contracts import Contract
+from parabolix.finance._gradient import gradient_of
+from parabolix.finance._models import Model
+from parabolix.finance._numbers import Floats, Indices, Numbers
+from parabolix.finance._rows import Place, Rows
+
+if TYPE_CHECKING:
+    import pandas
 
 _RANKS = {"value": 0, "delta": 1, "gamma": 2, "theta": 0, "vega": 1, "rho": 0}
 
@@ -33,8 +40,12 @@ class Source(Protocol):
 
 
 class Part(NamedTuple):
-    members: Any
+    """`contract` and `model` hold the numbers of these members only."""
+
+    members: Indices
     source: Source
+    contract: Contract
+    model: Model
     sign: int = 1
 
 
@@ -47,18 +58,21 @@ class Quote:
     """
 
     _parts: Sequence[Part]
-    _shape: tuple[int, ...]
-    _assets: int
+    _rows: Rows
+    _model: Model
 
     def _gather(self, quantity: str, *, error: bool = False) -> Numbers:
-        leading = (self._assets,) * rank(quantity)
-        total = np.zeros((*leading, math.prod(self._shape)))
+        rows, count = self._rows, len(self._model._assets())
+        leading = (count,) * rank(quantity)
+        total = np.zeros((*leading, rows.size))
         for assets in product(*map(range, leading)):
-            for members, source, sign in self._parts:
-                with located(members, self._shape):
+            for members, source, _, _, sign in self._parts:
+                with rows.located(members):
                     found = (source.error if error else source.read)(quantity, assets)
                 total[assets][members] += found if error else sign * found
-        total = total.reshape(leading * (self._assets > 1) + self._shape)
+        if rows.failed:
+            total[..., list(rows.failed)] = np.nan
+        total = total.reshape(leading * (count > 1) + rows.shape)
         return total if total.ndim else float(total)
 
     @cached_property
@@ -66,7 +80,7 @@ class Quote:
         """Today's price, in currency."""
         # No contract here pays less than nothing, but rounding and parity may.
         value = np.maximum(self._gather("value"), 0.0)
-        return value if self._shape else float(value)
+        return value if self._rows.shape else float(value)
 
     @cached_property
     def error(self) -> Numbers:
@@ -102,6 +116,56 @@ class Quote:
         """The estimated absolute error of "value", "delta", "gamma", "theta", "vega" or "rho"."""
         return self._gather(quantity, error=True)
 
+    @property
+    def reasons(self) -> dict[Place, str]:
+        """Why each option that is NaN under `on_error="nan"` failed, by its index in `value`."""
+        return self._rows.reasons
+
+    def gradient(self) -> dict[str, Numbers]:
+        """The derivative of `value` by each of the model's arguments, from one backward sweep.
+
+        A number gives a number, a `Curve` or a `Table` an array like its values, `dividends` one
+        entry for each amount, and a function or an expression the derivative by a parallel shift.
+        The axes of `value` come first.
+        """
+        gradient = {}
+        for name, argument in arguments_of(self._model).items():
+            found = self._jacobian(name).reshape(self._rows.shape + shape_of(argument))
+            gradient[name] = found if found.ndim else float(found)
+        return gradient
+
+    def _jacobian(self, name: str) -> Floats:
+        """A row for each option, and a column for each entry of the argument."""
+        total = np.zeros((self._rows.size, len(entries_of(getattr(self._model, name)))))
+        for members, source, contract, model, sign in self._parts:
+            with self._rows.located(members):
+                total[members] += sign * gradient_of(source, contract, model, name)
+        total[list(self._rows.failed)] = np.nan
+        return total
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """A row for each option, with its value, error and Greeks.
+
+        It has the index of the columns that the options came from. With several assets the
+        columns are `delta_0`, `gamma_0_1` and so on. `on_error="nan"` adds the column `reason`.
+        """
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_pandas needs pandas: pip install pandas") from error
+        rows, columns = self._rows, {}
+        for quantity in ("value", "error", "delta", "gamma", "theta", "vega", "rho"):
+            found = np.asarray(getattr(self, quantity))
+            for assets in np.ndindex(found.shape[: found.ndim - len(rows.shape)]):
+                columns["_".join(map(str, (quantity, *assets)))] = found[assets].ravel()
+        index = rows.labels.index if rows.labels else None
+        if len(rows.shape) > 1:
+            index = pandas.MultiIndex.from_product([range(size) for size in rows.shape])
+        table = pandas.DataFrame(columns, index)
+        if rows.on_error == "nan":
+            table["reason"] = [rows.failed.get(member) for member in range(rows.size)]
+        return table
+
     def __repr__(self) -> str:
         value = np.array2string(np.asarray(self.value), threshold=6)
-        return f"<Quote {value}, error ≈ {np.max(self.error, initial=0.0):.1e}>"
+        return f"<Quote {value}, error ≈ {np.nanmax(self.error, initial=0.0):.1e}>"

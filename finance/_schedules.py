@@ -12,7 +12,7 @@ import parabolix as pb
 from parabolix.finance._contracts import Barrier, Bermudan
 from parabolix.finance._curves import Curve
 from parabolix.finance._models import Dividend, Model
-from parabolix.finance._numbers import Numbers, Record, changed
+from parabolix.finance._numbers import Floats, Numbers, Record, changed
 
 _SAME_DATE = 4e-12
 """The solver merges dates that are closer than this share of the span, or a little less."""
@@ -43,18 +43,45 @@ def _are_shared(dividends: Sequence[Dividend]) -> bool:
     return all(type(d.amount) is type(d.fraction) is float for d in dividends)
 
 
-def _in_one(dividends: Sequence[Dividend]) -> Dividend:
+def _dates(dividends: Sequence[Dividend]) -> tuple[tuple[float, ...], list[int]]:
+    """The distinct dates, and which of them each dividend is paid on."""
     times: list[float] = []
-    amounts: list[float] = []
-    fractions: list[float] = []
+    places = []
     for paid in dividends:
         if not times or paid.time - times[-1] > _SAME_DATE * dividends[-1].time:
-            times, amounts, fractions = [*times, paid.time], [*amounts, 0.0], [*fractions, 0.0]
-        amounts[-1] = amounts[-1] * (1 - paid.fraction) + paid.amount
-        fractions[-1] += paid.fraction * (1 - fractions[-1])
-    dates = _steps(tuple(times), tuple(amounts))
-    shares = _steps(tuple(times), tuple(fractions)) if any(fractions) else 0.0
+            times.append(paid.time)
+        places.append(len(times) - 1)
+    return tuple(times), places
+
+
+def _in_one(dividends: Sequence[Dividend]) -> Dividend:
+    times, places = _dates(dividends)
+    amounts, fractions = [0.0] * len(times), [0.0] * len(times)
+    for paid, k in zip(dividends, places, strict=True):
+        amounts[k] = amounts[k] * (1 - paid.fraction) + paid.amount
+        fractions[k] += paid.fraction * (1 - fractions[k])
+    dates = _steps(times, tuple(amounts))
+    shares = _steps(times, tuple(fractions)) if any(fractions) else 0.0
     return changed(dividends[0], time=dates, amount=dates, fraction=shares)
+
+
+def amount_shares(dividends: Sequence[Dividend]) -> Floats | None:
+    """The matrix from the dividends' amounts to the entries of their table, if they have one."""
+    if not (dividends and _are_shared(dividends)):
+        return None
+    times, places = _dates(dividends)
+    shares = np.zeros((len(times), len(dividends)))
+    for column, (paid, row) in enumerate(zip(dividends, places, strict=True)):
+        shares[row] *= 1 - paid.fraction
+        shares[row, column] = 1.0
+    return shares
+
+
+def until(expiry: Numbers, model: Model) -> Model:
+    """The model without the dividends that come after every expiry."""
+    if not model.dividends:
+        return model
+    return changed(model, dividends=model.dividends[: dividends_due(np.max(expiry), model)])
 
 
 def dividends_due(expiry: Numbers, model: Model) -> Numbers:

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from functools import partial
+from collections.abc import Container, Iterator, Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 import parabolix as pb
-from parabolix.finance._numbers import Numbers
+from parabolix.finance._numbers import Floats, Numbers
 from parabolix.finance._statement import Reading, Statement
 
 _ROUNDS = 10
+_LEEWAY = 0.1
 _BY_TANGENTS = {"vega": (0,), "rho": ()}
 
 
@@ -28,7 +29,15 @@ class Solved:
         self._derivatives: dict[tuple[Any, ...], Any] = {(): solution}
 
     @classmethod
-    def within(cls, statement: Statement, reading: Reading, tol: Numbers, **options: Any) -> Solved:
+    def within(
+        cls,
+        statement: Statement,
+        reading: Reading,
+        tol: Numbers,
+        loose_axes: Container[str] = (),
+        **options: Any,
+    ) -> Solved:
+        """Along the `loose_axes`, today's point may move a little when it is `restated`."""
         problem, parameters, point = statement
         arrays = [value for value in parameters.values() if isinstance(value, np.ndarray)]
         if arrays:
@@ -37,6 +46,9 @@ class Solved:
             x: (at, at) if arrays or isinstance(at, float) else (at.min(), at.max())
             for x, at in point.items()
         }
+        for x, (low, high) in region.items() if loose_axes else ():
+            if x.name in loose_axes:
+                region[x] = low * (1 - _LEEWAY), high * (1 + _LEEWAY)
         tol = tol if arrays or isinstance(tol, float) else np.min(tol)
         solution = pb.solve(problem, parameters, region=region, tol=tol, **options)
         return cls(Statement(problem, parameters, point), reading, solution, tol)
@@ -49,6 +61,31 @@ class Solved:
         grid = self.solution[rows] if isinstance(self.solution, pb.Batch) else self.solution
         solution = pb.solve(problem, parameters, grid=grid, sensitivities=list(changes))
         return Solved(Statement(problem, parameters, point), self._reading, solution, self.tol)
+
+    @property
+    def is_moving(self) -> bool:
+        return any(name.startswith("frame") for name in self._statement.parameters)
+
+    def restated(self, statement: Statement, reading: Reading) -> Solved:
+        """All the members, on the same grids, with other numbers in the same problem."""
+        problem, parameters, point = statement
+        # The problem may have left the cache since, and a grid is lent only to its own.
+        problem = self._statement.problem
+        solution = pb.solve(problem, parameters, grid=self.solution)
+        if isinstance(solution, pb.Batch):
+            point = {x: np.broadcast_to(at, len(solution)) for x, at in point.items()}
+        return Solved(Statement(problem, parameters, point), reading, solution, self.tol)
+
+    @cached_property
+    def _gradient(self) -> Mapping[str, Any]:
+        gradient: Mapping[str, Any] = self.solution.gradient(*self._statement.point.values())
+        return gradient
+
+    def gradient(self, parameter: str, entries: int) -> Floats:
+        """By a number or a table: a column for each entry, and a row for each member or for all."""
+        if parameter not in self._gradient:
+            return np.zeros((1, entries))
+        return np.reshape(self._gradient[parameter], (-1, entries))
 
     def _terms(self, quantity: str, assets: tuple[int, ...]) -> Iterator[tuple[Numbers, Any]]:
         for weight, symbols in self._reading(quantity, assets):

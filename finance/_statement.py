@@ -101,6 +101,8 @@ def _terms(model: Any, growth: Any, quantity: str, indices: tuple[int, ...]) -> 
         return [(1.0, (t,)), *((-g * asset.spot, (asset.symbol,)) for asset, g in pairs)]
     if quantity == "rho":
         return [(1.0, (handle(model.rate, "rate"),))]
+    if quantity == "variance":
+        return [(1.0, (v,))]
     if quantity != "vega":
         return [(1.0, tuple(assets[k].symbol for k in indices))]
     if isinstance(model, Heston):

@@ -1,0 +1,51 @@
+"""A `Batch` as one xarray object."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from parabolix._solution import Solution
+
+_MEMBER = "member"
+
+
+def stacked(members: Sequence[Solution]) -> Any:
+    """Each member's own `to_xarray`, unchanged, along a new first dimension."""
+    arrays = [member.to_xarray() for member in members]
+    import xarray
+
+    first = arrays[0]
+    dimensions = [_MEMBER]
+    coordinates: dict[str, Any] = {_MEMBER: np.arange(len(arrays))}
+    for name in first.dims:
+        own = [array[name].values for array in arrays]
+        if all(np.array_equal(x, own[0]) for x in own):
+            dimensions.append(name)
+            coordinates[name] = (name, own[0])
+        else:
+            dimensions.append(f"{name}_index")
+            coordinates[name] = ((_MEMBER, dimensions[-1]), _padded(own))
+    attributes = {}
+    for key, value in first.attrs.items():
+        own = [array.attrs[key] for array in arrays]
+        name = key.removeprefix("parameter_")
+        if key != "error" and all(np.array_equal(x, value) for x in own):
+            attributes[key] = value
+        elif np.ndim(value):
+            low, high = np.transpose(own)
+            coordinates |= {f"{key}_low": (_MEMBER, low), f"{key}_high": (_MEMBER, high)}
+        else:
+            is_taken = name in (*coordinates, "error")
+            coordinates[key if is_taken else name] = (_MEMBER, np.array(own))
+    values = _padded([array.values for array in arrays])
+    return xarray.DataArray(values, coordinates, dimensions, first.name, attributes)
+
+
+def _padded(arrays: Sequence[Any]) -> Any:
+    whole = np.full((len(arrays), *np.max([array.shape for array in arrays], axis=0)), np.nan)
+    for target, array in zip(whole, arrays, strict=True):
+        target[tuple(map(slice, array.shape))] = array
+    return whole
