@@ -38,7 +38,7 @@ _UNSEEN = 0.2
 _ROUND_SHARE = 0.1
 """A round aims this much lower, so that it is not undone by the next correction."""
 _UNRESPONSIVE = 0.02
-"""If a large change in all unknowns moves the residuals by less than this share, it is a plateau."""
+"""On a plateau, a large change in all unknowns moves the residuals by less than this share."""
 
 
 class Outcome(NamedTuple):
