@@ -154,7 +154,7 @@ def first_steps(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> I
     diffusion = rates_at(calendar, edges, demand.axis, demand.points[None])[0][0]
     # Where all is forgotten by the end, the march does not split.
     if len(edges) > 2 and 0 < diffusion.max() * span * (np.pi / np.ptp(nodes)) ** 2 < _FORGOTTEN:
-        size = (demand.sizes**2 / diffusion).min(keepdims=True) / 8
+        size = (demand.sizes**2 / diffusion).min(keepdims=True) / 16
         yield Demand(len(edges) - 1, demand.rows[:1], calendar.starts, size)
 
 

@@ -185,7 +185,8 @@ def may_ring(calendar: Calendar) -> bool:
     After a saved time, the steps may be far longer than those that were damped.
     """
     form = calendar.form
-    is_excited = calendar.kept.shape[1] > 1 or _has_moving_balance(form)
+    is_abrupt = calendar.members.has_tables or calendar.stops.shape[1] > 2
+    is_excited = calendar.kept.shape[1] > 1 or (is_abrupt and _has_moving_balance(form))
     return is_excited and len(form.space) == 1 and not _has_memory(form)
 
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from parabolix.symbolic.calls import FunctionCall, is_unknown, unknown_calls
+from parabolix.symbolic.calls import UNKNOWN, FunctionCall, is_unknown, unknown_calls
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.kinks import invert, switches
@@ -50,7 +50,7 @@ def given_expressions(form: Form) -> tuple[sp.Expr, ...]:
         *form.coefficients,
         *on_faces(form),
         *([] if form.obstacle is None else [form.obstacle]),
-        *(event.replace(is_unknown, lambda _: sp.E) for event in events),
+        *(event.replace(is_unknown, lambda _: UNKNOWN) for event in events),
         *(a for event in events for call in unknown_calls(event) for a in call.arguments),
     )
 
@@ -72,18 +72,26 @@ def _nodes(node: sp.Basic, taken: sp.Basic, form: Form) -> Iterator[tuple[sp.Exp
             yield from _nodes(value, sp.And(taken, condition), form)
             taken = sp.And(taken, sp.Not(condition))
         return
-    if isinstance(node, sp.Expr) and not _is_plain(node):
-        yield node, taken
+    if isinstance(node, sp.Expr) and not (_is_plain(node) or node.has(UNKNOWN)):
+        yield node, sp.true if taken.has(UNKNOWN) else taken
     for argument in () if isinstance(node, sp.Sum | sp.Integral) else node.args:
         yield from _nodes(argument, taken, form)
 
 
 def _needs_search(switch: sp.Expr, form: Form) -> bool:
-    """Whether its zeros are neither known nor a plane."""
-    used = [x for x in form.variables if switch.has(x)]
-    if len(used) == 1:
-        return invert(switch, used[0]) is None
-    return any(switch.diff(x).has(*used) for x in used)
+    """Whether its zeros are neither known points nor the graph of a function."""
+    zeros = [invert(switch, x) for x in form.variables if switch.has(x)]
+    if not zeros or switch.has(UNKNOWN):
+        return False
+    return zeros[0] is None if len(zeros) == 1 else all(len(z or ()) != 1 for z in zeros)
+
+
+def _regions(expression: sp.Expr) -> Iterator[sp.Expr]:
+    """Expressions whose signs choose its branches, one for conditions that must hold together."""
+    yield from switches(expression)
+    for both in expression.atoms(sp.And):
+        if len(gaps := [c.gts - c.lts for c in both.args if hasattr(c, "gts")]) > 1:
+            yield sp.Min(*gaps, evaluate=False)
 
 
 @once_per_form
@@ -91,7 +99,7 @@ def terms_of(form: Form) -> list[Term]:
     """Each is looked at by itself, so that a small feature shows beside a large one."""
     found: dict[tuple[sp.Expr, sp.Basic], bool] = {}
     for place, expression in enumerate(given_expressions(form)):
-        sides = (s for s in switches(expression) if _needs_search(s, form))
+        sides = (s for s in _regions(expression) if _needs_search(s, form))
         # A small region shows as a bump in the part of a switch that has its sign.
         bumps = [(sp.Max(sign * s, 0, evaluate=False), sp.true) for s in sides for sign in (1, -1)]
         for pair in (*_nodes(expression, sp.true, form), *bumps):
@@ -109,4 +117,7 @@ def terms_of(form: Form) -> list[Term]:
 def calls_of(form: Form) -> list[FunctionCall]:
     """Those of the user's functions that depend on the variables."""
     calls = sp.Tuple(*given_expressions(form)).atoms(FunctionCall)
-    return sorted((call for call in calls if call.has(*form.variables)), key=sp.default_sort_key)
+    return sorted(
+        (call for call in calls if call.has(*form.variables) and not call.has(UNKNOWN)),
+        key=sp.default_sort_key,
+    )
