@@ -75,7 +75,7 @@ class Layout:
             self._faces.append((index, face, flags, value, f"The value of {self.name(unknown)}"))
 
     def name(self, unknown: int) -> str:
-        return str(self.form.spelling.unknowns[unknown])
+        return self.form.spelling.names[unknown]
 
     def limit(self, unknown: int, side: int) -> Limit | None:
         component = self.general.components[unknown]

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+import sympy as sp
 from scipy import sparse
 
 from parabolix.assembly import posedness
@@ -18,12 +19,26 @@ from parabolix.operators.compilation import Array, Integers
 from parabolix.operators.dynamics import Evaluation, Flags, Line, Pattern, run_zones
 from parabolix.operators.tape import Machine
 from parabolix.symbolic.bound import along
+from parabolix.symbolic.calls import FunctionCall
+from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.kinks import switches
 from parabolix.symbolic.members import Members
 from parabolix.symbolic.node_rows import NodeProgram, node_program
 
 _SIDES = {0: slice(0, 1), None: slice(1, -1), 1: slice(-1, None)}
 MIXED, SHIFTED = "mixed", "shifted"
+_RESOLVED = 0.75
+"""A rate that changes by more than this share of its largest between two nodes holds a spike."""
+
+
+@once_per_form
+def _has_smooth_data(form: Form) -> bool:
+    """Whether nothing that the problem gives has a kink, at the start or later."""
+    assert form.general is not None
+    given = sp.Tuple(*(c.data for c in form.general.components), *form.general.terms)
+    is_rough = form.landmarks or form.events or form.general.limits or switches(given)
+    return not (is_rough or given.has(FunctionCall, Optimum))
 
 
 @once_per_form
@@ -126,7 +141,7 @@ class Nodal(Layout):
     def _places(self, rows: Sequence[Sequence[int]]) -> Integers:
         """From a row for each zone and unknown, the place in the machine of each value."""
         by_column = np.repeat(np.array(rows).T, np.diff(self._starts), axis=1)
-        return np.asarray(by_column[:, self._columns] * self.count + self._columns)
+        return np.asarray(by_column.take(self._columns, 1) * self.count + self._columns)
 
     def _by_value(self, flags: Sequence[Sequence[bool]]) -> Flags:
         by_column = np.repeat(np.array(flags).T, np.diff(self._starts), axis=1)
@@ -148,9 +163,7 @@ class Nodal(Layout):
     @cached_property
     def is_condition(self) -> Flags:
         """Flags the algebraic rows that stand for a boundary condition."""
-        return self.is_algebraic & self._by_value(
-            [[not d for d in z.details] for z in self.tapes.zones]
-        )
+        return self.is_algebraic & self._by_value([zone.is_replaced for zone in self.tapes.zones])
 
     @cached_property
     def _terms(self) -> tuple[Integers, Integers, Integers, Array, Flags]:
@@ -222,25 +235,44 @@ class Nodal(Layout):
         self._latest = when, u.copy(), Evaluation(rows[rates], entries, rows[growths], complaint)
         return self._latest[2]
 
+    @cached_property
+    def _detailed(self) -> Integers:
+        """The place in the machine of each detail at each node."""
+        return self._places([zone.details for zone in self.tapes.zones])
+
     def details(self, t: float, u: Array) -> list[dict[Hashable, Array]]:
         """Each unknown's outcome over the nodes; NaN where a condition replaces its equation."""
-        self._run(dynamics.DETAIL_TAPE, t, u)
+        if self.tapes.has_moving_details:
+            self._run(dynamics.DETAIL_TAPE, t, u)
+        values = self.machine.rows.take(self._detailed).reshape(-1, *self.shape)
         found: list[dict[Hashable, Array]] = [{} for _ in self.general.components]
-        for zone, first, last in zip(
-            self.tapes.zones, self._starts, self._starts[1:], strict=False
-        ):
-            for own, rows in zip(found, zone.details, strict=True):
-                for key, row in rows.items():
-                    if key not in own:
-                        own[key] = np.full(self.shape, np.nan)
-                    own[key].ravel()[self._order[first:last]] = self.machine.rows[row, first:last]
+        for (unknown, key), own in zip(self.tapes.details, values, strict=True):
+            found[unknown][key] = own
         return found
 
     def inspect(self, t: float, u: Array, is_first: bool = False, ends_only: bool = False) -> None:
-        details = self.details(t, u)
-        if not ends_only:
-            posedness.check_inside(self, details, t, is_first)
-        posedness.check_ends(self, details, t)
+        if is_first or self.tapes.has_moving_details or self.general.is_steady:
+            details = self.details(t, u)
+            if not ends_only:
+                posedness.check_inside(self, details, t, is_first)
+            posedness.check_ends(self, details, t)
+
+    def starts_smoothly(self, u: Array, size: float) -> bool:
+        if not _has_smooth_data(self.form) or self.is_algebraic.any():
+            return False
+        rows = self._run(dynamics.STEP_TAPE, self.timeline.just_after(self.timeline.start), u)
+        rates, growths = np.full((2, *self.is_fixed.shape), np.nan)
+        rates.ravel()[self.free], growths.ravel()[self.free] = (rows[k] for k in self._outputs[:2])
+        values, everywhere = self.expand(u, self.timeline.start), tuple(range(1, rates.ndim))
+        fastest = np.fmax.reduce(abs(rates), everywhere)
+        leaps = np.max(
+            [np.fmax.reduce(abs(np.diff(rates, axis=k)), everywhere) for k in everywhere], 0
+        )
+        return bool(
+            (size * fastest <= abs(values).max(everywhere)).all()
+            and (leaps <= _RESOLVED * fastest).all()
+            and size * np.fmax.reduce(abs(growths), None) <= 2
+        )
 
     @cached_property
     def _owners(self) -> Integers:

@@ -76,50 +76,46 @@ def _check_controls(layout: Layout, details: Details, t: float) -> None:
                 )
 
 
+@once_per_form
+def _doubtful_ends(form: Form) -> list[tuple[int, int, int]]:
+    """By unknown, axis and side: those without a condition, and the fixed ones of a plain drift."""
+    assert form.general is not None
+    components, found = form.general.components, []
+    for unknown, axis, side in np.ndindex(len(components), len(form.space), 2):
+        (_, fluxes, rest, is_algebraic), _, ends, *_ = components[unknown]
+        is_drift = len(components) == 1 and not (
+            fluxes
+            or is_algebraic
+            or rest.has(jet(unknown, axis, axis), Optimum)
+            or jets_in(partial(rest, jet(unknown, axis)))
+        )
+        if ends[axis][side].kind == "free" or (ends[axis][side].kind == "value" and is_drift):
+            found.append((unknown, axis, side))
+    return found
+
+
 def _check_end(
     layout: Layout, own: Mapping[Hashable, Array], unknown: int, axis: int, side: int, t: float
 ) -> None:
-    component, x = layout.general.components[unknown], layout.form.space[axis]
-    kind, inward = component.ends[axis][side].kind, 1 - 2 * side
-    if kind not in ("free", "value"):
-        return
-    diffusion, drift = (
-        np.moveaxis(own[key], axis, 0)[::inward]
-        for key in ((DIFFUSION, axis, unknown), (DRIFT, axis))
-    )
-    end = f"{x} = {layout.nodes[axis][-side]:g}"
-    if kind == "value":
-        terms = sp.Tuple(
-            component.balance.rest, *(f.flux for f in component.balance.fluxes if f.axis == axis)
-        )
-        may_diffuse = terms[0].has(jet(unknown, axis, axis)) or terms[1:].has(jet(unknown, axis))
-        is_transport = len(layout.general.components) == 1 and not (
-            may_diffuse or component.balance.is_algebraic
-        )
-        if (
-            is_transport
-            and not (component.balance.fluxes or jets_in(partial(terms[0], jet(unknown, axis))))
-            and np.all(inward * drift[1] > 0)
-        ):
+    component, inward = layout.general.components[unknown], 1 - 2 * side
+    diffusion = own[DIFFUSION, axis, unknown].swapaxes(axis, 0)[::inward][:4]
+    outflow = inward * own[DRIFT, axis].swapaxes(axis, 0)[::inward][:4]
+    end = f"{layout.form.space[axis].name} = {layout.nodes[axis][-side]:g}"
+    if component.ends[axis][side].kind == "value":
+        if np.all(outflow[1] > 0):
             raise ProblemError(
-                f"The condition of {layout.name(unknown)} at {end} is surplus: there is no diffusion "
-                "and the solution flows out there. Give None for that end."
+                f"The condition of {layout.name(unknown)} at {end} is surplus: there is no "
+                "diffusion and the solution flows out there. Give None for that end."
             )
         return
-    diffuses = diffusion[0] > _VANISHING * abs(diffusion[1:4]).max(axis=0)
-    flows_in = (inward * drift[0] < -_VANISHING * abs(drift[1:4]).max(axis=0)) & (
-        not component.balance.is_algebraic
-    )
-    if np.any(diffuses | flows_in):
-        reason = (
-            "the diffusion does not vanish" if np.any(diffuses) else "the drift carries data in"
-        )
-        when = (
-            "" if layout.general.is_steady else f" at {layout.form.time} = {round(t, 12) + 0:.6g}"
-        )
+    diffuses = (diffusion[0] > _VANISHING * abs(diffusion).max(axis=0)).any()
+    flows_in = (outflow[0] < -_VANISHING * abs(outflow).max(axis=0)).any()
+    if diffuses or (flows_in and not component.balance.is_algebraic):
+        reason = "the diffusion does not vanish" if diffuses else "the drift carries data in"
+        when = f" at {layout.form.time} = {round(t, 12) + 0:.6g}"
         raise ProblemError(
             f"The end {end} needs a boundary condition for {layout.name(unknown)}: {reason} there"
-            f"{when}. Give one with boundary=."
+            f"{'' if layout.general.is_steady else when}. Give one with boundary=."
         )
 
 
@@ -129,6 +125,8 @@ def _check_signs(layout: Layout, details: Details, t: float, is_first: bool) -> 
             if not isinstance(key, tuple) or key[0] not in (DIFFUSION, DETERMINANT):
                 continue
             if key[0] == DIFFUSION and key[2] != unknown:
+                continue
+            if not np.fmin.reduce(values, axis=None) < 0:
                 continue
             negative = values < -NEGATIVE * np.fmax.reduce(abs(values), axis=None)
             if not negative.any():
@@ -177,5 +175,5 @@ def check_inside(layout: Layout, details: Details, t: float, is_first: bool) -> 
 
 def check_ends(layout: Layout, details: Details, t: float) -> None:
     _check_ranges(layout, t)
-    for unknown, axis, side in np.ndindex(len(details), layout.dimension, 2):
+    for unknown, axis, side in _doubtful_ends(layout.form):
         _check_end(layout, details[unknown], unknown, axis, side, t)

@@ -180,7 +180,9 @@ def control():
     problems = butterfly(0.04 * gamma), butterfly(sp.Max(0.15**2 * gamma, 0.25**2 * gamma))
     table("Nodes × steps", "Linear", "Two-valued control", "Ratio", "Solves per step")
     for n, steps in ((400, 200), (1600, 800), (6400, 3200)):
-        solves = (lambda each=each, n=n, k=steps: pb.solve(each, grid=n, steps=k) for each in problems)
+        solves = (
+            lambda each=each, n=n, k=steps: pb.solve(each, grid=n, steps=k) for each in problems
+        )
         (linear, _), (controlled, solution) = race(*solves, rounds=3)
         each = solution.statistics.linear_solves / solution.statistics.steps
         ratio = f"{controlled / linear:.1f}×"
@@ -189,7 +191,10 @@ def control():
 
 def scaling():
     table("Problem", "Nodes", "Time per node and step", "Bytes per node")
-    sizes = {"Brusselator": (BRUSSELATOR, (1000, 10_000, 100_000)), "λ–ω": (ROTATING, (50, 100, 200))}
+    sizes = {
+        "Brusselator": (BRUSSELATOR, (1000, 10_000, 100_000)),
+        "λ–ω": (ROTATING, (50, 100, 200)),
+    }
     for name, (problem, counts) in sizes.items():
         for n in counts:
             nodes = n ** len(problem.domain)
@@ -218,13 +223,22 @@ def reliability(count=40 * len(FAMILIES)):
     for family, _, ratio, seconds in map(attempt, range(count)):
         for group in (family, "all"):
             groups[group].append((ratio, seconds))
-    table("Cases", "Count", "Within tol", "Over 3·tol", "Refused", "Worst error / tol", "Median time")
+    table(
+        "Cases", "Count", "Within tol", "Over 3·tol", "Refused", "Worst error / tol", "Median time"
+    )
     for group in (*FAMILIES, "all"):
         ratios, seconds = np.array(groups[group]).T
         answered = ratios[np.isfinite(ratios)]
         within = f"{100 * (answered <= 1).mean():.1f}%"
         counts = int((answered > 3).sum()), ratios.size - answered.size
-        row(group, ratios.size, within, *counts, f"{answered.max():.2f}", duration(np.median(seconds)))
+        row(
+            group,
+            ratios.size,
+            within,
+            *counts,
+            f"{answered.max():.2f}",
+            duration(np.median(seconds)),
+        )
 
 
 if __name__ == "__main__":

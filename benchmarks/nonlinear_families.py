@@ -117,7 +117,11 @@ def uncertain_volatility(random):
 
 
 def portfolio(random):
-    excess, sigma, most = random.uniform(0.01, 0.1), random.uniform(0.15, 0.4), random.uniform(0.3, 2)
+    excess, sigma, most = (
+        random.uniform(0.01, 0.1),
+        random.uniform(0.15, 0.4),
+        random.uniform(0.3, 2),
+    )
     power, expiry = random.choice([-2, -1, -0.5, 0.3, 0.5]), spread(random, 0.5, 10)
     best, wealth = min(excess / (sigma**2 * (1 - power)), most), spread(random, 0.5, 5)
     growth = power * expiry * (best * excess - (1 - power) * (best * sigma) ** 2 / 2)

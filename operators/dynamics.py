@@ -111,6 +111,9 @@ class Dynamics(Protocol):
     def inspect(self, t: float, u: Array) -> None:
         """Raises an error if the problem is not well posed in this state."""
 
+    def starts_smoothly(self, u: Array, size: float) -> bool:
+        """Whether steps of this size resolve all that the state sets off, so none needs damping."""
+
     def line(self) -> tuple[Machine, Line] | None: ...
 
     def expand(self, u: Array, t: float) -> Array:

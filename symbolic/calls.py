@@ -116,7 +116,7 @@ class Spelling:
         self, unknown: sp.Expr, variables: Sequence[sp.Symbol], others: Sequence[sp.Expr] = ()
     ) -> None:
         self.unknown, self.unknowns = unknown, (unknown, *others)
-        self.variables = tuple(variables)
+        self.variables, self.names = tuple(variables), tuple(map(str, self.unknowns))
         self._indices = {each.func.__name__: k for k, each in enumerate(self.unknowns)}
 
     def to_calls(self, expression: sp.Expr) -> sp.Expr:

@@ -110,6 +110,8 @@ class General:
     shifted: tuple[Shifted, ...]
     events: tuple[tuple[sp.Expr, ...], ...]
     is_steady: bool
+    pace: sp.Expr = sp.S.Zero
+    """How many times a nonlinear reaction may turn the solution over, for a first choice of steps."""
 
     @property
     def limits(self) -> list[Limit]:

@@ -20,12 +20,7 @@ from parabolix.symbolic.general import Balance, General, jet, jets_in
 from parabolix.symbolic.kinks import kinks_along, switches
 from parabolix.symbolic.partials import partial
 from parabolix.symbolic.point_masses import landmarks_of, split_masses
-from parabolix.symbolic.selections import (
-    Less,
-    Size,
-    Where,
-    finite_or,
-)
+from parabolix.symbolic.selections import Larger, Less, Size, Where, finite_or, largest
 
 Bounds = Sequence[tuple[sp.Expr, sp.Expr]]
 _INSIDE = sp.Rational(5, 13)
@@ -78,20 +73,20 @@ def pointwise(balance: Balance, rest: sp.Expr, unknown: int, axis: int) -> tuple
     return diffusion / balance.mass, drift / balance.mass
 
 
+def _inside(low: sp.Expr, high: sp.Expr) -> sp.Expr:
+    if low.is_infinite:
+        return _INSIDE if high.is_infinite else high - _INSIDE
+    return low + _INSIDE * (1 if high.is_infinite else high - low)
+
+
 class Guide:
-    def __init__(self, general: General, variables: Sequence[sp.Symbol], bounds: Bounds) -> None:
+    def __init__(
+        self, general: General, variables: Sequence[sp.Symbol], bounds: Bounds, start: sp.Expr
+    ) -> None:
         self._general, self._variables, self._bounds = general, tuple(variables), bounds
-        self._space = self._variables[:-1]
+        self._space, self._start = self._variables[:-1], start
         self._data = [split_masses(c.data, self._variables)[0] for c in general.components]
-        self._point = {
-            x: _INSIDE
-            if low.is_infinite
-            else low + _INSIDE * (1 if high.is_infinite else high - low)
-            for x, (low, high) in zip(self._space, bounds, strict=True)
-        }
-        for x, (low, high) in zip(self._space, bounds, strict=True):
-            if low.is_infinite and not high.is_infinite:
-                self._point[x] = high - _INSIDE
+        self._point = {x: _inside(*ends) for x, ends in zip(self._space, bounds, strict=True)}
 
     def _at(self, expression: sp.Expr, point: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
         try:
@@ -110,8 +105,8 @@ class Guide:
             for end, place in zip(ends, self._bounds[axis], strict=True):
                 if end.kind == "value":
                     sizes.append(self._at(end.expression, self._point | {x: place}))
-        size = sp.sqrt(sp.Add(*(each**2 for each in dict.fromkeys(sizes))))
-        return (size or sp.S.One) if size.is_number else Where(Less(0, size), size, 1)
+        size = largest([Size(self._here(each)) for each in sizes])
+        return Where(Less(0, size), size, 1)
 
     def _frozen(self, expression: sp.Expr) -> sp.Expr:
         """With typical values for the unknowns and their derivatives.
@@ -143,9 +138,8 @@ class Guide:
     def orientation(self, unknown: int) -> sp.Expr:
         """The sign that makes an equation without a time derivative diffuse, or else decay."""
         terms = [c for axis in range(len(self._space)) for c in self._coefficients(unknown, axis)]
-        point = self._point | {self._variables[-1]: _INSIDE}
         diffusion, reaction = (
-            self._at(sp.Add(*(self._frozen(c[k]) for c in terms)), point) for k in (0, 2)
+            self._here(sp.Add(*(self._frozen(c[k]) for c in terms))) for k in (0, 2)
         )
         if diffusion.is_number and (diffusion != 0 or reaction.is_number):
             return sp.S(-1 if (diffusion or -reaction) < 0 else 1)
@@ -161,12 +155,8 @@ class Guide:
                 if span is not None and jets_in(reaction):
                     # A front runs at up to 2·√(diffusion·growth), which this spreads as far as.
                     still = self._at(reaction, dict.fromkeys(jets_in(reaction), sp.S.Zero))
-                    own *= (
-                        1
-                        + _widest([self._frozen(still) ** 2, reactions[-1] ** 2]) ** sp.S.Half
-                        * span
-                        / 4
-                    )
+                    growth = Larger(Size(self._frozen(still)), Size(reactions[-1]))
+                    own *= 1 + self._here(growth) * span / 4
                 if jets_in(drift) or (drifts and carried != drifts[0]):
                     # Only one drift can be followed. Any other may go either way.
                     other = carried if jets_in(drift) else carried - drifts[0]
@@ -184,24 +174,25 @@ class Guide:
         wavy = [e for e in self.known(self._general.terms) if not e.is_rational_function()]
         return Coefficients(diffusion, drift, (), sp.S.Zero, mixture(wavy), ())
 
+    def _here(self, expression: sp.Expr) -> sp.Expr:
+        """At one point, so in the parameters alone."""
+        return self._at(expression, self._point | {self._variables[-1]: self._start})
+
+    def pace(self, span: sp.Expr) -> sp.Expr:
+        """How many times a nonlinear reaction may turn the solution over within the span."""
+        unknowns = range(len(self._data))
+        reactions = (c[2] for k in unknowns for c in self._coefficients(k, 0) if jets_in(c[2]))
+        return span * largest([0, *(Size(self._here(self._frozen(each))) for each in reactions)])
+
     def stand_in_time(self) -> sp.Expr:
         """So long that what it carries information across is all that matters when steady."""
         rate = sp.S.Zero
         for axis, (low, high) in enumerate(self._bounds):
-            diffusion, drift, reaction = (
-                Size(self._at(e, self._point)) for e in self._along(axis, None)
-            )
-            is_bounded = not (low.is_infinite or high.is_infinite)
-            rate += (
-                reaction + (diffusion / (high - low) + drift) / (high - low)
-                if is_bounded
-                else reaction
-            )
-        return (
-            Where(Less(1e-100, rate), _LIFETIMES / rate, _LIFETIMES)
-            if rate != 0
-            else sp.S(_LIFETIMES)
-        )
+            diffusion, drift, reaction = (Size(self._here(e)) for e in self._along(axis, None))
+            rate += reaction
+            if not (low.is_infinite or high.is_infinite):
+                rate += (diffusion / (high - low) + drift) / (high - low)
+        return _LIFETIMES / Where(Less(1e-100, rate), rate, 1)
 
     def known(self, expressions: Sequence[sp.Basic]) -> list[sp.Expr]:
         """The largest parts that vary in space or time, and hold no unknown and no control."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from parabolix.symbolic.balances import BRANCH
 from parabolix.symbolic.code import Code, Routine
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.differences import Differences, Offset, Zone, cell
@@ -42,8 +43,10 @@ class ZoneRows(NamedTuple):
     ceilings: list[int]
     watched: list[int]
     zero: int
-    details: list[dict[Hashable, int]]
-    """The unknown's outcome, once the zone's third tape has run."""
+    details: list[int]
+    """They hold once the zone's third tape has run."""
+    is_replaced: list[bool]
+    """Whether a condition stands in place of the equation."""
     is_algebraic: list[bool]
 
 
@@ -59,6 +62,9 @@ class NodeProgram(NamedTuple):
     deltas: list[Delta]
     watched: list[tuple[int, Hashable]]
     """What must not turn negative: the unknown, and the key in its outcome."""
+    details: list[tuple[int, Hashable]]
+    """What checks and policies read, in the same way."""
+    has_moving_details: bool
     is_smooth: bool
     is_autonomous: bool
 
@@ -153,6 +159,12 @@ def node_program(
     state = [*taps.values(), *(each.symbol for each in general.shifted)]
     grid = [*(symbol for k in range(len(form.space)) for symbol in cell(k)), *hats.values()]
     watched = [(k, key) for k, equation in enumerate(equations) for key in equation.watched]
+    details = [
+        (k, key)
+        for k, equation in enumerate(equations)
+        for key in equation.outcome
+        if key not in (RATE, GROWTH) and not str(key).startswith(BRANCH)
+    ]
     floors, ceilings = zip(*map(_limits, components), strict=True)
     tapes: list[Tape] = []
     zones = []
@@ -165,9 +177,10 @@ def node_program(
         outcomes = [{} if own else e.outcome for e, own in zip(equations, replaced, strict=True)]
         growths = [outcome.get(GROWTH, zero) for outcome in outcomes]
         signs = [outcomes[k].get(key, zero) for k, key in watched]
+        asked = [outcomes[k].get(key, sp.nan) for k, key in details]
         own, (step, detailed) = routine.tapes(
             [zero, *rates, *(slope for *_, slope in entries), *growths, *floors, *ceilings, *signs],
-            [value for outcome in outcomes for value in outcome.values()],
+            asked,
         )
         tapes += own
         zones.append(
@@ -180,7 +193,8 @@ def node_program(
                 ceilings=[step[value] for value in ceilings],
                 watched=[step[value] for value in signs],
                 zero=step[zero],
-                details=[{key: detailed[v] for key, v in each.items()} for each in outcomes],
+                details=[detailed[value] for value in asked],
+                is_replaced=[own is not None for own in replaced],
                 is_algebraic=[
                     own[1] if own else c.balance.is_algebraic
                     for c, own in zip(components, replaced, strict=True)
@@ -194,6 +208,8 @@ def node_program(
         taps=list(taps),
         deltas=list(deltas.values()),
         watched=watched,
+        details=details,
+        has_moving_details=any(tape.outputs for tape in tapes[2::3]),
         is_smooth=not (general.limits or is_kinked or everything.has(Optimum)),
         is_autonomous=not sp.Tuple(
             everything, *floors, *ceilings, *(x for each in general.shifted for x in each.point)

@@ -89,8 +89,9 @@ def general_form(stated: Stated, residuals: Sequence[sp.Expr], spelling: Spellin
         for event, (_, is_tabulated) in zip(stated.events, dates, strict=True)
     )
     general = General(tuple(components), tuple(reader.shifted.values()), events, is_steady)
-    general = _oriented(general, Guide(general, variables, bounds))
-    guide = Guide(general, variables, bounds)
+    start, length = translator.span[stated.direction < 0], translator.span[1] - translator.span[0]
+    general = _oriented(general, Guide(general, variables, bounds, start))
+    guide = Guide(general, variables, bounds, start)
     span = (sp.S.Zero, guide.stand_in_time()) if is_steady else translator.span
     # The ends of a window are dates, on which nothing happens but that a limit starts to hold.
     windows = [limit.window for limit in general.limits if limit.window != translator.span]
@@ -110,7 +111,7 @@ def general_form(stated: Stated, residuals: Sequence[sp.Expr], spelling: Spellin
             *((window, unknown_at(variables)) for window in dict.fromkeys(windows)),
         ),
         landmarks=guide.landmarks(),
-        general=general,
+        general=general if is_steady else replace(general, pace=guide.pace(length)),
     )
 
 

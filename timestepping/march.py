@@ -27,7 +27,7 @@ from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
 from parabolix.timestepping.schedule import FINAL_SUBSTEPS, Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping
-from parabolix.timestepping.stability import check_growth
+from parabolix.timestepping.stability import check_growth, largest_step
 from parabolix.timestepping.tangents import TangentWorkspace
 from parabolix.timestepping.theta import Theta
 from parabolix.timestepping.trbdf2 import TRBDF2
@@ -143,6 +143,9 @@ def march(
     """
     observers = _Observers(at_stop, at_step, after_block)
     if system.dynamics is not None:
+        if scheme is None and system.dynamics.starts_smoothly(system.initial, largest_step(legs)):
+            # Damping would add an error of third order, which extrapolation does not remove.
+            scheme = Theta(damping=0)
         scheme, _ = _checked(system, scheme, method)
         needs_matrices = type(scheme) not in (Theta, TRBDF2, IMEX)
         newton = (LinearisedWorkspace if needs_matrices else NewtonWorkspace)(system, backend)

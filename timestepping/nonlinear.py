@@ -72,7 +72,7 @@ class NewtonWorkspace(Workspace):
 
     def implicit(self, t: float, scale: float, rhs: Array, guess: Array, algebraic: Flags) -> Array:
         """The solution of the `LevelEquations`."""
-        equations = LevelEquations(self.dynamics, t, scale, rhs, algebraic)
+        equations, self._scale = LevelEquations(self.dynamics, t, scale, rhs, algebraic), scale
         if scale == 0 and not algebraic.any():
             return equations.finished(rhs)
         if type(self.backend) is PETSc:
@@ -127,6 +127,7 @@ class NewtonWorkspace(Workspace):
         return self.project(step.end, self.stepped(rule, step, u.copy()))
 
     def _checked(self, rule: Rule, step: Step, u: Array) -> Array:
+        self._scale = step.size / 2
         new = self._attempt(rule, step, u)
         rate, _, growth, complaint = self.dynamics.evaluate(step.end, new)
         if not (is_finite := np.isfinite(new + rate)).all():
@@ -135,7 +136,7 @@ class NewtonWorkspace(Workspace):
         if complaint:
             raise NotConvergedError(complaint)
         # A step longer than the time of growth may land on a root that no solution passes through.
-        is_fast = (step.size * growth > FAST_GROWTH) & ~self.dynamics.is_algebraic
+        is_fast = (self._scale * growth > FAST_GROWTH) & ~self.dynamics.is_algebraic
         if (
             is_fast.any()
             and (leaps := is_fast * abs(new - u)).max() > LARGE_CHANGE * abs(u).max() > 0

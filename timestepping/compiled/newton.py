@@ -19,8 +19,8 @@ from parabolix.solvers.protocol import Statistics
 from parabolix.timestepping.schedule import Block
 
 MOST_HALVINGS = 20
-FAST_GROWTH, LARGE_CHANGE = 1.0, 0.1
-"""A step is too long if its size times a reaction's growth is above the first, where it also
+FAST_GROWTH, LARGE_CHANGE = 0.75, 0.1
+"""A step is too long if its implicit part times a reaction's growth is above the first, where it also
 changes the solution by the second share of its largest value."""
 _HALVINGS_HERE = 10
 _NODES_AND_STEPS_AT_ONCE = 2**22
@@ -274,7 +274,7 @@ def _step(
         _evaluate(machine, line, space.x, end)
     if not (
         _newton(machine, line, holding, end, theta * size, space)
-        and _is_sound(rows, line, size, space)
+        and _is_sound(rows, line, theta * size, space)
     ):
         return False
     for zone in range(line.starts.size - 1):
