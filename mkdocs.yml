@@ -40,6 +40,8 @@ nav:
   - tutorial.md
   - Stating a problem:
       - equations.md
+      - nonlinear.md
+      - systems.md
       - boundaries.md
       - exercise-and-events.md
       - finance.md

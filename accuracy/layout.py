@@ -81,6 +81,9 @@ def _surveyed(
         travel = np.maximum(travel, placement.axes["travel"]) if k else travel
     if len(placements) == 1:
         warn_of_jumping_diffusion(calendar, placements[0].axes["cut"])
+    if form.general is not None:
+        # A stiff reaction settles at once and needs no steps of its own, so the pace is capped.
+        travel = travel + np.fmin(calendar.members.constants((form.general.pace,))[:, 0] / 2, 21)
     steps = coarse_steps(form, settings, travel)
     if settings.scheme is None and may_ring(calendar):
         steps = steps._replace(ends_damped=True)
