@@ -10,6 +10,7 @@ import sympy as sp
 
 from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.gradient import by_differences, inputs_of, swept
+from parabolix.engine.spread import SpreadRun, refuse
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.symbolic.members import naming
@@ -87,6 +88,8 @@ def _alone(quantity: Extrapolation, symbol: sp.Symbol, points: Sequence[Array]) 
 
 
 def gradient_of(quantity: Extrapolation, coordinates: Sequence[Array], weights: Any) -> Gradient:
+    if isinstance(quantity.finest.run, SpreadRun):
+        refuse("A gradient")
     points = np.broadcast_arrays(*coordinates)
     shape, size = points[0].shape, points[0].size
     if not size:

@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from parabolix.assembly.fields import LineField
 from parabolix.assembly.ledger import Ledger, Reading
+from parabolix.assembly.spreading import spread_on_lines, spread_over
+from parabolix.assembly.system_adjoint import reached
 from parabolix.assembly.tangent import bump
 from parabolix.engine.extrapolation import Extrapolation
+from parabolix.engine.general_reading import expression_read
 from parabolix.engine.level import Level
 from parabolix.engine.line_adjoint import march_lines_back
-from parabolix.engine.run import LineRun, run
+from parabolix.engine.run import GeneralRun, LineRun, SystemRun, run
+from parabolix.engine.system_adjoint import march_general_back, march_system_back
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
-from parabolix.operators.interpolation import spread_along_lines
 from parabolix.operators.table import Table
+from parabolix.symbolic.actions import _limited, unknowns_of
 from parabolix.symbolic.bound import BoundProblem
-from parabolix.symbolic.calls import UNKNOWN
+from parabolix.symbolic.calls import UNKNOWN, unknown_index
+from parabolix.symbolic.form import derivative
 from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.members import Members
 from parabolix.symbolic.parameters import NumericalFunction
@@ -41,63 +47,97 @@ def swept(quantity: Extrapolation, points: Sequence[Array], weights: Array) -> d
 
     It leaves out what no backward sweep gives, and has NaN where one has failed.
     """
-    form, members = quantity.problem.form, quantity.members
-    inputs = tuple(s for s in inputs_of(quantity) if is_smooth_in(quantity.solved.form, members, s))
-    if not inputs or not set(quantity.derivatives) <= set(form.space):
+    members, (_, sums, _) = quantity.members, weights.shape
+    if quantity.subject.control or not set(quantity.derivatives) <= set(
+        quantity.problem.form.space
+    ):
         return {}
     if quantity.finest.has_chains:
         quantity = quantity.mapped(Level.without_chains)
-    if not all(isinstance(level.run, LineRun) for level in quantity.levels):
+    ledger = Ledger(members, _within_reach(quantity), sums)
+    if not ledger.inputs:
         return {}
-    ledger = Ledger(members, inputs, weights.shape[1])
-    values = {
-        **quantity.finest.bound.values,
-        UNKNOWN.name: partial(quantity._combined, quantity.levels),
-    }
     *flat, flat_weights = (array.reshape(members.count, -1) for array in (*points, weights))
-    expression, _ = quantity._reading()
-    readings = ledger.pull(
-        BoundProblem(form, values), expression, flat, quantity.time, flat_weights
-    )
+    readings = ledger.pull(*_read(quantity), flat, quantity.time, flat_weights)
     if any(reading.call.orders[-1] for reading in readings):
         return {}
     gain = np.zeros(members.count) if quantity.gain is None else quantity.gain
     for level, share in zip(quantity.levels[::-1], (1 + gain, -gain), strict=False):
         if readings and share.any():
-            level = _covering(level, readings)
-            seeds = sum(_seeds(level, reading, weights.shape) for reading in readings)
-            ledger.totals += march_lines_back(
-                level.run, level.slot, share[:, None, None] * seeds, inputs
-            )
+            own = [each._replace(weights=share[:, None] * each.weights) for each in readings]
+            if not _sweep(_covering(level, readings), own, ledger):
+                return {}
     return ledger.by_name()
 
 
+def _within_reach(quantity: Extrapolation) -> Inputs:
+    form, members = quantity.solved.form, quantity.members
+    inputs = tuple(symbol for symbol in inputs_of(quantity) if is_smooth_in(form, members, symbol))
+    for level in quantity.levels:
+        if type(level.run) is SystemRun:
+            inputs = reached(level.run.system, inputs)
+    return inputs
+
+
+def _read(quantity: Extrapolation) -> tuple[BoundProblem, sp.Expr]:
+    """The expression that gives the quantity, with all that it calls."""
+    run, levels, form = quantity.finest.run, quantity.levels, quantity.problem.form
+    if not isinstance(run, GeneralRun):
+        unknown = partial(quantity._combined, levels)
+        values = {**quantity.finest.bound.values, UNKNOWN.name: unknown}
+        return BoundProblem(form, values), quantity._reading()[0]
+    system, index, t = run.system, quantity.subject.unknown or 0, quantity.time
+    fields = [
+        partial(quantity._combined, [partial(level.fields.unknown, k) for level in levels])
+        for k in range(len(form.spelling.unknowns))
+    ]
+    expression = expression_read(system, index, quantity.derivatives, t)
+    for symbol in quantity.derivatives:
+        expression = derivative(system.form, expression, symbol)
+    if expression == unknowns_of(system.form)[index]:
+        holding = tuple(map(tuple, system.nodal.holding(t).tolist()))
+        expression = _limited(system.form, expression, index, holding, form.time)
+    return system.with_fields(t, fields), expression
+
+
 def _covering(level: Level, readings: Sequence[Reading]) -> Level:
-    """The level whose grid reaches all the points, some of which may be beyond a transparent end."""
+    """One whose grid reaches all the points, some of which may be beyond a transparent end."""
     for reading in readings if level.run.open_ends else ():
         while cover := level._uncovered(reading.arguments):
             level = level._continued(cover)
     return level
 
 
-def _seeds(level: Level, reading: Reading, shape: tuple[int, ...]) -> Array:
-    """The weights on the level's nodes, by member and by sum."""
-    field, order = level.field, reading.call.orders[0]
-    assert isinstance(field, LineField)
-    points = (reading.arguments[0] + np.zeros(reading.weights.shape)).reshape(shape)
-    seeds = np.zeros((*shape[:2], field.nodes.shape[1]))
-    spread_along_lines(
-        field.nodes,
-        reading.weights.reshape(shape),
-        points,
-        order,
-        field.width,
-        field.limits,
-        field.kinks,
-        np.empty(2 * (field.width + order)),
-        seeds,
-    )
-    return seeds
+def _sweep(level: Level, readings: Sequence[Reading], ledger: Ledger) -> bool:
+    """Adds to the ledger what these weights on the level mean. False if no sweep can say."""
+    run, slot, sums = level.run, level.slot, ledger.totals.shape[1]
+    if isinstance(run, LineRun):
+        assert isinstance(level.field, LineField)
+        seeds = np.sum([spread_on_lines(level.field, each, sums) for each in readings], axis=0)
+        ledger.totals += march_lines_back(run, slot, seeds, ledger.inputs)
+        return True
+    if isinstance(run, GeneralRun):
+        t, values = run.time_of(slot), run.all_values(slot)
+        fields = [run.system.field_of(k, own, t, level.width) for k, own in enumerate(values)]
+        return march_general_back(run, slot, _seeds(fields, values.shape, readings, sums), ledger)
+    assert isinstance(run, SystemRun)
+    seeds = _seeds([level.field], run.values(slot).shape, readings, sums)
+    return march_system_back(run, slot, seeds, ledger)
+
+
+def _seeds(
+    fields: Sequence[Any], shape: tuple[int, ...], readings: Sequence[Reading], sums: int
+) -> Iterator[Array]:
+    """For each sum the weights on the fields' values, which together have this shape."""
+    for total in range(sums):
+        seed = np.zeros(shape)
+        for call, weights, arguments in readings:
+            own, *points = (
+                x.reshape(sums, -1)[total] for x in np.broadcast_arrays(weights, *arguments)
+            )
+            index = unknown_index(call)
+            seed[index] += spread_over(fields[index], Reading(call, own, points))
+        yield seed
 
 
 @np.errstate(all="ignore")

@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import sympy as sp
+from sympy.core.relational import Relational
 
+from parabolix.operators.table import axes_of
 from parabolix.symbolic.calls import FunctionCall, is_unknown
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.kinks import invert, switches
@@ -16,6 +18,7 @@ from parabolix.symbolic.tangent import moves_geometry
 
 Inputs = tuple[sp.Symbol, ...]
 """What a gradient is taken by: parameters, and the handles of tables."""
+_JUMPS = (Relational, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.DiracDelta)
 
 
 class Partial(NamedTuple):
@@ -65,10 +68,46 @@ def moves_dates(form: Form, handle: sp.Symbol) -> bool:
     return bool(sp.Tuple(*places).has(handle))
 
 
+@once_per_form
+def _moves_general(form: Form, symbol: sp.Symbol) -> bool:
+    """As `moves_geometry`, which sees only the stand-in of a general problem."""
+    general = form.general
+    assert general is not None
+    ends = [end for component in general.components for pair in component.ends for end in pair]
+    places = [*form.span, *(end for pair in form.bounds for end in pair)]
+    places += [date for dates, _ in _without_knot_dates(form).events for date in dates]
+    places += [date for limit in general.limits for date in limit.window]
+    places += [x for shifted in general.shifted for x in shifted.point]
+    places += [end.pinned[0] for end in ends if end.pinned]
+    everything = sp.Tuple(*_general_expressions(form))
+    jumps = everything.atoms(*_JUMPS)
+    by_unknown = any(is_unknown(call) for jump in jumps for call in jump.atoms(FunctionCall))
+    return by_unknown or bool(sp.Tuple(*places, *jumps).has(symbol))
+
+
+def _general_expressions(form: Form) -> list[sp.Expr]:
+    general = form.general
+    assert general is not None
+    found = [*general.terms, *general.conditions, *(e for event in general.events for e in event)]
+    return found + [c.data for c in general.components] + [e for e, _ in general.limits]
+
+
+@once_per_form
+def _general_calls(form: Form) -> list[FunctionCall]:
+    return list(sp.Tuple(*_general_expressions(form)).atoms(FunctionCall))
+
+
 def is_smooth_in(form: Form, members: Members, symbol: sp.Symbol) -> bool:
     """Whether the parameter or the table moves no end, date or jump, and so has a tangent."""
-    return not moves_geometry(_without_knot_dates(form), symbol) and not (
-        members.has_tables and moves_a_step(form, members.values, symbol)
+    if form.general is None:
+        return not moves_geometry(_without_knot_dates(form), symbol) and not (
+            members.has_tables and moves_a_step(form, members.values, symbol)
+        )
+    return not _moves_general(form, symbol) and not any(
+        kind == "step" and argument.has(symbol)
+        for call in _general_calls(form)
+        if (table := table_of(members.functions, call.handle.name))
+        for argument, (_, kind) in zip(call.arguments, axes_of(table), strict=True)
     )
 
 
@@ -95,7 +134,6 @@ def is_stepwise(form: Form, members: Members, expression: sp.Expr) -> bool:
         return False
     for handle, axis in axes:
         table = table_of(members.functions, handle)
-        kind = table and table.kind
-        if (kind[axis] if isinstance(kind, tuple) else kind) != "step":
+        if table is None or axes_of(table)[axis][1] != "step":
             return False
     return True

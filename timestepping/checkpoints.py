@@ -7,9 +7,12 @@ fit, and else one more checkpoint is set. The strides are binomial, as in Griewa
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 from parabolix.operators.lanes import generic
 
+State = TypeVar("State")
 _FEWEST = 20
 _FREE_BYTES = 2**20
 """So much is not worth repeating steps for."""
@@ -27,3 +30,29 @@ def stride(length: int, free: int) -> int:
     if length <= in_two_passes:
         return min(free, length - (free - 1))
     return min(in_two_passes, length - (in_two_passes - free))
+
+
+def in_reverse(
+    first: State, steps: int, kept: int, advance: Callable[[int, State], State]
+) -> Iterator[tuple[int, State, State]]:
+    """Each step from the last to the first, with the states before and after it.
+
+    `advance` takes a step and the state before it. No more than `kept` states are held at once.
+    """
+    positions, states = [0], [first]
+    while steps > 0:
+        start, free = positions[-1], kept - len(states)
+        if steps - start > free:
+            stop, state = start + stride(steps - start, free), states[-1]
+            for step in range(start, stop):
+                state = advance(step, state)
+            positions.append(stop)
+            states.append(state)
+            continue
+        for step in range(start, steps):
+            states.append(advance(step, states[-1]))
+        for step in range(steps - 1, start - 1, -1):
+            after = states.pop()
+            yield step, states[-1], after
+        steps = positions.pop()
+        states.pop()

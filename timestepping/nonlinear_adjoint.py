@@ -1,0 +1,197 @@
+"""The backward march of a system that need not be linear, with its Jacobians along the solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import closing
+from functools import partial
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from parabolix.operators.base import Operator, Sparse
+from parabolix.operators.compilation import Array
+from parabolix.operators.dynamics import Flags
+from parabolix.operators.system import Part, System
+from parabolix.solvers.obstacle import Exact
+from parabolix.solvers.protocol import Backend
+from parabolix.timestepping.adjoint import Placed, arrives, steps_until
+from parabolix.timestepping.checkpoints import in_reverse, states_to_keep
+from parabolix.timestepping.imex import IMEX
+from parabolix.timestepping.march import _compiled, default_scheme
+from parabolix.timestepping.nonlinear import NewtonWorkspace
+from parabolix.timestepping.recording import Kind, NewtonRecorder, Operation
+from parabolix.timestepping.reversal import Owed, reverse
+from parabolix.timestepping.schedule import Block, Leg, Step
+from parabolix.timestepping.scheme import Scheme
+from parabolix.timestepping.theta import Theta
+from parabolix.timestepping.trbdf2 import TRBDF2
+from parabolix.timestepping.workspace import Rule
+
+
+class Pullback(Protocol):
+    """What takes the weights that leave the march."""
+
+    def rate(self, t: float, u: Array, weights: Array) -> Array: ...
+
+    def held(self, t: float, u: Array) -> Flags | None: ...
+
+    def release(self, t: float, held: Flags | None, weights: Array) -> Array: ...
+
+    def events(self, t: float, u: Array, weights: Array) -> Array: ...
+
+    def data(self, weights: Array) -> None: ...
+
+
+class _Piece(NamedTuple):
+    """A step, or a part of one that was halved; and the state at each of its operations."""
+
+    step: Step
+    states: list[Array]
+
+
+class _State(NamedTuple):
+    u: Array
+    pieces: Sequence[_Piece] = ()
+    settled: Array | None = None
+    """The state that began the step, if algebraic rows had to be met first."""
+
+
+class _Repetition(NewtonWorkspace):
+    """Takes any step of a march again, and notes where it evaluates, solves and clips."""
+
+    def __init__(self, system: System, backend: Backend, scheme: Scheme, steps: Sequence[Placed]):
+        super().__init__(system, backend)
+        self._scheme, self._steps, self._compiled = scheme, steps, _compiled(self, scheme, ())
+        self._noted: list[Array] = []
+        self._pieces: list[_Piece] = []
+
+    def rate(
+        self,
+        t: float,
+        u: Array,
+        parts: Sequence[Part] | None = None,
+        *,
+        out: Array | None = None,
+        scale: float = 1.0,
+        keep: float = 0.0,
+    ) -> Array:
+        if parts is None:
+            self._noted.append(u.copy())
+        return super().rate(t, u, parts, out=out, scale=scale, keep=keep)
+
+    def solve_for_level(
+        self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
+    ) -> Array:
+        level = super().solve_for_level(t, scale, rhs, u, parts)
+        self._noted.append(level.copy())
+        return level
+
+    def project(self, t: float, u: Array) -> Array:
+        self._noted.append(u.copy())
+        return super().project(t, u)
+
+    def _checked(self, rule: Rule, step: Step, u: Array) -> Array:
+        self._noted = []
+        new = super()._checked(rule, step, u)
+        self._pieces.append(_Piece(step, self._noted))
+        return new
+
+    def advance(self, index: int, state: _State) -> _State:
+        step, is_damped, leg, opens_leg = placed = self._steps[index]
+        before = self.system.after_events(leg.start, state.u.copy()) if opens_leg else state.u
+        u, taken, settled = before.copy(), self.statistics.steps, None
+        if self._compiled:
+            block = Block(np.array(step[:2]), np.array([step.size]), np.array([is_damped]))
+            if self._compiled.advance(block, u, u) and self.statistics.steps == taken + 1:
+                is_implicit = is_damped or getattr(self._scheme, "theta", None) == 1
+                return _State(u, [_Piece(step, [u, u] if is_implicit else [before, u, u])])
+            u = before.copy()
+        if opens_leg and leg.rough and self.dynamics.is_algebraic.any():
+            u[:] = settled = self.settled(step.start, u).copy()
+        self._pieces = []
+        self.take(placed.rule(self._scheme), step, u)
+        return _State(u, self._pieces, settled)
+
+
+class Transposed(NewtonWorkspace):
+    """Reverses the operations of a `NewtonRecorder`."""
+
+    def __init__(self, system: System, backend: Backend, pullback: Pullback) -> None:
+        super().__init__(system, backend)
+        self._pullback = pullback
+
+    def _prepare(self, slot: Hashable, matrix: Operator, backend: Backend | None = None) -> None:
+        super()._prepare(slot, Sparse(matrix.tocsr().T), backend)
+
+    def level(self, t: float, scale: float, x: Array, weights: Array) -> Array:
+        """From weights on the solution x of the `LevelEquations`, those on their right-hand side."""
+        dynamics, pattern = self.dynamics, self.dynamics.pattern
+        algebraic, held = dynamics.is_algebraic, self._pullback.held(t, x)
+        is_free = True if held is None else ~(held[0] | held[1])
+        scales = np.where(algebraic, 1.0, scale) * is_free
+        entries = -scales[pattern.rows] * dynamics.evaluate(t, x).entries
+        entries[pattern.diagonal] += ~(algebraic & is_free)
+        weights = self._pullback.release(t, held, self.solve_entries(entries, weights))
+        self._pullback.rate(t, x, scales * weights)
+        return np.where(algebraic, 0.0, weights)
+
+    def transpose(self, states: Mapping[int, Array], operation: Operation, weights: Array) -> Array:
+        t, u = operation.t, states[operation.result]
+        if operation.kind is Kind.RATE:
+            return self._pullback.rate(t, u, weights)
+        if operation.kind is Kind.NEWTON:
+            return self.level(t, operation.scale, u, weights)
+        return self._pullback.release(t, self._pullback.held(t, u), weights)
+
+
+def march_back(
+    system: System,
+    legs: Sequence[Leg],
+    scheme: Scheme | None,
+    backend: Backend,
+    *,
+    settles_first: bool,
+    end: float,
+    state: Array,
+    seed: Array,
+    pullback: Pullback,
+    report: Callable[[float], None],
+) -> bool:
+    """Takes weights on the `state` at the stop `end` back to the start. False if it cannot.
+
+    Other schemes step a linearisation, whose derivative would need the second derivatives of F.
+    """
+    scheme = scheme or default_scheme(system)
+    if type(scheme) not in (Theta, TRBDF2, IMEX):
+        return False
+    steps, weights = list(steps_until(legs, scheme, end)), seed.copy()
+    recorder, kept = NewtonRecorder(system, Exact()), states_to_keep(len(steps), seed.nbytes)
+    w = np.zeros(recorder.system.size)
+    with (
+        closing(_Repetition(system, backend, scheme, steps)) as work,
+        closing(Transposed(system, backend, pullback)) as back,
+    ):
+        for index, before, after in in_reverse(
+            _State(system.initial), len(steps), kept, work.advance
+        ):
+            if index == len(steps) - 1 and not arrives(after.u, state):
+                return False
+            placed = steps[index]
+            for step, noted in reversed(after.pieces):
+                level = recorder.renew(w)
+                operations = recorder.operations(placed.rule(scheme), step, w)
+                states = dict(zip((each.result for each in operations[:-1]), noted, strict=True))
+                owed: Owed = {operations[-1].result: weights}
+                reverse(operations, owed, partial(back.transpose, states))
+                weights = owed[level]
+            if after.settled is not None:
+                weights = back.level(placed.step.start, 0.0, after.settled, weights)
+            if placed.opens_leg and index:
+                weights = pullback.events(placed.leg.start, before.u, weights)
+            report(placed.step.size)
+        if settles_first:
+            start = system.timeline.just_after(system.timeline.start)
+            weights = back.level(start, 0.0, system.initial, weights)
+    pullback.data(weights)
+    return True
