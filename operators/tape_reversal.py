@@ -37,7 +37,8 @@ def reversal_of(
 ) -> Reversal:
     """`active_inputs` flags the tapes whose inputs matter."""
     is_active = np.zeros(len(machine.code), bool)
-    for (first, _, end, _), has_inputs in zip(machine.tapes.tolist(), active_inputs, strict=True):
+    limits = machine.tapes[:, [op.PROLOGUE, op.END]].tolist()
+    for (first, end), has_inputs in zip(limits, active_inputs, strict=True):
         active: set[int] = set()
         for k, (operation, target, a, b, c) in enumerate(machine.code[first:end].tolist(), first):
             if operation in (op.SPREAD, op.OUTPUT):
@@ -165,11 +166,8 @@ def _reverse(
 def reverse_zones(machine: Machine, reversal: Reversal, tapes: Integers, starts: Integers) -> None:
     """Moves the weights on each tape's outputs to its inputs, in the columns from its start on."""
     for zone in range(tapes.size):
-        first, body, end = (
-            machine.tapes[tapes[zone], 0],
-            machine.tapes[tapes[zone], 1],
-            machine.tapes[tapes[zone], 2],
-        )
+        limits = machine.tapes[tapes[zone]]
+        first, body, end = limits[op.PROLOGUE], limits[op.BODY], limits[op.END]
         for start in range(starts[zone], starts[zone + 1], machine.registers.shape[1]):
             width = min(machine.registers.shape[1], starts[zone + 1] - start)
             evaluate(machine, tapes[zone], start, width)

@@ -58,11 +58,17 @@ def _without_knot_dates(form: Form) -> Form:
     return replace(form, events=events)
 
 
+def _places(form: Form) -> list[sp.Expr]:
+    """Its ends and dates. The span of a steady problem only stands in for one."""
+    dates = [date for dates, _ in _without_knot_dates(form).events for date in dates]
+    dates = [] if form.is_steady else [*form.span, *form.window, *dates]
+    return [*dates, *(end for pair in form.bounds for end in pair)]
+
+
 @once_per_form
 def moves_dates(form: Form, handle: sp.Symbol) -> bool:
     """Whether a table's values move an end or a time level, which a lent grid would not follow."""
-    places = [*form.span, *form.window, *(end for pair in form.bounds for end in pair)]
-    places += [date for dates, _ in _without_knot_dates(form).events for date in dates]
+    places = _places(form)
     kinks = switches(sp.Tuple(*form.coefficients, *form.constraints))
     places += [kink for kink in kinks if kink.has(form.time) and not kink.has(*form.space)]
     return bool(sp.Tuple(*places).has(handle))
@@ -74,9 +80,8 @@ def _moves_general(form: Form, symbol: sp.Symbol) -> bool:
     general = form.general
     assert general is not None
     ends = [end for component in general.components for pair in component.ends for end in pair]
-    places = [*form.span, *(end for pair in form.bounds for end in pair)]
-    places += [date for dates, _ in _without_knot_dates(form).events for date in dates]
-    places += [date for limit in general.limits for date in limit.window]
+    places = _places(form)
+    places += [date for limit in general.limits if not form.is_steady for date in limit.window]
     places += [x for shifted in general.shifted for x in shifted.point]
     places += [end.pinned[0] for end in ends if end.pinned]
     everything = sp.Tuple(*_general_expressions(form))
