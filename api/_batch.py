@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
+from parabolix._gradient import Gradient, gradient_of_each
 from parabolix._solution import (
     Solution,
     differentiated,
@@ -170,6 +171,10 @@ class Batch:
                 x = first[places]
                 rows[places] = np.where(quantity.covers(x), quantity.evaluate([x]), np.nan)
         return self._complete(found, lambda member: self[member](*(x[member] for x in points)))
+
+    def gradient(self, *coordinates: Any) -> Gradient:
+        """`Solution.gradient` of every member at its own points, which are given as for `each`."""
+        return gradient_of_each(self, points_of(self.problem, coordinates))
 
     @cached_property
     def error(self) -> Array | None:

@@ -12,6 +12,7 @@ import sympy as sp
 
 from parabolix import _plots
 from parabolix._exercise import ExerciseBoundary, trace_exercise
+from parabolix._gradient import Gradient, gradient_of
 from parabolix.accuracy.error import Result
 from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.general_reading import Subject, control_of
@@ -185,6 +186,15 @@ class Solution:
         points = points_of(quantity.problem, coordinates)
         quantity.check_inside(points)
         return quantity.evaluate(points)[()]
+
+    def gradient(self, *coordinates: Any, weights: Any = None) -> Gradient:
+        """The derivatives of the value at a point by every parameter and every entry of a `Table`.
+
+        It maps each name to a number, or to an array like the table's values. Arrays of points add
+        leading axes, unless there are `weights`: then it is the gradient of the weighted sum.
+        """
+        quantity = _single(self._result.quantity)
+        return gradient_of(quantity, points_of(quantity.problem, coordinates), weights)
 
     def exercise_boundary(self) -> ExerciseBoundary:
         """Where the obstacle starts and stops binding, at every time level of a 1-D problem.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import product
 from typing import Any
 
@@ -12,7 +12,7 @@ import sympy as sp
 from parabolix.assembly.cells import cell_edges, hat
 from parabolix.grids.quadrature import bracketed_roots, gauss
 from parabolix.operators import sampling
-from parabolix.operators.compilation import Array
+from parabolix.operators.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
 from parabolix.symbolic.bound import BoundProblem, along, lattice
 from parabolix.symbolic.calls import FunctionCall
@@ -136,8 +136,17 @@ def _along_lines(
 def _average_crossed_cells(
     values: Array, function: Function, surfaces: Sequence[Function], nodes: Sequence[Array]
 ) -> None:
+    for cells, boxes in crossed_cells(surfaces, nodes):
+        points, owner, weight = box_rule(surfaces, boxes)
+        values[cells] = np.bincount(owner, weight * function(points)) / np.bincount(owner, weight)
+
+
+def crossed_cells(
+    surfaces: Sequence[Function], nodes: Sequence[Array]
+) -> Iterator[tuple[tuple[Integers, ...], Array]]:
     """A cell is averaged only along the axes on which a surface that crosses it depends."""
-    edges, crossed = [cell_edges(x) for x in nodes], np.zeros((len(nodes), *values.shape), bool)
+    shape = tuple(x.size for x in nodes)
+    edges, crossed = [cell_edges(x) for x in nodes], np.zeros((len(nodes), *shape), bool)
     for surface in surfaces:
         at_corners = surface(lattice(edges))
         # Where two branches coincide, as above an exercised obstacle, rounding makes no kink.
@@ -148,7 +157,7 @@ def _average_crossed_cells(
         here = _at_any_corner(at_corners > noise) & _at_any_corner(at_corners < -noise)
         for back, length in enumerate(np.shape(at_corners)[::-1], 1):
             crossed[-back] |= here & (length > 1)
-    cells = np.unravel_index(np.flatnonzero(crossed.any(axis=0)), values.shape)
+    cells = np.unravel_index(np.flatnonzero(crossed.any(axis=0)), shape)
     for first in range(0, cells[0].size, _CELLS_AT_ONCE):
         chunk = tuple(index[first : first + _CELLS_AT_ONCE] for index in cells)
         boxes = np.array([(e[i], e[i + 1]) for e, i in zip(edges, chunk, strict=True)])
@@ -157,7 +166,7 @@ def _average_crossed_cells(
             half = np.where(wide[chunk], 0.5, 1e-6) * (box[1] - box[0])
             half[wide[chunk] & ((index == 0) | (index == x.size - 1))] *= 2
             box[:] = np.clip((x[index] - half, x[index] + half), x[0], x[-1])
-        values[chunk] = _box_averages(function, surfaces, boxes)
+        yield chunk, boxes
 
 
 def _at_any_corner(flags: Any) -> Any:
@@ -169,10 +178,10 @@ def _at_any_corner(flags: Any) -> Any:
     return flags
 
 
-def _box_averages(function: Function, surfaces: Sequence[Function], boxes: Array) -> Array:
+def box_rule(surfaces: Sequence[Function], boxes: Array) -> tuple[list[Array], Integers, Array]:
     """Iterated Gauss rules, split along each axis wherever a surface meets an edge of the box.
 
-    `boxes` is (axis, low or high, box).
+    `boxes` is (axis, low or high, box). Gives the points, and the box and the weight of each.
     """
     dimension, _, count = boxes.shape
     owner, weight = np.arange(count), np.ones(count)
@@ -191,8 +200,7 @@ def _box_averages(function: Function, surfaces: Sequence[Function], boxes: Array
         weight = ((weight / (high - low))[line, None] * length * weights).ravel()
         line = line.repeat(points.size)
         fixed, owner = [*(x[line] for x in fixed), (start + length * points).ravel()], owner[line]
-    averages: Any = np.bincount(owner, weight * function(fixed), count)
-    return np.asarray(averages / np.bincount(owner, weight, count))
+    return fixed, owner, weight
 
 
 def _crossings(

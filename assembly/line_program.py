@@ -19,6 +19,7 @@ from parabolix.symbolic.calls import UNKNOWN
 from parabolix.symbolic.closures import ZERO_CURVATURE, EndRelation
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.knots import knots_along
+from parabolix.symbolic.means import event_tangent
 from parabolix.symbolic.members import Members
 from parabolix.symbolic.stencils import SPACINGS, three_point_terms
 from parabolix.symbolic.tangent import TANGENT, total_derivative
@@ -83,6 +84,8 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
             group if parameter is None else [total_derivative(form, e, parameter) for e in group]
             for group in (coefficients, *halos, others)
         )
+        if parameter is not None:
+            rest[2:] = (event_tangent(form, event, parameter) for event in others[2:])
         amplitudes, profiles = zip(*(line_tapes.split_time(form, e, x) for e in own), strict=True)
         for outputs, more in zip(timed, (amplitudes, low, high), strict=True):
             outputs += more

@@ -19,6 +19,7 @@ from parabolix.symbolic import tangent
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calls import UNKNOWN
 from parabolix.symbolic.closures import EndRelation
+from parabolix.symbolic.means import event_tangent
 
 Drivers = list[tuple[float, Part]]
 
@@ -97,7 +98,7 @@ def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tan
     def after_events(t: float, u: Array, w: Array) -> Array:
         if t not in system.dates.events or t == timeline.start:
             return w
-        expression = tangent.total_derivative(form, system.dates.replacement(form, t), parameter)
+        expression = event_tangent(form, system.dates.replacement(form, t), parameter)
         fields = {
             UNKNOWN.name: system.field_before(t, u),
             tangent.TANGENT.name: own_system.field_before(t, w),

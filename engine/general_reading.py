@@ -139,16 +139,11 @@ def _at_the_start(form: Form) -> tuple[sp.Expr, ...]:
     )
 
 
-def read(
-    system: GeneralDiscretization,
-    fields: Sequence[Reader],
-    unknown: int,
-    by: Sequence[sp.Symbol],
-    points: Sequence[Array],
-    t: float,
-) -> Array:
-    """The date's events work exactly, on the interpolants."""
-    form, nodal = system.form, system.nodal
+def expression_read(
+    system: GeneralDiscretization, unknown: int, by: Sequence[sp.Symbol], t: float
+) -> sp.Expr:
+    """An unknown once the date t has acted, in terms of those on the grid."""
+    form = system.form
     if t == system.timeline.start and not form.is_steady:
         # The fields hold the first date's events already.
         is_exact = (
@@ -161,6 +156,20 @@ def read(
         expression = system.replacements(t, unknowns_of(form))[unknown]
     else:
         expression = unknowns_of(form)[unknown]
+    return expression
+
+
+def read(
+    system: GeneralDiscretization,
+    fields: Sequence[Reader],
+    unknown: int,
+    by: Sequence[sp.Symbol],
+    points: Sequence[Array],
+    t: float,
+) -> Array:
+    """The date's events work exactly, on the interpolants."""
+    form, nodal = system.form, system.nodal
+    expression = expression_read(system, unknown, by, t)
     is_plain = expression == unknowns_of(form)[unknown]
     if is_plain:
         result = fields[unknown]([by.count(x) for x in form.variables], *points, t)

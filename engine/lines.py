@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from parabolix.assembly import line_layout as layout
 from parabolix.assembly.discretization import build_axes
 from parabolix.assembly.line_layout import NO_EXTERIOR, Exterior, Lines, Rows
-from parabolix.assembly.line_program import Recipe, exterior_of, line_program
+from parabolix.assembly.line_program import LineProgram, Recipe, exterior_of, line_program
 from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.engine.progress import Progress
 from parabolix.engine.request import Request, Settings
@@ -101,7 +102,7 @@ def _actions(calendar: Calendar, plan: Plan) -> tuple[tuple[Action, ...], Intege
     return tuple(calendar.actions[k] for k in used), expressions
 
 
-def _in_groups(form: Form, members: Members, nodes: Array, plan: Plan) -> Integers:
+def in_groups(form: Form, members: Members, nodes: Array, plan: Plan) -> Integers:
     """Rows whose steps are about as many, and whose obstacles lean the same way, go together."""
     leans = np.zeros(members.count, bool)
     if form.obstacle is not None:
@@ -116,7 +117,7 @@ def _in_groups(form: Form, members: Members, nodes: Array, plan: Plan) -> Intege
     return np.concatenate(groups)
 
 
-def _scratch(count: int, size: int, rules: int, width: int) -> tuple[Rows, Space]:
+def scratch(count: int, size: int, rules: int, width: int) -> tuple[Rows, Space]:
     """For so many equations, unknowns, stencils and lanes."""
     new: Callable[[tuple[int, ...]], Array] = (
         np.empty if width == 1 else lambda s: aligned_zeros(*s)
@@ -137,8 +138,21 @@ def _scratch(count: int, size: int, rules: int, width: int) -> tuple[Rows, Space
     )
 
 
-def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
-    calendar, settings, plan = request.calendar, request.settings, request.plan()
+class Marching(NamedTuple):
+    """A request as the compiled marches take it, forward and backward."""
+
+    form: Form
+    members: Members
+    program: LineProgram
+    exterior: Exterior
+    lines: Lines
+    schedules: Schedules
+    method: Method
+    open_ends: OpenEnds | None
+
+
+def marching_of(request: Request, plan: Plan) -> Marching:
+    calendar, settings = request.calendar, request.settings
     form, members, nodes = calendar.form, calendar.members, request.meshes[0].nodes
     open_ends, exterior = _opened(request) if has_open_ends(form) else (None, NO_EXTERIOR)
     if open_ends is not None:
@@ -155,7 +169,7 @@ def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
         is_open,
     )
     program = line_program(form, recipe)
-    equations, time_knots = program.equations, calendar.knots
+    time_knots = calendar.knots
     lines = Lines(
         members.numbers,
         nodes,
@@ -168,6 +182,14 @@ def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
     final = FINAL_SUBSTEPS if scheme.damping else 0
     method = Method(float(scheme.theta), int(scheme.damping) // 2, final, form.obstacle is not None)
     schedules = Schedules(plan.legs, plan.given, calendar.kept, expressions)
+    return Marching(form, members, program, exterior, lines, schedules, method, open_ends)
+
+
+def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
+    calendar, settings, plan = request.calendar, request.settings, request.plan()
+    marching = marching_of(request, plan)
+    form, members, program, exterior, lines, schedules, method, open_ends = marching
+    equations, nodes = program.equations, lines.nodes
     count, slots, n = len(equations.kinds), calendar.kept.shape[1], nodes.shape[1]
     results = Results(
         values=np.empty((count, slots, members.count, n)),
@@ -180,7 +202,7 @@ def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
     is_wide = (
         members.count >= _FEWEST_SIDE_BY_SIDE and n <= _MOST_NODES_SIDE_BY_SIDE and not JIT_DISABLED
     )
-    order = _in_groups(form, members, nodes, plan) if is_wide else np.arange(members.count)
+    order = in_groups(form, members, nodes, plan) if is_wide else np.arange(members.count)
     width = WIDTH if is_wide else 1
     columns = max(n + lines.knots.shape[1], 2 * _BLOCK + lines.time_knots.shape[1]) + SPARE_COLUMNS
     linear = equations.ends[0] == layout.STRAIGHT, equations.ends[1] == layout.STRAIGHT
@@ -188,7 +210,7 @@ def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
 
         def work(first: int, last: int) -> None:
             loaded = program.program.load(members, columns, np.empty((3, n)), linear)
-            rows, space = _scratch(count, size, 5 if equations.convection else 2, width)
+            rows, space = scratch(count, size, 5 if equations.convection else 2, width)
             march(
                 loaded.machine,
                 equations,

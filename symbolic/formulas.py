@@ -24,6 +24,7 @@ _LARGEST_EXACT_INTEGER = 2**53
 # What SymPy's printer lacks or gets wrong on arrays of floats, by name and number of arguments.
 _TEMPLATES = {
     ("Chi", 1): "numpy.where(({0}) < 0, numpy.nan, scipy.special.shichi({0})[1])",
+    ("Heaviside", 2): "numpy.heaviside({0}, {1})",
     ("KroneckerDelta", 2): "(1.0*numpy.equal({0}, {1}))",
     ("LambertW", 1): "_lambert_w({0}, 0)",
     ("LambertW", 2): "_lambert_w({0}, {1})",
