@@ -18,6 +18,19 @@ def stacked(members: Sequence[Solution]) -> Any:
     import xarray
 
     first = arrays[0]
+    if not isinstance(first, xarray.Dataset):
+        return _stacked(arrays)
+    unknowns = {name: _stacked([each[name] for each in arrays]) for name in first}
+    if "error" in first.attrs:  # A system has one, the largest of its unknowns'.
+        errors = (_MEMBER, [each.attrs["error"] for each in arrays])
+        unknowns = {name: each.assign_coords(error=errors) for name, each in unknowns.items()}
+    return xarray.Dataset(unknowns, attrs=next(iter(unknowns.values())).attrs)
+
+
+def _stacked(arrays: Sequence[Any]) -> Any:
+    import xarray
+
+    first = arrays[0]
     dimensions = [_MEMBER]
     coordinates: dict[str, Any] = {_MEMBER: np.arange(len(arrays))}
     for name in first.dims:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping
 from functools import partial
 from itertools import product
 from typing import Any
@@ -76,7 +76,7 @@ def priced(
     tols: Mapping[str, Numbers],
     **options: Any,
 ) -> Quote:
-    """`price` for the rows that have not failed. The options are those of `Solved.within`."""
+    """`price` for the rows that have not failed. The options are those of `pb.solve`."""
     if len(model._state()) > 3:
         raise pb.ProblemError(
             "price() with more than three assets is not supported. Take problem(contract, model) "
@@ -92,6 +92,17 @@ def priced(
     def method(terms: Contract, market: Model, members: Indices) -> Source:
         own = {key: taken(share, rows.shape, members) for key, share in shares.items()}
         return solved(*_state(terms, market, as_tables=True), own, options)
+
+    return quote(contract, model, rows.shape, method, rows)
+
+
+def sketched(
+    contract: Contract, model: Model, rows: Rows, intervals: int, loose_axes: Container[str]
+) -> Quote:
+    """Rough prices on one small grid each, as in `Solved.on_grid`."""
+
+    def method(terms: Contract, market: Model, _: Indices) -> Source:
+        return Solved.on_grid(*_state(terms, market, as_tables=True), intervals, loose_axes)
 
     return quote(contract, model, rows.shape, method, rows)
 

@@ -13,12 +13,25 @@ from parabolix.finance._numbers import Floats, Numbers
 from parabolix.finance._statement import Reading, Statement
 
 _ROUNDS = 10
-_LEEWAY = 0.1
+_LEEWAY = 1.5
 _BY_TANGENTS = {"vega": (0,), "rho": ()}
 
 
 def _rows_of(columns: Mapping[Any, Any], rows: Any) -> dict[Any, Any]:
     return {key: x[rows] if isinstance(x, np.ndarray) else x for key, x in columns.items()}
+
+
+def _with_region(statement: Statement) -> tuple[Statement, dict[Any, Any], bool]:
+    """In a batch each member has its own point. The last result says whether it is one."""
+    problem, parameters, point = statement
+    arrays = [value for value in parameters.values() if isinstance(value, np.ndarray)]
+    if arrays:
+        point = {x: np.broadcast_to(at, arrays[0].shape) for x, at in point.items()}
+    region = {
+        x: (at, at) if arrays or isinstance(at, float) else (at.min(), at.max())
+        for x, at in point.items()
+    }
+    return Statement(problem, parameters, point), region, bool(arrays)
 
 
 class Solved:
@@ -29,29 +42,23 @@ class Solved:
         self._derivatives: dict[tuple[Any, ...], Any] = {(): solution}
 
     @classmethod
-    def within(
-        cls,
-        statement: Statement,
-        reading: Reading,
-        tol: Numbers,
-        loose_axes: Container[str] = (),
-        **options: Any,
+    def within(cls, statement: Statement, reading: Reading, tol: Numbers, **options: Any) -> Solved:
+        statement, region, is_batch = _with_region(statement)
+        tol = tol if is_batch or isinstance(tol, float) else np.min(tol)
+        solution = pb.solve(*statement[:2], region=region, tol=tol, **options)
+        return cls(statement, reading, solution, tol)
+
+    @classmethod
+    def on_grid(
+        cls, statement: Statement, reading: Reading, intervals: int, loose_axes: Container[str]
     ) -> Solved:
-        """Along the `loose_axes`, today's point may move a little when it is `restated`."""
-        problem, parameters, point = statement
-        arrays = [value for value in parameters.values() if isinstance(value, np.ndarray)]
-        if arrays:
-            point = {x: np.broadcast_to(at, arrays[0].shape) for x, at in point.items()}
-        region = {
-            x: (at, at) if arrays or isinstance(at, float) else (at.min(), at.max())
-            for x, at in point.items()
-        }
-        for x, (low, high) in region.items() if loose_axes else ():
+        """Unchecked. Along the `loose_axes`, today's point may move when it is `restated`."""
+        statement, region, _ = _with_region(statement)
+        for x, (low, high) in region.items():
             if x.name in loose_axes:
-                region[x] = low * (1 - _LEEWAY), high * (1 + _LEEWAY)
-        tol = tol if arrays or isinstance(tol, float) else np.min(tol)
-        solution = pb.solve(problem, parameters, region=region, tol=tol, **options)
-        return cls(Statement(problem, parameters, point), reading, solution, tol)
+                region[x] = low / _LEEWAY, high * _LEEWAY
+        solution = pb.solve(*statement[:2], region=region, grid=intervals, steps=intervals // 2)
+        return cls(statement, reading, solution, np.inf)
 
     def again(self, rows: Any, **changes: Numbers) -> Solved:
         """Some of the members, on the same grids, with these parameters changed and expected."""
