@@ -21,7 +21,8 @@ def splits_obstacle(form: Form, settings: Settings) -> bool:
         return False
     if settings.method is not None:
         return not isinstance(settings.method, Complementarity)
-    return not (settings.scheme.solves_for_level if settings.scheme else len(form.space) == 1)
+    is_exact = len(form.space) == 1 or form.general is not None
+    return not (settings.scheme.solves_for_level if settings.scheme else is_exact)
 
 
 def _is_staged(settings: Settings) -> bool:
@@ -44,7 +45,7 @@ def _starts_stiffly(form: Form) -> bool:
     """
     is_driven = any(driven_by(form, axis) for axis in range(len(form.space)))
     is_periodic = any(isinstance(low, Periodic) for low, _ in form.ends)
-    return is_driven and bool(switches(form.data)) and not is_periodic
+    return form.general is None and is_driven and bool(switches(form.data)) and not is_periodic
 
 
 def coarse_steps(form: Form, settings: Settings, travel: Array) -> Nested:

@@ -2,24 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from parabolix.accuracy.richardson import estimate
+from parabolix.accuracy.richardson import Estimate, estimate
 from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
 from parabolix.engine.run import Run
 from parabolix.grids.dates import Calendar
+from parabolix.grids.singularities import is_near_singularity
 from parabolix.operators.compilation import Array, routine, subroutine
 from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.members import Rows
+from parabolix.symbolic.problem import Problem
 
-_MOST_POINTS = {1: 600, 2: 40}
+_MOST_POINTS = {1: 20_000, 2: 160, 3: 36}
+_WIDTH = 6
+"""Nodes in an interpolation: enough that it does not spoil an extrapolated value."""
 _AROUND = np.array([-1.0, -0.5, 0.5, 1.0])
 # At a single point two errors may cancel by chance, so those around it count for this much.
 _EMPHASIS_AROUND = 0.3
+
+
+def quantities(problem: Problem, run: Run) -> Iterator[Extrapolation]:
+    """All that a tolerance bounds: each unknown at each kept time, from the last."""
+    for slot in range(-1, -1 - len(run.calendar.moments), -1):
+        yield from Extrapolation(problem, [Level(run, slot, _WIDTH)]).unknowns()
+
+
+def near_singularity(run: Run, vectors: Sequence[Array]) -> Any:
+    """Flags the points of a lattice at which no tolerance can hold."""
+    form, members, times = run.calendar.form, run.calendar.members, run.calendar.times
+    lengths = [np.ptp(mesh.trusted) for mesh in run.request.meshes]
+    return is_near_singularity(form, members, vectors, lengths, times[0, -1])
 
 
 @subroutine
@@ -50,7 +67,9 @@ def _probe(
         low, high, count = ends[row, 0], ends[row, 1], int(ends[row, 2])
         for p in range(points.shape[1]):
             if p < inside:
-                index = low + (high - low) * p / max(1, count - 1)
+                # However few they are, one lies in the outermost cell at each end.
+                index = low + 0.5 + (high - low - 1) * (p - 1) / max(1, count - 3)
+                index = min(max(index, low), high)
             else:
                 index = (high if _AROUND[p - inside] > 0 else low) + cell * _AROUND[p - inside]
             below = min(max(int(index), 0), last - 1)
@@ -86,6 +105,9 @@ class Probes(NamedTuple):
             vectors.append(points)
             emphasis = weights if emphasis is None else np.minimum.outer(emphasis, weights).ravel()
         assert emphasis is not None
+        if len(meshes) > 1:
+            shape, lines = [x.size for x in vectors], [x[0] for x in vectors]
+            emphasis[np.broadcast_to(near_singularity(run, lines), shape).ravel()] = 0.0
         return cls(vectors, emphasis)
 
     def sampled(self, quantity: Extrapolation, runs: Sequence[Run]) -> Array:
@@ -127,19 +149,28 @@ class ErrorEstimate(NamedTuple):
             [(k, taken[id(one)], taken[id(other)]) for k, one, other in self.pairs],
         )
 
-    def assess(self, quantity: Extrapolation) -> tuple[Array, Array, Array]:
-        """The best gain of extrapolation, the error with it, and the last change of the levels."""
+    def assess(self, quantity: Extrapolation) -> Estimate:
         probes = Probes.on(self.runs[-1], self.regions, self.refinements[-1])
         samples = probes.sampled(quantity, self.runs)
-        gain, error, last, previous = estimate(self.refinements, samples, probes.emphasis)
+        found = estimate(self.refinements, samples, probes.emphasis)
         if (
             quantity.derivatives
             and quantity.problem.form.has_free_boundary
             and any(quantity.parameters)
         ):
             # The exercise boundary steps from node to node, so this has no order to rely on.
-            error = np.maximum(error, 1.5 * np.maximum(last, previous))
-        return gain, error, last
+            erratic = 1.5 * np.maximum(found.last, found.previous / 2)
+            return found._replace(error=np.maximum(found.error, erratic))
+        return found
+
+    def worst_point(self, quantity: Extrapolation) -> str:
+        """Where the two finest runs of a single member differ most, in the user's symbols."""
+        probes = Probes.on(self.runs[-1], self.regions, 0)
+        one, other = probes.sampled(quantity, self.runs[-2:])
+        shape = [x.size for x in probes.vectors]
+        place = np.unravel_index(np.argmax(probes.emphasis * abs(one - other)), shape)
+        pairs = zip(quantity.problem.form.space, probes.vectors, place, strict=True)
+        return ", ".join(f"{symbol} = {x[0, k]:.4g}" for symbol, x, k in pairs)
 
     def unseen(self, quantity: Extrapolation) -> Array:
         gaps = (
@@ -148,10 +179,11 @@ class ErrorEstimate(NamedTuple):
         )
         return sum(gaps, np.zeros(len(self.regions)))
 
-    def error_of(self, quantity: Extrapolation) -> Array:
-        gain, error, last = self.assess(quantity)
+    def error_of(self, quantity: Extrapolation, found: Estimate | None = None) -> Array:
+        """`found` is its assessment, if that is at hand."""
+        found = found or self.assess(quantity)
         used = 0.0 if quantity.gain is None else quantity.gain
-        return error + abs(gain - used) * last + self.unseen(quantity)
+        return found.error + abs(found.gain - used) * found.last + self.unseen(quantity)
 
 
 class Result(NamedTuple):

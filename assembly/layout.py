@@ -66,7 +66,7 @@ class Layout:
         flags, value = True, closure.expression
         if closure.pinned:
             flags, value = (
-                self.bound.raw(closure.pinned[0], face, self.timeline.start),
+                self.bound.raw(closure.pinned[0], face, self.timeline.start) != 0,
                 closure.pinned[1],
             )
             self.is_pinned |= bool(np.any(flags))
@@ -85,7 +85,7 @@ class Layout:
         """Its ends are moved onto the stops that stand for them."""
         limit, timeline = self.limit(unknown, side), self.timeline
         if limit is None or self.general.is_steady:
-            return [-np.inf if limit else np.inf, np.inf]
+            return [-np.inf, np.inf] if limit else [np.inf, -np.inf]
         stops = [timeline.start, timeline.end, *timeline.stops]
         first, last = (
             min(stops, key=lambda s: abs(s - t)) for t in self.bound.constants(limit.window)

@@ -16,11 +16,12 @@ from parabolix.symbolic.controls import Control, Optimum
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.general import jet, jets_in
 from parabolix.symbolic.node_rates import DETERMINANT, DIFFUSION, DRIFT
+from parabolix.symbolic.partials import partial
 from parabolix.symbolic.policies import UNBOUNDED
 
 Details = Sequence[Mapping[Hashable, Array]]
-_VANISHING = 1e-6
-"""A coefficient counts as zero at an end if it is this much smaller than at the next node."""
+_VANISHING = 1e-4
+"""A coefficient counts as zero at an end if it is this much smaller than at the next nodes."""
 
 
 def complaint(layout: Layout, watched: Sequence[tuple[int, Any]], values: Array) -> str:
@@ -97,7 +98,7 @@ def _check_end(
         )
         if (
             is_transport
-            and not jets_in(terms.diff(jet(unknown, axis))[0])
+            and not (component.balance.fluxes or jets_in(partial(terms[0], jet(unknown, axis))))
             and np.all(inward * drift[1] > 0)
         ):
             raise ProblemError(
@@ -105,8 +106,8 @@ def _check_end(
                 "and the solution flows out there. Give None for that end."
             )
         return
-    diffuses = diffusion[0] > _VANISHING * 10 * abs(diffusion[1])
-    flows_in = (inward * drift[0] < -_VANISHING * 10 * abs(drift[1])) & (
+    diffuses = diffusion[0] > _VANISHING * abs(diffusion[1:4]).max(axis=0)
+    flows_in = (inward * drift[0] < -_VANISHING * abs(drift[1:4]).max(axis=0)) & (
         not component.balance.is_algebraic
     )
     if np.any(diffuses | flows_in):

@@ -23,6 +23,7 @@ from parabolix.grids.propagation import beyond_each, spread_name
 from parabolix.operators.compilation import Array, kernel
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calls import is_unknown
+from parabolix.symbolic.closures import ZERO_CURVATURE, EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.kinks import switches
@@ -35,9 +36,10 @@ _THERE_AND_BACK = 0.83
 """A cut harms only paths that also return to a kink, so this share of the deviations is enough."""
 _WAYS_OUT = ((0.48, 0.68), (0.73, 0.4))
 """How a driver and the driven axis may divide that share, whose square is the sum of theirs."""
+_TOWARD_THE_CUT = np.append(0.0, np.geomspace(1e-12, 1.0, 120))
 _MOSTLY = 0.15
 """The share of the span that a driver spends beyond either end of its plateau."""
-_DRIVEN, _DRIVER, _CROSSED = (4.0, 16), (3.0, 12), (6.0, 16)
+_DRIVEN, _DRIVER, _CROSSED, _CROSSED_IN_SPACE = (4.0, 16), (3.0, 12), (5.0, 16), (2.0, 12)
 """The coarsest level's intervals for each width of a peak, and the fewest in all."""
 _NEAR = 6.0
 """A region within so many widths of a peak shares it."""
@@ -67,12 +69,15 @@ def driven_by(form: Form, axis: int) -> list[int]:
 @once_per_form
 def _only_drives(form: Form, axis: int) -> bool:
     """Whether the solution varies along this axis through the coefficients alone."""
-    x, ends = form.space[axis], enumerate(form.ends)
+    if form.general is not None or any(jump.axis == axis for jump in form.rates.jumps):
+        return False
+    is_passive = (
+        end is None or end is ZERO_CURVATURE or (isinstance(end, EndRelation) and end.is_flat)
+        for end in form.ends[axis]
+    )
     events = [event.replace(is_unknown, lambda _: sp.S.One) for _, event in form.events]
-    faces = [end.data for k, pair in ends for end in pair if k != axis and end in form.relations]
-    given = sp.Tuple(form.data, form.obstacle or 0, form.rates.source, *events, *faces)
-    is_open = any(isinstance(end, OpenEnd) for end in form.ends[axis])
-    return not (given.has(x) or is_open or any(jump.axis == axis for jump in form.rates.jumps))
+    given = sp.Tuple(form.data, form.rates.source, *form.constraints, *events)
+    return all(is_passive) and not given.has(form.space[axis])
 
 
 @once_per_form
@@ -104,8 +109,13 @@ class Coupling:
     def _mean(self, expression: sp.Expr, point: Sequence[float | Array]) -> Array:
         """Over the span."""
         at = [np.asarray(x, float)[()] for x in point]
-        total = sum(self._bound.raw(expression, at, t) for t in self._times)
-        return np.asarray(total / len(self._times))
+        times = self._times if self._bound.depends_on_time(expression) else self._times[:1]
+        return np.asarray(sum(self._bound.raw(expression, at, t) for t in times) / len(times))
+
+    def _along(self, axis: int, nodes: Array, point: Sequence[float], expression: sp.Expr) -> Array:
+        """On a line through the point. What is not finite counts as zero."""
+        values = self._mean(expression, [nodes if k == axis else x for k, x in enumerate(point)])
+        return np.where(np.isfinite(values), values, np.zeros(nodes.size))
 
     def _holding(self, point: Sequence[float]) -> Members:
         """With each coordinate, and a standard deviation of it that stays in the domain."""
@@ -130,9 +140,7 @@ class Coupling:
             return self._beyond(axis, self.members, x, sign, deviations)
 
         def along(expression: sp.Expr) -> Array:
-            point = [nodes if k == axis else x for k, x in enumerate(self.point)]
-            values = self._mean(expression, point) + 0 * nodes
-            return np.where(np.isfinite(values), values, 0.0)
+            return self._along(axis, nodes, self.point, expression)
 
         first, last = region.clip(*bounds).tolist()
         if math.isnan(first):
@@ -165,7 +173,7 @@ class Coupling:
                 return
             _sharpen(record, peaks, self._narrowing[axis])
             density, fewest = _DRIVEN
-        elif axis in self._drivers and is_plain and _only_drives(form, axis):
+        elif axis in self._drivers and _only_drives(form, axis):
             _cut_driver(self._drivers[axis], record, deviations)
             if placement.is_strict:
                 return
@@ -175,31 +183,46 @@ class Coupling:
             if np.isnan(record["region"][0]):
                 return
             _gather(record, peaks)
-            density, fewest = _CROSSED
+            density, fewest = _CROSSED if len(form.space) == 2 else _CROSSED_IN_SPACE
         else:
             return
         record["intervals"] = max(fewest, 4 * pins, math.ceil(density * _extent(placement)))
 
     def _cut_driven(self, axis: int, record: np.void, deviations: float) -> None:
-        def wild(share: float) -> Members:
-            values = {k: driver.wild(share * deviations) for k, driver in self._drivers.items()}
-            return self._holding([values.get(k, x) for k, x in enumerate(self.point)])
-
-        ends = self._form.ends[axis]
-        sides = [
-            k for k in (0, 1) if np.isinf(record["bounds"][k]) and not isinstance(ends[k], OpenEnd)
-        ]
-        ways = [(wild(share), own * deviations) for share, own in _WAYS_OUT] if sides else []
-        for side in sides:
+        ways = []
+        for share, own in _WAYS_OUT:
+            wild = {k: driver.wild(share * deviations) for k, driver in self._drivers.items()}
+            point = [wild.get(k, x) for k, x in enumerate(self.point)]
+            ways.append((self._holding(point), own * deviations))
+        odds = math.exp((_THERE_AND_BACK * deviations) ** 2 / 2)
+        for side, end in enumerate(self._form.ends[axis]):
+            if np.isfinite(record["bounds"][side]) or isinstance(end, OpenEnd):
+                continue
             sign, edge, other = 2 * side - 1, record["edge"][side], record["bounds"][1 - side]
             far = max(sign * self._beyond(axis, members, edge, sign, own) for members, own in ways)
-            far = max(far + sign * record["jump_reach"][side], sign * record["cut"][side])
+            far = self._against_drift(axis, point, edge, sign * far, deviations**2 / 2)
+            far = max(sign * (far + record["jump_reach"][side]), sign * record["cut"][side])
             carried = self._beyond(axis, self.members, edge, sign, 0.0)
             if np.isfinite(other) and carried != other:
                 # However fat the tail, Markov's inequality bounds it on a half-line.
-                odds = math.exp((_THERE_AND_BACK * deviations) ** 2 / 2)
                 far = min(far, sign * (other + (carried - other) * odds))
             record["cut"][side] = sign * far
+
+    def _against_drift(
+        self, axis: int, point: Sequence[float], edge: float, far: float, rarity: float
+    ) -> float:
+        """`far`, or the nearer place that paths reach or leave only with odds of exp(-rarity).
+
+        Against a drift those odds are exp(-∫ drift / diffusion), however fast the clock runs.
+        """
+        rates, nodes = self._form.rates, edge + (far - edge) * _TOWARD_THE_CUT
+        middles = (nodes[1:] + nodes[:-1]) / 2
+        drift, diffusion = (
+            self._along(axis, middles, point, each[axis]) for each in (rates.drift, rates.diffusion)
+        )
+        ratios = np.divide(drift, diffusion, out=np.zeros(middles.size), where=diffusion > 0)
+        climbed = np.maximum.accumulate(np.abs(np.cumsum(ratios * np.diff(nodes))))
+        return float(np.interp(rarity, np.append(0.0, climbed), nodes))
 
 
 def _warped(record: np.void, points: Array) -> Array:
@@ -223,9 +246,9 @@ def _sharpen(record: np.void, peaks: Array, narrowing: float) -> None:
 
 
 def _gather(record: np.void, peaks: Array) -> None:
-    """One peak on the region, and as far about it as the drift carries."""
+    """One broad peak on the region, and as far about it as the drift carries."""
     (first, last), (low, high, width) = _warped(record, record["region"]), peaks[0]
-    peaks[0] = first - (high - low), last + (high - low), max(width, (last - first) / 2)
+    peaks[0] = first - (high - low), last + (high - low), max(1.5 * width, (last - first) / 2)
     record["peaks"] = 1
 
 
@@ -236,14 +259,15 @@ def _cut_driver(driver: Driver, record: np.void, deviations: float) -> None:
         if np.isinf(record["bounds"][side]):
             edge = record["edge"][side]
             reach = sign * (chain.quantile(chain.nearest(edge), sign, tail) - edge)
-            room = min(max(reach, driver.scale), abs(record["cut"][side] - edge))
-            record["cut"][side] = edge + sign * room
+            most = abs(record["cut"][side] - edge)
+            record["cut"][side] = edge + sign * min(max(reach, 0.02 * most), most)
 
 
 def _crowd_driver(driver: Driver, record: np.void, peaks: Array) -> None:
-    """A plateau where it mostly is; in the logarithm, if it gets to its lower end."""
+    """A plateau where it mostly is; in the logarithm, if it gets to a calm lower end."""
     chain, (start, stop), low = driver.chain, driver.interest, record["bounds"][0]
-    is_reached = chain.nodes[0] == low
+    typical = np.interp(driver.typical, chain.nodes, driver.diffusion)
+    is_reached = chain.nodes[0] == low and driver.diffusion[0] < typical / 2
     record["origin"], record["core"] = (low, driver.scale) if is_reached else (0.0, 0.0)
     first = min(chain.quantile(start, -1, _MOSTLY), chain.nodes[start])
     last = max(chain.quantile(stop, 1, _MOSTLY), chain.nodes[stop])

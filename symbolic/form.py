@@ -9,6 +9,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sympy as sp
 
+from parabolix.errors import ProblemError
 from parabolix.symbolic.calls import (
     UNKNOWN,
     FunctionCall,
@@ -27,6 +28,8 @@ from parabolix.symbolic.general import General
 End = EndRelation | OpenEnd | Periodic | None
 P = ParamSpec("P")
 R = TypeVar("R")
+_NEWTON_EFFORT, _STEADY_EFFORT = {True: 4, False: 40}, {True: 400, False: 2000}
+"""For each unknown, on one axis and on several. With these a budget lasts about as long."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +77,15 @@ class Form:
     def is_steady(self) -> bool:
         return self.general is not None and self.general.is_steady
 
+    def effort(self, steps: int) -> int:
+        """As how many steps of a linear problem these count against the budget."""
+        if self.general is None:
+            return steps
+        is_line, count = len(self.space) == 1, len(self.general.components)
+        if self.is_steady:
+            return count * _STEADY_EFFORT[is_line]
+        return count * steps * _NEWTON_EFFORT[is_line]
+
     @cached_property
     def relations(self) -> list[EndRelation]:
         return [end for pair in self.ends for end in pair if isinstance(end, EndRelation)]
@@ -109,6 +121,12 @@ class Form:
         """Whether the solution itself decides where a kink lies, as with early exercise."""
         choices = sp.Tuple(*(event for _, event in self.events)).atoms(sp.Max, sp.Min)
         return self.obstacle is not None or any(choice.has(UNKNOWN) for choice in choices)
+
+    def refuse_unless_linear(self, what: str) -> None:
+        if self.general is not None:
+            raise ProblemError(
+                f"{what} needs one linear equation in time, without a ceiling or flux form."
+            )
 
     def formula(self, expression: Any) -> Formula:
         try:

@@ -27,9 +27,14 @@ _TEMPLATES = {
     ("KroneckerDelta", 2): "(1.0*numpy.equal({0}, {1}))",
     ("LambertW", 1): "_lambert_w({0}, 0)",
     ("LambertW", 2): "_lambert_w({0}, {1})",
+    ("Larger", 2): "numpy.maximum({0}, {1})",
+    ("Less", 2): "(1.0*numpy.less({0}, {1}))",
     ("Li", 1): "(scipy.special.expi(numpy.log({0})) - scipy.special.expi(numpy.log(2)))",
     ("Rem", 2): "numpy.fmod({0}, {1})",
+    ("Same", 2): "(1.0*numpy.equal({0}, {1}))",
     ("Shi", 1): "scipy.special.shichi({0})[0]",
+    ("Size", 1): "numpy.abs({0})",
+    ("Where", 3): "numpy.where({0}, {1}, {2})",
     ("conjugate", 1): "numpy.conjugate({0})",
     ("elliptic_e", 1): "scipy.special.ellipe({0})",
     ("elliptic_e", 2): "scipy.special.ellipeinc({0}, {1})",
@@ -136,6 +141,12 @@ class _Printer(SciPyPrinter):
                 f"{type(expression).__name__} is a function that NumPy and SciPy cannot evaluate. "
                 "Write it as sympy.Function('f')(...) and pass {'f': function} with the parameters."
             ) from error
+
+    def _as_ordered_terms(self, expression: Any, order: Any = None) -> Any:
+        """To sort them SymPy would evaluate an integral of numbers, which can take minutes."""
+        return super()._as_ordered_terms(
+            expression, "none" if expression.has(sp.Integral) else order
+        )
 
     def _print_not_supported(self, expression: Any) -> str:
         raise NotImplementedError(expression)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial as bound
 
 import sympy as sp
 
@@ -12,8 +13,16 @@ from parabolix.symbolic.differences import Differences, cell, moved
 from parabolix.symbolic.equation import STEPS
 from parabolix.symbolic.general import Balance, Flux, derivatives_in, jet, jets_in
 from parabolix.symbolic.kinks import switches
-from parabolix.symbolic.partials import largest, less, partial, where
+from parabolix.symbolic.partials import partial
+from parabolix.symbolic.selections import (
+    Less,
+    Size,
+    Where,
+    largest,
+    sign_of,
+)
 
+_ROUGH = (*STEPS, sp.Mod, sp.frac, FunctionCall)
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 """Two points on [0, 1], exact for cubics."""
 
@@ -34,22 +43,28 @@ def _halves(axis: int) -> list[tuple[sp.Expr, sp.Expr]]:
 
 
 def _over_cell(
-    code: Code, expression: sp.Expr, axis: int, x: sp.Symbol, points: Sequence[float]
+    code: Code, at: Callable[[sp.Expr], sp.Expr], axis: int, points: Sequence[float]
 ) -> sp.Expr:
-    """The mean, by a rule on each part of the cell. At an end one part is empty."""
+    """The mean of a function, by a rule on each part of the cell. At an end one part is empty."""
     total = sp.S.Zero
     for start, length in _halves(axis):
-        values = (expression.xreplace({x: code.let(start + p * length)}) for p in points)
-        total += where(less(0, length), length, 0) * sp.Add(*values) / len(points)
+        mean = sp.Add(*(at(code.let(start + p * length)) for p in points)) / len(points)
+        total += Where(Less(0, length), length * mean, 0)
     return total * (2 / (cell(axis).below + cell(axis).above))
+
+
+def _jumps_at(expression: sp.Expr, x: sp.Symbol, place: sp.Expr) -> sp.Expr:
+    """With what jumps read at another place. A pole must stay beside the slope that cancels it."""
+    parts = (p for p in expression.atoms(*_ROUGH) if jumps_along(p, x))
+    return expression.xreplace({part: part.xreplace({x: place}) for part in parts})
 
 
 def averaged(
     code: Code, expression: sp.Expr, space: Sequence[sp.Symbol], axes: Sequence[int]
 ) -> sp.Expr:
-    """The mean over the node's cell along these axes."""
+    """The mean over the sides of any jump in the node's cell, along these axes."""
     for axis in axes:
-        expression = _over_cell(code, expression, axis, space[axis], (0.5,))
+        expression = _over_cell(code, bound(_jumps_at, expression, space[axis]), axis, (0.5,))
     return expression
 
 
@@ -58,7 +73,7 @@ def jumping_axes(expression: sp.Expr, space: Sequence[sp.Symbol], but: int = -1)
 
 
 class Volumes:
-    """`upwinding` is the share of the diffusion that counts against the drift, or None for none."""
+    """The fluxes of one unknown in one zone. `upwinding` is as `NodeRate.upwinding` gives it."""
 
     def __init__(
         self, code: Code, differences: Differences, unknown: int, balance: Balance
@@ -71,7 +86,8 @@ class Volumes:
         axis, code, space = flux.axis, self._code, self._space
         density = self._balance.mass / flux.factor
         if density.has(space[axis]):
-            density = _over_cell(code, density, axis, space[axis], _GAUSS)
+            own = density
+            density = _over_cell(code, lambda x: own.xreplace({space[axis]: x}), axis, _GAUSS)
         density = averaged(code, density, space, jumping_axes(density, space, axis))
         low, high = (self._through(flux, way, upwinding) for way in (-1, 1))
         return (high - low) / code.let(density * (cell(axis).below + cell(axis).above) / 2)
@@ -86,7 +102,7 @@ class Volumes:
         offsets = sorted([differences.here, moved(differences.here, axis, way)])
         spacing = own.spacing(way)
         start, values, slopes = own.position - int(way < 0) * spacing, {}, {}
-        for symbol, (unknown, axes) in jets_in(expression + slope).items():
+        for symbol, (unknown, axes) in jets_in(sp.Tuple(expression, slope)).items():
             pair = [differences.value(unknown, offset) for offset in offsets]
             if not axes:
                 values[symbol] = pair
@@ -111,21 +127,21 @@ class Volumes:
             # Two materials in series: each counts by its share of the resistance.
             share = own.share_above if way > 0 else own.share_below
             places = share / 2, (1 + share) / 2
-            below, above = (let(sp.Abs(at(conductivity, p, shares))) for p in places)
+            below, above = (let(Size(at(conductivity, p, shares))) for p in places)
             both = let(share * above + (1 - share) * below)
-            weight = let(where(less(0, both), share * above / both, share))
+            weight = let(Where(Less(0, both), share * above / both, share))
             total = sum(
                 w * at(expression, p, shares)
                 for w, p in zip((weight, 1 - weight), places, strict=True)
             )
         else:
             total = at(expression, sp.S.Half, shares)
-        drift = self._code.guarded(partial(expression.xreplace({slope: 0}), jet(self._unknown)))
+        drift = self._code.guarded(
+            partial(expression.xreplace({slope: sp.S.Zero}), jet(self._unknown))
+        )
         if upwinding is not None and drift != 0:
-            sign = let(sp.sign(flux.factor / self._balance.mass))
-            speed = largest(
-                [sp.Abs(let(at(drift, sp.S.Half, (p,))), evaluate=False) for p in (0, 1)]
-            )
+            sign = let(sign_of(flux.factor / self._balance.mass))
+            speed = largest([Size(let(at(drift, sp.S.Half, (p,)))) for p in (0, 1)])
             lack = speed * spacing / 2 - upwinding * sign * at(conductivity, sp.S.Half, shares)
             total += sign * let(largest([0, let(lack)])) * slopes[slope]
         return let(total)

@@ -25,7 +25,7 @@ from parabolix.timestepping.compiled import adi as fused_adi
 from parabolix.timestepping.compiled.newton import CompiledNewton
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
-from parabolix.timestepping.schedule import Block, Leg, Step
+from parabolix.timestepping.schedule import FINAL_SUBSTEPS, Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping
 from parabolix.timestepping.stability import check_growth
 from parabolix.timestepping.tangents import TangentWorkspace
@@ -34,9 +34,6 @@ from parabolix.timestepping.trbdf2 import TRBDF2
 from parabolix.timestepping.unsplit import UnsplitWorkspace, has_stalled, outlasts_its_modes
 from parabolix.timestepping.workspace import Workspace
 
-# A moving exercise boundary excites high frequencies at every step, and Crank–Nicolson keeps
-# them. Taking the last step in this many damped substeps removes them at second order.
-FINAL_SUBSTEPS = 4
 _CRANK_NICOLSON = Theta()
 
 
@@ -44,7 +41,7 @@ def default_scheme(system: System) -> Scheme:
     if system.dynamics is not None:
         return _CRANK_NICOLSON
     if len(system.shape) > 1:
-        return ModifiedCraigSneyd()
+        return ModifiedCraigSneyd(full_damping=system.starts_at_a_point)
     if len(system.parts) > 1:
         return IMEX()
     return Theta(damping=0) if system.memories else _CRANK_NICOLSON
@@ -150,15 +147,15 @@ def march(
         needs_matrices = type(scheme) not in (Theta, TRBDF2, IMEX)
         newton = (LinearisedWorkspace if needs_matrices else NewtonWorkspace)(system, backend)
         return _march(newton, legs, scheme, (), observers), newton.statistics
-    # With `at_step` the system may be one block of a grid, which cannot decide for the others.
-    may_unsplit = scheme is method is at_step is None and len(system.shape) > 1 and bool(legs)
-    if may_unsplit and outlasts_its_modes(system):
+    may_unsplit = scheme is None and method is None and len(system.shape) > 1 and bool(legs)
+    # With `at_step` the system is one block of a grid, and the caller has asked this of the whole.
+    if may_unsplit and at_step is None and outlasts_its_modes(system):
         scheme, may_unsplit = TRBDF2(), False
     scheme, method = _checked(system, scheme, method)
     is_unsplit = isinstance(scheme, TRBDF2) and len(system.shape) > 1
     work = (UnsplitWorkspace if is_unsplit else Workspace)(system, backend, method)
     state = _march(work, legs, scheme, tangents, observers)
-    if may_unsplit and has_stalled(system, legs, state[0], work.multiplier):
+    if may_unsplit and has_stalled(system, legs, state[0], work.multiplier, backend):
         work = UnsplitWorkspace(system, backend, Exact())
         state = _march(work, legs, TRBDF2(), tangents, observers)
     return state, work.statistics
