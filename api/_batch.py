@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from parabolix._gradient import Gradient, gradient_of_each
+from parabolix._labelled import stacked
 from parabolix._solution import (
     Solution,
     differentiated,
@@ -218,6 +219,15 @@ class Batch:
     def values(self) -> Any:
         """Every member's values on its own nodes."""
         return self._gathered(Extrapolation.values, lambda alone: alone.values)
+
+    def to_xarray(self) -> Any:
+        """Every member's `Solution.to_xarray`, along a first dimension named "member".
+
+        The parameters that vary, and `error`, are coordinates along it. Where members differ in
+        their nodes of x, the dimension is `x_index`, the coordinate x has a row for each member,
+        and short rows end in NaN.
+        """
+        return stacked(list(self))
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draws every member of a 1-D batch on the same axes, and returns those."""

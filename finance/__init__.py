@@ -1,5 +1,6 @@
 """Option contracts and market models, priced by solving their equations."""
 
+from parabolix.finance._calibration import Calibration, calibrate
 from parabolix.finance._closed_forms import closed_form
 from parabolix.finance._contracts import (
     American,
@@ -17,6 +18,7 @@ from parabolix.finance._contracts import (
     Spread,
 )
 from parabolix.finance._curves import Curve
+from parabolix.finance._dates import years
 from parabolix.finance._implied import implied_volatility
 from parabolix.finance._models import (
     SABR,
@@ -29,8 +31,10 @@ from parabolix.finance._models import (
     LocalVolatility,
     Merton,
 )
+from parabolix.finance._option import Option
 from parabolix.finance._pricing import price, problem
 from parabolix.finance._quote import Quote
+from parabolix.finance._rows import FailureWarning
 from parabolix.finance._statement import Statement
 
 __all__ = [
@@ -41,12 +45,14 @@ __all__ = [
     "Bates",
     "Bermudan",
     "BlackScholes",
+    "Calibration",
     "Call",
     "CorrelatedAssets",
     "Curve",
     "DigitalCall",
     "DigitalPut",
     "Dividend",
+    "FailureWarning",
     "Heston",
     "KnockIn",
     "KnockOut",
@@ -55,12 +61,15 @@ __all__ = [
     "Maximum",
     "Merton",
     "Minimum",
+    "Option",
     "Put",
     "Quote",
     "Spread",
     "Statement",
+    "calibrate",
     "closed_form",
     "implied_volatility",
     "price",
     "problem",
+    "years",
 ]

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 
 import parabolix as pb
-from parabolix.finance._contracts import Contract, Digital, KnockOut, Maximum, Minimum, Put
+from parabolix.finance._contracts import Contract, Digital, KnockOut, Maximum, Minimum
 from parabolix.finance._curves import is_constant
 from parabolix.finance._models import BlackScholes, CorrelatedAssets, Merton, Model
 from parabolix.finance._numbers import Numbers, changed, common_shape, template
@@ -48,7 +48,8 @@ def _has_formula(contract: Contract, model: Model) -> bool:
     if barrier := contract.barrier:
         down_and_out = isinstance(barrier, KnockOut) and barrier.upper is None
         plain = not barrier.times and not np.any(barrier.rebate)
-        return down_and_out and plain and isinstance(contract, Put) and type(model) is BlackScholes
+        is_put = bool(np.all(contract._sign < 0)) and not isinstance(contract, Digital)
+        return down_and_out and plain and is_put and type(model) is BlackScholes
     if isinstance(contract.on, Maximum | Minimum):
         return len(model.spot) == 2 and not isinstance(contract, Digital)
     return contract.on is None
