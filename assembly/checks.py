@@ -113,8 +113,8 @@ def _thinned(grid: Grid, most: int) -> list[Any]:
 def check_correlations(grid: Grid, times: Sequence[float]) -> None:
     """The diffusion matrix must be positive semidefinite."""
     bound, form, dimension = grid.bound, grid.bound.form, len(grid.axes)
-    points = _thinned(grid, 4000)
-    for t in times:
+    points, mixed = _thinned(grid, 4000), (coefficient for _, _, coefficient in form.rates.mixed)
+    for t in times if bound.depends_on_time(*form.rates.diffusion, *mixed) else times[:1]:
         deviations = [np.sqrt(np.abs(d)) for d in bound.raw(form.rates.diffusion, points, t)]
         correlations = {}
         for i, j, expression in form.rates.mixed:

@@ -228,7 +228,8 @@ class Coupling:
 def _warped(record: np.void, points: Array) -> Array:
     """The coordinate in which peaks are given."""
     points = points.clip(*record["cut"])
-    return np.arcsinh((points - record["origin"]) / record["core"]) if record["core"] else points
+    origin, core = float(record["origin"]), float(record["core"])
+    return np.arcsinh((points - origin) / core) if core else points
 
 
 def _sharpen(record: np.void, peaks: Array, narrowing: float) -> None:

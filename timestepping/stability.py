@@ -92,8 +92,7 @@ def check_explicit_steps(system: System, legs: Sequence[Leg], theta: float) -> N
 
 
 def check_explicit_jumps(system: System, legs: Sequence[Leg]) -> None:
-    size = largest_step(legs)
-    if size * system.jump_rate > 1:
+    if system.jump_rate and (size := largest_step(legs)) * system.jump_rate > 1:
         remedy = "use Theta(), or pass allow_unstable=True to insist."
         _refuse(size, 1 / system.jump_rate, system, "explicit jumps at this rate", remedy)
 

@@ -17,7 +17,7 @@ from parabolix.timestepping.adi import ADI, BUILT_IN, TREND
 from parabolix.timestepping.compiled import adi_passes as passes
 from parabolix.timestepping.compiled.adi_passes import Operation
 from parabolix.timestepping.compiled.adi_program import Bands, Layout, Plane, Program, Term
-from parabolix.timestepping.compiled.adi_samples import Sample, sampled, scaled_profiles
+from parabolix.timestepping.compiled.adi_samples import Sample, ScaledProfiles, sampled
 from parabolix.timestepping.schedule import Block
 from parabolix.timestepping.tangents import TangentWorkspace
 from parabolix.timestepping.workspace import SAME_SCALE, Workspace
@@ -88,13 +88,14 @@ class FusedADI:
                 held.append((layout.plane("earlier multiplier", k), each.earlier_multiplier))
         for plane, vector in held:
             plane.put(vector)
-        length, done = steps, 0
-        if self._needs_samples_of_each_step(block):
+        length, done, scaled = steps, 0, ScaledProfiles(block.times)
+        if self._needs_samples_of_each_step(scaled):
             length = max(1, min(_MOST_SAMPLED_STEPS, _SAMPLED_NODE_STEPS // u.size))
         for first in range(0, steps, length):
             own = slice(first, first + length)
             piece = Block(block.times[first : own.stop + 1], block.sizes[own], block.damped[own])
-            done += _Steps(work, self._scheme, self._memory, piece).take(self._followers)
+            scaled = scaled if length >= steps else ScaledProfiles(piece.times)
+            done += _Steps(work, self._scheme, self._memory, piece, scaled).take(self._followers)
             if done < min(own.stop, steps):
                 self._memory.scales.clear()
                 break
@@ -104,7 +105,7 @@ class FusedADI:
         work.statistics.compiled_steps += done
         return done
 
-    def _needs_samples_of_each_step(self, block: Block) -> bool:
+    def _needs_samples_of_each_step(self, scaled: ScaledProfiles) -> bool:
         tangents = [follower.tangent for follower in self._followers]
         systems = [self._work.system, *(tangent.system for tangent in tangents)]
         parts = [part for system in systems for part in system.parts.values()]
@@ -113,7 +114,7 @@ class FusedADI:
         profiles |= {part.forcing_profiles for part in parts if not part.steady_forcing}
         floors = [system.floor for system in systems if system.floor and self._work.constrained]
         return not all(floor.steady for floor in floors) or any(
-            scaled_profiles(each, block.times) is None for each in profiles
+            scaled[each] is None for each in profiles
         )
 
 
@@ -124,7 +125,10 @@ class _Steps:
     during the step is gathered once, in that part's plane of changes.
     """
 
-    def __init__(self, work: Workspace, scheme: ADI, memory: _Memory, block: Block) -> None:
+    def __init__(
+        self, work: Workspace, scheme: ADI, memory: _Memory, block: Block, scaled: ScaledProfiles
+    ) -> None:
+        self._scaled = scaled
         self._work, self._memory, self._layout, self._block = work, memory, memory.layout, block
         dimension, self._ones = len(work.axes), np.ones(block.sizes.size)
         theta = scheme.theta_for(dimension)
@@ -159,7 +163,7 @@ class _Steps:
         times = self._block.times
         if steady:
             return [Sample(function(times[0]), self._ones, self._ones)]
-        return sampled(function, scaled_profiles(profiles, times), times, self._work.system.means)
+        return sampled(function, self._scaled[profiles], times, self._work.system.means)
 
     def _samples_of_operator(self, part: Part) -> list[Sample[Operator]]:
         return self._sampled(part.operator, part.steady, part.profiles)

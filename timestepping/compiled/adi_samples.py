@@ -26,7 +26,7 @@ class Sample(NamedTuple, Generic[T]):
     at_end: Array
 
 
-def scaled_profiles(profiles: Profiles | None, times: Array) -> Array | None:
+def _scaled(profiles: Profiles | None, times: Array) -> Array | None:
     """The profiles at unit size, or None if they are of no use over these steps."""
     if profiles is None:
         return None
@@ -36,6 +36,16 @@ def scaled_profiles(profiles: Profiles | None, times: Array) -> Array | None:
     if not np.isfinite(largest).all() or ((sizes > 0) & (sizes * _WIDEST_RANGE < largest)).any():
         return None
     return np.asarray(values.reshape(len(values), -1) / np.where(largest > 0, largest, 1.0))
+
+
+class ScaledProfiles(dict[Profiles | None, Array | None]):
+    """Each of the profiles over the steps between these times, worked out when first asked for."""
+
+    def __init__(self, times: Array) -> None:
+        self._times = times
+
+    def __missing__(self, profiles: Profiles | None) -> Array | None:
+        return self.setdefault(profiles, _scaled(profiles, self._times))
 
 
 def _interpolate(profiles: Array) -> dict[int, Array]:
@@ -55,7 +65,7 @@ def _interpolate(profiles: Array) -> dict[int, Array]:
 def sampled(
     function: Callable[[float], T], profiles: Array | None, times: Array, means: StepMeans | None
 ) -> list[Sample[T]]:
-    """With `scaled_profiles`, a few samples serve all steps; without, each step has its own."""
+    """With scaled profiles, a few samples serve all steps; without, each step has its own."""
     steps, levels = times.size - 1, times.tolist()
 
     def value_at(column: int) -> T:
