@@ -17,6 +17,7 @@ import sympy as sp
 
 from parabolix.grids.dates import Calendar
 from parabolix.grids.drivers import Driver, follow
+from parabolix.grids.jump_law import jump_spreads
 from parabolix.grids.occupation import Occupation, chain_nodes
 from parabolix.grids.placement import Placement, integral
 from parabolix.grids.propagation import beyond_each, spread_name
@@ -171,7 +172,10 @@ class Coupling:
             self._cut_driven(axis, record, deviations)
             if not record["peaks"]:
                 return
-            _sharpen(record, peaks, self._narrowing[axis])
+            spreads = np.array(jump_spreads(self._bound, axis, self.point, self._span))
+            if record["core"]:
+                spreads /= math.hypot(self.point[axis] - record["origin"], record["core"])
+            _sharpen(record, peaks, self._narrowing[axis], 0.7 * spreads)
             density, fewest = _DRIVEN
         elif axis in self._drivers and _only_drives(form, axis):
             _cut_driver(self._drivers[axis], record, deviations)
@@ -232,15 +236,18 @@ def _warped(record: np.void, points: Array) -> Array:
     return np.arcsinh((points - origin) / core) if core else points
 
 
-def _sharpen(record: np.void, peaks: Array, narrowing: float) -> None:
-    """Narrows the peaks. Calm paths stay near where they start too, so a near region joins one."""
+def _sharpen(record: np.void, peaks: Array, narrowing: float, jumps: Array) -> None:
+    """Narrows the peaks. Calm paths stay near where they start too, so a near region joins one.
+
+    `jumps` holds the widths that they alone would give, on the whole and on calm paths.
+    """
     own, (first, last) = peaks[: record["peaks"]], _warped(record, record["region"])
     if len(own) > 1 and np.allclose(own[-1, :2], (first, last)):
         own = own[:-1]  # The survey's plateau over the region.
     lows, highs = np.minimum(own[:, 0], first), np.maximum(own[:, 1], last)
     k = (highs - lows).argmin()
-    is_near = highs[k] - lows[k] <= np.ptp(own[k, :2]) + _NEAR * own[k, 2]
-    own[:, 2] *= narrowing
+    is_near = highs[k] - lows[k] <= np.ptp(own[k, :2]) + _NEAR * math.hypot(own[k, 2], jumps[0])
+    own[:, 2] = np.hypot(narrowing * own[:, 2], jumps[1])
     if is_near:
         own[k] = lows[k], highs[k], max(own[k, 2], 0.3 * (highs[k] - lows[k]))
         record["peaks"] = len(own)

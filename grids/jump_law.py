@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, lru_cache, partial
 from itertools import pairwise
 from typing import Any
@@ -21,6 +21,9 @@ from parabolix.symbolic.kinks import choose_branches, kinks_along, switches
 _NEAREST = 1e-13
 _TAIL = 1e-8
 """Mass beyond this quantile still counts, but lands on a linear continuation of the solution."""
+_ONE_DEVIATION = 0.16
+_MISSED = 3.0
+"""With fewer jumps expected than this, enough paths have none to keep a kink sharp."""
 
 
 @lru_cache(maxsize=256)
@@ -157,6 +160,31 @@ class JumpLaw:
         return min(float(self._edges[low]), 0.0), max(float(self._edges[high]), 0.0)
 
 
+def _expected(
+    bound: BoundProblem, axis: int, point: Sequence[float], span: float
+) -> Iterator[tuple[JumpLaw, float, bool]]:
+    """Each law along this axis, its expected number of jumps, and whether they multiply."""
+    first, last = bound.constants(bound.form.span)
+    times = np.linspace(first, last, 5)
+    for jump in bound.form.rates.jumps:
+        if jump.axis == axis:
+            law = JumpLaw(bound, jump)
+            count = law.activity * span * float(np.abs(bound.raw(jump.rate, point, times)).max())
+            if count > 0:
+                yield law, count, jump.multiplicative
+
+
+def jump_spreads(
+    bound: BoundProblem, axis: int, point: Sequence[float], span: float
+) -> tuple[float, float]:
+    """The standard deviation that jumps add at the point: on the whole, and on calm paths."""
+    whole = calm = 0.0
+    for law, count, multiplies in _expected(bound, axis, point, span):
+        size = max(map(abs, law.support(_ONE_DEVIATION))) * (point[axis] if multiplies else 1.0)
+        whole, calm = whole + count * size**2, calm + max(count - _MISSED, 0.0) * size**2
+    return math.sqrt(whole), math.sqrt(calm)
+
+
 def jump_reach(
     bound: BoundProblem,
     axis: int,
@@ -171,15 +199,9 @@ def jump_reach(
     Jumps toward the inside count as much: from the cut they must not reach the kinks.
     """
     size, relative = 0.0, False
-    for jump in bound.form.rates.jumps:
-        if jump.axis == axis:
-            law = JumpLaw(bound, jump)
-            first, last = bound.constants(bound.form.span)
-            times = np.linspace(first, last, 5)
-            count = law.activity * span * float(np.abs(bound.raw(jump.rate, point, times)).max())
-            if count > 0:
-                rare = min(0.1, math.exp(-(deviations**2) / 2) / count)
-                typical, extreme = (max(map(abs, law.support(tail))) for tail in (0.16, rare))
-                size += extreme + deviations * math.sqrt(count) * typical
-                relative |= jump.multiplicative
+    for law, count, multiplies in _expected(bound, axis, point, span):
+        rare = min(0.1, math.exp(-(deviations**2) / 2) / count)
+        typical, extreme = (max(map(abs, law.support(tail))) for tail in (_ONE_DEVIATION, rare))
+        size += extreme + deviations * math.sqrt(count) * typical
+        relative |= multiplies
     return sign * (abs(x) * math.expm1(min(size, 20.0)) if relative else size)
