@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -25,7 +24,7 @@ _FORGOTTEN = 30.0
 _MOST_CARRIED, _MOST_MOVES = 64, 2000
 
 
-def _rates_at(
+def rates_at(
     calendar: Calendar, edges: Sequence[Array], axis: int, x: Array
 ) -> tuple[Array, Array, Array]:
     """Diffusion, drift and reaction at each member's x, with the other variables midway."""
@@ -36,17 +35,33 @@ def _rates_at(
     return diffusion, drift, reaction
 
 
-def layers(calendar: Calendar, edges: Sequence[Array]) -> Iterator[Demand]:
-    """Where a condition disagrees with the inside, diffusion bridges the two over a short way."""
-    rows = np.arange(calendar.members.count)
-    for axis, ends in enumerate(calendar.form.ends):
+@once_per_form
+def _conditions_move(form: Form) -> bool:
+    return bool(sp.Tuple(*on_faces(form)).has(form.time))
+
+
+def layers(
+    calendar: Calendar, edges: Sequence[Array], demands: Sequence[Demand]
+) -> Iterator[Demand]:
+    """Where a condition disagrees with the inside, diffusion bridges the two over a short way.
+
+    The other `demands` tell how quickly a condition may change.
+    """
+    form, rows = calendar.form, np.arange(calendar.members.count)
+    if not form.relations:
+        return
+    is_leg = np.arange(1, calendar.stops.shape[1]) < calendar.counts[:, None]
+    legs = np.where(is_leg, abs(np.diff(calendar.stops["time"])), np.inf)
+    elapsed = legs.min(axis=1, keepdims=True, initial=np.inf)
+    for demand in demands if _conditions_move(form) else ():
+        if demand.axis == len(form.space):
+            np.minimum.at(elapsed[:, 0], demand.rows, demand.sizes)
+    for axis, ends in enumerate(form.ends):
         for side, end in enumerate(ends):
             if not isinstance(end, EndRelation) or end is ZERO_CURVATURE:
                 continue
-            elapsed = abs(calendar.times - calendar.starts[:, None])
-            elapsed = np.where(elapsed > 0, elapsed, np.inf).min(axis=1, keepdims=True)
             x = edges[axis][:, -side, None]
-            diffusion, drift, reaction = _rates_at(calendar, edges, axis, x)
+            diffusion, drift, reaction = rates_at(calendar, edges, axis, x)
             outflow = np.maximum((1 - 2 * side) * drift, 0.0)
             diffusive = np.sqrt(diffusion * np.minimum(2 * elapsed, 1 / np.maximum(-reaction, 0)))
             width = np.minimum(diffusive, diffusion / outflow)[:, 0]
@@ -124,18 +139,23 @@ def swings(calendar: Calendar) -> Iterator[Demand]:
             yield Demand(axis, rows, (low + high)[rows, k] / 2, abs(high - low)[rows, k] / 2)
 
 
-def laps(calendar: Calendar, edges: Sequence[Array]) -> Any:
-    """How many coarse cells the drift carries a wave along a periodic axis before it has died."""
-    crossed: Any = 0.0
-    for axis, (end, _) in enumerate(calendar.form.ends):
-        if isinstance(end, Periodic):
-            x, span = edges[axis], edges[-1][:, -1] - edges[-1][:, 0]
-            diffusion, drift, _ = _rates_at(calendar, edges, axis, x)
-            length = x[:, -1] - x[:, 0]
-            lives = diffusion.mean(axis=1) * (2 * np.pi / length) ** 2 * span < _FORGOTTEN
-            cells = np.nan_to_num(abs(drift).mean(axis=1)) * span * (x.shape[1] - 1) / length
-            crossed = np.maximum(crossed, cells * lives)
-    return crossed
+def laps(calendar: Calendar, edges: Sequence[Array], axis: int) -> Array:
+    """How often the drift carries a wave around a periodic axis, unless it dies on the way."""
+    x, span = edges[axis], edges[-1][:, -1] - edges[-1][:, 0]
+    diffusion, drift, _ = rates_at(calendar, edges, axis, x)
+    length = x[:, -1] - x[:, 0]
+    lives = diffusion.mean(axis=1) * (2 * np.pi / length) ** 2 * span < _FORGOTTEN
+    return np.asarray(lives * np.nan_to_num(abs(drift).mean(axis=1)) * span / length)
+
+
+def first_steps(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterator[Demand]:
+    """Steps in which a narrow feature of the data spreads: on longer ones ADI leaves it standing."""
+    nodes, span = edges[demand.axis], np.ptp(edges[-1])
+    diffusion = rates_at(calendar, edges, demand.axis, demand.points[None])[0][0]
+    # Where all is forgotten by the end, the march does not split.
+    if len(edges) > 2 and 0 < diffusion.max() * span * (np.pi / np.ptp(nodes)) ** 2 < _FORGOTTEN:
+        size = (demand.sizes**2 / diffusion).min(keepdims=True) / 8
+        yield Demand(len(edges) - 1, demand.rows[:1], calendar.starts, size)
 
 
 def trail(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterator[Demand]:
@@ -146,7 +166,7 @@ def trail(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterato
     x, sizes = demand.points[chosen], demand.sizes[chosen]
     span, elapsed, passed = np.ptp(edges[-1]), np.zeros(x.size), []
     for _ in range(_MOST_MOVES):
-        diffusion, drift, _ = (each[0] for each in _rates_at(calendar, edges, axis, x[None]))
+        diffusion, drift, _ = (each[0] for each in rates_at(calendar, edges, axis, x[None]))
         steps = sizes / abs(drift)
         x, sizes = x - np.sign(drift) * sizes, np.sqrt(sizes**2 + diffusion * steps)
         x = nodes[0] + (x - nodes[0]) % np.ptp(nodes) if is_periodic else x
