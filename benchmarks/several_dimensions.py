@@ -71,37 +71,37 @@ def sabr_engine(model):
 
 
 def to_a_tolerance():
-    """QuantLib takes its cheapest grid, with a quarter as many nodes for the volatility."""
     numba.set_num_threads(1)
-    ordinary, fat_tails = heston(0.05, *HESTON.values()), heston(0, 0.16, 1, 0.16, 2, -0.8)
-    skewed, american = heston(0.05, 0.04, 2.5, 0.04, 0.66, -0.8), fin.American()
-    sabr = fin.SABR(0.07, volatility=0.4, beta=0.5, vol_of_vol=0.8, correlation=-0.6)
-    call, far_call = fin.Call(100, 1), fin.Call(200, 10)
     comparisons()
-    for name, contract, model, truth, tol, peer_tol, fewer_steps in (
-        ("Heston call", call, ordinary, fourier_price(call, ordinary), 1e-4, 1e-4, 8),
-        (
-            "Kahl–Jäckel call",
-            far_call,
-            fat_tails,
-            fourier_price(far_call, fat_tails),
-            1e-2,
-            1e-2,
-            3,
-        ),
-        ("SABR call", fin.Call(0.07, 10), sabr, 0.046586, 1e-4, 1e-4, 4),
-        ("Heston American put", fin.Put(100, 1, exercise=american), skewed, 5.67533, 1e-4, 1e-2, 2),
-    ):
-        days, is_call = round(365 * contract.expiry), isinstance(contract, fin.Call)
-        option = vanilla(contract.strike, days, is_call, american=bool(contract.exercise))
-        engine = (sabr_engine if model is sabr else heston_engine)(model)
+    call, ordinary = fin.Call(100, 1), heston(0.05, *HESTON.values())
+    beside_cheapest("Heston call", call, ordinary, fourier_price(call, ordinary), fewer_steps=8)
+    call, fat_tails = fin.Call(200, 10), heston(0, 0.16, 1, 0.16, 2, -0.8)
+    # The search would take minutes here. On 800 × 283 QuantLib is still off by 1.1e-2.
+    options = {"tol": 1e-2, "peer_tol": 1e-2, "grid": (800, 400)}
+    beside_cheapest("Kahl–Jäckel call", call, fat_tails, fourier_price(call, fat_tails), **options)
+    sabr = fin.SABR(0.07, volatility=0.4, beta=0.5, vol_of_vol=0.8, correlation=-0.6)
+    beside_cheapest("SABR call", fin.Call(0.07, 10), sabr, 0.046586, fewer_steps=4)
+    put, skewed = (
+        fin.Put(100, 1, exercise=fin.American()),
+        heston(0.05, 0.04, 2.5, 0.04, 0.66, -0.8),
+    )
+    beside_cheapest("Heston American put", put, skewed, 5.67533, peer_tol=1e-2, fewer_steps=2)
 
-        def peer(grid, option=option, engine=engine):
-            return pricer(option, engine(grid[1], grid[0], max(grid[0] // 4, 5)))
 
-        grid = cheapest(peer, truth, peer_tol, fewer_steps)
-        label = f"{name} to {tol:.0e}; QuantLib to {peer_tol:.0e} on {grid[0]} × {grid[1]}"
-        compare(label, partial(value, contract, model, tol), peer(grid), truth)
+def beside_cheapest(
+    name, contract, model, truth, tol=1e-4, peer_tol=1e-4, fewer_steps=0, grid=None
+):
+    """QuantLib takes its cheapest grid, with a quarter as many nodes for the volatility."""
+    days, is_call = round(365 * contract.expiry), isinstance(contract, fin.Call)
+    option = vanilla(contract.strike, days, is_call, american=bool(contract.exercise))
+    engine = (sabr_engine if isinstance(model, fin.SABR) else heston_engine)(model)
+
+    def peer(grid):
+        return pricer(option, engine(grid[1], grid[0], max(grid[0] // 4, 5)))
+
+    grid = grid or cheapest(peer, truth, peer_tol, fewer_steps)
+    label = f"{name} to {tol:.0e}; QuantLib to {peer_tol:.0e} on {grid[0]} × {grid[1]}"
+    compare(label, partial(value, contract, model, tol), peer(grid), truth)
 
 
 def value(contract, model, tol):
