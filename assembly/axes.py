@@ -11,6 +11,7 @@ import numpy as np
 from parabolix.assembly.averaging import on_grid, sample
 from parabolix.assembly.convection import central_rule, drift_weights, weights_of
 from parabolix.assembly.ends import End
+from parabolix.assembly.limits import with_limits
 from parabolix.operators.compilation import Array
 from parabolix.operators.system import StepMeans
 from parabolix.symbolic.bound import BoundProblem, along, lattice
@@ -152,6 +153,7 @@ class Grid:
                 _average_across_seam(values, (..., 0, *tail), (..., -1, *tail), axis)
             kept: Any = (..., slice(start, stop), *tail)
             values, points[k] = values[kept], points[k][start:stop]
+        values = with_limits(bound, expression, points, t, values)
         bound.finite(values, expression, lattice(points), t, what)
         return self._lifted(values, None)
 

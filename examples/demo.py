@@ -1,11 +1,14 @@
-"""Prices a European put from its equation, and prints the error against the closed form."""
+"""Prices a put from its equation and a chain on a real market, and prints their errors."""
 
 import math
+import time
 from statistics import NormalDist
 
+import numpy as np
 import sympy as sp
 
 import parabolix as pb
+from parabolix import finance as fin
 
 S, t, r, sigma, K, T = sp.symbols("S t r sigma K T")
 V = sp.Function("V")(S, t)
@@ -26,6 +29,26 @@ def closed_form(spot):
     return strike_today * cdf(deviation - d1) - spot * cdf(-d1)
 
 
+def price_a_chain():
+    pillars = np.array([1 / 12, 0.25, 0.5, 1, 2])
+    market = fin.BlackScholes(
+        100,
+        volatility=0.25,
+        rate=fin.Curve(pillars, 0.04 + 0.005 * np.sqrt(pillars)),
+        dividends=[fin.Dividend(0.1 + quarter / 4, amount=0.8) for quarter in range(8)],
+    )
+    chain = fin.Put(np.linspace(80, 120, 21), pillars[1:, None], exercise=fin.American())
+    print("\nAmerican puts on a rate curve with quarterly dividends, to 1e-4.", flush=True)
+    # No closed form exists, so a far finer solve stands in. It also compiles what a batch needs.
+    finer = fin.price(chain, market, tol=5e-6).value
+    start = time.perf_counter()
+    prices = fin.price(chain, market, tol=1e-4).value
+    print(
+        f"{prices.size} prices in {1e3 * (time.perf_counter() - start):.0f} ms. The largest error "
+        f"is {np.abs(prices - finer).max():.1e}, against the same chain to 5e-6."
+    )
+
+
 def main():
     print(PUT)
     print(f"Solving for {MARKET} to {TOL:g}; a first run also compiles the kernels.", flush=True)
@@ -39,6 +62,7 @@ def main():
         f"\nEstimated error {price.error:.1e}. The finest grid has {price.nodes[0].size} nodes, "
         f"and {work.compiled_steps} of its {work.steps} steps ran in the compiled loop."
     )
+    price_a_chain()
     return price
 
 

@@ -61,7 +61,10 @@ def test_the_demo(monkeypatch, capsys):
     for name in ("matplotlib", "matplotlib.pyplot"):
         monkeypatch.setitem(sys.modules, name, None)  # Which makes importing it fail.
     price = runpy.run_path(str(ROOT / "examples" / "demo.py"))["main"]()
-    rows = re.findall(r"^ *(\d+) +(\S+) +(\S+) +(\S+)$", capsys.readouterr().out, re.MULTILINE)
+    printed = capsys.readouterr().out
+    (largest,) = re.findall(r"84 prices in \d+ ms. The largest error is (\S+),", printed)
+    assert 0 < float(largest) < 1e-4
+    rows = re.findall(r"^ *(\d+) +(\S+) +(\S+) +(\S+)$", printed, re.MULTILINE)
     assert len(rows) == 5
     for spot, found, closed_form, error in (map(float, row) for row in rows):
         assert closed_form == pytest.approx(exact("put", spot), abs=1e-8)

@@ -17,9 +17,11 @@ from scipy.stats import norm
 
 matplotlib.use("Agg")
 EXAMPLES = Path(__file__).parent.parent / "examples"
-TESTED_ELSEWHERE = {"demo", "distributed", "swap_backends"}
+TESTED_ELSEWHERE = {"demo", "distributed", "gallery", "swap_backends"}
 SCRIPTS = {
-    path.stem: path for path in EXAMPLES.rglob("[!_]*.py") if path.stem not in TESTED_ELSEWHERE
+    path.stem: path
+    for path in EXAMPLES.rglob("[!_]*.py")
+    if not {path.stem, path.parent.name} & TESTED_ELSEWHERE
 }
 BOOK_SIZES = np.array([10, 16, 25, 40, 63, 100, 158, 251, 398, 631, 1000])
 

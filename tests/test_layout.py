@@ -1,6 +1,7 @@
-"""Each folder imports only what the architecture allows it."""
+"""Each folder imports only those before it, and no modules import each other in a circle."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -8,36 +9,65 @@ import pytest
 import parabolix as pb
 
 ROOT = Path(__file__).parent.parent
-MAY_IMPORT = {
-    "symbolic": set(),
-    "operators": set(),
-    "solvers": {"operators"},
-    "assembly": {"symbolic", "operators"},
-    "timestepping": {"operators", "solvers"},
-    "finance": set(),
-}
+ORDER = (
+    *("operators", "symbolic", "solvers", "grids", "assembly", "timestepping"),
+    *("engine", "accuracy", "api", "analysis", "finance"),
+)
 
 
-def imported(folder):
-    """The dotted names that the folder's files import, or read off `pb`."""
-    for path in (ROOT / folder).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                assert node.level == 0, path
-                yield from (f"{node.module}.{alias.name}" for alias in node.names)
-            elif isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
-            elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "pb":
-                yield f"parabolix.{node.attr}"
+def module_of(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return ".".join(("parabolix", *parts[parts[0] == "api" :])).removesuffix(".__init__")
 
 
-@pytest.mark.parametrize("folder", MAY_IMPORT)
-def test_imports_point_downward(folder):
-    used = {name.split(".")[1] for name in imported(folder) if name.startswith("parabolix.")}
-    public = set(pb.__all__) if folder == "finance" else {"errors"}
-    assert used <= MAY_IMPORT[folder] | public | {folder}
+FILES = {module_of(path): path for folder in ORDER for path in (ROOT / folder).rglob("*.py")}
+
+
+def folder_of(module):
+    return FILES[module].relative_to(ROOT).parts[0]
+
+
+def names_used(module):
+    """The dotted names that it imports, or reads off `pb`."""
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.Attribute) and getattr(node.value, "id", None) == "pb":
+            yield f"parabolix.{node.attr}"
+
+
+def imports_of(module):
+    ours = (name for name in names_used(module) if name.partition(".")[0] == "parabolix")
+    return {name if name in FILES else name.rpartition(".")[0] for name in ours}
+
+
+def modules_in(folder):
+    return [module for module in FILES if folder_of(module) == folder and module != "parabolix"]
+
+
+@pytest.mark.parametrize("folder", ORDER)
+def test_imports_point_to_earlier_folders(folder):
+    allowed = ORDER[: ORDER.index(folder) + 1]
+    for module in modules_in(folder):
+        used = imports_of(module) - {"parabolix.errors"}
+        assert {name for name in used if folder_of(name) not in allowed} == set(), module
+
+
+def test_there_are_no_circles():
+    order = TopologicalSorter({module: imports_of(module) for module in FILES}).static_order()
+    assert set(order) == set(FILES)
+
+
+def test_finance_uses_only_public_names():
+    names = {name for module in modules_in("finance") for name in names_used(module)}
+    used = {name.split(".")[1] for name in names if name.startswith("parabolix.")}
+    assert used <= {*pb.__all__, "finance"}
 
 
 @pytest.mark.parametrize("folder", ["operators", "solvers", "timestepping"])
 def test_numerical_folders_know_no_sympy(folder):
-    assert "sympy" not in {name.split(".")[0] for name in imported(folder)}
+    names = {name for module in modules_in(folder) for name in names_used(module)}
+    assert "sympy" not in {name.partition(".")[0] for name in names}
