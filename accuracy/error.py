@@ -24,6 +24,12 @@ _WIDTH = 6
 _AROUND = np.array([-1.0, -0.5, 0.5, 1.0])
 # At a single point two errors may cancel by chance, so those around it count for this much.
 _EMPHASIS_AROUND = 0.3
+_AFTER_EVENTS = 0.12
+"""The erratic share of the error where exercise resumes after an event, within a few steps. On
+seeded puts with dividends, 99 in 100 stay below it."""
+_NO_ORDER = 1.5
+_FOR_DERIVATIVES = 2.0
+"""The levels were chosen for the value, and a derivative may not yet converge as regularly."""
 
 
 def quantities(problem: Problem, run: Run) -> Iterator[Extrapolation]:
@@ -152,16 +158,16 @@ class ErrorEstimate(NamedTuple):
     def assess(self, quantity: Extrapolation) -> Estimate:
         probes = Probes.on(self.runs[-1], self.regions, self.refinements[-1])
         samples = probes.sampled(quantity, self.runs)
-        found = estimate(self.refinements, samples, probes.emphasis)
-        if (
-            quantity.derivatives
-            and quantity.problem.form.has_free_boundary
-            and any(quantity.parameters)
-        ):
+        form = quantity.problem.form
+        erratic = _AFTER_EVENTS if form.obstacle is not None and form.events else 0.0
+        found = estimate(self.refinements, samples, probes.emphasis, erratic)
+        if not quantity.derivatives:
+            return found
+        if form.has_free_boundary and any(quantity.parameters):
             # The exercise boundary steps from node to node, so this has no order to rely on.
-            erratic = 1.5 * np.maximum(found.last, found.previous / 2)
-            return found._replace(error=np.maximum(found.error, erratic))
-        return found
+            changes = _NO_ORDER * np.maximum(found.last, found.previous / 2)
+            return found._replace(error=np.maximum(found.error, changes))
+        return found._replace(error=_FOR_DERIVATIVES * found.error)
 
     def worst_point(self, quantity: Extrapolation) -> str:
         """Where the two finest runs of a single member differ most, in the user's symbols."""

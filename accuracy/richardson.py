@@ -12,7 +12,19 @@ from parabolix.operators.compilation import Array, routine, subroutine
 _ROUNDING = 1e-14
 _SLOWEST = 0.4
 """The lowest order that counts as convergence. A square root at an end gives a half."""
+_HIGHEST_ORDER = 4.0
 _TREND = 0.2
+"""Two changes that are both below this share of the one before them converge, in either order."""
+_NEAR = 0.3
+"""An order within this share of 1 or 2 counts as that. Erratic levels often look like first order
+once, so that takes a fourth level."""
+_SAFETY, _DOUBT = 1.5, 0.25
+"""The factor on the sum of a series of changes, and what is taken off its observed order."""
+_GAINED = 1.5
+"""The orders that extrapolation gains: 1 at a kink, and 2 where all is smooth."""
+_LEAST_SHARE_AT_FIRST, _LEAST_SHARE = 0.05, 0.01
+"""Extrapolation never counts as leaving less of a level's error, with three levels and with more.
+The seeded options of `benchmarks/reliability.py` need that much."""
 
 
 class Estimate(NamedTuple):
@@ -28,79 +40,87 @@ class Estimate(NamedTuple):
 
 
 @subroutine
-def _assess(
-    spacings: Array, samples: Array, emphasis: Array, scale: float, last: float, previous: float
-) -> tuple[float, float]:
-    levels = spacings.size
-    noise = _ROUNDING * scale / spacings[-1]
-    if max(last, previous) <= noise:
-        return 0.0, max(last, previous, _ROUNDING * scale)
-    a, b, c = spacings[-3], spacings[-2], spacings[-1]
-    observed = 0.0
-    while observed < 4 and previous * (b ** (observed + 0.05) - c ** (observed + 0.05)) > last * (
-        a ** (observed + 0.05) - b ** (observed + 0.05)
-    ):
-        observed += 0.05
-    # Unextrapolated, the error is the rest of a series; its last term may be small by accident.
-    assumed = min(max(observed - 0.25, 0.25), 2.0)
-    term = max(last, previous * (b * b - c * c) / (a * a - b * b))
-    gain, error = 0.0, 1.5 * term / ((b / c) ** assumed - 1)
-    order = 2.0 if observed > 1.4 else 1.0
-    if observed > 1.3 * order and order == 2:
-        # Faster than the scheme can be: two errors may be cancelling.
-        return gain, max(error, term)
-    # Erratic levels often look like first order once.
-    if abs(observed - order) > 0.3 * order or (order == 1 and levels == 3):
-        return gain, error
+def _largest(samples: Array, emphasis: Array, back: int, older: float, newer: float) -> float:
+    """The largest change up to the level `back` from the end, if the gains extrapolate each."""
+    largest = 0.0
+    for p in range(emphasis.size):
+        y, z = samples[-back - 1, p], samples[-back, p]
+        before = y + older * (y - samples[-back - 2, p]) if older else y
+        largest = max(largest, emphasis[p] * abs(z + newer * (z - y) - before))
+    return largest
+
+
+@subroutine
+def _observed_order(a: float, b: float, c: float, last: float, previous: float) -> float:
+    """From the changes between three spacings, by bisection."""
+    order, step = _HIGHEST_ORDER / 2, _HIGHEST_ORDER / 4
+    for _ in range(6):
+        is_higher = previous * (b**order - c**order) > last * (a**order - b**order)
+        order, step = order + (step if is_higher else -step), step / 2
+    return order
+
+
+@subroutine
+def _left_by_extrapolation(spacings: Array, samples: Array, emphasis: Array, order: float) -> float:
+    """The last change between extrapolations, and the one before as it would have fallen since."""
     change = latest = 0.0
-    for back in range(1, min(levels - 1, 3)):
+    for back in range(1, min(spacings.size - 1, 3)):
         a, b, c = spacings[-back - 2], spacings[-back - 1], spacings[-back]
         older, newer = 1 / ((a / b) ** order - 1), 1 / ((b / c) ** order - 1)
-        # The change before the last counts too, as it would have fallen at the next order up.
-        weight = (spacings[-1] / c) ** (order + 1.5) / min(1.0, (b / c) ** order / 2 - 0.5)
-        largest = 0.0
-        for p in range(emphasis.size):
-            x, y, z = samples[-back - 2, p], samples[-back - 1, p], samples[-back, p]
-            moved = z + newer * (z - y) - y - older * (y - x)
-            largest = max(largest, emphasis[p] * abs(moved))
+        weight = (spacings[-1] / c) ** (order + _GAINED) / min(1.0, (b / c) ** order / 2 - 0.5)
+        largest = _largest(samples, emphasis, back, older, newer)
         # Changes that do not even halve are noise, as of rounding, and one sample may be low.
         change = max(change * (2 if latest > largest / 2 else 1), weight * largest)
         latest = largest
-    newer = 1 / ((spacings[-2] / spacings[-1]) ** order - 1)
-    change = max(change, noise, (0.05 if levels == 3 else 0.01) * newer * last)
-    return (newer, change) if change < error else (gain, error)
+    return change
+
+
+@subroutine
+def _assess(spacings: Array, samples: Array, emphasis: Array, erratic: float, out: Array) -> None:
+    """Fills `out` as an `Estimate` of one member."""
+    a, b, c, levels = spacings[-3], spacings[-2], spacings[-1], spacings.size
+    last, previous = _largest(samples, emphasis, 1, 0, 0), _largest(samples, emphasis, 2, 0, 0)
+    scale = finite = 0.0
+    for p in range(emphasis.size):
+        scale = max(scale, abs(samples[-1, p]))
+        finite += 0 * (samples[-1, p] + samples[-2, p] + samples[-3, p])
+    noise, order = _ROUNDING * scale / c, _observed_order(a, b, c, last, previous)
+    # One change may be small by chance, and so the next one larger, within a trend that holds.
+    trend = _TREND * _largest(samples, emphasis, 3, 0, 0) if levels > 3 else 0.0
+    converges = order >= _SLOWEST or max(last, previous) <= trend or last <= noise
+    # Unextrapolated, the error is the rest of a series, whose last term may be small by chance.
+    term = max(last, previous * (b * b - c * c) / (a * a - b * b))
+    gain, error = 0.0, _SAFETY * term / ((b / c) ** min(max(order - _DOUBT, _DOUBT), 2.0) - 1)
+    whole = 2.0 if order > 2 * (1 - _NEAR) else 1.0
+    if max(last, previous) <= noise:
+        error = max(last, max(previous, _ROUNDING * scale))
+    elif order > 2 * (1 + _NEAR):
+        error = max(error, term)  # Faster than the scheme can be: two errors may be cancelling.
+    elif abs(order - whole) <= _NEAR * whole and (whole == 2 or levels > 3):
+        newer = 1 / ((b / c) ** whole - 1)
+        least = max(erratic, _LEAST_SHARE if levels > 3 else _LEAST_SHARE_AT_FIRST) * newer * last
+        left = max(_left_by_extrapolation(spacings, samples, emphasis, whole), max(least, noise))
+        gain, error = (newer, left) if left < error else (gain, error)
+    out[0], out[1], out[2], out[3] = gain, error + finite, last, previous
+    out[4] = 0.0 if converges else last
 
 
 @routine
-def _assess_each(spacings: Array, samples: Array, emphasis: Array, out: Array) -> None:
+def _assess_each(
+    spacings: Array, samples: Array, emphasis: Array, erratic: float, out: Array
+) -> None:
     for k in range(samples.shape[1]):
-        own, scale, last, previous, finite = samples[:, k], 0.0, 0.0, 0.0, 0.0
-        earliest = 0.0
-        for p in range(emphasis.size):
-            if len(own) > 3:
-                earliest = max(earliest, emphasis[p] * abs(own[-3, p] - own[-4, p]))
-            scale, finite = (
-                max(scale, abs(own[-1, p])),
-                finite + 0 * (own[-1, p] + own[-2, p] + own[-3, p]),
-            )
-            last = max(last, emphasis[p] * abs(own[-1, p] - own[-2, p]))
-            previous = max(previous, emphasis[p] * abs(own[-2, p] - own[-3, p]))
-        gain, error = _assess(spacings, own, emphasis, scale, last, previous)
-        out[0, k], out[1, k], out[2, k], out[3, k] = gain, error + finite, last, previous
-        # Each change, in units of what the slowest convergence that counts would give.
-        rate = last / (spacings[-2] ** _SLOWEST - spacings[-1] ** _SLOWEST)
-        before = previous / (spacings[-3] ** _SLOWEST - spacings[-2] ** _SLOWEST)
-        # A change may be small by chance, and the next one larger, within a trend that holds.
-        converges = rate <= before or max(last, previous) <= _TREND * earliest
-        is_rounding = last <= _ROUNDING * scale / spacings[-1]
-        out[4, k] = 0.0 if converges or is_rounding else last
+        _assess(spacings, samples[:, k], emphasis, erratic, out[:, k])
 
 
-def estimate(refinements: Sequence[int], samples: Array, emphasis: Array) -> Estimate:
+def estimate(
+    refinements: Sequence[int], samples: Array, emphasis: Array, erratic: float = 0.0
+) -> Estimate:
     """`samples` is (levels, members, points), coarsest level first and at least three.
 
-    `emphasis` is 1 on the points in the region, and less on those around it.
+    `emphasis` is 1 on the points in the region, and less on those around it. The share `erratic`
+    of a level's error is known to follow no order, so that extrapolation leaves it.
     """
     out = np.empty((5, samples.shape[1]))
-    _assess_each(np.array([1 / k for k in refinements]), samples, emphasis, out)
+    _assess_each(np.array([1 / k for k in refinements]), samples, emphasis, erratic, out)
     return Estimate(*out)

@@ -58,6 +58,8 @@ class Nested(NamedTuple):
     """The grading under an obstacle."""
     free_power: float = 1.0
     """The grading elsewhere."""
+    grades_once: bool = False
+    """Whether `power` holds only from where the obstacle starts to the first rough stop."""
     ends_damped: bool = False
     """Whether the last step before each kept time is taken in damped pieces."""
     times: Array = _NOT_GIVEN
@@ -132,6 +134,7 @@ def _share(
         direction = 1.0 if own[last]["time"] >= first else -1.0
         sliver = direction * min(4 * np.spacing(abs(first) + abs(own[last]["time"])), span)
         origin = reach = 0.0
+        is_graded = True
         for k in range(last):
             leg, start, end = legs[row, k], own[k]["time"], own[k + 1]["time"]
             if own[k]["is_rough"]:
@@ -139,6 +142,7 @@ def _share(
                 while not own[goal]["is_rough"]:
                     goal += 1
                 origin, reach = start, own[goal]["time"] - start
+                is_graded = not (steps.grades_once and k and own[k - 1]["holds"])
             leg["start"], leg["end"], leg["sliver"] = start, end, sliver
             leg["is_rough"], leg["action"] = own[k]["is_rough"], own[k]["action"] if k else 0
             leg["is_constrained"] = own[k]["holds"] and own[k + 1]["holds"]
@@ -150,7 +154,7 @@ def _share(
                     inner += 1
                 leg["count"] = inner - leg["given"] + 1
             else:
-                power = steps.power if leg["is_constrained"] else steps.free_power
+                power = steps.power if leg["is_constrained"] and is_graded else steps.free_power
                 low = ((start - origin) / reach) ** (1 / power)
                 high = ((end - origin) / reach) ** (1 / power)
                 before, coarse = abs(origin - first), steps.coarse[row]
