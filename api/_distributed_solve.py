@@ -8,6 +8,7 @@ from parabolix._batch import Batch
 from parabolix._distributed_solution import DistributedSolution, spread_alike
 from parabolix._members import Given
 from parabolix._solution import Solution
+from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
 from parabolix.accuracy.tolerance import Search, UnreachedError
 from parabolix.engine.cohorts import cohorts, on_grid
@@ -39,15 +40,25 @@ def solve_across_ranks(
             )
         check_distributable(problem.form, settings)
         ((_, calendar),) = cohorts(problem, given.groups[0], settings)
+        regions = regions_of(problem.form, calendar.members, given.region)
         tols = None if given.tols is None else given.tols.tolist()
-        check_same_everywhere({"tol": tols, "budget": tols and budget})
+        is_default = tols is None and grid is None and steps is None
+        check_same_everywhere(
+            {
+                "tol": tols,
+                "budget": tols and budget,
+                "region": str(regions.tolist()),
+                "grid": is_default,
+            }
+        )
+        if is_default:
+            (result,) = on_default_grid(problem, calendar, given.region, settings, run_trial)
+            return DistributedSolution(spread_alike(result))
         if given.tols is None:
             request = on_grid(problem, calendar, grid, steps, given.region, settings, ranks.size)
             level = Level(run_distributed(request), -1)
             return DistributedSolution(Result(Extrapolation(problem, [level])))
         # Every rank runs the whole search. All read the same numbers, and so decide alike.
-        regions = regions_of(problem.form, calendar.members, given.region)
-        check_same_everywhere({"region": str(regions.tolist())})
         search = Search(problem, settings, given.tols, budget, run_trial)
         try:
             (result,) = search.results(calendar, regions)

@@ -13,6 +13,7 @@ import numpy as np
 
 from parabolix.assembly.blocks import HALO, Block, assemble_block, share_out
 from parabolix.assembly.discretization import Discretization, build_axes
+from parabolix.engine.growth import check_growth
 from parabolix.engine.request import Request, Settings
 from parabolix.engine.run import run_system
 from parabolix.engine.spread import Marched, SpreadRun, territory_of
@@ -116,9 +117,11 @@ def run_distributed(request: Request) -> SpreadRun:
     """Every rank calls this with the same request, inside the guard of `world`."""
     check_same_everywhere(_summary(request))
     try:
-        return _on_blocks(request)
+        run = _on_blocks(request)
     except TooCoarseError as error:  # As the other ranks will raise it.
         raise ProblemError(*error.args) from None
+    check_growth(run.local)
+    return run
 
 
 def run_trial(request: Request) -> SpreadRun:

@@ -151,7 +151,7 @@ DISTRIBUTABLE = {
     "transparent strip": lambda: (_strip(), {}, _sized(16, 4, **THETA)),
     "box": lambda: (_box(), {}, {"grid": {x: 5, y: 7, z: 12}, "steps": 4} | THETA),
 }
-ON_THREE_RANKS = ["american basket, theta", "torus", "transparent strip", "box"]
+ON_THREE_RANKS = ["torus", "transparent strip", "box"]
 
 
 def transformed():

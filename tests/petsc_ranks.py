@@ -84,7 +84,11 @@ def evaluated_range():
             seen.extend(np.ravel(x))
         return 1 + x
 
-    pb.solve(WITH_FUNCTION, {"a": watched}, **SMALL | {"grid": {x: 60, y: 6}})
+    pb.solve(
+        WITH_FUNCTION,
+        {"a": watched},
+        **SMALL | {"grid": {x: 60, y: 6}, "scheme": pb.Douglas(damping=0)},
+    )
     return min(seen), max(seen)
 
 

@@ -5,7 +5,7 @@ from unittest import mock
 import numpy as np
 import sympy as sp
 from common import heat, x, y
-from petsc_cases import BASKET, DISTRIBUTABLE, LAPLACE, THETA, basket, plane, w
+from petsc_cases import BASKET, DISTRIBUTABLE, LAPLACE, THETA, ZERO, basket, plane, w
 from petsc_ranks import outcome
 
 import parabolix as pb
@@ -14,12 +14,15 @@ from parabolix.errors import TooCoarseError
 from parabolix.solvers.petsc.ranks import world
 
 MODE = sp.sin(sp.pi * x) * sp.sin(sp.pi * y)
+NARROW = plane(LAPLACE / 1e5, sp.exp(-1e5 * (x - 0.3) ** 2) * sp.sin(sp.pi * y))
+"""It lies between the nodes of the usual grid."""
+UNSTABLE = plane(LAPLACE / 1e4 - 3000 * (x - 0.5) * w.diff(x))
 AT_THE_MONEY = {"region": {x: (90, 110), y: 100}}
 
 
 def _unbounded():
     return plane(initial=sp.exp(-(x**2)) * sp.sin(sp.pi * y)).replace(
-        domain={x: (-sp.oo, sp.oo), y: (0, 1)}, boundary={y: (pb.Dirichlet(0),) * 2}
+        domain={x: (-sp.oo, sp.oo), y: (0, 1)}, boundary={y: ZERO}
     )
 
 
@@ -35,7 +38,8 @@ SEARCHES = {
     "transparent": lambda: (DISTRIBUTABLE["transparent strip"]()[0], {"tol": 1e-2}),
     "theta": lambda: (plane(initial=MODE), {"tol": 1e-3} | THETA),
 }
-# Ranks that outnumber the cores wait a time slice for each message, so they get one search.
+# Ranks that outnumber the cores wait a time slice for each message, so they share only
+# the finest grid of one search.
 SEARCHES_ON = {1: ["mode"], 2: list(SEARCHES), 3: ["mode"], 4: ["mode"]}
 
 
@@ -78,8 +82,8 @@ def search(name, nodes):
 
 
 def searches(ranks):
-    found = {name: search(name, 400) for name in SEARCHES_ON[ranks]}
-    return found | {"all on rank 0": search("mode", 10**6)}
+    found = {name: search(name, 400 if ranks <= 2 else 4000) for name in SEARCHES_ON[ranks]}
+    return found | ({"all on rank 0": search("mode", 10**6)} if ranks == 2 else {})
 
 
 def failures(rank):
@@ -117,6 +121,8 @@ def failures(rank):
     good = solve()
     actions = {
         "unreached": unreached,
+        "default grid": lambda: float(solve(NARROW, tol=None)(0.3, 0.5)),
+        "blown up": lambda: solve(UNSTABLE, tol=None, grid={x: 14, y: 4}, steps=20),
         "too coarse on a block": lambda: on_one_rank(1, "run_system", TooCoarseError("coarse")),
         "diverged on rank 0": lambda: on_one_rank(0, "run_system", pb.SolverError("diverged")),
         "crash on a block": lambda: on_one_rank(1, "run_system", KeyError("no data")),

@@ -155,7 +155,7 @@ def assert_reads_alike(found, solution):
 
 @pytest.mark.parametrize(
     ("ranks", "name"),
-    [(ranks, name) for ranks, names in SEARCHES_ON.items() for name in (*names, "all on rank 0")],
+    [(2, "all on rank 0"), *((n, name) for n, names in SEARCHES_ON.items() for name in names)],
 )
 def test_a_search_ends_as_on_one_process(ranks, name):
     expected = searched_alone(name if name in SEARCHES else "mode")
@@ -187,6 +187,12 @@ def test_a_search_meets_its_tolerance(ranks):
         assert worst(found["local"], exact) <= found["errors"][0] <= 1e-4
 
 
+def test_the_default_grid_is_fitted_to_the_problem():
+    expected = np.exp(-1e-6 * np.pi**2) / np.sqrt(1.4)
+    for own in seen_by(2):
+        assert own["search"]["default grid"] == pytest.approx(expected, rel=0.01)
+
+
 def test_a_search_that_gives_up_hands_every_rank_its_best():
     first, second = (own["search"]["unreached"] for own in seen_by(2))
     message, kind, error, centre = first
@@ -207,6 +213,7 @@ def test_all_ranks_pass_over_a_grid_that_fails_on_one(name):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
+        ("blown up", r"SolverError: .*The scheme is unstable on this grid"),
         ("crash on a block", r"KeyError: 'no data'"),
         ("crash on rank 0", r"KeyError: 'no data'"),
         ("bad data", r"ProblemError: .*The initial data.* is nan at x = 0\.9"),

@@ -24,6 +24,9 @@ from parabolix.solvers.petsc.library import explanation, library
 
 _PATIENCE = 20
 """Seconds that a rank which failed inside a collective call waits for the others to fail too."""
+_SHORT = 128
+"""Words that each rank may send through the scatter that is kept, its length among them."""
+_OWN_ERRORS = (TooCoarseError, ProblemError, SolverError)
 _OUT_OF_STEP = (
     "The ranks are out of step. Every rank must make the same calls to solve() and to a "
     "distributed solution; only the printing belongs under `if rank == 0`."
@@ -49,6 +52,8 @@ class Ranks:
         self.rank: int = self.comm.getRank()
         self.size: int = self.comm.getSize()
         self._one_each = petsc.Vec().createMPI((1, self.size), comm=self.comm)
+        self._short = petsc.Vec().createMPI((_SHORT, None), comm=self.comm)
+        self._to_all, self._all_short = petsc.Scatter.toAll(self._short)
         self._farewell: str | None = None
         self._process = os.getpid()
         if self.size > 1:
@@ -56,21 +61,35 @@ class Ranks:
 
     def _exchange(self, item: Any, to_all: bool = True) -> list[Any]:
         """petsc4py has no messages of its own, so the bytes travel as a vector's entries."""
-        petsc = library()
         # Six bytes make a whole number that a double holds exactly.
         data = pickle.dumps(item)
-        words = np.zeros((-(-len(data) // 6), 8), np.uint8)
-        words[:, :6] = np.frombuffer(data.ljust(6 * len(words), b"\0"), np.uint8).reshape(-1, 6)
-        sent = petsc.Vec().createMPI((len(words), None), comm=self.comm)
-        sent.array_w[:] = words.view("<i8").ravel()
+        padded = np.zeros((-(-len(data) // 6), 8), np.uint8)
+        padded[:, :6] = np.frombuffer(data.ljust(6 * len(padded), b"\0"), np.uint8).reshape(-1, 6)
+        words = padded.view("<i8").ravel()
+        pieces = self._send_short(words) if to_all else None
+        return [
+            pickle.loads(piece.astype("<i8").view(np.uint8).reshape(-1, 8)[:, :6].tobytes())
+            for piece in pieces or self._send(words, to_all)
+        ]
+
+    def _send_short(self, words: Any) -> list[Any] | None:
+        """In one message, where a new scatter takes several. None if any rank has too many."""
+        head = np.append(words.size, words[: _SHORT - 1])
+        self._short.array_w[: head.size] = head
+        self._to_all.scatter(self._short, self._all_short)
+        rows = self._all_short.array_r.reshape(self.size, _SHORT)
+        return [row[1 : 1 + int(row[0])] for row in rows] if rows[:, 0].max() < _SHORT else None
+
+    def _send(self, words: Any, to_all: bool) -> list[Any]:
+        petsc = library()
+        sent = petsc.Vec().createMPI((words.size, None), comm=self.comm)
+        sent.array_w[:] = words
         scatter, received = (petsc.Scatter.toAll if to_all else petsc.Scatter.toZero)(sent)
         scatter.scatter(sent, received)
-        starts = sent.getOwnershipRanges()
-        words = received.array_r.astype("<i8").view(np.uint8).reshape(-1, 8)
+        starts, words = sent.getOwnershipRanges(), np.array(received.array_r)
         for created in (scatter, received, sent):
             created.destroy()
-        pieces = np.split(words[:, :6], starts[1:-1]) if len(words) else []
-        return [pickle.loads(piece.tobytes()) for piece in pieces]
+        return np.split(words, starts[1:-1]) if words.size else []
 
     def _roll_call(self, report: _Report | None = None, is_last: bool = False) -> _Report | None:
         """The report of the first rank that cannot go on, or else of the first that has one."""
@@ -104,7 +123,7 @@ class Ranks:
         except _FailedElsewhere as failure:
             (elsewhere,) = failure.args
         except BaseException as error:
-            own = isinstance(error, ProblemError | SolverError)
+            own = isinstance(error, _OWN_ERRORS)
             message = f"On rank {self.rank}: {'' if own else type(error).__name__ + ': '}{error}"
             kind = ProblemError if isinstance(error, ProblemError) else SolverError
             self._roll_call(_Report(message, kind))
@@ -116,16 +135,16 @@ class Ranks:
 
     @contextmanager
     def attempt(self) -> Iterator[None]:
-        """Inside a `guard`, encloses work on a grid that may prove too coarse.
+        """Inside a `guard`, encloses work that may fail without ending the solve.
 
-        If it does on any rank, all raise the very same error, which they may catch and go on.
+        If any rank meets one of the library's errors, all raise the very same, and may catch it.
         """
         try:
             yield
         except _FailedElsewhere as failure:
             (report,) = failure.args
-        except (TooCoarseError, SolverError) as error:
-            kind = TooCoarseError if isinstance(error, TooCoarseError) else SolverError
+        except _OWN_ERRORS as error:
+            kind = next(kind for kind in _OWN_ERRORS if isinstance(error, kind))
             report = self._roll_call(_Report(str(error), kind, may_go_on=True))
         else:
             report = self._roll_call()
