@@ -40,12 +40,15 @@ nav:
   - tutorial.md
   - Stating a problem:
       - equations.md
+      - nonlinear.md
+      - systems.md
       - boundaries.md
       - exercise-and-events.md
       - finance.md
   - Solving it:
       - accuracy.md
       - schemes.md
+      - several-dimensions.md
       - backends.md
       - analysis.md
   - Going further:

@@ -66,7 +66,7 @@ class Layout:
         flags, value = True, closure.expression
         if closure.pinned:
             flags, value = (
-                self.bound.raw(closure.pinned[0], face, self.timeline.start),
+                self.bound.raw(closure.pinned[0], face, self.timeline.start) != 0,
                 closure.pinned[1],
             )
             self.is_pinned |= bool(np.any(flags))
@@ -75,7 +75,7 @@ class Layout:
             self._faces.append((index, face, flags, value, f"The value of {self.name(unknown)}"))
 
     def name(self, unknown: int) -> str:
-        return str(self.form.spelling.unknowns[unknown])
+        return self.form.spelling.names[unknown]
 
     def limit(self, unknown: int, side: int) -> Limit | None:
         component = self.general.components[unknown]

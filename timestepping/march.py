@@ -25,18 +25,15 @@ from parabolix.timestepping.compiled import adi as fused_adi
 from parabolix.timestepping.compiled.newton import CompiledNewton
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
-from parabolix.timestepping.schedule import Block, Leg, Step
+from parabolix.timestepping.schedule import FINAL_SUBSTEPS, Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping
-from parabolix.timestepping.stability import check_growth
+from parabolix.timestepping.stability import check_growth, largest_step
 from parabolix.timestepping.tangents import TangentWorkspace
 from parabolix.timestepping.theta import Theta
 from parabolix.timestepping.trbdf2 import TRBDF2
 from parabolix.timestepping.unsplit import UnsplitWorkspace, has_stalled, outlasts_its_modes
 from parabolix.timestepping.workspace import Workspace
 
-# A moving exercise boundary excites high frequencies at every step, and Crank–Nicolson keeps
-# them. Taking the last step in this many damped substeps removes them at second order.
-FINAL_SUBSTEPS = 4
 _CRANK_NICOLSON = Theta()
 
 
@@ -44,7 +41,7 @@ def default_scheme(system: System) -> Scheme:
     if system.dynamics is not None:
         return _CRANK_NICOLSON
     if len(system.shape) > 1:
-        return ModifiedCraigSneyd()
+        return ModifiedCraigSneyd(full_damping=system.starts_at_a_point)
     if len(system.parts) > 1:
         return IMEX()
     return Theta(damping=0) if system.memories else _CRANK_NICOLSON
@@ -146,6 +143,9 @@ def march(
     """
     observers = _Observers(at_stop, at_step, after_block)
     if system.dynamics is not None:
+        if scheme is None and system.dynamics.starts_smoothly(system.initial, largest_step(legs)):
+            # Damping would add an error of third order, which extrapolation does not remove.
+            scheme = Theta(damping=0)
         scheme, _ = _checked(system, scheme, method)
         needs_matrices = type(scheme) not in (Theta, TRBDF2, IMEX)
         newton = (LinearisedWorkspace if needs_matrices else NewtonWorkspace)(system, backend)
