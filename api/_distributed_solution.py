@@ -125,6 +125,9 @@ class DistributedSolution(Solution):
     def integral(self, weight: Any = 1) -> NoReturn:
         refuse("An integral")
 
+    def gradient(self, *coordinates: Any, weights: Any = None) -> NoReturn:
+        refuse("A gradient")
+
     def plot(self, ax: Any = None, **options: Any) -> NoReturn:
         refuse("Plotting")
 

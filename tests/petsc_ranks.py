@@ -126,6 +126,7 @@ def failures(rank, last):
         "jumps": lambda: pb.solve(plane(jumps), **SMALL),
         "nonlinear": lambda: pb.solve(plane(LAPLACE - w**2), **SMALL),
         "point data": lambda: pb.solve(plane(initial=sp.DiracDelta(x - 0.3) * y), **SMALL),
+        "gradient": lambda: good.gradient(0.5, 0.5),
         "integral": good.integral,
         "own scheme": lambda: pb.solve(plane(), **SMALL | {"scheme": Own()}),
         "projected SOR": lambda: pb.solve(

@@ -109,6 +109,7 @@ def test_a_rank_reads_coefficients_only_on_its_block_and_halo(ranks):
         ("jumps", r"ProblemError: A jump integral is not distributed"),
         ("nonlinear", r"ProblemError: Only one linear equation in time is distributed"),
         ("point data", r"ProblemError: Only one linear equation .*DiracDelta"),
+        ("gradient", r"ProblemError: A gradient is not distributed"),
         ("integral", r"ProblemError: An integral is not distributed"),
         ("own scheme", r"ProblemError: The scheme .*Own.* is not distributed"),
         ("projected SOR", r"ProblemError: The obstacle method ProjectedSOR.* is not distributed"),

@@ -21,6 +21,7 @@ from parabolix.timestepping.adi import ADI
 from parabolix.timestepping.compiled import adi_passes as passes
 from parabolix.timestepping.compiled.adi import FusedADI, _Memory, _Steps, is_programmable
 from parabolix.timestepping.compiled.adi_program import Plane, Term
+from parabolix.timestepping.compiled.adi_samples import ScaledProfiles
 from parabolix.timestepping.schedule import Block
 from parabolix.timestepping.scheme import Scheme
 from parabolix.timestepping.tangents import TangentWorkspace
@@ -50,15 +51,21 @@ class BlockADI(FusedADI):
         self._needs_pivoting = done < block.sizes.size
         return done
 
-    def _steps(self, block: Block) -> _Steps:
-        return _BlockSteps(self._work, self._scheme, self._memory, block, self._solvers)
+    def _steps(self, block: Block, scaled: ScaledProfiles) -> _Steps:
+        return _BlockSteps(self._work, self._scheme, self._memory, block, scaled, self._solvers)
 
 
 class _BlockSteps(_Steps):
     def __init__(
-        self, work: Workspace, scheme: ADI, memory: _Memory, block: Block, solvers: _Solvers
+        self,
+        work: Workspace,
+        scheme: ADI,
+        memory: _Memory,
+        block: Block,
+        scaled: ScaledProfiles,
+        solvers: _Solvers,
     ) -> None:
-        super().__init__(work, scheme, memory, block)
+        super().__init__(work, scheme, memory, block, scaled)
         assert isinstance(work.backend, BlockBackend)
         self._backend, self._solvers = work.backend, solvers
 
