@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -36,15 +36,16 @@ _NEGLIGIBLE, _FORGOTTEN = 1e-4, 1e-8
 """A solution counts as no smaller than these shares of its largest trusted value, and the data's."""
 _BUDGET = 2e8
 _MOST_SEARCHES = 3
+Runner = Callable[[Request], Run]
 
 
 def on_default_grid(
-    problem: Problem, calendar: Calendar, region: Any, settings: Settings
+    problem: Problem, calendar: Calendar, region: Any, settings: Settings, runner: Runner = run
 ) -> Iterator[Result]:
     regions = regions_of(problem.form, calendar.members, region)
     for ladder in coarsest(problem, calendar, regions, settings):
         with naming(ladder.calendar.members.sole_place):
-            yield from _checked(problem, ladder, *_requests(problem, ladder, region))
+            yield from _checked(problem, ladder, *_requests(problem, ladder, region), runner)
 
 
 def _requests(problem: Problem, ladder: Ladder, region: Any) -> tuple[Request, Request]:
@@ -69,15 +70,15 @@ def _requests(problem: Problem, ladder: Ladder, region: Any) -> tuple[Request, R
 
 
 def _checked(
-    problem: Problem, ladder: Ladder, request: Request, halved: Request
+    problem: Problem, ladder: Ladder, request: Request, halved: Request, runner: Runner
 ) -> Iterator[Result]:
     try:
-        fine = run(request)
+        fine = runner(request)
     except TooCoarseError as error:
-        yield _searched(problem, ladder, None, error)
+        yield _searched(problem, ladder, runner, None, error)
         return
     try:
-        half = run(halved.with_settings(sensitivities=(), keeps_rates=False))
+        half = runner(halved.with_settings(sensitivities=(), keeps_rates=False))
         shares, sizes = _doubts(problem, ladder, fine, half)
     except (ProblemError, SolverError):
         shares, sizes = (
@@ -90,11 +91,11 @@ def _checked(
         yield whole.take(np.delete(np.arange(len(shares)), doubtful)) if doubtful else whole
     for row in doubtful:
         if len(shares) == 1:
-            yield _searched(problem, ladder, (whole, float(shares[0]), float(sizes[0])))
+            yield _searched(problem, ladder, runner, (whole, float(shares[0]), float(sizes[0])))
         else:
             with naming(ladder.calendar.members.place_of(row)):
                 yield from _checked(
-                    problem, ladder.take([row]), request.take([row]), halved.take([row])
+                    problem, ladder.take([row]), request.take([row]), halved.take([row]), runner
                 )
 
 
@@ -130,6 +131,7 @@ def _least_size(quantity: Extrapolation) -> Array:
 def _searched(
     problem: Problem,
     ladder: Ladder,
+    runner: Runner,
     first: tuple[Result, float, float] | None,
     refusal: Exception | None = None,
 ) -> Result:
@@ -139,7 +141,7 @@ def _searched(
         found, tols = None, np.array([_ALLOWED / 2 * size])
         with contextlib.suppress(ProblemError, SolverError):
             try:
-                search = Search(problem, ladder.settings, tols, _BUDGET)
+                search = Search(problem, ladder.settings, tols, _BUDGET, runner)
                 (found,) = search.climb(ladder)
             except UnreachedError as unreached:
                 found = unreached.best

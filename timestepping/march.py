@@ -22,6 +22,7 @@ from parabolix.solvers.obstacle import (
 from parabolix.solvers.protocol import Backend, Statistics
 from parabolix.timestepping.adi import ADI, ModifiedCraigSneyd
 from parabolix.timestepping.compiled import adi as fused_adi
+from parabolix.timestepping.compiled.adi_blocks import compiled_on_block
 from parabolix.timestepping.compiled.newton import CompiledNewton
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
@@ -175,7 +176,7 @@ def _march(
     scheme.check(system, legs)
     check_growth(system, legs)
     followers = [TangentWorkspace(work, tangent) for tangent in tangents]
-    compiled = None if at_step else _compiled(work, scheme, followers)
+    compiled = compiled_on_block(work, scheme) if at_step else _compiled(work, scheme, followers)
     length = compiled.block_length() if compiled else max(1, min(256, 2**22 // system.size))
     state, to_damp = np.array([system.initial, *(each.system.initial for each in tangents)]), 0
     u, w = state[0], state[1:]

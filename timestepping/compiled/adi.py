@@ -33,14 +33,17 @@ _MOST_SAMPLED_STEPS = 16
 
 
 def fits(work: Workspace, scheme: ADI) -> bool:
+    return type(work.backend) is Compiled and is_programmable(work, scheme)
+
+
+def is_programmable(work: Workspace, scheme: ADI) -> bool:
     system, floor = work.system, work.system.floor
     if JIT_DISABLED or len(system.shape) < 2 or type(scheme) not in BUILT_IN:
         return False
     start = system.timeline.just_after(system.timeline.start)
     axes = [part.operator(start) for part in work.axes]
     return (
-        type(work.backend) is Compiled
-        and not scheme.full_damping
+        not scheme.full_damping
         and scheme.theta != 0
         and min(system.shape) > 3
         and all(isinstance(axis, Banded) and not axis.cyclic for axis in axes)
@@ -95,7 +98,7 @@ class FusedADI:
             own = slice(first, first + length)
             piece = Block(block.times[first : own.stop + 1], block.sizes[own], block.damped[own])
             scaled = scaled if length >= steps else ScaledProfiles(piece.times)
-            done += _Steps(work, self._scheme, self._memory, piece, scaled).take(self._followers)
+            done += self._steps(piece, scaled).take(self._followers)
             if done < min(own.stop, steps):
                 self._memory.scales.clear()
                 break
@@ -104,6 +107,9 @@ class FusedADI:
         work.statistics.steps += done
         work.statistics.compiled_steps += done
         return done
+
+    def _steps(self, block: Block, scaled: ScaledProfiles) -> _Steps:
+        return _Steps(self._work, self._scheme, self._memory, block, scaled)
 
     def _needs_samples_of_each_step(self, scaled: ScaledProfiles) -> bool:
         tangents = [follower.tangent for follower in self._followers]
@@ -151,11 +157,15 @@ class _Steps:
             # Only now, as the tangents are driven by the level before this update.
             for k in range(len(members)):
                 self._hold(k, self._layout.plane("level", k), None, self._block.sizes)
+        self._complete(self._layout.plane("level", 0), self._ones)
         done = program.run()
         stages = done + int(self._corrected[:done].sum())
         work.statistics.factorizations += int(factored[:done].sum())
         work.statistics.linear_solves += stages * len(work.axes) * len(members)
         return done
+
+    def _complete(self, plane: Plane, active: Array) -> None:
+        """Products read this plane next. Only a block of a shared grid has anything to do."""
 
     def _sampled(
         self, function: Callable[[float], T], steady: bool, profiles: Profiles | None
@@ -264,6 +274,7 @@ class _Steps:
         (on_axes, kept), corrected = self._correction, self._corrected
         if is_staged:
             self._hold(k, predicted, level, sizes * corrected)
+        self._complete(predicted, corrected)
         program.begin(passes.DOWN)
         rate = [Term(-kept * corrected, predicted)]
         rate += [Term(term.weights * corrected, term.source) for term in pushes]
@@ -310,24 +321,28 @@ class _Steps:
         self, target: Plane, rhs: Plane, added: list[Term], changes: dict[str, Term], active: Array
     ) -> None:
         """The implicit stages, from within a DOWN pass to within the GROUPS pass of the last."""
-        program, axes = self._program, self._work.axes
-        for part in axes:
-            factors = program.stencil(self._axes[part.name].factors)
+        program = self._program
+        for part in self._work.axes:
             if change := changes.get(part.name):
                 added = [*added, Term(self._scales * active * change.weights, change.source)]
             if added:
                 copied = [] if rhs is target else [Term(active, rhs)]
                 program.sum(target, copied + added, keep=rhs is target)
                 rhs, added = target, []
-            if part is axes[-1]:
-                program.begin(passes.GROUPS)
-                program.add(Operation(passes.SOLVE, target.place, outer=factors), active)
-                return
-            program.add(Operation(passes.ELIMINATE, target.place, rhs.place, factors), active)
-            program.begin(passes.UP)
-            program.add(Operation(passes.SUBSTITUTE, target.place, outer=factors), active)
-            program.begin(passes.DOWN)
+            self._sweep(part, target, rhs, active)
             rhs = target
+
+    def _sweep(self, part: Part, target: Plane, rhs: Plane, active: Array) -> None:
+        program = self._program
+        factors = program.stencil(self._axes[part.name].factors)
+        if part is self._work.axes[-1]:
+            program.begin(passes.GROUPS)
+            program.add(Operation(passes.SOLVE, target.place, outer=factors), active)
+            return
+        program.add(Operation(passes.ELIMINATE, target.place, rhs.place, factors), active)
+        program.begin(passes.UP)
+        program.add(Operation(passes.SUBSTITUTE, target.place, outer=factors), active)
+        program.begin(passes.DOWN)
 
     def _fetch_floor(self, k: int, member: Workspace) -> None:
         floor, times = self._layout.plane("floor", k), self._block.times

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Hashable, Sequence
+from functools import lru_cache, partial
 from itertools import product
 from typing import NamedTuple
 
@@ -35,7 +35,11 @@ class Plane(NamedTuple):
     nodes: Array
 
     def put(self, values: Array) -> None:
-        self.nodes[:], n = values.reshape(self.nodes.shape), self.nodes.shape[-1]
+        self.nodes[:] = values.reshape(self.nodes.shape)
+        self.pad()
+
+    def pad(self) -> None:
+        n = self.nodes.shape[-1]
         self.rows[:, 0], self.rows[:, n + 1] = self.rows[:, 3], self.rows[:, n - 2]
 
     def copy_to(self, vector: Array) -> None:
@@ -138,12 +142,16 @@ class Layout:
 
 
 class _Call(NamedTuple):
-    """A product that has no compiled form, taken in Python before the pass that needs it."""
+    """Python's work before a pass, in each step that has a weight; it is given the step."""
 
     before_pass: int
-    term: Term
-    operator: Operator
-    result: Plane
+    weights: Array
+    action: Callable[[int], None]
+
+
+def _multiply(operator: Operator, source: Plane, result: Plane, step: int) -> None:
+    """A product that has no compiled form."""
+    result.nodes[:] = (operator @ source.nodes.ravel()).reshape(result.nodes.shape)
 
 
 class Program:
@@ -158,6 +166,11 @@ class Program:
         self._terms: list[Term] = []
         self._padded: dict[Banded, Bands] = {}
         self._calls: list[_Call] = []
+        self.stopped = np.array([-1], np.int64)
+
+    def pause(self, weights: Array, action: Callable[[int], None]) -> None:
+        """After the passes so far."""
+        self._calls.append(_Call(len(self._passes), weights, action))
 
     def begin(self, kind: int) -> None:
         self._passes.append((kind, len(self._operations)))
@@ -205,7 +218,8 @@ class Program:
             outer, inner = self.stencil(operator.outer), self.stencil(operator.inner)
         elif operator is not None:
             source = self._layout.plane("product", len(self._calls))
-            self._calls.append(_Call(len(self._passes) - 1, term, operator, source))
+            multiply = partial(_multiply, operator, term.source, source)
+            self._calls.append(_Call(len(self._passes) - 1, term.weights, multiply))
         return Operation(kind, target.place, source.place, outer, inner, starts)
 
     def run(self) -> int:
@@ -223,7 +237,7 @@ class Program:
             width=layout.width,
             scratch=_place(layout.scratch[0, 1]),
             shares=len(layout.scratch),
-            stopped=np.array([-1], np.int64),
+            stopped=self.stopped,
         )
         size, done = math.prod(layout.shape), 0
 
@@ -232,12 +246,9 @@ class Program:
             run(*kernels, item - done, size // _THREADS_LATER, done, code)
             return item
 
-        given, found = np.empty((2, size if self._calls else 0))
         for step, call in product(range(self._steps), self._calls):
-            if call.term.weights[step] and code.stopped[0] < 0:
+            if call.weights[step] and code.stopped[0] < 0:
                 done = run_up_to(step * count + call.before_pass)
-                call.term.source.copy_to(given)
-                call.operator.accumulate(given, found, 1.0, 0.0)
-                call.result.nodes[:] = found.reshape(layout.shape)
+                call.action(step)
         run_up_to(self._steps * count)
         return self._steps if code.stopped[0] < 0 else int(code.stopped[0])
