@@ -53,7 +53,7 @@ def test_two_arguments_broadcast():
         (([0, 1], [1, 2], "spline"), "kind .* 'spline'. Known: step, linear, cubic"),
         ((([0, 1], [0, 1]), np.ones((2, 2)), ("step", "flat")), r"kind\[1\]"),
         (([], []), "at least one number"),
-        ((["a"], [1]), "knots .* real numbers"),
+        ((["a"], [1]), "knots.* real numbers"),
     ],
 )
 def test_a_bad_table_names_the_argument_and_the_index(arguments, message):
@@ -114,7 +114,7 @@ def test_curves_and_dividends_of_any_length_share_one_problem():
 def test_an_earlier_batch_lends_its_grids():
     values = BOOK | {K: [90.0, 100.0, 110.0], T: [0.5, 1.0, 2.0]}
     first = pb.solve(option(PUT), values, tol=1e-6, region={S: 100})
-    again = pb.solve(option(PUT), values | {sigma: 0.26}, grid=first)
+    again = pb.solve(first.problem, values | {sigma: 0.26}, grid=first)
     for k in range(3):
         own = BOOK | {K: values[K][k], T: values[T][k], sigma: 0.26}
         assert again[k](100) == pytest.approx(exact("put", 100, own), abs=1e-6)
