@@ -22,6 +22,8 @@ from parabolix.finance._unknowns import Unknowns
 
 _COARSE_REUSE, _ACCURATE_REUSE = 0.3, 0.1
 """Grids are laid anew once an argument has moved by this share of its size."""
+_SLOPES_REUSE = 0.02
+"""And the Jacobian is taken anew after this share."""
 _COARSE_RESOLUTION = 3e-4
 """Before the first correction, smaller changes in volatility are not worth a step."""
 _RESOLUTION = 0.2
@@ -34,6 +36,8 @@ _TRIALS_IN_A_ROUND = 8
 _CORRECTIONS = 3
 """Coarse grids that have not led to the fit after so many are too coarse."""
 _MOST_REFINEMENT = 4
+_LAST_GAP = 1e-3
+"""The share of its way to a bound that is left to an entry, to keep it strictly inside."""
 _UNRESPONSIVE = 0.02
 """On a plateau, a large change in all unknowns moves the residuals by less than this share."""
 
@@ -105,7 +109,25 @@ class Search:
             self._round(most_steps)
             self._choose_smoothness()
             if self.steps == before:
-                return
+                if self._slopes_at is self._best.x:
+                    break
+                self._accept(self._best)
+        self._reach_bounds()
+
+    @np.errstate(all="ignore")
+    def _reach_bounds(self) -> None:
+        """SciPy's steps stay inside, and only creep towards a bound that holds an entry back."""
+        x, unknowns = self._best.x, self._unknowns
+        residuals, jacobian = self._residuals(self._best), self._jacobian()
+        wanted = x - np.nan_to_num(residuals @ jacobian / (jacobian**2).sum(axis=0))
+        allowed = np.clip(wanted, unknowns.low, unknowns.high)
+        is_held = (allowed != wanted) & (abs(x - allowed) > _LAST_GAP * unknowns.sizes(x))
+        if is_held.any():
+            with suppress(pb.ProblemError, pb.SolverError):
+                moved = np.where(is_held, allowed + _LAST_GAP * (x - allowed), x)
+                trial = self._pricer.on_grids_of(self._best, moved)
+                if np.linalg.norm(self._residuals(trial)) < np.linalg.norm(residuals):
+                    self._accept(trial)
 
     def _correct(self) -> None:
         x, last, pricer = self._best.x, self._accurate, self._pricer
@@ -118,8 +140,8 @@ class Search:
         self._choose_smoothness()
 
     def _accept(self, trial: Trial) -> None:
-        slopes = self._pricer.slopes(trial)
-        self._best, self._slopes = trial, self._targets.weights[:, None] * slopes
+        self._slopes = self._targets.weights[:, None] * self._pricer.slopes(trial)
+        self._best, self._slopes_at = trial, trial.x
 
     def _errors(self, trial: Trial) -> Floats:
         return self._targets.weights * (trial.values + self._correction - self._targets.prices)
@@ -158,7 +180,12 @@ class Search:
             """SciPy asks for it just where it has accepted its last trial."""
             if trial and trial is not start:
                 is_far = pricer.distance(trial.origin, trial.x) > _COARSE_REUSE
-                self._accept(pricer.coarse(trial.x, self._refinement) if is_far else trial)
+                if is_far:
+                    self._accept(pricer.coarse(trial.x, self._refinement))
+                elif pricer.distance(self._slopes_at, trial.x) > _SLOPES_REUSE:
+                    self._accept(trial)
+                else:
+                    self._best = trial
                 self.steps += 1
                 self._on_step(float(np.sqrt(np.mean(self._errors(self._best) ** 2))))
                 if is_far or self.steps >= most_steps or self._is_settled(_ROUND_SHARE):

@@ -105,7 +105,8 @@ class Unknowns:
                 if isinstance(term, pb.Table) or (of_curves and isinstance(term, Curve)):
                     rows += _differences(unit[first : first + count], np.shape(term.values))
                 first += count
-        return np.vstack(rows)
+        # Only its norm matters, and a square matrix makes each step cheaper.
+        return np.linalg.qr(np.vstack(rows), mode="r")
 
 
 def _fittable(name: str, argument: Any) -> Any:
