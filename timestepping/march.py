@@ -22,12 +22,13 @@ from parabolix.solvers.obstacle import (
 from parabolix.solvers.protocol import Backend, Statistics
 from parabolix.timestepping.adi import ADI, ModifiedCraigSneyd
 from parabolix.timestepping.compiled import adi as fused_adi
+from parabolix.timestepping.compiled.adi_blocks import compiled_on_block
 from parabolix.timestepping.compiled.newton import CompiledNewton
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
 from parabolix.timestepping.schedule import FINAL_SUBSTEPS, Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme, check_damping
-from parabolix.timestepping.stability import check_growth
+from parabolix.timestepping.stability import check_growth, largest_step
 from parabolix.timestepping.tangents import TangentWorkspace
 from parabolix.timestepping.theta import Theta
 from parabolix.timestepping.trbdf2 import TRBDF2
@@ -143,6 +144,9 @@ def march(
     """
     observers = _Observers(at_stop, at_step, after_block)
     if system.dynamics is not None:
+        if scheme is None and system.dynamics.starts_smoothly(system.initial, largest_step(legs)):
+            # Damping would add an error of third order, which extrapolation does not remove.
+            scheme = Theta(damping=0)
         scheme, _ = _checked(system, scheme, method)
         needs_matrices = type(scheme) not in (Theta, TRBDF2, IMEX)
         newton = (LinearisedWorkspace if needs_matrices else NewtonWorkspace)(system, backend)
@@ -172,7 +176,7 @@ def _march(
     scheme.check(system, legs)
     check_growth(system, legs)
     followers = [TangentWorkspace(work, tangent) for tangent in tangents]
-    compiled = None if at_step else _compiled(work, scheme, followers)
+    compiled = compiled_on_block(work, scheme) if at_step else _compiled(work, scheme, followers)
     length = compiled.block_length() if compiled else max(1, min(256, 2**22 // system.size))
     state, to_damp = np.array([system.initial, *(each.system.initial for each in tangents)]), 0
     u, w = state[0], state[1:]
