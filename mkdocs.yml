@@ -45,6 +45,7 @@ nav:
       - boundaries.md
       - exercise-and-events.md
       - finance.md
+      - desk.md
   - Solving it:
       - accuracy.md
       - schemes.md

@@ -17,7 +17,11 @@ from scipy.stats import norm
 
 matplotlib.use("Agg")
 EXAMPLES = Path(__file__).parent.parent / "examples"
+<<<<<<< ours
 TESTED_ELSEWHERE = {"demo", "distributed", "gallery", "swap_backends"}
+=======
+TESTED_ELSEWHERE = {"demo", "distributed", "option_chain", "swap_backends"}
+>>>>>>> theirs
 SCRIPTS = {
     path.stem: path
     for path in EXAMPLES.rglob("[!_]*.py")
