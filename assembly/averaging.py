@@ -82,8 +82,10 @@ def sample(
         for weight, positions in split[1]:
             density = sample(bound, weight, nodes, t, averaged)
             for k, position in positions:
-                spread = hat(nodes[k], *bound.constants((position,)), bound.form.space[k].name)
-                density = density * along(spread, k, len(nodes))
+                # Beyond a transparent end the nodes are only samples of the data.
+                inside = nodes[k].clip(*bound.constants(bound.form.bounds[k]))
+                spread = hat(inside, *bound.constants((position,)), bound.form.space[k].name)
+                density = density * along(np.nan_to_num(spread), k, len(nodes))
             values = values + density
         return values
     if averaged and len(nodes) == 1 and is_rough(bound.form, expression):

@@ -70,10 +70,10 @@ class PiecewiseField:
 
     def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
         whole = self.whole
-        points = np.broadcast_arrays(*(np.asarray(x, float) for x in arguments[: len(self.kinks)]))
+        given = np.broadcast_arrays(*(np.asarray(x, float) for x in arguments[: len(self.kinks)]))
         points = [
             low + (x - low) % (high - low) if is_cyclic else x
-            for x, is_cyclic, (low, high) in zip(points, whole.cyclic, whole.limits, strict=True)
+            for x, is_cyclic, (low, high) in zip(given, whole.cyclic, whole.limits, strict=True)
         ]
         pieces = [
             kinks.searchsorted(x, "right") for kinks, x in zip(self.kinks, points, strict=True)

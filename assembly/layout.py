@@ -12,13 +12,12 @@ import sympy as sp
 
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array, Integers
-from parabolix.operators.dynamics import Flags
+from parabolix.operators.dynamics import FAR_SHARE, Flags
 from parabolix.operators.system import Timeline
 from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.general import General, Limit
 
 _ROUNDING = 1e-12
-_FAR_SHARE = 1e-6
 
 
 class Layout:
@@ -118,7 +117,8 @@ class Layout:
 
     def place(self, index: int) -> str:
         unknown, node = divmod(int(self.free[index]), self.count)
-        return f"{self.name(unknown)} at {self.where(np.arange(self.count).reshape(self.shape) == node)}"
+        flags = np.arange(self.count).reshape(self.shape) == node
+        return f"{self.name(unknown)} at {self.where(flags)}"
 
     def limit_values(self, t: float) -> Array | None:
         """The floors and the ceilings, as (2, unknowns, *shape), if any holds."""
@@ -182,4 +182,4 @@ class Layout:
         values.ravel()[self.free] = abs(u)
         middle = values[(slice(None), *(slice(n // 4, n - n // 4) for n in self.shape))]
         typical, largest = (a.reshape(len(a), -1).max(axis=1) for a in (middle, values))
-        return np.asarray(abs(u) + (typical + _FAR_SHARE * largest)[self.free // self.count])
+        return np.asarray(abs(u) + (typical + FAR_SHARE * largest)[self.free // self.count])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -16,7 +17,8 @@ from parabolix.assembly.shifts import shift_weights
 from parabolix.errors import ProblemError
 from parabolix.operators import dynamics
 from parabolix.operators.compilation import Array, Integers
-from parabolix.operators.dynamics import Evaluation, Flags, Line, Pattern, run_zones
+from parabolix.operators.dynamics import Evaluation, Flags, Line, Pattern, run_step, run_zones
+from parabolix.operators.fused import Fused, attach, fuse, run_prologues
 from parabolix.operators.tape import Machine
 from parabolix.symbolic.bound import along
 from parabolix.symbolic.calls import FunctionCall
@@ -44,6 +46,7 @@ def _has_smooth_data(form: Form) -> bool:
 @once_per_form
 def _line(form: Form, convection: str, names: Sequence[str], functions: Sequence[str]) -> Line:
     """All that does not depend on the grid."""
+    assert form.general is not None
     tapes = node_program(form, convection, names, functions)
     zones, count = tapes.zones, len(tapes.zones[0].rates)
     entries = np.empty((len(zones), count, count, 5), np.int64)
@@ -55,6 +58,7 @@ def _line(form: Form, convection: str, names: Sequence[str], functions: Sequence
     return Line(
         starts=np.zeros(0, np.int64),
         taps=np.array([(unknown, offset) for unknown, (offset,) in tapes.taps]),
+        shifted=np.array([each.unknown for each in form.general.shifted], np.int64),
         shift_nodes=np.zeros((0, 0, 0), np.int64),
         shift_weights=np.zeros((0, 0, 0)),
         rates=np.array([zone.rates for zone in zones]),
@@ -76,7 +80,8 @@ class Nodal(Layout):
         form, shape = self.form, self.shape
         self._recipe = (convection, *members.signature)
         self.tapes: NodeProgram = node_program(form, *self._recipe)
-        self.is_smooth, self._latest = self.tapes.is_smooth, None
+        self.is_smooth = self.tapes.is_smooth
+        self._latest: tuple[Any, Array, Evaluation] | None = None
         numbers = np.arange(self.count).reshape(shape)
         zones = [
             numbers[
@@ -90,7 +95,12 @@ class Nodal(Layout):
         self._order = np.concatenate([zone.ravel() for zone in zones])
         self._starts = np.array([0, *(zone.size for zone in zones)]).cumsum()
         self._loaded = self.tapes.program.load(members, self.count)
-        self.machine = self._loaded.machine
+        if (key := (fuse, *self._recipe)) not in form.derived:
+            steps = range(
+                dynamics.STEP_TAPE, len(self._loaded.machine.tapes), dynamics.TAPES_PER_ZONE
+            )
+            form.derived[key] = fuse(self._loaded.machine, steps)
+        self.machine, self._fused = attach(self._loaded.machine, form.derived[key])
         self.machine.constants[1 : 1 + len(members.names)] = members.numbers[0]
         vectors = [
             (k, row)
@@ -98,8 +108,7 @@ class Nodal(Layout):
             for row in cell_rows(x, self.cyclic[k], interfaces(self.bound, k))
         ]
         for k, position, _ in self.tapes.deltas:
-            (x,) = members.constants((position,))[0]
-            spread = hat(self.nodes[k], x, form.space[k].name)
+            spread = hat(self.nodes[k], self.bound.constants((position,))[0], form.space[k].name)
             vectors.append(
                 (k, joined_at_seam(spread, self.nodes[k], 0) if self.cyclic[k] else spread)
             )
@@ -109,15 +118,16 @@ class Nodal(Layout):
                 vector = np.broadcast_to(along(vector, k, len(shape)), shape).ravel()[self._order]
             row[:] = vector
         run_zones(self.machine, dynamics.FIXED_TAPE, self._starts, 0.0)
+        run_prologues(self.machine, self._fused)
 
     @cached_property
     def _tapped(self) -> Integers:
         """For each tap and column, its index into the flattened values."""
         indices, found = np.unravel_index(self._order, self.shape), []
-        modes = tuple("wrap" if is_cyclic else "clip" for is_cyclic in self.cyclic)
+        modes: Any = tuple("wrap" if is_cyclic else "clip" for is_cyclic in self.cyclic)
         for unknown, offset in self.tapes.taps:
-            moved = [index + step for index, step in zip(indices, offset, strict=True)]
-            found.append(unknown * self.count + np.ravel_multi_index(moved, self.shape, modes))  # type: ignore[call-overload]
+            moved: Any = [index + step for index, step in zip(indices, offset, strict=True)]
+            found.append(unknown * self.count + np.ravel_multi_index(moved, self.shape, modes))
         return np.array(found)
 
     @cached_property
@@ -167,7 +177,7 @@ class Nodal(Layout):
 
     @cached_property
     def _terms(self) -> tuple[Integers, Integers, Integers, Array, Flags]:
-        """Of the Jacobian: row, value that it is taken by, place in the machine, weight, shifted."""
+        """Of the Jacobian: row, column among the values, place in the machine, weight, shifted."""
         found, taps = [], len(self.tapes.taps)
         for k, zone in enumerate(self.tapes.zones):
             columns = np.arange(*self._starts[k : k + 2])
@@ -221,7 +231,10 @@ class Nodal(Layout):
         values.take(self._tapped, out=rows[:taps], mode="clip")
         for row, (index, weights) in zip(rows[taps:], self._shifts, strict=False):
             row[:] = (values[index] * weights).sum(axis=0)
-        run_zones(self.machine, tape, self._starts, float(t))
+        if tape == dynamics.STEP_TAPE:
+            run_step(self.machine, self._fused, self._starts, float(t), self.tapes.is_autonomous)
+        else:
+            run_zones(self.machine, tape, self._starts, float(t))
         return rows.ravel()
 
     def evaluate(self, t: float, u: Array) -> Evaluation:
@@ -276,7 +289,7 @@ class Nodal(Layout):
 
     @cached_property
     def _owners(self) -> Integers:
-        """Of each term: its axis, or then one for mixed, one for shifted and one for its own node."""
+        """Of each term: its axis, or after those one each for mixed, shifted and the node itself."""
         rows, values, _, _, is_shifted = self._terms
         here, there = (
             np.unravel_index(i % self.count, self.shape) for i in (self.free[rows], values)
@@ -314,7 +327,7 @@ class Nodal(Layout):
             found[name] = free, own - free @ u + (k == 0) * remainder
         return found
 
-    def line(self) -> tuple[Machine, Line] | None:
+    def line(self) -> tuple[Machine, Fused, Line] | None:
         if self.dimension > 1 or self.is_pinned:
             return None
         line = _line(self.form, *self._recipe)._replace(starts=self._starts)
@@ -326,5 +339,5 @@ class Nodal(Layout):
                 )
                 for k in (0, 1)
             )
-            line = line._replace(shift_nodes=nodes, shift_weights=weights)
-        return self.machine, line
+            line = line._replace(shift_nodes=nodes % self.count, shift_weights=weights)
+        return self.machine, self._fused, line

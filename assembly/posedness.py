@@ -110,7 +110,11 @@ def _check_end(
         return
     diffuses = (diffusion[0] > _VANISHING * abs(diffusion).max(axis=0)).any()
     flows_in = (outflow[0] < -_VANISHING * abs(outflow).max(axis=0)).any()
-    if diffuses or (flows_in and not component.balance.is_algebraic):
+    if component.balance.is_algebraic:
+        # Without a march, the condition of a drift that runs one way may stand at either end.
+        is_alone = component.ends[axis][1 - side].kind == "free"
+        flows_in &= is_alone and (inward * own[DRIFT, axis] < 0).all()
+    if diffuses or flows_in:
         reason = "the diffusion does not vanish" if diffuses else "the drift carries data in"
         when = f" at {layout.form.time} = {round(t, 12) + 0:.6g}"
         raise ProblemError(

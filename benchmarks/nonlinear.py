@@ -218,7 +218,7 @@ def attempt(seed):
     return family, tol, error / tol, time.perf_counter() - start
 
 
-def reliability(count=40 * len(FAMILIES)):
+def reliability(count=400):
     groups = defaultdict(list)
     for family, _, ratio, seconds in map(attempt, range(count)):
         for group in (family, "all"):

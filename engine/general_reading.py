@@ -109,7 +109,8 @@ class Fields:
             for side in (k for k, end in enumerate(ends) if end.kind in ("free", "straight")):
                 # Where the equation degenerates, or the curvature is cut off, any control will do.
                 values.swapaxes(axis, 0)[-side] = np.nan
-        values, places = nodal.on_all_nodes(_filled(values, nodal.nodes, is_linear=False)), []
+        values = nodal.on_all_nodes(_filled(values, nodal.nodes, is_linear=False))
+        places: list[Any] = []
         for x, nodes, is_cyclic in zip(points, nodal.nodes, nodal.cyclic, strict=True):
             x = nodes[0] + (x - nodes[0]) % (nodes[-1] - nodes[0]) if is_cyclic else x
             places.append(x if is_range else ((nodes[1:] + nodes[:-1]) / 2).searchsorted(x))

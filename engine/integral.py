@@ -46,8 +46,8 @@ class _Weight:
         ]
         if strangers or unknown_calls(self.expression):
             raise ProblemError(
-                f"The weight holds {strangers[0]}. It must be an ordinary function of the problem's "
-                "variables and parameters."
+                f"The weight holds {strangers[0]}. It must be an ordinary function of the "
+                "problem's variables and parameters."
             )
 
     def kinks(self, axis: int) -> list[float]:

@@ -23,7 +23,7 @@ _FIRST_PSEUDO_STEP, _MOST_PSEUDO_STEPS, _MOST_FAILURES = 1e-3, 100, 12
 _SINGULAR = 1e13
 """With rows of unit diagonal, only rounding keeps a matrix with such an inverse from singular."""
 _VANISHING = 2.8
-"""An eigenvalue that falls so much with each halving of the grid is zero but for its O(h²) error."""
+"""An eigenvalue that falls so much as the grid is halved is zero but for its O(h²) error."""
 
 
 def _check_arguments(request: Request) -> None:

@@ -10,10 +10,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from parabolix.operators.compilation import Array, Integers, routine
+from parabolix.operators.fused import Fused, run_fused, run_prologues
 from parabolix.operators.tape import TIME, Machine, evaluate
 
 Flags = NDArray[np.bool_]
 FIXED_TAPE, STEP_TAPE, DETAIL_TAPE, TAPES_PER_ZONE = range(4)
+FAR_SHARE = 1e-6
+"""Far out a solution may be vast, so only this share of it counts towards its size."""
 NEGATIVE = 1e-3
 """What must not be negative may dip to this share of its largest value, as it does at a front."""
 
@@ -25,6 +28,21 @@ def run_zones(machine: Machine, tape: int, starts: Integers, t: float) -> None:
     for zone in range(starts.size - 1):
         first = starts[zone]
         evaluate(machine, TAPES_PER_ZONE * zone + tape, first, starts[zone + 1] - first)
+
+
+@routine
+def run_step(
+    machine: Machine, fused: Fused, starts: Integers, t: float, is_autonomous: bool
+) -> None:
+    """`run_zones` for the `STEP_TAPE`, fused if it can be."""
+    if not len(fused.limits):
+        run_zones(machine, STEP_TAPE, starts, t)
+        return
+    if not is_autonomous:
+        machine.constants[TIME] = t
+        run_prologues(machine, fused)
+    for zone in range(starts.size - 1):
+        run_fused(fused, zone, machine.rows, starts[zone], starts[zone + 1])
 
 
 class Evaluation(NamedTuple):
@@ -60,9 +78,10 @@ class Line(NamedTuple):
     starts: Integers
     taps: Integers
     """The unknown and the offset that each of the machine's first rows takes."""
+    shifted: Integers
     shift_nodes: Integers
     shift_weights: Array
-    """The next rows are weighted sums of the flattened values; both are (rows, terms, nodes)."""
+    """The next rows are weighted sums over these unknowns, with (rows, terms, nodes) of each."""
     rates: Integers
     entries: Integers
     """Then by the unknown that the derivative is taken by, and by its offset from −2 to 2."""
@@ -114,7 +133,7 @@ class Dynamics(Protocol):
     def starts_smoothly(self, u: Array, size: float) -> bool:
         """Whether steps of this size resolve all that the state sets off, so none needs damping."""
 
-    def line(self) -> tuple[Machine, Line] | None: ...
+    def line(self) -> tuple[Machine, Fused, Line] | None: ...
 
     def expand(self, u: Array, t: float) -> Array:
         """With the fixed values, as (unknowns, *nodes)."""

@@ -55,8 +55,8 @@ class Incomplete:
     """A backend that turns to SuperLU for good once so many iterations have not sufficed."""
 
     def __init__(self, most_iterations: int) -> None:
-        self._most_iterations, self._direct = most_iterations, None
-        self.iterations = 0
+        self._most_iterations, self.iterations = most_iterations, 0
+        self._direct: LinearSolver | None = None
 
     def prepare(self, matrix: Operator) -> LinearSolver:
         self.update(matrix)

@@ -11,7 +11,7 @@ import sympy as sp
 from parabolix.symbolic.code import Code
 from parabolix.symbolic.equation import has_pole
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.general import Closure, General, derivatives_in, jet, jets_in
+from parabolix.symbolic.general import Closure, General, anchor, derivatives_in, jet, jets_in
 from parabolix.symbolic.partials import partial
 from parabolix.symbolic.selections import (
     Where,
@@ -207,7 +207,7 @@ class Differences:
                 side = -way if self._convection == "central-a" else way
                 found[stand_in("reach", axis, way)] = int(is_inside) * own.spacing(side) / 2
         for unknown in range(len(self._general.components)):
-            found[jet(unknown)] = centre = self.value(unknown, self.here)
+            found[jet(unknown)] = found[anchor(unknown)] = centre = self.value(unknown, self.here)
             for axis in range(len(self.zone)):
                 pair = jet(unknown, axis), jet(unknown, axis, axis)
                 if used & set(pair):

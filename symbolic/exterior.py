@@ -84,7 +84,8 @@ class Exterior:
     def modes(self, expression: sp.Expr, what: str) -> list[tuple[sp.Expr, sp.Expr, int]]:
         """`expression` outside as a sum of c·y**j·exp(k·y), each as (c, k, j)."""
         x = self.form.space[self.axis]
-        branch = choose_branches(expression, dict(self.signs))
+        ordinary = expression.replace(sp.DiracDelta, lambda *_: sp.S.Zero)
+        branch = choose_branches(ordinary, dict(self.signs))
         in_y = branch.subs(x, _Y if self.origin is None else self.origin + sp.exp(_Y))
         in_y = sp.expand(sp.expand_log(in_y.rewrite([sp.sinh, sp.cosh], sp.exp), force=True))
         terms = []

@@ -4,25 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import sympy as sp
 
 from parabolix.symbolic.calls import for_real_symbols
-from parabolix.symbolic.general import Flux, derivatives_in, jet, jets_in
+from parabolix.symbolic.general import Flux, anchor, derivatives_in, jet, jets_in
 from parabolix.symbolic.partials import partial
 
 _ROUNDING = 1e-13
+_QUADRATURE_POINTS = 5
 _LARGEST_TO_CANCEL = 200
 """Operations in an expression; SymPy may take very long over more."""
 
 
 def divergence(flux: sp.Expr, axis: int, x: sp.Symbol) -> sp.Expr:
     """The derivative by x of an expression in jets."""
-    slopes = (
-        for_real_symbols(flux, lambda e, real, s=symbol: e.diff(real(s)))
-        * jet(each.unknown, *each.axes, axis)
-        for symbol, each in jets_in(flux).items()
-    )
-    return sp.Add(*slopes, for_real_symbols(flux, lambda e, real: e.diff(real(x))))
+
+    def by(symbol: sp.Symbol) -> sp.Expr:
+        return for_real_symbols(flux, lambda expression, real: expression.diff(real(symbol)))
+
+    slopes = (by(s) * jet(each.unknown, *each.axes, axis) for s, each in jets_in(flux).items())
+    return sp.Add(*slopes, by(x))
 
 
 def tidy_powers(expression: sp.Expr) -> sp.Expr:
@@ -77,17 +79,28 @@ def _antiderivative(term: sp.Expr, u: sp.Symbol) -> sp.Expr | None:
     return constant * base ** (exponent + 1) / ((exponent + 1) * slope)
 
 
+def _by_quadrature(speed: sp.Expr, unknown: int) -> sp.Expr:
+    """Its integral from the node's own value, which differs from a true flux by a constant."""
+    u, start = jet(unknown), anchor(unknown)
+    points, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
+    values = (speed.xreplace({u: start + (1 + p) / 2 * (u - start)}) for p in points)
+    return (u - start) * sp.Add(*(w / 2 * value for w, value in zip(weights, values, strict=True)))
+
+
 def _convected(rest: sp.Expr, axis: int, x: sp.Symbol, is_forced: bool) -> tuple[sp.Expr, sp.Expr]:
     """The flux behind the terms in first derivatives, and what is left of `rest`."""
     flux = sp.S.Zero
     for slope, each in derivatives_in(rest).items():
         if each.axes != (axis,):
             continue
-        u, gained = jet(each.unknown), sp.S.Zero
+        u, gained, left = jet(each.unknown), sp.S.Zero, sp.S.Zero
         for term in sp.Add.make_args(sp.expand_mul(partial(rest, slope))):
             if not derivatives_in(term) and (is_forced or not term.has(x)):
-                gained += _antiderivative(sp.powsimp(term, combine="exp"), u) or 0
-        flux, rest = flux + gained, _difference(rest, divergence(gained, axis, x))
+                found = _antiderivative(sp.powsimp(term, combine="exp"), u)
+                gained += found or 0
+                left += term if found is None and not term.has(x) and len(jets_in(term)) == 1 else 0
+        flux += gained + _by_quadrature(left, each.unknown)
+        rest = _difference(rest, divergence(gained, axis, x) + left * slope)
     return flux, rest
 
 

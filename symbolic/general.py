@@ -28,6 +28,11 @@ def jet(unknown: int, *axes: int) -> sp.Symbol:
     return sp.Symbol(f"{_JET}{' '.join(map(str, (unknown, *sorted(axes))))}>", real=True)
 
 
+def anchor(unknown: int) -> sp.Symbol:
+    """The unknown at the node whose balance is taken, from which a flux may be measured."""
+    return sp.Symbol(f"<anchor {unknown}>", real=True)
+
+
 def jets_in(expression: sp.Basic) -> dict[sp.Symbol, Jet]:
     found = {}
     for symbol in sorted((s for s in expression.free_symbols if s.name.startswith(_JET)), key=str):
@@ -111,7 +116,7 @@ class General:
     events: tuple[tuple[sp.Expr, ...], ...]
     is_steady: bool
     pace: sp.Expr = sp.S.Zero
-    """How many times a nonlinear reaction may turn the solution over, for a first choice of steps."""
+    """How many times a nonlinear reaction may turn the solution over; it guides the steps."""
 
     @property
     def limits(self) -> list[Limit]:

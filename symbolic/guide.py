@@ -16,7 +16,7 @@ from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.conditions import Periodic
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.equation import Coefficients
-from parabolix.symbolic.general import Balance, General, jet, jets_in
+from parabolix.symbolic.general import Balance, General, anchor, jet, jets_in
 from parabolix.symbolic.kinks import kinks_along, switches
 from parabolix.symbolic.partials import partial
 from parabolix.symbolic.point_masses import landmarks_of, split_masses
@@ -70,7 +70,7 @@ def pointwise(balance: Balance, rest: sp.Expr, unknown: int, axis: int) -> tuple
         if own == axis:
             diffusion += factor * partial(flux, jet(unknown, axis))
             drift += factor * partial(flux.xreplace({jet(unknown, axis): sp.S.Zero}), jet(unknown))
-    return diffusion / balance.mass, drift / balance.mass
+    return diffusion / balance.mass, drift.xreplace({anchor(unknown): jet(unknown)}) / balance.mass
 
 
 def _inside(low: sp.Expr, high: sp.Expr) -> sp.Expr:
@@ -147,7 +147,7 @@ class Guide:
         return Where(Less(diffusion, 0), -1, Where(Less(0, diffusion), 1, otherwise))
 
     def _along(self, axis: int, span: sp.Expr | None) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
-        diffusions, drifts, reactions = [], [], []
+        diffusions, drifts, reactions = [], list[sp.Expr](), []
         for unknown in range(len(self._data)):
             for diffusion, drift, reaction in self._coefficients(unknown, axis):
                 own, carried = self._frozen(diffusion), self._frozen(drift)
@@ -198,6 +198,7 @@ class Guide:
         """The largest parts that vary in space or time, and hold no unknown and no control."""
         found: dict[sp.Expr, None] = {}
         bound = [c.symbol for o in sp.Tuple(*expressions).atoms(Optimum) for c in o.controls]
+        bound += map(anchor, range(len(self._data)))
         bound += [each.symbol for each in self._general.shifted]
 
         def visit(node: sp.Basic) -> None:

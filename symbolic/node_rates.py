@@ -40,6 +40,11 @@ class NodeRate:
         self._share = int(convection != "upwind")
         self._is_controlled = has_control(balance)
         self._is_asked = self._is_controlled or not convection.startswith("central")
+        # Without a march to show it, the ringing of a thin layer would fill a steady solution.
+        diffusions = (pointwise(balance, balance.rest, unknown, k)[0] for k in self._axes)
+        self._is_asked = self._is_asked or (
+            balance.is_algebraic and any(d != 0 for d in diffusions)
+        )
         self.moving: set[int] = set()
         """The axes along which the diffusion depends on the solution or the time."""
         self.outcome = Chooser(code, balance.mass, self._outcome, self._variants).best(balance.rest)

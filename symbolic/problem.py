@@ -119,7 +119,15 @@ class Problem:
         boundary = _each(boundary or {}, partial(read_boundary, domain=domain))
         limits = {"obstacle": _each(obstacle), "ceiling": _each(ceiling)}
         stated = Stated(
-            time, domain, data[name], name, boundary, *limits.values(), events, bool(conservative)
+            time=time,
+            domain=domain,
+            data=data[name],
+            data_name=name,
+            boundary=boundary,
+            obstacle=limits["obstacle"],
+            ceiling=limits["ceiling"],
+            events=events,
+            conservative=bool(conservative),
         )
         written = sp.Tuple(*residuals, *stated.written())
         check_names(written.free_symbols | set(variables))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial as bound
+from itertools import pairwise
 
 import sympy as sp
 
@@ -14,13 +15,7 @@ from parabolix.symbolic.equation import STEPS
 from parabolix.symbolic.general import Balance, Flux, derivatives_in, jet, jets_in
 from parabolix.symbolic.kinks import switches
 from parabolix.symbolic.partials import partial
-from parabolix.symbolic.selections import (
-    Less,
-    Size,
-    Where,
-    largest,
-    sign_of,
-)
+from parabolix.symbolic.selections import Larger, Less, Size, Where, largest, sign_of
 
 _ROUGH = (*STEPS, sp.Mod, sp.frac, FunctionCall)
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
@@ -72,6 +67,71 @@ def jumping_axes(expression: sp.Expr, space: Sequence[sp.Symbol], but: int = -1)
     return [k for k, x in enumerate(space) if k != but and jumps_along(expression, x)]
 
 
+class _Face:
+    """Between a node and its neighbour, where the unknowns pass from one's values to the other's.
+
+    The mean over those states makes k(u)·u_x the difference of its integral, however k jumps.
+    """
+
+    def __init__(
+        self,
+        code: Code,
+        differences: Differences,
+        flux: sp.Expr,
+        slope: sp.Symbol,
+        axis: int,
+        way: int,
+    ) -> None:
+        self._let, self._x, own = code.let, differences.form.space[axis], cell(axis)
+        self._spacing = own.spacing(way)
+        self._start = own.position - int(way < 0) * self._spacing
+        offsets = sorted([differences.here, moved(differences.here, axis, way)])
+        self._values, self.slopes = {}, {}
+        for symbol, (unknown, axes) in jets_in(sp.Tuple(flux, slope)).items():
+            pair = [differences.value(unknown, offset) for offset in offsets]
+            if not axes:
+                self._values[symbol] = pair
+            elif axes == (axis,):
+                self.slopes[symbol] = differences.chord(pair[::way], axis, way)
+            else:
+                across = (differences.along(unknown, axes[0], offset)[0] for offset in offsets)
+                self.slopes[symbol] = code.let(sum(across) / 2)
+        is_curved = any(partial(flux, symbol).has(*self._values) for symbol in self._values)
+        self._points = _GAUSS if is_curved else (0.5,)
+        self._edges = [sp.S.Zero, *self._crossings(flux), sp.S.One]
+
+    def _crossings(self, flux: sp.Expr) -> list[sp.Expr]:
+        """The shares of the way at which a switch in the values changes sign, sorted."""
+        found: list[sp.Expr] = []
+        for switch in switches(flux):
+            if switch.has(*self._values) and not derivatives_in(switch):
+                first, last = (self._let(self.at(switch, share)) for share in (0, 1))
+                share = self._let(Where(Less(first * last, 0), first / (first - last), 0))
+                for k, other in enumerate(found):
+                    found[k], share = (
+                        self._let(-Larger(-other, -share)),
+                        self._let(Larger(other, share)),
+                    )
+                found.append(share)
+        return found
+
+    def at(
+        self, expression: sp.Expr, share: sp.Expr | float, place: sp.Expr = sp.S.Half
+    ) -> sp.Expr:
+        """In the state this share of the way along, and at that share of the spacing."""
+        state = {s: self._let(a + share * (b - a)) for s, (a, b) in self._values.items()}
+        position = self._let(self._start + place * self._spacing)
+        return expression.xreplace(self.slopes | state | {self._x: position})
+
+    def mean(self, expression: sp.Expr, place: sp.Expr = sp.S.Half) -> sp.Expr:
+        pieces = (
+            (last - first) * self.at(expression, self._let(first + p * (last - first)), place)
+            for first, last in pairwise(self._edges)
+            for p in self._points
+        )
+        return sp.Add(*pieces) / len(self._points)
+
+
 class Volumes:
     """The fluxes of one unknown in one zone. `upwinding` is as `NodeRate.upwinding` gives it."""
 
@@ -93,57 +153,34 @@ class Volumes:
         return (high - low) / code.let(density * (cell(axis).below + cell(axis).above) / 2)
 
     def _through(self, flux: Flux, way: int, upwinding: int | None) -> sp.Expr:
-        (axis, _, expression), differences, let = flux, self._differences, self._code.let
-        across = jumping_axes(expression, self._space, axis)
-        expression = averaged(self._code, expression, self._space, across)
-        if not differences.has_neighbour(axis, way):
+        (axis, _, expression), code, let = flux, self._code, self._code.let
+        expression = averaged(
+            code, expression, self._space, jumping_axes(expression, self._space, axis)
+        )
+        if not self._differences.has_neighbour(axis, way):
             return let(self._at_the_end(expression, axis))
-        own, x, slope = cell(axis), self._space[axis], jet(self._unknown, axis)
-        offsets = sorted([differences.here, moved(differences.here, axis, way)])
-        spacing = own.spacing(way)
-        start, values, slopes = own.position - int(way < 0) * spacing, {}, {}
-        for symbol, (unknown, axes) in jets_in(sp.Tuple(expression, slope)).items():
-            pair = [differences.value(unknown, offset) for offset in offsets]
-            if not axes:
-                values[symbol] = pair
-            elif axes == (axis,):
-                slopes[symbol] = differences.chord(pair[::way], axis, way)
-            else:
-                slopes[symbol] = let(
-                    sum(differences.along(unknown, axes[0], o)[0] for o in offsets) / 2
-                )
-
-        def at(each: sp.Expr, place: sp.Expr, shares: Sequence[float]) -> sp.Expr:
-            """The mean over states between those at the two nodes."""
-            states = ({s: let(a + p * (b - a)) for s, (a, b) in values.items()} for p in shares)
-            given = slopes | {x: let(start + place * spacing)}
-            return sp.Add(*(each.xreplace(given | state) for state in states)) / len(shares)
-
-        # The mean of k(u) over the states makes k(u)·u_x the difference of its integral.
-        is_curved = any(partial(expression, symbol).has(*values) for symbol in values)
-        shares, conductivity = _GAUSS if is_curved else (0.5,), partial(expression, slope)
-        conductivity = self._code.guarded(conductivity)
-        if jumps_along(expression, x):
+        slope, own = jet(self._unknown, axis), cell(axis)
+        face = _Face(code, self._differences, expression, slope, axis, way)
+        conductivity, total = code.guarded(partial(expression, slope)), face.mean(expression)
+        if jumps_along(expression, self._space[axis]):
             # Two materials in series: each counts by its share of the resistance.
             share = own.share_above if way > 0 else own.share_below
             places = share / 2, (1 + share) / 2
-            below, above = (let(Size(at(conductivity, p, shares))) for p in places)
+            below, above = (let(Size(face.mean(conductivity, place))) for place in places)
             both = let(share * above + (1 - share) * below)
             weight = let(Where(Less(0, both), share * above / both, share))
-            total = sum(
-                w * at(expression, p, shares)
-                for w, p in zip((weight, 1 - weight), places, strict=True)
-            )
-        else:
-            total = at(expression, sp.S.Half, shares)
-        drift = self._code.guarded(
-            partial(expression.xreplace({slope: sp.S.Zero}), jet(self._unknown))
-        )
+            first, second = (face.mean(expression, place) for place in places)
+            total = weight * first + (1 - weight) * second
+        drift = code.guarded(partial(expression.xreplace({slope: sp.S.Zero}), jet(self._unknown)))
         if upwinding is not None and drift != 0:
+            is_straight = not jets_in(partial(drift, jet(self._unknown)))
+            speeds = (
+                Size(let(face.at(drift, p))) for p in (0, 1, *([] if is_straight else _GAUSS))
+            )
             sign = let(sign_of(flux.factor / self._balance.mass))
-            speed = largest([Size(let(at(drift, sp.S.Half, (p,)))) for p in (0, 1)])
-            lack = speed * spacing / 2 - upwinding * sign * at(conductivity, sp.S.Half, shares)
-            total += sign * let(largest([0, let(lack)])) * slopes[slope]
+            need = largest(list(speeds)) * own.spacing(way) / 2
+            lack = let(need - upwinding * sign * face.mean(conductivity))
+            total += sign * let(largest([0, lack])) * face.slopes[slope]
         return let(total)
 
     def _at_the_end(self, expression: sp.Expr, axis: int) -> sp.Expr:

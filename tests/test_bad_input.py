@@ -7,7 +7,7 @@ import parabolix as pb
 
 ZERO = pb.Dirichlet(0)
 k = sp.Symbol("k")
-v = sp.Function("v")(x, t)
+v, F = sp.Function("v")(x, t), sp.Function("f")(x)
 PAIR = [u.diff(t) - u.diff(x, 2) - v, v.diff(t) - v.diff(x, 2)]
 
 
@@ -21,9 +21,8 @@ def system(equations=PAIR, **more):
 
 
 def steady(**more):
-    f = sp.Function("f")(x)
     return pb.Problem(
-        f.diff(x, 2) + 1, domain={x: (0, 1)}, **{"boundary": {x: (ZERO, ZERO)}} | more
+        F.diff(x, 2) + 1, domain={x: (0, 1)}, **{"boundary": {x: (ZERO, ZERO)}} | more
     )
 
 
@@ -80,6 +79,7 @@ CASES = [
     (lambda: heat(guess=1), "guess= is for a steady problem"),
     (lambda: steady(initial=0), "initial= needs time="),
     (lambda: pb.solve(steady(boundary={x: (ZERO, None)})), r"x = 1 needs .* for f\(x\)"),
+    (lambda: pb.solve(steady(boundary={}).replace(equation=F.diff(x) + F)), r"needs .* for f\(x\)"),
     (lambda: pb.solve(steady(), steps=10), "takes no steps="),
     (lambda: pb.solve(steady()).at(0), "holds at all times"),
     (lambda: rate(-u.diff(x, 4)), r"\(x, 4\)\).*too high"),

@@ -111,6 +111,33 @@ def test_a_shock_moves_at_the_speed_that_conservation_gives():
     assert solution.integral() == pytest.approx(1.5, abs=1e-2)
 
 
+@pytest.mark.parametrize("derivative", [sp.Derivative, sp.diff])
+def test_buckley_leverett_has_its_shock_where_the_tangent_touches(derivative):
+    problem = pb.Problem(
+        u.diff(t) + derivative(u**2 / (u**2 + (1 - u) ** 2 / 2), x),
+        time=(t, 0, 0.5),
+        domain={x: (0, 1)},
+        initial=0,
+        boundary={x: (D(1), None)},
+    )
+    solution, shock = pb.solve(problem, grid=400, steps=400), (1 + 3**0.5) / 4
+    assert worst(solution([shock - 0.02, shock + 0.02]), [3**-0.5, 0]) < 0.03
+
+
+def test_stefans_problem_by_its_enthalpy():
+    """The front is at 2λ√t, where λ·exp(λ²)·erf(λ)·√π = 1."""
+    temperature, rate = sp.Max(u - 1, 0) + sp.Min(u, 0), 0.620062633
+    problem = pb.Problem(
+        u.diff(t) - sp.Derivative(temperature, x, 2),
+        time=(t, 0, 0.25),
+        domain={x: (0, 1)},
+        initial=0,
+        boundary={x: (D(2), N(0))},
+    )
+    found = pb.solve(problem, grid=200, steps=400)([0.3, rate + 0.02])
+    assert worst(found, [2 - float(sp.erf(0.3) / sp.erf(rate)), 0]) < 5e-3
+
+
 def test_a_ridge_opens_as_the_viscosity_solution_does():
     problem = pb.Problem(
         u.diff(t) + u.diff(x) ** 2 / 2, time=(t, 0, 0.5), domain={x: (-2, 2)}, initial=abs(x)

@@ -91,31 +91,28 @@ def _checked_for_newton(system: System, scheme: Scheme, method: Any) -> Obstacle
             "problem takes its limits by policy iteration; leave out obstacle_method=."
         )
     if not scheme.solves_for_level and system.algebraic:
+        place = system.dynamics.place(system.algebraic[0])
         raise ProblemError(
-            f"{type(scheme).__name__} cannot solve for {system.dynamics.place(system.algebraic[0])}, "
-            "whose equation has no time derivative. Use Theta() or TRBDF2()."
+            f"{type(scheme).__name__} cannot solve for {place}, whose equation has no "
+            "time derivative. Use Theta() or TRBDF2()."
         )
     return Exact()
 
 
-def _compiled(work: Workspace, scheme: Scheme, followers: Sequence[TangentWorkspace]) -> Any:
+def _compiled(
+    work: Workspace, scheme: Scheme, followers: Sequence[TangentWorkspace]
+) -> fused_adi.FusedADI | CompiledNewton | None:
     """What takes whole blocks of steps in one compiled loop, if anything can."""
     dynamics = work.system.dynamics
     if dynamics is None:
-        fits = isinstance(scheme, ADI) and fused_adi.fits(work, scheme)
-        return fused_adi.FusedADI(work, scheme, followers) if fits else None  # type: ignore[arg-type]
-    if (
-        type(scheme) is not Theta
-        or type(work.backend) is not Compiled
-        or not (found := dynamics.line())
-    ):
-        return None
-    is_damped = scheme.damping > 0 or not found[1].is_algebraic[len(found[1].rates) // 2].any()
-    return (
-        CompiledNewton(dynamics, *found, float(scheme.theta), work.statistics)
-        if is_damped
-        else None
-    )
+        if isinstance(scheme, ADI) and fused_adi.fits(work, scheme):
+            return fused_adi.FusedADI(work, scheme, followers)
+    elif type(scheme) is Theta and type(work.backend) is Compiled and (tapes := dynamics.line()):
+        # Without damping, an unknown with no time derivative must first be settled in Python.
+        inside = tapes[-1].is_algebraic[len(tapes[-1].rates) // 2]
+        if scheme.damping or not inside.any():
+            return CompiledNewton(dynamics, tapes, float(scheme.theta), work.statistics)
+    return None
 
 
 class _Observers(NamedTuple):

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
@@ -25,11 +25,11 @@ from parabolix.solvers.petsc.newton import NonlinearSolver, snes_for
 from parabolix.solvers.protocol import Backend
 from parabolix.solvers.scipy_backend import SciPy
 from parabolix.timestepping.adi import ADI
-from parabolix.timestepping.compiled.newton import FAST_GROWTH, LARGE_CHANGE, MOST_HALVINGS
+from parabolix.timestepping.compiled.newton import FAST_GROWTH, LARGE_CHANGE
 from parabolix.timestepping.schedule import Step
 from parabolix.timestepping.workspace import Rule, Workspace
 
-_MOST_PIECES = 5000
+_MOST_PIECES, _SHORTEST = 5000, 1e-6
 """Of one step."""
 _MOST_REPEATS, _SETTLED = 12, 1e-10
 _BLOWN_UP = 50.0
@@ -160,7 +160,7 @@ class NewtonWorkspace(Workspace):
                 if not isinstance(error, NotConvergedError):
                     raise SolverError(f"In the step to time {step.end:.6g}: {error}") from error
                 failure = error
-                if piece.size < step.size * 2.0**-MOST_HALVINGS:
+                if piece.size < step.size * _SHORTEST:
                     break
                 restore()
                 middle = (piece.start + piece.end) / 2
@@ -176,8 +176,8 @@ class NewtonWorkspace(Workspace):
         if abs(u).max() > _BLOWN_UP * (min(size, abs(self.system.initial).max()) or size) > 0:
             largest = int(abs(u).argmax())
             raise SolverError(
-                f"The solution blows up at about {when}: {self.dynamics.place(largest)} has reached "
-                f"{u[largest]:.3g}, and no step is short enough to follow it."
+                f"The solution blows up at about {when}: {self.dynamics.place(largest)} has "
+                f"reached {u[largest]:.3g}, and no step is short enough to follow it."
             )
         raise SolverError(f"At {when} {failure}, even in a step of {piece.size:.2g}.")
 
@@ -228,7 +228,7 @@ class LinearisedWorkspace(NewtonWorkspace):
         return super().solve_for_level(t, scale, self.forcing(t, out=rhs, scale=-scale), u)
 
     def _snapshot(self, rule: Rule) -> Callable[[], None]:
-        attributes = vars(rule.__self__)  # type: ignore[attr-defined]
+        attributes: dict[str, Any] = getattr(rule, "__self__", rule).__dict__
         plain = {k: v for k, v in attributes.items() if isinstance(v, np.ndarray | list | dict)}
         kept, copies, vectors = dict(attributes), deepcopy(plain), deepcopy(self._vectors)
 
