@@ -17,7 +17,7 @@ from parabolix.timestepping.adi import ADI, BUILT_IN, TREND
 from parabolix.timestepping.compiled import adi_passes as passes
 from parabolix.timestepping.compiled.adi_passes import Operation
 from parabolix.timestepping.compiled.adi_program import Bands, Layout, Plane, Program, Term
-from parabolix.timestepping.compiled.adi_samples import Sample, sampled, scaled_profiles
+from parabolix.timestepping.compiled.adi_samples import Sample, ScaledProfiles, sampled
 from parabolix.timestepping.schedule import Block
 from parabolix.timestepping.tangents import TangentWorkspace
 from parabolix.timestepping.workspace import SAME_SCALE, Workspace
@@ -33,14 +33,17 @@ _MOST_SAMPLED_STEPS = 16
 
 
 def fits(work: Workspace, scheme: ADI) -> bool:
+    return type(work.backend) is Compiled and is_programmable(work, scheme)
+
+
+def is_programmable(work: Workspace, scheme: ADI) -> bool:
     system, floor = work.system, work.system.floor
     if JIT_DISABLED or len(system.shape) < 2 or type(scheme) not in BUILT_IN:
         return False
     start = system.timeline.just_after(system.timeline.start)
     axes = [part.operator(start) for part in work.axes]
     return (
-        type(work.backend) is Compiled
-        and not scheme.full_damping
+        not scheme.full_damping
         and scheme.theta != 0
         and min(system.shape) > 3
         and all(isinstance(axis, Banded) and not axis.cyclic for axis in axes)
@@ -88,13 +91,14 @@ class FusedADI:
                 held.append((layout.plane("earlier multiplier", k), each.earlier_multiplier))
         for plane, vector in held:
             plane.put(vector)
-        length, done = steps, 0
-        if self._needs_samples_of_each_step(block):
+        length, done, scaled = steps, 0, ScaledProfiles(block.times)
+        if self._needs_samples_of_each_step(scaled):
             length = max(1, min(_MOST_SAMPLED_STEPS, _SAMPLED_NODE_STEPS // u.size))
         for first in range(0, steps, length):
             own = slice(first, first + length)
             piece = Block(block.times[first : own.stop + 1], block.sizes[own], block.damped[own])
-            done += _Steps(work, self._scheme, self._memory, piece).take(self._followers)
+            scaled = scaled if length >= steps else ScaledProfiles(piece.times)
+            done += self._steps(piece, scaled).take(self._followers)
             if done < min(own.stop, steps):
                 self._memory.scales.clear()
                 break
@@ -104,7 +108,10 @@ class FusedADI:
         work.statistics.compiled_steps += done
         return done
 
-    def _needs_samples_of_each_step(self, block: Block) -> bool:
+    def _steps(self, block: Block, scaled: ScaledProfiles) -> _Steps:
+        return _Steps(self._work, self._scheme, self._memory, block, scaled)
+
+    def _needs_samples_of_each_step(self, scaled: ScaledProfiles) -> bool:
         tangents = [follower.tangent for follower in self._followers]
         systems = [self._work.system, *(tangent.system for tangent in tangents)]
         parts = [part for system in systems for part in system.parts.values()]
@@ -113,7 +120,7 @@ class FusedADI:
         profiles |= {part.forcing_profiles for part in parts if not part.steady_forcing}
         floors = [system.floor for system in systems if system.floor and self._work.constrained]
         return not all(floor.steady for floor in floors) or any(
-            scaled_profiles(each, block.times) is None for each in profiles
+            scaled[each] is None for each in profiles
         )
 
 
@@ -124,7 +131,10 @@ class _Steps:
     during the step is gathered once, in that part's plane of changes.
     """
 
-    def __init__(self, work: Workspace, scheme: ADI, memory: _Memory, block: Block) -> None:
+    def __init__(
+        self, work: Workspace, scheme: ADI, memory: _Memory, block: Block, scaled: ScaledProfiles
+    ) -> None:
+        self._scaled = scaled
         self._work, self._memory, self._layout, self._block = work, memory, memory.layout, block
         dimension, self._ones = len(work.axes), np.ones(block.sizes.size)
         theta = scheme.theta_for(dimension)
@@ -147,11 +157,15 @@ class _Steps:
             # Only now, as the tangents are driven by the level before this update.
             for k in range(len(members)):
                 self._hold(k, self._layout.plane("level", k), None, self._block.sizes)
+        self._complete(self._layout.plane("level", 0), self._ones)
         done = program.run()
         stages = done + int(self._corrected[:done].sum())
         work.statistics.factorizations += int(factored[:done].sum())
         work.statistics.linear_solves += stages * len(work.axes) * len(members)
         return done
+
+    def _complete(self, plane: Plane, active: Array) -> None:
+        """Products read this plane next. Only a block of a shared grid has anything to do."""
 
     def _sampled(
         self, function: Callable[[float], T], steady: bool, profiles: Profiles | None
@@ -159,7 +173,7 @@ class _Steps:
         times = self._block.times
         if steady:
             return [Sample(function(times[0]), self._ones, self._ones)]
-        return sampled(function, scaled_profiles(profiles, times), times, self._work.system.means)
+        return sampled(function, self._scaled[profiles], times, self._work.system.means)
 
     def _samples_of_operator(self, part: Part) -> list[Sample[Operator]]:
         return self._sampled(part.operator, part.steady, part.profiles)
@@ -260,6 +274,7 @@ class _Steps:
         (on_axes, kept), corrected = self._correction, self._corrected
         if is_staged:
             self._hold(k, predicted, level, sizes * corrected)
+        self._complete(predicted, corrected)
         program.begin(passes.DOWN)
         rate = [Term(-kept * corrected, predicted)]
         rate += [Term(term.weights * corrected, term.source) for term in pushes]
@@ -306,24 +321,28 @@ class _Steps:
         self, target: Plane, rhs: Plane, added: list[Term], changes: dict[str, Term], active: Array
     ) -> None:
         """The implicit stages, from within a DOWN pass to within the GROUPS pass of the last."""
-        program, axes = self._program, self._work.axes
-        for part in axes:
-            factors = program.stencil(self._axes[part.name].factors)
+        program = self._program
+        for part in self._work.axes:
             if change := changes.get(part.name):
                 added = [*added, Term(self._scales * active * change.weights, change.source)]
             if added:
                 copied = [] if rhs is target else [Term(active, rhs)]
                 program.sum(target, copied + added, keep=rhs is target)
                 rhs, added = target, []
-            if part is axes[-1]:
-                program.begin(passes.GROUPS)
-                program.add(Operation(passes.SOLVE, target.place, outer=factors), active)
-                return
-            program.add(Operation(passes.ELIMINATE, target.place, rhs.place, factors), active)
-            program.begin(passes.UP)
-            program.add(Operation(passes.SUBSTITUTE, target.place, outer=factors), active)
-            program.begin(passes.DOWN)
+            self._sweep(part, target, rhs, active)
             rhs = target
+
+    def _sweep(self, part: Part, target: Plane, rhs: Plane, active: Array) -> None:
+        program = self._program
+        factors = program.stencil(self._axes[part.name].factors)
+        if part is self._work.axes[-1]:
+            program.begin(passes.GROUPS)
+            program.add(Operation(passes.SOLVE, target.place, outer=factors), active)
+            return
+        program.add(Operation(passes.ELIMINATE, target.place, rhs.place, factors), active)
+        program.begin(passes.UP)
+        program.add(Operation(passes.SUBSTITUTE, target.place, outer=factors), active)
+        program.begin(passes.DOWN)
 
     def _fetch_floor(self, k: int, member: Workspace) -> None:
         floor, times = self._layout.plane("floor", k), self._block.times
