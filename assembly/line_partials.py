@@ -21,8 +21,8 @@ from parabolix.operators.tape_adjoint import (
 )
 from parabolix.symbolic.calls import UNKNOWN, is_unknown
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.variations import Inputs, partials_of
 from parabolix.symbolic.tapes import Program, Tape
+from parabolix.symbolic.variations import Inputs, partials_of
 
 
 class ReverseProgram(NamedTuple):

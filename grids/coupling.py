@@ -23,12 +23,12 @@ from parabolix.grids.placement import Placement, integral
 from parabolix.grids.propagation import beyond_each, spread_name
 from parabolix.operators.compilation import Array, kernel
 from parabolix.symbolic.bound import BoundProblem
-from parabolix.symbolic.calls import is_unknown
 from parabolix.symbolic.closures import ZERO_CURVATURE, EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.kinks import switches
 from parabolix.symbolic.members import Members
+from parabolix.symbolic.terms import opaque_events
 
 # The shares and counts here gave the least work for a tolerance on seeded families of stochastic
 # volatility and basket problems. The work hardly changes within a factor of 1.5 about each.
@@ -76,7 +76,7 @@ def _only_drives(form: Form, axis: int) -> bool:
         end is None or end is ZERO_CURVATURE or (isinstance(end, EndRelation) and end.is_flat)
         for end in form.ends[axis]
     )
-    events = [event.replace(is_unknown, lambda _: sp.S.One) for _, event in form.events]
+    events = opaque_events(form)
     given = sp.Tuple(form.data, form.rates.source, *form.constraints, *events)
     return all(is_passive) and not given.has(form.space[axis])
 

@@ -14,27 +14,26 @@ from parabolix.grids.dates import Calendar
 from parabolix.grids.quadrature import roots_on
 from parabolix.operators.compilation import Array
 from parabolix.symbolic.bound import BoundProblem
-from parabolix.symbolic.calls import UNKNOWN, is_unknown
+from parabolix.symbolic.calls import UNKNOWN
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import is_piecewise_affine, kinks_along, switches
 from parabolix.symbolic.knots import knots_along
 from parabolix.symbolic.members import Members, padded
+from parabolix.symbolic.terms import opaque_events
 
 _OFFSETS = np.geomspace(1e-6, 1e9, 700)
 
 
 def _rough_expressions(form: Form) -> list[sp.Expr]:
     obstacle = [] if form.obstacle is None else [form.obstacle]
-    return [form.data, *obstacle, *(expression for _, expression in form.events)]
+    return [form.data, *obstacle, *opaque_events(form)]
 
 
 @once_per_form
 def _landmark_expressions(form: Form) -> sp.Tuple:
-    """With a plain symbol for the unknown: the Max in V(Max(S - D, 0)) is no kink of note."""
-    plain = (e.replace(is_unknown, lambda _: UNKNOWN) for e in _rough_expressions(form))
-    return sp.Tuple(*plain, form.rates.source, *form.landmarks)
+    return sp.Tuple(*_rough_expressions(form), form.rates.source, *form.landmarks)
 
 
 @once_per_form

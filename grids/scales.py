@@ -10,14 +10,14 @@ import sympy as sp
 from parabolix.grids.dates import Calendar
 from parabolix.grids.fitted import Demand
 from parabolix.operators.compilation import Array
-from parabolix.symbolic.calls import UNKNOWN, FunctionCall, is_unknown
+from parabolix.symbolic.calls import UNKNOWN, FunctionCall
 from parabolix.symbolic.closures import ZERO_CURVATURE, EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.kinks import kinks_along
 from parabolix.symbolic.knots import knots_along, swings_along
 from parabolix.symbolic.members import Members
-from parabolix.symbolic.terms import JUMPING, given_expressions, on_faces, terms_of
+from parabolix.symbolic.terms import JUMPING, given_expressions, on_faces, opaque_events, terms_of
 
 _FORGOTTEN = 30.0
 """After so many decay times, nothing is left of a wave."""
@@ -72,7 +72,7 @@ def layers(
 def _kinks(form: Form, axis: int) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
     """All that are known along an axis, and those of them at which no cell mean is taken."""
     sampled = [e for e in (*form.rates.diffusion, *on_faces(form)) if e.has(*JUMPING)]
-    events = (event.replace(is_unknown, lambda _: UNKNOWN) for _, event in form.events)
+    events = opaque_events(form)
     given = (form.data, *form.coefficients, *on_faces(form), form.obstacle or 0, *events)
     every, unaveraged = (
         kinks_along(sp.Tuple(*expressions), form.space[axis], (*form.variables, UNKNOWN))[0]

@@ -13,6 +13,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
+from parabolix.symbolic.rewriting import rewritten
 
 
 class FunctionCall(sp.Function):
@@ -130,7 +131,7 @@ class Spelling:
             given = dict(zip(unknown.args, call.args, strict=True))
             return unknown_at([given.get(x, x) for x in self.variables], None, self._indices[name])
 
-        converted = expression.replace(lambda node: isinstance(node, AppliedUndef), convert)
+        converted = rewritten(expression, lambda node: isinstance(node, AppliedUndef), convert)
         if any(d.has(sp.Abs, sp.re, sp.im) for d in converted.atoms(sp.Derivative)):
             # SymPy takes a plain symbol for complex, and then cannot differentiate Abs.
             return for_real_symbols(converted, _worked_out)

@@ -11,6 +11,7 @@ from parabolix.symbolic.calls import UNKNOWN, FunctionCall, is_unknown, unknown_
 from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.kinks import invert, switches
+from parabolix.symbolic.rewriting import rewritten
 
 JUMPING = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.frac, sp.Mod)
 _PIECEWISE_LINEAR = (*JUMPING, sp.Max, sp.Min, sp.Abs, sp.DiracDelta)
@@ -40,6 +41,12 @@ def on_faces(form: Form) -> tuple[sp.Expr, ...]:
 
 
 @once_per_form
+def opaque_events(form: Form) -> tuple[sp.Expr, ...]:
+    """With a plain symbol for the unknown: the Max in V(Max(S - D, 0)) is no kink of note."""
+    return tuple(rewritten(event, is_unknown, lambda _: UNKNOWN) for _, event in form.events)
+
+
+@once_per_form
 def given_expressions(form: Form) -> tuple[sp.Expr, ...]:
     """All that the problem gives as a function of its variables, with the data first."""
     start = form.span[form.direction < 0]
@@ -50,7 +57,7 @@ def given_expressions(form: Form) -> tuple[sp.Expr, ...]:
         *form.coefficients,
         *on_faces(form),
         *([] if form.obstacle is None else [form.obstacle]),
-        *(event.replace(is_unknown, lambda _: UNKNOWN) for event in events),
+        *opaque_events(form),
         *(a for event in events for call in unknown_calls(event) for a in call.arguments),
     )
 

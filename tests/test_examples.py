@@ -17,11 +17,7 @@ from scipy.stats import norm
 
 matplotlib.use("Agg")
 EXAMPLES = Path(__file__).parent.parent / "examples"
-<<<<<<< ours
-TESTED_ELSEWHERE = {"demo", "distributed", "gallery", "swap_backends"}
-=======
-TESTED_ELSEWHERE = {"demo", "distributed", "option_chain", "swap_backends"}
->>>>>>> theirs
+TESTED_ELSEWHERE = {"demo", "distributed", "gallery", "option_chain", "swap_backends"}
 SCRIPTS = {
     path.stem: path
     for path in EXAMPLES.rglob("[!_]*.py")
