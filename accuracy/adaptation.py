@@ -39,8 +39,8 @@ def _demands(ladder: Ladder, run: Run, tol: float) -> Iterator[Demand]:
         for axis, placement in enumerate(ladder.placements):
             x = nodes[axis][inside[axis]]
             misses, cells = _misses(x, values, axis), (x[2:] - x[:-2]) / 2
-            # So many cells would make an equal error of interpolation in each.
-            sizes = cells * np.sqrt(misses).sum() / (placement.intervals * np.sqrt(misses))
+            # Half the coarse cells, shared out so that each has the same error of interpolation.
+            sizes = 2 * cells * np.sqrt(misses).sum() / (placement.intervals * np.sqrt(misses))
             around = np.pad(misses, 3)
             is_spike = misses > _ISOLATED * np.maximum(around[:-6], around[6:])
             sizes = np.where(is_spike, np.minimum(sizes, cells / 2), sizes)

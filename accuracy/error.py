@@ -24,10 +24,9 @@ _WIDTH = 6
 _AROUND = np.array([-1.0, -0.5, 0.5, 1.0])
 # At a single point two errors may cancel by chance, so those around it count for this much.
 _EMPHASIS_AROUND = 0.3
-_AFTER_EVENTS = 0.12
-"""The erratic share of the error where exercise resumes after an event, within a few steps. On
-seeded puts with dividends, 99 in 100 stay below it."""
-_NO_ORDER = 1.5
+_SMOOTH, _WITH_EXERCISE, _AFTER_EVENTS = 0.001, 0.01, 0.12
+"""The share of a level's error that may be erratic. It is largest where exercise resumes after an
+event, within a few steps: of seeded puts with dividends, 99 in 100 stay below that."""
 _FOR_DERIVATIVES = 2.0
 """The levels were chosen for the value, and a derivative may not yet converge as regularly."""
 
@@ -159,13 +158,14 @@ class ErrorEstimate(NamedTuple):
         probes = Probes.on(self.runs[-1], self.regions, self.refinements[-1])
         samples = probes.sampled(quantity, self.runs)
         form = quantity.problem.form
-        erratic = _AFTER_EVENTS if form.obstacle is not None and form.events else 0.0
+        erratic = _WITH_EXERCISE if form.has_free_boundary else _SMOOTH
+        erratic = _AFTER_EVENTS if form.obstacle is not None and form.events else erratic
         found = estimate(self.refinements, samples, probes.emphasis, erratic)
         if not quantity.derivatives:
             return found
         if form.has_free_boundary and any(quantity.parameters):
-            # The exercise boundary steps from node to node, so this has no order to rely on.
-            changes = _NO_ORDER * np.maximum(found.last, found.previous / 2)
+            # The exercise boundary steps from node to node, so only first order is sure.
+            changes = np.maximum(found.last, found.previous / 2)
             return found._replace(error=np.maximum(found.error, changes))
         return found._replace(error=_FOR_DERIVATIVES * found.error)
 

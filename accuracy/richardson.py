@@ -22,9 +22,8 @@ _SAFETY, _DOUBT = 1.5, 0.25
 """The factor on the sum of a series of changes, and what is taken off its observed order."""
 _GAINED = 1.5
 """The orders that extrapolation gains: 1 at a kink, and 2 where all is smooth."""
-_LEAST_SHARE_AT_FIRST, _LEAST_SHARE = 0.05, 0.01
-"""Extrapolation never counts as leaving less of a level's error, with three levels and with more.
-The seeded options of `benchmarks/reliability.py` need that much."""
+_LEFT_AT_FIRST = 0.05
+"""With only three levels, extrapolation never counts as leaving less of a level's error."""
 
 
 class Estimate(NamedTuple):
@@ -98,7 +97,7 @@ def _assess(spacings: Array, samples: Array, emphasis: Array, erratic: float, ou
         error = max(error, term)  # Faster than the scheme can be: two errors may be cancelling.
     elif abs(order - whole) <= _NEAR * whole and (whole == 2 or levels > 3):
         newer = 1 / ((b / c) ** whole - 1)
-        least = max(erratic, _LEAST_SHARE if levels > 3 else _LEAST_SHARE_AT_FIRST) * newer * last
+        least = max(erratic, 0.0 if levels > 3 else _LEFT_AT_FIRST) * newer * last
         left = max(_left_by_extrapolation(spacings, samples, emphasis, whole), max(least, noise))
         gain, error = (newer, left) if left < error else (gain, error)
     out[0], out[1], out[2], out[3] = gain, error + finite, last, previous
@@ -114,12 +113,12 @@ def _assess_each(
 
 
 def estimate(
-    refinements: Sequence[int], samples: Array, emphasis: Array, erratic: float = 0.0
+    refinements: Sequence[int], samples: Array, emphasis: Array, erratic: float
 ) -> Estimate:
     """`samples` is (levels, members, points), coarsest level first and at least three.
 
     `emphasis` is 1 on the points in the region, and less on those around it. The share `erratic`
-    of a level's error is known to follow no order, so that extrapolation leaves it.
+    of a level's error may follow no order, so that extrapolation leaves it.
     """
     out = np.empty((5, samples.shape[1]))
     _assess_each(np.array([1 / k for k in refinements]), samples, emphasis, erratic, out)

@@ -48,11 +48,15 @@ class Demand(NamedTuple):
 
 
 def _refined(nodes: Array, refinement: int) -> Array:
-    """By monotone cubics in the index, so that the spacing does not jump."""
-    from scipy.interpolate import PchipInterpolator  # Slow to import.
+    """By cubics in the index, so that the spacing does not jump: a spline, if that keeps rising."""
+    from scipy.interpolate import CubicSpline, PchipInterpolator  # Slow to import.
 
-    places = np.arange((nodes.size - 1) * refinement + 1) / refinement
-    refined = nodes[0] + PchipInterpolator(np.arange(nodes.size), nodes - nodes[0])(places)
+    indices, cells = np.arange(nodes.size), np.diff(nodes)
+    curve = CubicSpline(indices, nodes - nodes[0])
+    slopes = curve(indices[:-1] + np.array([[0.0], [0.5], [1.0]]), 1)
+    if (slopes < cells / 4).any():
+        curve = PchipInterpolator(indices, nodes - nodes[0])
+    refined = nodes[0] + curve(np.arange(cells.size * refinement + 1) / refinement)
     refined[::refinement] = nodes
     return np.asarray(refined)
 
