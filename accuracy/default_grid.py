@@ -23,7 +23,7 @@ from parabolix.errors import ProblemError, SolverError, TooCoarseError, warn
 from parabolix.grids.arguments import regions_of
 from parabolix.grids.dates import Calendar
 from parabolix.grids.fitted import Fitted
-from parabolix.grids.steps import usual_steps
+from parabolix.grids.steps import Nested, usual_steps
 from parabolix.grids.survey import usual_intervals
 from parabolix.operators.compilation import Array
 from parabolix.symbolic.bound import lattice
@@ -63,10 +63,11 @@ def _requests(problem: Problem, ladder: Ladder, region: Any) -> tuple[Request, R
             )
         return ladder.at(finest), ladder.at(finest // 2)
     coarse = np.maximum(usual.coarse, 4 * ladder.steps.coarse)
-    steps = usual._replace(coarse=coarse, ends_damped=ladder.steps.ends_damped)
+    # Each leg needs two steps to halve, however short it is.
+    steps = Nested(coarse // 2, fewest=2, refinement=2, ends_damped=ladder.steps.ends_damped)
     fine = on_grid(ladder.problem, calendar, None, steps, region, ladder.settings)
     meshes = tuple(mesh.thinned(2) for mesh in fine.meshes)
-    return fine, replace(fine, meshes=meshes, steps=steps._replace(coarse=coarse // 2))
+    return fine, replace(fine, meshes=meshes, steps=steps._replace(refinement=1))
 
 
 def _checked(

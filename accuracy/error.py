@@ -27,6 +27,9 @@ _EMPHASIS_AROUND = 0.3
 _SMOOTH, _WITH_EXERCISE, _AFTER_EVENTS = 0.001, 0.01, 0.12
 """The share of a level's error that may be erratic. It is largest where exercise resumes after an
 event, within a few steps: of seeded puts with dividends, 99 in 100 stay below that."""
+_FOR_TANGENTS = 4.0
+"""As the exercise boundary steps from node to node, a derivative by a parameter gets an erratic
+error of first order. Of seeded puts, 99 in 100 stay within so many changes."""
 _FOR_DERIVATIVES = 2.0
 """The levels were chosen for the value, and a derivative may not yet converge as regularly."""
 
@@ -164,9 +167,7 @@ class ErrorEstimate(NamedTuple):
         if not quantity.derivatives:
             return found
         if form.has_free_boundary and any(quantity.parameters):
-            # The exercise boundary steps from node to node, so only first order is sure.
-            changes = np.maximum(found.last, found.previous / 2)
-            return found._replace(error=np.maximum(found.error, changes))
+            return found._replace(error=_FOR_TANGENTS * np.maximum(found.last, found.previous / 2))
         return found._replace(error=_FOR_DERIVATIVES * found.error)
 
     def worst_point(self, quantity: Extrapolation) -> str:

@@ -16,6 +16,7 @@ from parabolix.symbolic.enclosures import ANYTHING, Interval, enclose, magnitude
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.members import name_member
+from parabolix.timestepping.scheme import Scheme
 
 _MARGIN = 10.0
 """Coarse grids overshoot, and steps compound a growth a little faster than the equation does."""
@@ -72,6 +73,12 @@ def _bound(run: Run, row: int) -> float:
     return float(size * np.exp(1.5 * growth * (last - first)))
 
 
+def _may_be_unstable(scheme: Scheme | None) -> bool:
+    """On purpose: who insists, or writes a scheme, may want to see just that."""
+    is_own = scheme is not None and not type(scheme).__module__.startswith("parabolix.")
+    return is_own or getattr(scheme, "allow_unstable", False)
+
+
 def _trusted_sizes(run: Run) -> Array:
     sizes = abs(run.values(-1))
     for x, mesh in zip(run.nodes[::-1], run.request.meshes[::-1], strict=True):
@@ -83,7 +90,7 @@ def _trusted_sizes(run: Run) -> Array:
 @np.errstate(all="ignore")
 def check_growth(run: Run) -> None:
     calendar, form, members = run.calendar, run.calendar.form, run.calendar.members
-    if not _is_bounded(form) or getattr(run.request.settings.scheme, "allow_unstable", False):
+    if not _is_bounded(form) or _may_be_unstable(run.request.settings.scheme):
         return
     sizes = _trusted_sizes(run)
     # The data at a few nodes clears most members at little cost.
