@@ -47,7 +47,7 @@ class _Parts(Mapping[str, Part]):
     def __init__(self, system: GeneralDiscretization) -> None:
         self._nodal, self._shape = system.nodal, system.shape
         self._at = lru_cache(2)(
-            np.errstate(all="ignore")(lambda t: system.nodal.linearised(t, system.initial))
+            np.errstate(all="ignore")(lambda t: system.nodal.linearised(t, system.initial, t))
         )
 
     @cached_property

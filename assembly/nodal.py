@@ -225,9 +225,9 @@ class Nodal(Layout):
     def pattern(self) -> Pattern:
         return self._assembly[0]
 
-    def _run(self, tape: int, t: float, u: Array) -> Array:
-        """Gives the machine's rows, flattened."""
-        values, rows, taps = self.expand(u, t).ravel(), self.machine.rows, len(self.tapes.taps)
+    def _run(self, tape: int, t: float, values: Array) -> Array:
+        """On all values, fixed or not. Gives the machine's rows, flattened."""
+        values, rows, taps = values.ravel(), self.machine.rows, len(self.tapes.taps)
         values.take(self._tapped, out=rows[:taps], mode="clip")
         for row, (index, weights) in zip(rows[taps:], self._shifts, strict=False):
             row[:] = (values[index] * weights).sum(axis=0)
@@ -241,7 +241,10 @@ class Nodal(Layout):
         when, latest = (self.holding(t).tobytes(), self.tapes.is_autonomous or t), self._latest
         if latest is not None and latest[0] == when and np.array_equal(latest[1], u):
             return latest[2]
-        rows, (rates, growths, watched) = self._run(dynamics.STEP_TAPE, t, u), self._outputs
+        rows, (rates, growths, watched) = (
+            self._run(dynamics.STEP_TAPE, t, self.expand(u, t)),
+            self._outputs,
+        )
         entries = self._assembly[1] @ rows
         entries[~np.isfinite(entries)] = 0.0
         complaint = posedness.complaint(self, self.tapes.watched, rows[watched])
@@ -256,7 +259,7 @@ class Nodal(Layout):
     def details(self, t: float, u: Array) -> list[dict[Hashable, Array]]:
         """Each unknown's outcome over the nodes; NaN where a condition replaces its equation."""
         if self.tapes.has_moving_details:
-            self._run(dynamics.DETAIL_TAPE, t, u)
+            self._run(dynamics.DETAIL_TAPE, t, self.expand(u, t))
         values = self.machine.rows.take(self._detailed).reshape(-1, *self.shape)
         found: list[dict[Hashable, Array]] = [{} for _ in self.general.components]
         for (unknown, key), own in zip(self.tapes.details, values, strict=True):
@@ -273,10 +276,11 @@ class Nodal(Layout):
     def starts_smoothly(self, u: Array, size: float) -> bool:
         if not _has_smooth_data(self.form) or self.is_algebraic.any():
             return False
-        rows = self._run(dynamics.STEP_TAPE, self.timeline.just_after(self.timeline.start), u)
+        t = self.timeline.just_after(self.timeline.start)
+        rows = self._run(dynamics.STEP_TAPE, t, values := self.expand(u, t))
         rates, growths = np.full((2, *self.is_fixed.shape), np.nan)
         rates.ravel()[self.free], growths.ravel()[self.free] = (rows[k] for k in self._outputs[:2])
-        values, everywhere = self.expand(u, self.timeline.start), tuple(range(1, rates.ndim))
+        everywhere = tuple(range(1, rates.ndim))
         fastest = np.fmax.reduce(abs(rates), everywhere)
         leaps = np.max(
             [np.fmax.reduce(abs(np.diff(rates, axis=k)), everywhere) for k in everywhere], 0
@@ -305,16 +309,19 @@ class Nodal(Layout):
         others = {self.dimension: MIXED, self.dimension + 1: SHIFTED}
         return names | {k: name for k, name in others.items() if (self._owners == k).any()}
 
-    def linearised(self, t: float, u: Array) -> Mapping[str, tuple[sparse.csr_array, Array]]:
+    def linearised(
+        self, t: float, u: Array, when: float
+    ) -> Mapping[str, tuple[sparse.csr_array, Array]]:
         """Each difference keeps its own share of the node's weight, and the axes share the rest."""
         (rows, values, places, weights, _), owners = self._terms, self._owners
-        machine, whole = self._run(dynamics.STEP_TAPE, t, u), self.expand(u, t).ravel()
+        about, fixed = self.expand(u, when).ravel(), self.expand(0 * u, t).ravel()
+        machine = self._run(dynamics.STEP_TAPE, t, about)
         entries = np.nan_to_num(machine[places] * weights, nan=0.0, posinf=0.0, neginf=0.0)
         centres = values - values % self.count + self.free[rows] % self.count
 
         def matrix(chosen: Flags, columns: Integers) -> sparse.csr_array:
             where = (rows[chosen], columns[chosen])
-            return sparse.csr_array((entries[chosen], where), shape=(u.size, whole.size))
+            return sparse.csr_array((entries[chosen], where), shape=(u.size, about.size))
 
         shared = matrix(owners != self.dimension + 1, centres) / self.dimension
         remainder, found = machine[self._outputs[0]], {}
@@ -322,9 +329,8 @@ class Nodal(Layout):
             part = matrix(owners == k, values)
             part = part if name == SHIFTED else part - matrix(owners == k, centres)
             part = part + shared if k < self.dimension else part
-            own, free = part @ whole, part[:, self.free]
-            remainder = remainder - own
-            found[name] = free, own - free @ u + (k == 0) * remainder
+            remainder = remainder - part @ about
+            found[name] = part[:, self.free], part @ fixed + (k == 0) * remainder
         return found
 
     def line(self) -> tuple[Machine, Fused, Line] | None:

@@ -124,9 +124,12 @@ class Extrapolation:
         return self.on(levels, None if self.gain is None else self.gain[rows])
 
     def unknowns(self) -> list[Extrapolation]:
-        """This for each unknown of the problem, all of which a tolerance bounds."""
+        """This for each unknown of the problem, all of which a tolerance bounds.
+
+        The first is still that of the whole system, which reads as its first unknown.
+        """
         count = len(self.problem.form.spelling.unknowns)
-        return [self] if count == 1 else [self.of(Subject(k)) for k in range(count)]
+        return [self] if count == 1 else [self.of(Subject(k or None)) for k in range(count)]
 
     def of(self, subject: Subject) -> Extrapolation:
         return Extrapolation(self.problem, self.levels, self.gain, self.derivatives, None, subject)

@@ -69,7 +69,7 @@ class _Steady:
             request, GeneralDiscretization(request.calendar, nodes, request.settings.options)
         )
 
-    def _newton(self, guess: Array) -> Array:
+    def newton(self, guess: Array) -> Array:
         return self.work.implicit(0.0, 1.0, guess, guess, self.nodal.is_algebraic)
 
     def _guess(self) -> Array:
@@ -86,7 +86,7 @@ class _Steady:
         """Where Newton's method fails, ever longer implicit steps in time lead it closer."""
         u, step = self._guess(), _FIRST_PSEUDO_STEP * self.system.timeline.span
         try:
-            return self._newton(u)
+            return self.newton(u)
         except NotConvergedError as error:
             failure = error
         failures = 0
@@ -96,7 +96,7 @@ class _Steady:
                 step *= 2
                 if count % 5 == 0:
                     step *= 4  # If this fails, that says nothing against the step.
-                    return self._newton(u)
+                    return self.newton(u)
             except NotConvergedError:
                 step, failures = step / 4, failures + 1
                 if failures > _MOST_FAILURES:
@@ -141,7 +141,8 @@ def solve_steady(request: Request, system: GeneralDiscretization) -> tuple[Array
     system.nodal.inspect(0.0, system.initial, ends_only=True)
     with closing(_Steady(request, system)) as steady:
         try:
-            u = steady.solution()
+            # One more iteration takes out the rounding of the last solve, which grows as nodes².
+            u = steady.newton(steady.solution())
             statistics = Statistics(**vars(steady.work.statistics))
             system.nodal.inspect(0.0, u)
             steady.check_isolated(u)

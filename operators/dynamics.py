@@ -112,8 +112,13 @@ class Dynamics(Protocol):
 
     def evaluate(self, t: float, u: Array) -> Evaluation: ...
 
-    def linearised(self, t: float, u: Array) -> Mapping[str, tuple[sparse.csr_array, Array]]:
-        """By the name of each of the system's parts, its matrix and its forcing about u."""
+    def linearised(
+        self, t: float, u: Array, when: float
+    ) -> Mapping[str, tuple[sparse.csr_array, Array]]:
+        """By the name of each of the system's parts, its matrix and its forcing at t.
+
+        They linearise F about u, with the fixed values of the time `when`.
+        """
 
     def limits(self, t: float) -> tuple[Array, Array] | None:
         """The floor and the ceiling, if any holds at that time."""

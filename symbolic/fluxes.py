@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import sympy as sp
+from sympy.integrals.rationaltools import ratint_ratpart
 
 from parabolix.symbolic.calls import for_real_symbols
 from parabolix.symbolic.general import Flux, anchor, derivatives_in, jet, jets_in
@@ -79,9 +80,16 @@ def _antiderivative(term: sp.Expr, u: sp.Symbol) -> sp.Expr | None:
     return constant * base ** (exponent + 1) / ((exponent + 1) * slope)
 
 
-def _by_quadrature(speed: sp.Expr, unknown: int) -> sp.Expr:
-    """Its integral from the node's own value, which differs from a true flux by a constant."""
+def _integrated(speed: sp.Expr, unknown: int) -> sp.Expr:
+    """Its integral, at worst from the node's own value, so a flux but for a constant."""
     u, start = jet(unknown), anchor(unknown)
+    if speed.free_symbols == {u} and speed.is_rational_function(u):
+        # Where it was the derivative of a fraction, linear algebra finds that again.
+        top, bottom = sp.cancel(sp.nsimplify(speed, rational=True)).as_numer_denom()
+        whole, left = sp.div(top, bottom, u)
+        fraction, logarithmic = ratint_ratpart(left, bottom, u)
+        if logarithmic == 0:
+            return sp.Poly(whole, u).integrate().as_expr() + fraction
     points, weights = np.polynomial.legendre.leggauss(_QUADRATURE_POINTS)
     values = (speed.xreplace({u: start + (1 + p) / 2 * (u - start)}) for p in points)
     return (u - start) * sp.Add(*(w / 2 * value for w, value in zip(weights, values, strict=True)))
@@ -99,7 +107,7 @@ def _convected(rest: sp.Expr, axis: int, x: sp.Symbol, is_forced: bool) -> tuple
                 found = _antiderivative(sp.powsimp(term, combine="exp"), u)
                 gained += found or 0
                 left += term if found is None and not term.has(x) and len(jets_in(term)) == 1 else 0
-        flux += gained + _by_quadrature(left, each.unknown)
+        flux += gained + _integrated(left, each.unknown)
         rest = _difference(rest, divergence(gained, axis, x) + left * slope)
     return flux, rest
 

@@ -63,14 +63,20 @@ def mixture(expressions: Sequence[sp.Expr]) -> sp.Expr:
     return sp.Add(*(e * sp.Rational(7, 7 + 3 * k) for k, e in enumerate(expressions)))
 
 
+def speed_of(flux: sp.Expr, unknown: int, axis: int) -> sp.Expr:
+    """The derivative of a flux by its unknown, apart from that through the conductivity."""
+    still = flux.xreplace({jet(unknown, axis): sp.S.Zero})
+    return partial(still, jet(unknown)).xreplace({anchor(unknown): jet(unknown)})
+
+
 def pointwise(balance: Balance, rest: sp.Expr, unknown: int, axis: int) -> tuple[sp.Expr, sp.Expr]:
     """The diffusion and the drift of an unknown, with a branch of the balance as its `rest`."""
     diffusion, drift = partial(rest, jet(unknown, axis, axis)), partial(rest, jet(unknown, axis))
     for own, factor, flux in balance.fluxes:
         if own == axis:
             diffusion += factor * partial(flux, jet(unknown, axis))
-            drift += factor * partial(flux.xreplace({jet(unknown, axis): sp.S.Zero}), jet(unknown))
-    return diffusion / balance.mass, drift.xreplace({anchor(unknown): jet(unknown)}) / balance.mass
+            drift += factor * speed_of(flux, unknown, axis)
+    return diffusion / balance.mass, drift / balance.mass
 
 
 def _inside(low: sp.Expr, high: sp.Expr) -> sp.Expr:

@@ -14,9 +14,9 @@ from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.differences import Differences, Offset, Zone, cell
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.general import Balance, Component, derivatives_in, jet, jets_in
+from parabolix.symbolic.guide import speed_of
 from parabolix.symbolic.kinks import switches
 from parabolix.symbolic.node_rates import DIFFUSION, GROWTH, NodeRate, has_control
-from parabolix.symbolic.partials import partial
 from parabolix.symbolic.point_masses import Delta, read_delta
 from parabolix.symbolic.policies import RATE, Outcome
 from parabolix.symbolic.selections import (
@@ -99,8 +99,7 @@ class _Equation:
     def rate(self, differences: Differences) -> sp.Expr:
         volumes, total = Volumes(self._code, differences, self._unknown, self._balance), 0
         for flux in self._balance.fluxes:
-            slope = jet(self._unknown, flux.axis)
-            drift = partial(flux.flux.xreplace({slope: sp.S.Zero}), jet(self._unknown))
+            drift = speed_of(flux.flux, self._unknown, flux.axis)
             is_left = self._balance.rest.has(jet(self._unknown, flux.axis, flux.axis))
             total += volumes.divergence(flux, None if is_left else self._node.upwinding(drift))
         return self._code.let(self.outcome[RATE] + total)

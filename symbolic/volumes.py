@@ -13,6 +13,7 @@ from parabolix.symbolic.code import Code
 from parabolix.symbolic.differences import Differences, cell, moved
 from parabolix.symbolic.equation import STEPS
 from parabolix.symbolic.general import Balance, Flux, derivatives_in, jet, jets_in
+from parabolix.symbolic.guide import speed_of
 from parabolix.symbolic.kinks import switches
 from parabolix.symbolic.partials import partial
 from parabolix.symbolic.selections import Larger, Less, Size, Where, largest, sign_of
@@ -171,7 +172,7 @@ class Volumes:
             weight = let(Where(Less(0, both), share * above / both, share))
             first, second = (face.mean(expression, place) for place in places)
             total = weight * first + (1 - weight) * second
-        drift = code.guarded(partial(expression.xreplace({slope: sp.S.Zero}), jet(self._unknown)))
+        drift = code.guarded(speed_of(expression, self._unknown, axis))
         if upwinding is not None and drift != 0:
             is_straight = not jets_in(partial(drift, jet(self._unknown)))
             speeds = (

@@ -87,7 +87,12 @@ def test_an_optimum_without_a_closed_form():
     """The best of cos(a)·p + sin(a) is √(1 + p²)."""
     data = {"time": (t, 0, 0.2), "initial": sp.sin(sp.pi * x), **UNIT}
     searched, known = (
-        pb.solve(pb.Problem(u.diff(t) - u.diff(x, 2) - term, **data), grid=30, steps=10)
+        pb.solve(
+            pb.Problem(u.diff(t) - u.diff(x, 2) - term, **data),
+            grid=30,
+            steps=10,
+            scheme=pb.Theta(),
+        )
         for term in (
             pb.Sup(sp.cos(a) * u.diff(x) + sp.sin(a), {a: (0, sp.pi)}),
             sp.sqrt(1 + u.diff(x) ** 2),

@@ -124,6 +124,19 @@ def test_buckley_leverett_has_its_shock_where_the_tangent_touches(derivative):
     assert worst(solution([shock - 0.02, shock + 0.02]), [3**-0.5, 0]) < 0.03
 
 
+def test_a_speed_whose_integral_is_not_found():
+    """The shock from 1 to 0 moves at the mean of tanh over those values."""
+    problem = pb.Problem(
+        u.diff(t) + sp.tanh(u) * u.diff(x),
+        time=(t, 0, 1),
+        domain={x: (-1, 1)},
+        initial=sp.Heaviside(-x),
+        boundary={x: (D(1), None)},
+    )
+    solution = pb.solve(problem, grid=400, steps=200)
+    assert worst(solution(np.log(np.cosh(1)) + np.array([-0.03, 0.03])), [1, 0]) < 1e-2
+
+
 def test_stefans_problem_by_its_enthalpy():
     """The front is at 2λ√t, where λ·exp(λ²)·erf(λ)·√π = 1."""
     temperature, rate = sp.Max(u - 1, 0) + sp.Min(u, 0), 0.620062633

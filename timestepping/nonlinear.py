@@ -210,7 +210,8 @@ class LinearisedWorkspace(NewtonWorkspace):
         if t not in self._known:
             step, before, after = self._path
             share = (t - step.start) / (step.end - step.start)
-            self._known[t] = self.dynamics.linearised(t, before + share * (after - before))
+            when = step.start if after is before else t
+            self._known[t] = self.dynamics.linearised(t, before + share * (after - before), when)
         return self._known[t]
 
     def _operator(self, name: str, t: float) -> Operator:
@@ -247,7 +248,7 @@ class LinearisedWorkspace(NewtonWorkspace):
             self._known: dict[float, Mapping[str, tuple[sparse.csr_array, Array]]] = {}
             new = super()._attempt(rule, step, u)
             misses = abs(new - guess) - _SETTLED * self.dynamics.sizes(new)
-            if is_split or not (self._has_used_matrices and (misses > 0).any()):
+            if is_split or not (self._has_used_matrices and ((misses > 0).any() or guess is u)):
                 return new
             guess = new
             restore()
