@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from parabolix.engine.extrapolation import Extrapolation
-from parabolix.engine.gradient import by_differences, inputs_of, swept
+from parabolix.engine.gradient import by_differences, by_tangent, inputs_of, swept
 from parabolix.engine.spread import SpreadRun, refuse
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
@@ -82,9 +82,7 @@ def _weights_of(given: Any, shape: tuple[int, ...]) -> Array:
 
 def _alone(quantity: Extrapolation, symbol: sp.Symbol, points: Sequence[Array]) -> Array:
     """By one input, without a backward sweep."""
-    if is_handle(symbol):
-        return by_differences(quantity, symbol, points)
-    return quantity.differentiated((*quantity.derivatives, symbol)).evaluate(points)
+    return (by_differences if is_handle(symbol) else by_tangent)(quantity, symbol, points)
 
 
 def gradient_of(quantity: Extrapolation, coordinates: Sequence[Array], weights: Any) -> Gradient:
@@ -137,18 +135,14 @@ def gradient_of_each(batch: Batch, coordinates: Sequence[Array]) -> Gradient:
                 elif found[name].shape[len(shape) :] != array.shape[2:]:
                     raise _unlike(name)
                 found[name][places] = array.reshape(-1, *found[name].shape[1:])
-    singles: dict[int, Gradient] = {}
 
     def alone(symbol: sp.Symbol) -> Array:
         """Completes what the sweeps have left, member by member."""
-        if symbol.name not in found and not is_handle(symbol):
-            return batch.diff(symbol).each(*points)
         slopes = list(found.get(symbol.name, np.full(count, np.nan)))
         for member in (k for k in range(count) if not np.isfinite(slopes[k]).all()):
             with naming(member):
-                if member not in singles:
-                    singles[member] = batch[member].gradient(*(x[member] for x in points))
-                slopes[member] = singles[member][symbol.name.removesuffix("()")]
+                own = [x[member] for x in points]
+                slopes[member] = _alone(batch[member]._result.quantity, symbol, own)
         if len({np.shape(slope) for slope in slopes}) > 1:
             raise _unlike(symbol.name)
         return np.array(slopes)

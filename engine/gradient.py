@@ -31,7 +31,12 @@ from parabolix.symbolic.form import derivative
 from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.members import Members
 from parabolix.symbolic.parameters import NumericalFunction
-from parabolix.symbolic.variations import Inputs, is_smooth_in, moves_dates
+from parabolix.symbolic.tangent import has_no_tangent
+from parabolix.symbolic.variations import Inputs, is_handle, is_smooth_in, moves_dates
+
+_SWEEP_COSTS = {"line": 0.5, "compiled": 8.0, "stepped": 2.0}
+"""As how many parameters' tangents or differences one sweep counts. On a line eight sweeps go side
+by side; any other is stepped in Python, even where the march itself is compiled."""
 
 
 def inputs_of(quantity: Extrapolation) -> Inputs:
@@ -55,7 +60,7 @@ def swept(quantity: Extrapolation, points: Sequence[Array], weights: Array) -> d
     if quantity.finest.has_chains:
         quantity = quantity.mapped(Level.without_chains)
     ledger = Ledger(members, _within_reach(quantity), sums)
-    if not ledger.inputs:
+    if not _is_worth_sweeping(quantity, ledger.inputs, sums):
         return {}
     *flat, flat_weights = (array.reshape(members.count, -1) for array in (*points, weights))
     readings = ledger.pull(*_read(quantity), flat, quantity.time, flat_weights)
@@ -77,6 +82,26 @@ def _within_reach(quantity: Extrapolation) -> Inputs:
         if type(level.run) is SystemRun:
             inputs = reached(level.run.system, inputs)
     return inputs
+
+
+def _is_worth_sweeping(quantity: Extrapolation, inputs: Inputs, sums: int) -> bool:
+    """Each sum takes a sweep of its own, while a few parameters' tangents serve all points."""
+    run = quantity.finest.run
+    if any(map(is_handle, inputs)) or quantity.members.count > 1:
+        return bool(inputs)
+    is_compiled = isinstance(run, SystemRun) and run.statistics().compiled_steps > 0
+    cost = _SWEEP_COSTS[
+        "line" if isinstance(run, LineRun) else "compiled" if is_compiled else "stepped"
+    ]
+    return len(inputs) > cost * sums
+
+
+def by_tangent(quantity: Extrapolation, parameter: sp.Symbol, points: Sequence[Array]) -> Array:
+    """As `diff`. If the parameter has a tangent, one march gives those of the others as well."""
+    form, members, by = quantity.solved.form, quantity.members, (*quantity.derivatives, parameter)
+    expected = [s for s in quantity.problem.parameters if not has_no_tangent(form, members, s)]
+    levels, gain, subject = quantity.levels, quantity.gain, quantity.subject
+    return Extrapolation(quantity.problem, levels, gain, by, expected, subject).evaluate(points)
 
 
 def _read(quantity: Extrapolation) -> tuple[BoundProblem, sp.Expr]:

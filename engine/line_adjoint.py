@@ -79,6 +79,7 @@ def _sampler(marching: Marching, program: ReverseProgram, machine: Machine, widt
         wanted=wanted,
         is_sampled=bool(moves.any()),
         is_stepwise=stepwise,
+        kept=np.flatnonzero((moves & ~stepwise)[: layout.FLOOR] & marching.lines.has_means),
         sampled=np.zeros((width, moves.size), SAMPLED),
         gradients=np.empty((width, len(members.names) + members.tables.size)),
     )
@@ -110,16 +111,18 @@ def march_lines_back(run: Run, slot: int, seeds: Array, inputs: Inputs) -> Array
     )
     linear = equations.ends[0] == layout.STRAIGHT, equations.ends[1] == layout.STRAIGHT
     steps = _most_substeps(plan, marching)
-    kept = states_to_keep(steps, 8 * size * width)
+    kept = states_to_keep(steps, 8 * size)
     zeros = (lambda *shape: np.zeros(shape)) if width == 1 else aligned_zeros
     with Progress(plan.total * sums) as progress:
 
         def work(first: int, last: int) -> None:
             loaded = program.program.load(members, columns, np.empty((3, n)), linear)
             rows, space = lines.scratch(1, size, 5 if equations.convection else 2, width)
+            sampler = _sampler(marching, program, loaded.machine, width)
             trail = Trail(
                 steps=zeros(steps, COLUMNS, width),
                 states=zeros(kept, size + 2, width),
+                profiles=zeros(kept, sampler.kept.size, size, width),
                 positions=np.empty(kept, np.int64),
                 lasts=np.empty(width, np.int64),
             )
@@ -130,7 +133,7 @@ def march_lines_back(run: Run, slot: int, seeds: Array, inputs: Inputs) -> Array
                 bias=zeros(1, width),
             )
             march_back(
-                _sampler(marching, program, loaded.machine, width),
+                sampler,
                 marching.method,
                 rows,
                 space,

@@ -43,8 +43,8 @@ def _weigh(
 
 
 @subroutine
-def _cubic(nodes: Array, values: Array, x: float, cell: int) -> float:
-    """What `_weigh` gives for the value from four nodes, several times quicker. Events need it."""
+def _cubic(nodes: Array, values: Array, x: float, order: int, cell: int) -> float:
+    """What `_weigh` gives for the value or the slope from four nodes, several times quicker."""
     i = max(0, min(cell - 1 + (x >= nodes[cell + 1]), nodes.size - 4))
     unit = 1 / (nodes[i + 3] - nodes[i])
     a, b = (x - nodes[i]) * unit, (x - nodes[i + 1]) * unit
@@ -53,7 +53,25 @@ def _cubic(nodes: Array, values: Array, x: float, cell: int) -> float:
     middle = (values[i + 2] - values[i + 1]) / (b - c)
     last = (values[i + 3] - values[i + 2]) / (c - d)
     low, high = (middle - first) / (a - c), (last - middle) / (b - d)
-    return float(values[i + 1] + b * (middle + c * (low + a * (high - low))))
+    bend = low + a * (high - low)
+    if order:
+        return float(unit * (middle + (b + c) * bend + b * c * (high - low)))
+    return float(values[i + 1] + b * (middle + c * bend))
+
+
+@subroutine
+def _spread_cubic(nodes: Array, weight: float, x: float, cell: int, out: Array) -> None:
+    """The transpose of `_cubic` for the value."""
+    i = max(0, min(cell - 1 + (x >= nodes[cell + 1]), nodes.size - 4))
+    unit = 1 / (nodes[i + 3] - nodes[i])
+    a, b = (x - nodes[i]) * unit, (x - nodes[i + 1]) * unit
+    c, d = (x - nodes[i + 2]) * unit, (x - nodes[i + 3]) * unit
+    low, high = weight * b * c * (1 - a) / (a - c), weight * a * b * c / (b - d)
+    first, middle, last = -low / (a - b), (weight * b + low - high) / (b - c), high / (c - d)
+    out[i] -= first
+    out[i + 1] += weight + first - middle
+    out[i + 2] += middle - last
+    out[i + 3] += last
 
 
 @inlined
@@ -80,9 +98,9 @@ def value_on_line(
     """
     if order == 0 and x == nodes[cell + 1]:
         return values[cell + 1], min(cell + 1, nodes.size - 2)
-    if order == 0 and width == 4 <= nodes.size and limits[0] <= x <= limits[1]:
+    if order <= 1 and width == 4 <= nodes.size and limits[0] <= x <= limits[1]:
         cell = cell_of(nodes, x, cell)
-        return _cubic(nodes, values, x, cell), cell
+        return _cubic(nodes, values, x, order, cell), cell
     inside = min(max(x, limits[0]), limits[1])
     excess, total, factor = x - inside, 0.0, 1.0
     beyond = not abs(excess) <= 1e-12 * max(abs(limits[0]), abs(limits[1]))
@@ -113,6 +131,10 @@ def spread_on_line(
     if order == 0 and x == nodes[cell + 1]:
         out[cell + 1] += weight
         return min(cell + 1, nodes.size - 2)
+    if order == 0 and width == 4 <= nodes.size and limits[0] <= x <= limits[1]:
+        cell = cell_of(nodes, x, cell)
+        _spread_cubic(nodes, weight, x, cell, out)
+        return cell
     inside = min(max(x, limits[0]), limits[1])
     beyond = not abs(x - inside) <= 1e-12 * max(abs(limits[0]), abs(limits[1]))
     for derivative in range(order, order + 1 + (beyond and order == 0)):

@@ -8,10 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parabolix.operators.compilation import Array
+from parabolix.operators.compilation import Array, subroutine
 from parabolix.operators.lanes import generic
 from parabolix.operators.table import (
-    _ARGUMENT,
     _CELL,
     _COUNT,
     _CUBIC,
@@ -25,6 +24,25 @@ from parabolix.operators.table import (
     pack_orders,
     packed,
 )
+
+
+@subroutine
+def _distribute(
+    table: Array, start: int, inner: int, sums: tuple[float, ...], scratch: Array, out: Array
+) -> None:
+    """Adds sums on the entries that the `inner` axis has weighed, times the other axes' weights."""
+    axes, lines = int(table[0]), 1
+    for k in range(axes):
+        lines *= int(scratch[8 * k + _COUNT])
+    for line in range(lines):
+        weight, at, rest = 1.0, 0, line
+        for k in range(axes):
+            entries = int(scratch[8 * k + _COUNT])
+            j, rest = rest & (entries - 1), rest >> (entries >> 1)
+            length = int(table[2 + 2 * k]) * (2 if table[1 + 2 * k] == _CUBIC else 1)
+            weight *= sums[j] if k == inner else scratch[8 * k + _WEIGHTS + j]
+            at = at * length + int(scratch[8 * k + _FIRST]) + j
+        out[start + at] += weight
 
 
 @generic
@@ -41,32 +59,39 @@ def scatter(
     """Adds to `out`, which is laid out like the packed table.
 
     The row `source` holds weights in so many columns from `first` on, and the next the arguments.
+    Along a row mostly one argument moves, so points in one of its cells are summed first.
     """
-    axes = int(table[0])
+    axes, inner, end, p = int(table[0]), 0, first + count, first
     for k in range(axes):
-        scratch[8 * k + _CELL], scratch[8 * k + _ARGUMENT] = 0, np.nan
-    for p in range(first, first + count):
-        if rows[source, p] == 0:
+        scratch[8 * k + _CELL] = 0
+        inner = k if rows[source + 1 + k, first] != rows[source + 1 + k, end - 1] else inner
+    weights, arguments, own = rows[source], rows[source + 1 + inner], scratch[8 * inner :]
+    kind, order = int(table[1 + 2 * inner]), (orders >> ORDER_BITS * inner) & (2**ORDER_BITS - 1)
+    while p < end:
+        if weights[p] == 0:
+            p += 1
             continue
-        start, lines = 1 + 2 * axes, 1
+        start, knots, leader = 1 + 2 * axes, table, p
         for k in range(axes):
-            size, x = int(table[2 + 2 * k]), rows[source + 1 + k, p]
-            if x != scratch[8 * k + _ARGUMENT]:
-                order = (orders >> ORDER_BITS * k) & (2**ORDER_BITS - 1)
-                _weigh(
-                    table[start : start + size], int(table[1 + 2 * k]), order, x, scratch[8 * k :]
-                )
-            start += size
-            lines *= int(scratch[8 * k + _COUNT])
-        for line in range(lines):
-            weight, at, rest = rows[source, p], 0, line
-            for k in range(axes):
-                entries = int(scratch[8 * k + _COUNT])
-                j, rest = rest & (entries - 1), rest >> (entries >> 1)
-                length = int(table[2 + 2 * k]) * (2 if table[1 + 2 * k] == _CUBIC else 1)
-                weight *= scratch[8 * k + _WEIGHTS + j]
-                at = at * length + int(scratch[8 * k + _FIRST]) + j
-            out[start + at] += weight
+            axis, x = table[start : start + int(table[2 + 2 * k])], rows[source + 1 + k, p]
+            by = (orders >> ORDER_BITS * k) & (2**ORDER_BITS - 1)
+            _weigh(axis, int(table[1 + 2 * k]), by, x, scratch[8 * k :])
+            start, knots = start + axis.size, axis if k == inner else knots
+        entry, entries, is_alike = own[_FIRST], own[_COUNT], True
+        a = b = c = d = 0.0
+        while is_alike:
+            # Weights past the count are stale, and so are the sums that they make.
+            a, b = a + weights[p] * own[_WEIGHTS], b + weights[p] * own[_WEIGHTS + 1]
+            c, d = c + weights[p] * own[_WEIGHTS + 2], d + weights[p] * own[_WEIGHTS + 3]
+            p += 1
+            is_alike = p < end and arguments[p] == arguments[p]
+            for k in range(axes if is_alike else 0):
+                is_alike &= k == inner or rows[source + 1 + k, p] == rows[source + 1 + k, leader]
+            if is_alike:
+                _weigh(knots, kind, order, arguments[p], own)
+                is_alike = own[_FIRST] == entry and own[_COUNT] == entries
+        own[_FIRST], own[_COUNT] = entry, entries
+        _distribute(table, start, inner, (a, b, c, d), scratch, out)
 
 
 def scatter_at(

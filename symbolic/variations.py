@@ -12,7 +12,7 @@ from parabolix.operators.table import axes_of
 from parabolix.symbolic.calls import FunctionCall, is_unknown
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.kinks import invert, switches
-from parabolix.symbolic.knots import moves_a_step, table_of
+from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.members import Members
 from parabolix.symbolic.tangent import moves_geometry
 
@@ -98,21 +98,28 @@ def _general_expressions(form: Form) -> list[sp.Expr]:
 
 
 @once_per_form
-def _general_calls(form: Form) -> list[FunctionCall]:
-    return list(sp.Tuple(*_general_expressions(form)).atoms(FunctionCall))
+def _axes_moved(form: Form, symbol: sp.Symbol) -> list[tuple[str, int]]:
+    """The functions and axes whose arguments hold the symbol, and differ from point to point."""
+    is_general = form.general is not None
+    expressions = _general_expressions(form) if is_general else form.expressions
+    return [
+        (call.handle.name, axis)
+        for call in sp.Tuple(*expressions).atoms(FunctionCall)
+        for axis, argument in enumerate(call.arguments)
+        if argument.has(symbol) and (is_general or argument.has(*form.variables))
+    ]
+
+
+def _is_step(members: Members, handle: str, axis: int) -> bool:
+    table = table_of(members.functions, handle)
+    return table is not None and axes_of(table)[axis][1] == "step"
 
 
 def is_smooth_in(form: Form, members: Members, symbol: sp.Symbol) -> bool:
     """Whether the parameter or the table moves no end, date or jump, and so has a tangent."""
-    if form.general is None:
-        return not moves_geometry(_without_knot_dates(form), symbol) and not (
-            members.has_tables and moves_a_step(form, members.values, symbol)
-        )
-    return not _moves_general(form, symbol) and not any(
-        kind == "step" and argument.has(symbol)
-        for call in _general_calls(form)
-        if (table := table_of(members.functions, call.handle.name))
-        for argument, (_, kind) in zip(call.arguments, axes_of(table), strict=True)
+    moves = moves_geometry if form.general is None else _moves_general
+    return not moves(_without_knot_dates(form), symbol) and not any(
+        _is_step(members, *each) for each in _axes_moved(form, symbol)
     )
 
 
@@ -135,10 +142,4 @@ def _axes_in_time(form: Form, expression: sp.Expr) -> list[tuple[str, int]] | No
 def is_stepwise(form: Form, members: Members, expression: sp.Expr) -> bool:
     """Whether the expression stays the same from one knot in time to the next."""
     axes = _axes_in_time(form, expression)
-    if axes is None:
-        return False
-    for handle, axis in axes:
-        table = table_of(members.functions, handle)
-        if table is None or axes_of(table)[axis][1] != "step":
-            return False
-    return True
+    return axes is not None and all(_is_step(members, *each) for each in axes)

@@ -23,11 +23,19 @@ from common import (
 )
 
 import parabolix as pb
+from parabolix.engine.gradient import _SWEEP_COSTS
 
 a, b, D, epsilon = sp.symbols("a b D epsilon")
 vol, rate, paid, f = (sp.Function(name) for name in ("vol", "rate", "paid", "f"))
 SPOTS = np.array([80.0, 97.3, 120.0])
 GRID = {"grid": 120, "steps": 70}
+
+
+@pytest.fixture(autouse=True)
+def always_sweep(monkeypatch):
+    """Few parameters would go to their tangents, which is what the sweep is tested against."""
+    for kind in _SWEEP_COSTS:
+        monkeypatch.setitem(_SWEEP_COSTS, kind, 0.0)
 
 
 def assert_equals_tangents(solution, *points, symbols=None, within=1e-8):

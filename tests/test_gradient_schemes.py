@@ -10,6 +10,7 @@ from test_gradient import (
     SPOTS,
     a,
     along,
+    always_sweep,  # noqa: F401
     assert_equals_tangents,
     b,
     diffusion,

@@ -13,6 +13,7 @@ from parabolix.operators.base import Operator, Sparse
 from parabolix.operators.compilation import Array
 from parabolix.operators.dynamics import Flags
 from parabolix.operators.system import Part, System
+from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
 from parabolix.solvers.protocol import Backend
 from parabolix.timestepping.adjoint import Placed, arrives, steps_until
@@ -27,6 +28,8 @@ from parabolix.timestepping.scheme import Scheme
 from parabolix.timestepping.theta import Theta
 from parabolix.timestepping.trbdf2 import TRBDF2
 from parabolix.timestepping.workspace import Rule
+
+_NARROW = 32
 
 
 class Pullback(Protocol):
@@ -119,10 +122,23 @@ class Transposed(NewtonWorkspace):
 
     def __init__(self, system: System, backend: Backend, pullback: Pullback) -> None:
         super().__init__(system, backend)
-        self._pullback = pullback
+        rows, columns, *_ = self.dynamics.pattern
+        self._pullback, self._width = pullback, int(abs(rows - columns).max())
 
     def _prepare(self, slot: Hashable, matrix: Operator, backend: Backend | None = None) -> None:
         super()._prepare(slot, Sparse(matrix.tocsr().T), backend)
+
+    def _solve_transposed(self, entries: Array, rhs: Array) -> Array:
+        """A narrow band goes straight to LAPACK, as setting up a backend would take far longer."""
+        rows, columns, *_ = self.dynamics.pattern
+        if type(self.backend) is not Compiled or self._width > _NARROW:
+            return self.solve_entries(entries, rhs)
+        from scipy.linalg.lapack import dgbsv  # Slow to import.
+
+        bands = np.zeros((3 * self._width + 1, rhs.size), order="F")
+        bands[2 * self._width + columns - rows, rows] = entries
+        *_, x, zero_pivot = dgbsv(self._width, self._width, bands, rhs, overwrite_ab=True)
+        return np.asarray(np.nan * x if zero_pivot else x)
 
     def level(self, t: float, scale: float, x: Array, weights: Array) -> Array:
         """From weights on the solution x of the `LevelEquations`, those on their right-hand side."""
@@ -132,7 +148,7 @@ class Transposed(NewtonWorkspace):
         scales = np.where(algebraic, 1.0, scale) * is_free
         entries = -scales[pattern.rows] * dynamics.evaluate(t, x).entries
         entries[pattern.diagonal] += ~(algebraic & is_free)
-        weights = self._pullback.release(t, held, self.solve_entries(entries, weights))
+        weights = self._pullback.release(t, held, self._solve_transposed(entries, weights))
         self._pullback.rate(t, x, scales * weights)
         return np.where(algebraic, 0.0, weights)
 

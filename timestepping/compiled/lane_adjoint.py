@@ -64,6 +64,8 @@ class Sampler(NamedTuple):
     """Whether any profile moves."""
     is_stepwise: NDArray[np.bool_]
     """For each profile, whether it moves only at the knots in time."""
+    kept: Integers
+    """The profiles that go on the trail, since they are means that differ in every step."""
     sampled: NDArray[np.void]
     """By lane and profile."""
     gradients: Array
@@ -160,6 +162,9 @@ def resample(
         for expression in range(FLOOR + at_end):
             sampled = sampler.sampled[k, expression]
             moves = equations.kinds[0, expression] == MOVING
+            is_kept = False
+            for kept in sampler.kept:
+                is_kept |= kept == expression
             low = high = step[END if at_end else START, k]
             if expression == FLOOR and not step[CONSTRAINED, k]:
                 low = high = _NO_FLOOR
@@ -178,7 +183,7 @@ def resample(
                 if low == _NO_FLOOR:
                     for i in range(out.size):
                         out[i] = -np.inf
-                else:
+                elif not (is_backward and is_kept):
                     _transfer(sampler, lanes[k], k, expression, low, high, False, out)
             sampled["is_owed"] |= is_backward
     return has_changed

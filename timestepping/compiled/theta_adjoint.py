@@ -49,11 +49,13 @@ class Jobs(NamedTuple):
 
 
 class Trail(NamedTuple):
-    """Scratch for one thread. The first two end in an axis over the lanes."""
+    """Scratch for one thread. The first three end in an axis over the lanes."""
 
     steps: Array
     """All of them, as in a block."""
     states: Array
+    profiles: Array
+    """Beside each state, those of the step before it that the sampler has `kept`."""
     positions: Integers
     """The step before which each checkpoint stands."""
     lasts: Integers
@@ -124,7 +126,10 @@ def _forward(
         step = Step(place, old, new, steps[j, SIZE] - implicit, implicit)
         _advance(equations, views, space, rows, step)
         if keeps_all:
-            _copy(views.states[0], states[stretch.slot + place + 1])
+            slot = stretch.slot + place + 1
+            _copy(views.states[0], states[slot])
+            for k in range(sampler.kept.size):
+                _copy(views.profiles[0, sampler.kept[k]], as_lanes(trail.profiles, width)[slot, k])
 
 
 @subroutine
@@ -174,6 +179,10 @@ def _backward(
             if is_fresh or sampler.is_sampled:
                 is_stale |= lane_adjoint.resample(
                     sampler, lanes, trail.steps[j], at_end, True, rows.profiles[0], owed.profiles
+                )
+            for k in range(sampler.kept.size):
+                _copy(
+                    as_lanes(trail.profiles, width)[slot + 1, k], views.profiles[0, sampler.kept[k]]
                 )
             time = 2 * place + at_end
             if is_stale:

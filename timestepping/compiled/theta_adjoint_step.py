@@ -7,8 +7,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from parabolix.assembly.line_adjoint import dot, weigh_coefficient
 from parabolix.assembly.line_layout import (
     AMPLITUDES,
@@ -20,14 +18,12 @@ from parabolix.assembly.line_layout import (
 )
 from parabolix.assembly.line_rows import end_rows, inner_rows
 from parabolix.operators.compilation import Integers, subroutine
-from parabolix.operators.lanes import Lanes, any_lane, select
-from parabolix.solvers import twisted
-from parabolix.solvers.twisted_transpose import solve_transposed
+from parabolix.operators.lanes import Lanes, select
+from parabolix.solvers.transposed import solve_transposed
 from parabolix.timestepping import contact
-from parabolix.timestepping.compiled.lane import FAULT, PREPARED
+from parabolix.timestepping.compiled.lane import FAULT
 from parabolix.timestepping.compiled.theta_step import FACTORS, MATRIX, RHS, Views
 from parabolix.timestepping.contact_adjoint import release_values
-from parabolix.timestepping.workspace import SAME_SCALE
 
 ADJOINT, BLEND, SCRATCH, VECTORS = range(4)
 """Rows as long as a state."""
@@ -83,21 +79,14 @@ def solve_back(
     work, gauges, n = views.work, views.gauges, u.size - 2
     bands, floor = views.bands[0, 0], views.profiles[0, FLOOR]
     rhs, matrix, factors = work[RHS], work[MATRIX:FACTORS], work[FACTORS:]
-    is_same = abs(implicit - gauges[PREPARED]) <= SAME_SCALE * implicit
-    if has_floor or equations.matrix_moves or any_lane(~is_same):
-        inner_rows(bands, implicit, matrix)
-        for side in range(2):
-            tape = HIGH_END if side else LOW_END
-            halo = views.timed[tape, equations.moves[tape] * time, 0]
-            end_rows(bands, halo, side, implicit, matrix)
-        if has_floor:
-            contact.hold_rows(u[1:-1], floor, matrix)
-        gauges[FAULT] = select(twisted.factor(matrix, factors), gauges[FAULT], 1.0)
-        gauges[PREPARED] = implicit * (np.nan if has_floor else 1.0)
-    adjoint, bias = weights.vectors[ADJOINT][1:], weights.bias[0]
-    for i in range(n):
-        rhs[i] = adjoint[i] + bias
-    solve_transposed(factors, rhs)
+    inner_rows(bands, implicit, matrix)
+    for side in range(2):
+        tape = HIGH_END if side else LOW_END
+        end_rows(bands, views.timed[tape, equations.moves[tape] * time, 0], side, implicit, matrix)
+    if has_floor:
+        contact.hold_rows(u[1:-1], floor, matrix)
+    is_safe = solve_transposed(matrix, weights.vectors[ADJOINT][1:], weights.bias[0], rhs, factors)
+    gauges[FAULT] = select(is_safe, gauges[FAULT], 1.0)
     if has_floor:
         release_values(u[1:-1], floor, matrix, weights.profiles[FLOOR], rhs)
     for side in range(2):
