@@ -34,10 +34,10 @@ class Ledger:
         self.members, self.inputs = members, inputs
         self.totals = np.zeros((members.count, sums, len(members.names) + members.tables.size))
 
-    def only(self, inputs: Inputs) -> Ledger:
-        """One that adds to the same totals, but looks for these inputs alone."""
+    def of_tables(self) -> Ledger:
+        """One that adds to the same totals, but passes over the parameters."""
         other = copy(self)
-        other.inputs = inputs
+        other.inputs = tuple(filter(is_handle, self.inputs))
         return other
 
     def _entries(self, handle: str) -> slice:

@@ -12,6 +12,7 @@ from parabolix.assembly.line_layout import FIRST_SAMPLED, SOURCE, STENCILS
 from parabolix.operators.compilation import Integers
 from parabolix.operators.table import pack_orders
 from parabolix.operators.tape_adjoint import (
+    AT_KNOTS,
     BY_PARAMETER,
     BY_TABLE,
     BY_UNKNOWN,
@@ -21,8 +22,9 @@ from parabolix.operators.tape_adjoint import (
 )
 from parabolix.symbolic.calls import UNKNOWN, is_unknown
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.variations import Inputs, partials_of
+from parabolix.symbolic.members import Members
 from parabolix.symbolic.tapes import Program, Tape
+from parabolix.symbolic.variations import Inputs, kind_along, partials_of
 
 
 class ReverseProgram(NamedTuple):
@@ -31,6 +33,16 @@ class ReverseProgram(NamedTuple):
     program: Program
     leaves: NDArray[np.void]
     starts: Integers
+    along_x: list[tuple[int, str, int]]
+    """Each leaf that calls a table along x, with that table and the axis."""
+
+    def leaves_for(self, members: Members) -> NDArray[np.void]:
+        """A copy, which knows the kinds of these members' tables."""
+        leaves = self.leaves.copy()
+        for leaf, handle, axis in self.along_x:
+            if kind_along(members, handle, axis) != "cubic":
+                leaves["mean"][leaf] |= AT_KNOTS
+        return leaves
 
     @property
     def profiles(self) -> list[sp.Expr]:
@@ -58,7 +70,8 @@ def reverse_program(
     form: Form, forward: Program, names: tuple[str, ...], inputs: Inputs
 ) -> ReverseProgram:
     """`forward` has no tangents, and `names` are those of the members' numbers."""
-    tapes, leaves, starts = [], [], [0]
+    leaves: list[tuple[int, ...]] = []
+    tapes, starts, along_x = [], [0], []
     for index, tape in enumerate(forward.tapes):
         outputs: list[sp.Expr] = []
         for output, expression in enumerate(_expressions(index, tape)):
@@ -74,6 +87,8 @@ def reverse_program(
                 else:
                     function = forward.functions.index(by.handle.name)
                     orders = pack_orders(by.orders)
+                    axes = (k for k, each in enumerate(by.arguments) if each.has(*form.space))
+                    along_x += [(len(leaves), by.handle.name, axis) for axis in axes]
                     leaves.append((BY_TABLE, output, row, function, orders, LIKE_OUTPUT, 0))
                     outputs += [factor, *by.arguments]
         tapes.append(Tape(outputs, tape.inputs))
@@ -81,4 +96,4 @@ def reverse_program(
     program = Program(
         [*forward.tapes, *tapes], forward.constants, forward.functions, forward.fields
     )
-    return ReverseProgram(program, np.array(leaves, LEAF), np.array(starts))
+    return ReverseProgram(program, np.array(leaves, LEAF), np.array(starts), along_x)

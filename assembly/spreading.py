@@ -19,6 +19,7 @@ from parabolix.operators.interpolation import spread, spread_along_lines
 from parabolix.operators.sampling import GAUSS_POINTS, SPARE_COLUMNS
 from parabolix.operators.tape_adjoint import find_averaged
 from parabolix.symbolic.bound import BoundProblem, along, lattice
+from parabolix.symbolic.calls import unknown_calls
 from parabolix.symbolic.knots import knots_along
 from parabolix.symbolic.line_tapes import sampling_program
 from parabolix.symbolic.members import Members
@@ -113,7 +114,36 @@ def pull_sample(
         if owners.size:
             readings += ledger.pull(bound, expression, points, t, weights.flat[owners] * shares)
             at_nodes.flat[owners] = 0.0
+    if is_averaged and len(nodes) == 1:
+        _pull_new_means(ledger, bound, expression, nodes[0], t, at_nodes)
     return readings + ledger.pull(bound, expression, lattice(nodes), t, at_nodes)
+
+
+def _pull_new_means(
+    ledger: Ledger, bound: BoundProblem, expression: sp.Expr, nodes: Array, t: Any, weights: Array
+) -> None:
+    """For cells that only a change would make rough, as in ε·Heaviside(x) at ε = 0 or a flat table.
+
+    It adds how far their means are from the values at the nodes.
+    """
+    form = bound.form
+    for by, factor in partials_of(form, expression, ledger.inputs):
+        if by.is_Symbol and averaging.is_rough(form, factor) and not unknown_calls(factor):
+            means = averaging.sample(bound, factor, [nodes], t, True)
+            gaps = means - averaging.sample(bound, factor, [nodes], t, False)
+            ledger.add(by, np.where(weights != 0, weights * np.nan_to_num(gaps), 0.0))
+    found = knots_along(form, bound.values, (expression,), form.space[0])
+    knots = np.concatenate([[], *(each.points[0] for each in found if each.kind != "cubic")])
+    margin = 1e-12 * (nodes[1] - nodes[0])
+    knots = knots[(nodes[0] + margin < knots) & (knots < nodes[-1] - margin)]
+    cells = np.unique(cell_edges(nodes).searchsorted(knots, "right") - 1)
+    if weights[cells].any():
+        (points,), owners, shares = _rule_along([nodes], 0, cells.tolist(), knots)
+        points, own = (
+            np.append(points, nodes[cells]),
+            np.append(weights[owners] * shares, -weights[cells]),
+        )
+        ledger.of_tables().pull(bound, expression, [points], t, own)
 
 
 def split_at_seam(weights: Array, nodes: Array, axis: int) -> Array:
@@ -158,7 +188,7 @@ def spread_over(field: Field | PiecewiseField | LineField, reading: Reading) -> 
         )
         parts = tuple(slice(own[k], own[k + 1] + 1) for own, k in zip(edges, piece, strict=True))
         nodes = [x[part] for x, part in zip(whole.nodes, parts, strict=True)]
-        inside = (pieces.T == piece).all(axis=1)
+        inside = (piece == pieces.T).all(axis=1)
         out[parts] += _spread(
             replace(whole, nodes=nodes), weights[inside], [x[inside] for x in points], orders
         )

@@ -114,7 +114,7 @@ class SystemPullback:
     def __init__(self, system: Discretization, ledger: Ledger, jump_product: str) -> None:
         self._system, self._grid, self._bound = system, system.grid, system.grid.bound
         self._ledger, self._jump_product = ledger, jump_product
-        self._tables = ledger.only(tuple(filter(is_handle, ledger.inputs)))
+        self._tables = ledger.of_tables()
         self._start = system.timeline.just_after(system.timeline.start)
         parameters = (symbol for symbol in ledger.inputs if not is_handle(symbol))
         self._tangents = {p: tangent_of(system, p, jump_product) for p in parameters}

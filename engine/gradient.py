@@ -1,4 +1,4 @@
-"""The gradient of a quantity by its parameters and tables, from one backward sweep of each level."""
+"""The gradient of a quantity by its parameters and tables, from a backward sweep of each level."""
 
 from __future__ import annotations
 
@@ -31,7 +31,6 @@ from parabolix.symbolic.form import derivative
 from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.members import Members
 from parabolix.symbolic.parameters import NumericalFunction
-from parabolix.symbolic.tangent import has_no_tangent
 from parabolix.symbolic.variations import Inputs, is_handle, is_smooth_in, moves_dates
 
 _SWEEP_COSTS = {"line": 0.5, "compiled": 8.0, "stepped": 2.0}
@@ -99,7 +98,8 @@ def _is_worth_sweeping(quantity: Extrapolation, inputs: Inputs, sums: int) -> bo
 def by_tangent(quantity: Extrapolation, parameter: sp.Symbol, points: Sequence[Array]) -> Array:
     """As `diff`. If the parameter has a tangent, one march gives those of the others as well."""
     form, members, by = quantity.solved.form, quantity.members, (*quantity.derivatives, parameter)
-    expected = [s for s in quantity.problem.parameters if not has_no_tangent(form, members, s)]
+    expected = [s for s in quantity.problem.parameters if is_smooth_in(form, members, s)]
+    expected = expected if form.general is None else []
     levels, gain, subject = quantity.levels, quantity.gain, quantity.subject
     return Extrapolation(quantity.problem, levels, gain, by, expected, subject).evaluate(points)
 
@@ -175,6 +175,11 @@ def by_differences(quantity: Extrapolation, handle: sp.Symbol, points: Sequence[
         raise ProblemError(
             f"There is no gradient by the Table {name}, whose values move a date or an end. Use a "
             "parameter for that."
+        )
+    if any(quantity.parameters) and quantity.problem.form.obstacle is not None:
+        raise ProblemError(
+            f"The gradient of a derivative by a parameter is a second derivative, and so there is "
+            f"none by the Table {name} in a problem with an obstacle."
         )
     # Longer than a parameter's step, since an entry bears on little and rounding is no smaller.
     step = 10 * bump(np.abs(table.values).max())

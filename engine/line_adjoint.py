@@ -60,7 +60,7 @@ def _order(marching: Marching, plan: Plan, sums: int) -> tuple[Integers, int]:
 
 def _sampler(marching: Marching, program: ReverseProgram, machine: Machine, width: int) -> Sampler:
     members, equations, exterior = marching.members, marching.program.equations, marching.exterior
-    starts, leaves = program.starts, program.leaves
+    starts, leaves = program.starts, program.leaves_for(members)
     wanted = OF_PROFILE * (np.diff(starts)[layout.FIRST_SAMPLED :: 2][: layout.FLOOR] > 0)
     wanted[leaves["output"][: starts[layout.AMPLITUDES + 1]]] |= OF_AMPLITUDE
     moves = equations.kinds[0, : layout.FLOOR + 1] == layout.MOVING
@@ -70,7 +70,7 @@ def _sampler(marching: Marching, program: ReverseProgram, machine: Machine, widt
     weights, unknown = np.empty((4, machine.rows.shape[1])), np.empty(machine.fields.shape[1])
     return Sampler(
         machine=machine,
-        reverse=Reverse(leaves.copy(), starts, len(members.names), weights, unknown),
+        reverse=Reverse(leaves, starts, len(members.names), weights, unknown),
         equations=equations,
         exterior=exterior,
         lines=marching.lines,

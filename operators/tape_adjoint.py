@@ -33,8 +33,9 @@ LEAF = np.dtype(
 
 `index` is that of the parameter or of the function. `skip` is scratch.
 """
-LIKE_OUTPUT, IF_ROUGH = 1, 2
-"""Flags for a leaf's `mean` over a cell: it is taken where the output's is, or where it is rough."""
+LIKE_OUTPUT, IF_ROUGH, AT_KNOTS = 1, 2, 4
+"""Flags for where a leaf takes its `mean` over a cell: where the output does, where it is rough
+itself, or at a knot. A flat table has no kinks, but any change of an entry would make them."""
 
 
 class Reverse(NamedTuple):
@@ -114,6 +115,8 @@ def pull_cell_means(
             break
         if k + 1 == count or cuts[k + 1] >= high:
             flags = LIKE_OUTPUT * is_rough(machine, tape, cuts[k], high - low, n)
+            for knot in knots:
+                flags |= AT_KNOTS * (knot == cuts[k])
             for g in range(SPARE_COLUMNS):
                 rows[0, n + g] = cuts[k] + AROUND[g] * (high - low)
             differentiate(machine, reverse, tape, n, SPARE_COLUMNS)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.core.relational import Relational
 
-from parabolix.operators.table import axes_of
+from parabolix.operators.table import Kind, axes_of
 from parabolix.symbolic.calls import FunctionCall, is_unknown
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.kinks import invert, switches
@@ -86,6 +86,9 @@ def _moves_general(form: Form, symbol: sp.Symbol) -> bool:
     places += [end.pinned[0] for end in ends if end.pinned]
     everything = sp.Tuple(*_general_expressions(form))
     jumps = everything.atoms(*_JUMPS)
+    if not is_handle(symbol):
+        # `diff` moves the nodes with such a kink, and the gradient should agree with it.
+        places += [kink for kink in switches(form.data) if kink.has(*form.space)]
     by_unknown = any(is_unknown(call) for jump in jumps for call in jump.atoms(FunctionCall))
     return by_unknown or bool(sp.Tuple(*places, *jumps).has(symbol))
 
@@ -110,16 +113,27 @@ def _axes_moved(form: Form, symbol: sp.Symbol) -> list[tuple[str, int]]:
     ]
 
 
-def _is_step(members: Members, handle: str, axis: int) -> bool:
+def kind_along(members: Members, handle: str, axis: int) -> Kind | None:
+    """None for a function in Python."""
     table = table_of(members.functions, handle)
-    return table is not None and axes_of(table)[axis][1] == "step"
+    return None if table is None else axes_of(table)[axis][1]
+
+
+@once_per_form
+def _has_derivative(form: Form, symbol: sp.Symbol) -> bool:
+    """SymPy knows none by the order of a Bessel function, say, or by the limit of a sum."""
+    expressions = [c.data for c in form.general.components] if form.general else form.expressions
+    own = (e for e in expressions if e.has(symbol) and not is_handle(symbol))
+    return not any(derivative(form, e, symbol).has(sp.Derivative) for e in own)
 
 
 def is_smooth_in(form: Form, members: Members, symbol: sp.Symbol) -> bool:
     """Whether the parameter or the table moves no end, date or jump, and so has a tangent."""
     moves = moves_geometry if form.general is None else _moves_general
-    return not moves(_without_knot_dates(form), symbol) and not any(
-        _is_step(members, *each) for each in _axes_moved(form, symbol)
+    return (
+        not moves(_without_knot_dates(form), symbol)
+        and not any(kind_along(members, *each) == "step" for each in _axes_moved(form, symbol))
+        and _has_derivative(form, symbol)
     )
 
 
@@ -142,4 +156,4 @@ def _axes_in_time(form: Form, expression: sp.Expr) -> list[tuple[str, int]] | No
 def is_stepwise(form: Form, members: Members, expression: sp.Expr) -> bool:
     """Whether the expression stays the same from one knot in time to the next."""
     axes = _axes_in_time(form, expression)
-    return axes is not None and all(_is_step(members, *each) for each in axes)
+    return axes is not None and all(kind_along(members, *each) == "step" for each in axes)

@@ -106,6 +106,34 @@ def test_an_american_put_in_a_market(options):
     assert_equals_tangents(solution, 97.3, symbols=[K, epsilon])
 
 
+def test_a_scheme_that_remembers():
+    """On this grid the march is repeated from checkpoints, which must hold that memory too."""
+    problem, options = diffusion(f(x) * u.diff(x, 2)), {"grid": 6000, "steps": 60, "scheme": BDF2()}
+    values, directions = tables_for(problem, {f: (1,)})
+    table, direction = values[f], directions[f].values
+    solution = pb.solve(problem, {f: table}, **options)
+    above, below = (
+        pb.solve(
+            problem,
+            {f: pb.Table(table.knots, table.values + step * direction)},
+            grid=solution,
+            scheme=BDF2(),
+        )(0.4)
+        for step in (1e-3, -1e-3)
+    )
+    gradient = solution.gradient(0.4)
+    assert "f()" in gradient._found
+    assert gradient[f] @ direction == pytest.approx((above - below) / 2e-3, rel=1e-3)
+
+
+def test_a_scheme_that_is_not_linear_is_left_to_differences():
+    problem = diffusion(tilted(f, x) * u.diff(x, 2))
+    values, directions = tables_for(problem, {f: (1,)})
+    clipped, plain = (pb.solve(problem, values, scheme=s, **SMALL) for s in (Clipped(), Midpoint()))
+    assert not clipped.gradient(0.4)._found
+    assert clipped.gradient(0.4)[f] == pytest.approx(plain.gradient(0.4)[f], rel=1e-6)
+
+
 def plane(terms=0, ends=None, **more):
     rates = a * w.diff(x, 2) + w.diff(y, 2) / 2 + b * w.diff(x, y) + b * y * w.diff(x) - a * w
     walls = {x: (pb.Dirichlet(b * y * t), pb.Neumann(b)), y: (pb.Neumann(0), pb.Dirichlet(b * x))}
@@ -167,14 +195,6 @@ def test_tables_with_jumps():
     assert_dot_product(pb.solve(problem, values, grid=60, steps=20), directions, 97.3, within=1e-7)
 
 
-def differences(problem, values, directions, read, **options):
-    """Along the directions of the tables, by solving again."""
-    above, below = (
-        read(pb.solve(problem, values | {epsilon: step}, **options)) for step in (1e-5, -1e-5)
-    )
-    return (above - below) / 2e-5
-
-
 SPACE = tilted(f, x)
 ENDS = (pb.Dirichlet(b * (1 + t)), pb.Neumann(b))
 NONLINEAR = {
@@ -190,6 +210,10 @@ NONLINEAR = {
             ceiling=a * (0.3 + x / 9),
             events=[pb.Event([0.05], b * u + u**2 * SPACE)],
         ),
+        {},
+    ),
+    "smooth": (
+        diffusion(a * u.diff(x, 2) + b * u**2, (pb.Neumann(0),) * 2, initial=2 + sp.cos(sp.pi * x)),
         {},
     ),
     "control": (diffusion(pb.Sup(y * SPACE * u.diff(x, 2) - a * y**2, {y: (b, 2)})), {}),
@@ -218,8 +242,9 @@ NONLINEAR = {
 def test_nonlinear_problems(name):
     """They have no tangents, and a difference is good to about seven digits."""
     problem, options = NONLINEAR[name]
-    values, directions = tables_for(problem, {f: (1,)}, "cubic")
+    values, directions = tables_for(problem, {} if name == "smooth" else {f: (1,)}, "cubic")
     solution = pb.solve(problem, values, **{"grid": 30, "steps": 12} | options)
     for one in [solution[u], solution[v]] if name == "system" else [solution]:
-        assert_dot_product(one, directions, np.array([0.02, 0.4]), within=2e-6)
+        if directions:
+            assert_dot_product(one, directions, np.array([0.02, 0.4]), within=2e-6)
         assert_equals_tangents(one, np.array([0.02, 0.4]), within=2e-6)

@@ -25,6 +25,7 @@ from parabolix.timestepping.recording import Kind, NewtonRecorder, Operation
 from parabolix.timestepping.reversal import Owed, reverse
 from parabolix.timestepping.schedule import Block, Leg, Step
 from parabolix.timestepping.scheme import Scheme
+from parabolix.timestepping.stability import largest_step
 from parabolix.timestepping.theta import Theta
 from parabolix.timestepping.trbdf2 import TRBDF2
 from parabolix.timestepping.workspace import Rule
@@ -141,7 +142,7 @@ class Transposed(NewtonWorkspace):
         return np.asarray(np.nan * x if zero_pivot else x)
 
     def level(self, t: float, scale: float, x: Array, weights: Array) -> Array:
-        """From weights on the solution x of the `LevelEquations`, those on their right-hand side."""
+        """Takes weights on the solution x of the `LevelEquations` to their right-hand side."""
         dynamics, pattern = self.dynamics, self.dynamics.pattern
         algebraic, held = dynamics.is_algebraic, self._pullback.held(t, x)
         is_free = True if held is None else ~(held[0] | held[1])
@@ -178,7 +179,10 @@ def march_back(
 
     Other schemes step a linearisation, whose derivative would need the second derivatives of F.
     """
-    scheme = scheme or default_scheme(system)
+    assert system.dynamics is not None
+    if scheme is None:
+        is_smooth = system.dynamics.starts_smoothly(system.initial, largest_step(legs))
+        scheme = Theta(damping=0) if is_smooth else default_scheme(system)
     if type(scheme) not in (Theta, TRBDF2, IMEX):
         return False
     steps, weights = list(steps_until(legs, scheme, end)), seed.copy()

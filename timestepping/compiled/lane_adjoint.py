@@ -116,7 +116,7 @@ def _transfer(
     is_backward: bool,
     values: Array,
 ) -> None:
-    """Fills the values with an expression's mean over these times, or pulls them back as weights."""
+    """Fills the values with an expression's mean over these times, or pulls them as weights."""
     machine, reverse, lines, row = sampler.machine, sampler.reverse, sampler.lines, lane["row"]
     if is_backward and not has_leaves(reverse, FIRST_SAMPLED + 2 * expression):
         return

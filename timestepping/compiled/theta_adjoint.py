@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.assembly.line_layout import AMPLITUDES, FLOOR, Rows
+from parabolix.assembly.line_layout import AMPLITUDES, FLOOR, Equations, Rows
 from parabolix.operators.callback import call_python
 from parabolix.operators.compilation import Array, Integers, inlined, routine, subroutine
 from parabolix.operators.lanes import Lanes, any_lane, as_lanes
@@ -89,6 +89,15 @@ def _views(rows: Rows, space: Space, width: tuple[int, ...]) -> Views:
 
 
 @subroutine
+def _changes(equations: Equations, views: Views, place: int) -> bool:
+    """Whether the amplitudes of this step of the block and of the next differ."""
+    amplitudes, change = views.timed[AMPLITUDES], 0.0
+    for k in range(4 * equations.moves[AMPLITUDES]):
+        change += abs(amplitudes[2 * place + 3, 0, k] - amplitudes[2 * place + 1, 0, k])
+    return any_lane(change > 0.0)
+
+
+@subroutine
 def _forward(
     sampler: Sampler,
     rows: Rows,
@@ -110,7 +119,7 @@ def _forward(
         if is_fresh:
             lane_adjoint.open_legs(sampler, lanes, trail.steps, j, rows.states[0], space.gauges)
         for at_end in range(0 if alternates and is_fresh else 1, 2):
-            is_stale = is_fresh or alternates or equations.moves[AMPLITUDES] > 0
+            is_stale = is_fresh or alternates or _changes(equations, views, place - 1)
             if is_fresh or sampler.is_sampled:
                 is_stale |= lane_adjoint.resample(
                     sampler, lanes, trail.steps[j], at_end, False, rows.profiles[0], owed
@@ -175,7 +184,7 @@ def _backward(
                     jobs.values[group[k], i] = trail.states[slot + 1, offset + i, k]
         for at_end in range(1, -1 if alternates else 0, -1):
             # Rows that alternate are left at this step's end by the start of the next.
-            is_stale = is_fresh or (not at_end if alternates else equations.moves[AMPLITUDES] > 0)
+            is_stale = is_fresh or (not at_end if alternates else _changes(equations, views, place))
             if is_fresh or sampler.is_sampled:
                 is_stale |= lane_adjoint.resample(
                     sampler, lanes, trail.steps[j], at_end, True, rows.profiles[0], owed.profiles
