@@ -22,6 +22,7 @@ from parabolix.solvers.obstacle import (
 from parabolix.solvers.protocol import Backend, Statistics
 from parabolix.timestepping.adi import ADI, ModifiedCraigSneyd
 from parabolix.timestepping.compiled import adi as fused_adi
+from parabolix.timestepping.compiled.adi_blocks import compiled_on_block
 from parabolix.timestepping.compiled.newton import CompiledNewton
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
@@ -91,31 +92,28 @@ def _checked_for_newton(system: System, scheme: Scheme, method: Any) -> Obstacle
             "problem takes its limits by policy iteration; leave out obstacle_method=."
         )
     if not scheme.solves_for_level and system.algebraic:
+        place = system.dynamics.place(system.algebraic[0])
         raise ProblemError(
-            f"{type(scheme).__name__} cannot solve for {system.dynamics.place(system.algebraic[0])}, "
-            "whose equation has no time derivative. Use Theta() or TRBDF2()."
+            f"{type(scheme).__name__} cannot solve for {place}, whose equation has no "
+            "time derivative. Use Theta() or TRBDF2()."
         )
     return Exact()
 
 
-def _compiled(work: Workspace, scheme: Scheme, followers: Sequence[TangentWorkspace]) -> Any:
+def _compiled(
+    work: Workspace, scheme: Scheme, followers: Sequence[TangentWorkspace]
+) -> fused_adi.FusedADI | CompiledNewton | None:
     """What takes whole blocks of steps in one compiled loop, if anything can."""
     dynamics = work.system.dynamics
     if dynamics is None:
-        fits = isinstance(scheme, ADI) and fused_adi.fits(work, scheme)
-        return fused_adi.FusedADI(work, scheme, followers) if fits else None  # type: ignore[arg-type]
-    if (
-        type(scheme) is not Theta
-        or type(work.backend) is not Compiled
-        or not (found := dynamics.line())
-    ):
-        return None
-    is_damped = scheme.damping > 0 or not found[1].is_algebraic[len(found[1].rates) // 2].any()
-    return (
-        CompiledNewton(dynamics, *found, float(scheme.theta), work.statistics)
-        if is_damped
-        else None
-    )
+        if isinstance(scheme, ADI) and fused_adi.fits(work, scheme):
+            return fused_adi.FusedADI(work, scheme, followers)
+    elif type(scheme) is Theta and type(work.backend) is Compiled and (tapes := dynamics.line()):
+        # Without damping, an unknown with no time derivative must first be settled in Python.
+        inside = tapes[-1].is_algebraic[len(tapes[-1].rates) // 2]
+        if scheme.damping or not inside.any():
+            return CompiledNewton(dynamics, tapes, float(scheme.theta), work.statistics)
+    return None
 
 
 class _Observers(NamedTuple):
@@ -175,7 +173,7 @@ def _march(
     scheme.check(system, legs)
     check_growth(system, legs)
     followers = [TangentWorkspace(work, tangent) for tangent in tangents]
-    compiled = None if at_step else _compiled(work, scheme, followers)
+    compiled = compiled_on_block(work, scheme) if at_step else _compiled(work, scheme, followers)
     length = compiled.block_length() if compiled else max(1, min(256, 2**22 // system.size))
     state, to_damp = np.array([system.initial, *(each.system.initial for each in tangents)]), 0
     u, w = state[0], state[1:]
