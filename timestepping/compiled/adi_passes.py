@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from parabolix.operators.compilation import Array, kernel, subroutine, threaded_kernel
 from parabolix.operators.vectors import WIDTH
 from parabolix.timestepping.compiled import adi_rows as rows
-from parabolix.timestepping.compiled.adi_rows import Columns, Contact, Entries
+from parabolix.timestepping.compiled.adi_rows import Columns, Contact, Entries, NinePoints
 
 Record = Any
 """An entry of a structured array, with the fields of the NamedTuple that it was made from."""
@@ -30,6 +30,8 @@ MATRICES, DOWN, UP, GROUPS = range(4)
 
 MULTIPLE, BANDED, PRODUCT, COMMUTED, ELIMINATE, SUBSTITUTE, SOLVE, HOLD, FOLLOW, FACTOR = range(10)
 """Operations. The first four add a weighted term to their target; see `Operation`."""
+NINE_POINTS, OPERAND = -1, -2
+"""A COMMUTED term and the BANDED ones of its two axes at once. Those follow it as OPERANDs."""
 
 SCRATCH_ROWS = WIDTH + 2
 """For each thread: a group of rows, between margins."""
@@ -122,12 +124,24 @@ def _over_rows(
         for k in range(current.first, current.last):
             operation, weight = code.operations[k], weights[k]
             add &= not operation.starts
-            if weight == 0 or operation.kind == SOLVE:
+            if weight == 0 or operation.kind == SOLVE or operation.kind == OPERAND:
                 continue
             kind, target = operation.kind, operation.target + offset
             source = operation.source + offset
             if kind == MULTIPLE:
                 rows.add_multiple(target, source, weight, add, columns)
+            elif kind == NINE_POINTS:
+                across = code.stencils[code.operations[k + 1].outer]
+                along = code.stencils[code.operations[k + 2].outer]
+                outer = code.stencils[operation.outer]
+                bands = NinePoints(
+                    _entries(across, table[row, across.owner]),
+                    _entries(along, table[row, along.owner]),
+                    _entries(outer, table[row, outer.owner]),
+                    _entries(code.stencils[operation.inner], 0),
+                )
+                points = _points(outer, table, row, source, width)
+                rows.add_nine_points(target, points, bands, (weights[k + 1], weight), add, columns)
             elif kind >= HOLD:
                 contact = Contact(
                     operation.floor + offset,

@@ -177,19 +177,37 @@ class Program:
 
     def sum(self, target: Plane, terms: Sequence[Term], *, keep: bool = False) -> None:
         """The sum of the terms, added to the target if `keep`. A step with no term leaves it."""
-        starts = not keep
+        found = []
         for term in terms:
             if not np.count_nonzero(term.weights):
                 continue
             self._terms.append(term)
             summands = term.operator.terms if isinstance(term.operator, Sum) else [term.operator]
-            for operator in summands:
-                self.add(self._operation(target, term, operator, starts), term.weights)
-                starts = False
+            found += [(self._operation(target, term, each), term.weights) for each in summands]
+        for k, (operation, weights) in enumerate(self._joined(found)):
+            self.add(operation if k or keep else operation._replace(starts=True), weights)
 
-    def _operation(
-        self, target: Plane, term: Term, operator: Operator | Bands | None, starts: bool
-    ) -> Operation:
+    def _joined(self, terms: list[tuple[Operation, Array]]) -> list[tuple[Operation, Array]]:
+        """With a mixed term and those of its two axes as one operation, if there are such."""
+        banded = {
+            (each.source, self._bands[each.outer].stencil.neighbours): k
+            for k, (each, _) in enumerate(terms)
+            if each.kind == passes.BANDED
+        }
+        for k, (mixed, weights) in enumerate(terms):
+            if mixed.kind != passes.COMMUTED:
+                continue
+            sides = self._bands[mixed.outer].stencil.neighbours, -1
+            i, j = (banded.get((mixed.source, side), -1) for side in sides)
+            if min(i, j) < 0 or not (terms[i][1] == terms[j][1]).all():
+                continue
+            if ((weights == 0) == (terms[i][1] == 0)).all():
+                joined = [(mixed._replace(kind=passes.NINE_POINTS), weights)]
+                joined += [(terms[n][0]._replace(kind=passes.OPERAND), terms[n][1]) for n in (i, j)]
+                return [each for n, each in enumerate(terms) if n not in (i, j, k)] + joined
+        return terms
+
+    def _operation(self, target: Plane, term: Term, operator: Operator | Bands | None) -> Operation:
         source, last = term.source, len(self._layout.shape) - 1
         kind, outer, inner = passes.MULTIPLE, 0, 0
         if isinstance(operator, Bands | Banded):
@@ -206,7 +224,7 @@ class Program:
         elif operator is not None:
             source = self._layout.plane("product", len(self._calls))
             self._calls.append(_Call(len(self._passes) - 1, term, operator, source))
-        return Operation(kind, target.place, source.place, outer, inner, starts)
+        return Operation(kind, target.place, source.place, outer, inner)
 
     def run(self) -> int:
         """Takes the steps, up to one whose matrix needs pivoting, and says how many it took."""

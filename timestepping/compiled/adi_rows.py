@@ -18,7 +18,7 @@ from numba.np.arrayobj import populate_array
 
 from parabolix.operators.compilation import subroutine
 from parabolix.operators.lanes import any_lane, select
-from parabolix.operators.vectors import WIDTH, load, store, transpose
+from parabolix.operators.vectors import WIDTH, left_of, load, right_of, store, transpose
 from parabolix.solvers.sweeps import GROWTH_LIMIT, SINGULAR
 
 FLOAT_BYTES = 8
@@ -85,6 +85,48 @@ def add_three_points(
         for q in range(columns.low, columns.high, WIDTH):
             value = a * load(before, q) + b * load(here, q) + c * load(after, q)
             store(out, q, value + load(out, q) if add else value)
+
+
+class NinePoints(NamedTuple):
+    """The bands across the rows and along them, and the two factors of a mixed term."""
+
+    across: Entries
+    along: Entries
+    outer: Entries
+    inner: Entries
+
+
+@subroutine
+def add_nine_points(
+    target: int,
+    sources: tuple[int, int, int],
+    bands: NinePoints,
+    weights: tuple[float, float],
+    add: bool,
+    columns: Columns,
+) -> None:
+    """The weights are of the two axes and of the mixed term. Each node is loaded once."""
+    out, before, here, after = _at(target), _at(sources[0]), _at(sources[1]), _at(sources[2])
+    across, along, outer, inner = bands
+    x, y, z, weight = _at(across.place), _at(along.place), _at(inner.place), weights[0]
+    a, b = weights[1] * _at(outer.place)[0], weights[1] * _at(outer.place + outer.gap)[0]
+    c, q = weights[1] * _at(outer.place + 2 * outer.gap)[0], columns.low - WIDTH
+    left = load(here, q)
+    left_slope = a * load(before, q) + b * left + c * load(after, q)
+    level = load(here, q + WIDTH)
+    slope = a * load(before, q + WIDTH) + b * level + c * load(after, q + WIDTH)
+    for q in range(columns.low, columns.high, WIDTH):
+        k, right = q if across.wide else 0, load(here, q + WIDTH)
+        right_slope = a * load(before, q + WIDTH) + b * right + c * load(after, q + WIDTH)
+        axes = load(x, k) * load(before, q) + load(x, k + 2 * across.gap) * load(after, q)
+        axes += (load(x, k + across.gap) + load(y, q + along.gap)) * level
+        axes += load(y, q) * left_of(left, level)
+        axes += load(y, q + 2 * along.gap) * right_of(level, right)
+        value = load(z, q) * left_of(left_slope, slope) + load(z, q + inner.gap) * slope
+        value += load(z, q + 2 * inner.gap) * right_of(slope, right_slope)
+        value += weight * axes
+        store(out, q, value + load(out, q) if add else value)
+        left, level, left_slope, slope = level, right, slope, right_slope
 
 
 @subroutine
