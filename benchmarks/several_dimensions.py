@@ -80,7 +80,8 @@ def to_a_tolerance():
     options = {"tol": 1e-2, "peer_tol": 1e-2, "grid": (800, 400)}
     beside_cheapest("Kahl–Jäckel call", call, fat_tails, fourier_price(call, fat_tails), **options)
     sabr = fin.SABR(0.07, volatility=0.4, beta=0.5, vol_of_vol=0.8, correlation=-0.6)
-    beside_cheapest("SABR call", fin.Call(0.07, 10), sabr, 0.046586, fewer_steps=4)
+    # QuantLib is given a grid on which it is just outside the tolerance; the next costs far more.
+    beside_cheapest("SABR call", fin.Call(0.07, 10), sabr, 0.046586, grid=(800, 25))
     put, skewed = (
         fin.Put(100, 1, exercise=fin.American()),
         heston(0.05, 0.04, 2.5, 0.04, 0.66, -0.8),
