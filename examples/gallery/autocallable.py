@@ -25,15 +25,15 @@ NOTE = pb.Problem(
 
 
 def main():
-    # A week before a date the barriers show as steps, which are what makes the note hard to hedge.
-    eve = 2.5 - 1 / 52
+    # On the eve of a date the barriers show as steps, which make the note hard to hedge.
+    eve = 2.5 - 1 / 365
     price = pb.solve(NOTE, region={S: (50, 120)}, save=[eve], tol=1e-3)
     print(f"At issue: {price(100):.3f}")
 
     spots = np.linspace(50, 120, 281)
     figure, ax = plt.subplots(figsize=(6, 3.2), layout="constrained")
     ax.plot(spots, price(spots), label="at issue")
-    ax.plot(spots, price.at(eve)(spots), label="a week before the last call date")
+    ax.plot(spots, price.at(eve)(spots), label="a day before the last call date")
     ax.set(xlabel="spot", ylabel="value of the note")
     ax.legend()
     figure.savefig("autocallable.png")

@@ -15,14 +15,15 @@ diffusion = volatility**2 * S**2 / 2 * V.diff(S, 2)
 drift = (rate + hazard * drop) * S * V.diff(S)
 # On default the bond recovers nothing, so the holder converts into what is left of the share.
 default = hazard * ((1 - drop) * S - V)
-call_price = 110 + coupon * sp.frac(2 * t)  # With the interest accrued in the half-year.
+accrued = coupon * sp.frac(2 * t)
+call_price = sp.Piecewise((110 + accrued, t > 2), (sp.oo, True))  # No call for two years.
 BOND = pb.Problem(
     sp.Eq(V.diff(t) + diffusion + drift + default, rate * V),
     time=(t, 0, 5),
     domain={S: (0, sp.oo)},
     terminal=sp.Max(face + coupon, S),
     obstacle=S,  # The holder may convert at any time, even when called.
-    ceiling=pb.Obstacle(sp.Max(call_price, S), window=(2, 5)),
+    ceiling=sp.Max(call_price, S),
     # Marching back, the put just after the coupon of year 3 comes before that coupon.
     events=[pb.Event(3, sp.Max(V, 105)), pb.Event(np.arange(1, 10) / 2, V + coupon)],
 )
