@@ -53,6 +53,7 @@ nav:
       - backends.md
       - analysis.md
   - Going further:
+      - gallery.md
       - examples.md
       - extending.md
       - architecture.md
