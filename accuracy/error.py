@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parabolix.accuracy.richardson import Estimate, estimate
+from parabolix.accuracy.richardson import SMOOTH, Estimate, estimate
 from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
 from parabolix.engine.run import Run
@@ -24,7 +24,7 @@ _WIDTH = 6
 _AROUND = np.array([-1.0, -0.5, 0.5, 1.0])
 # At a single point two errors may cancel by chance, so those around it count for this much.
 _EMPHASIS_AROUND = 0.3
-_SMOOTH, _WITH_EXERCISE, _AFTER_EVENTS = 0.001, 0.01, 0.12
+_WITH_EXERCISE, _AFTER_EVENTS = 0.01, 0.12
 """The share of a level's error that may be erratic. It is largest where exercise resumes after an
 event, within a few steps: of seeded puts with dividends, 99 in 100 stay below that."""
 _FOR_TANGENTS = 4.0
@@ -161,7 +161,7 @@ class ErrorEstimate(NamedTuple):
         probes = Probes.on(self.runs[-1], self.regions, self.refinements[-1])
         samples = probes.sampled(quantity, self.runs)
         form = quantity.problem.form
-        erratic = _WITH_EXERCISE if form.has_free_boundary else _SMOOTH
+        erratic = _WITH_EXERCISE if form.has_free_boundary else SMOOTH
         erratic = _AFTER_EVENTS if form.obstacle is not None and form.events else erratic
         found = estimate(self.refinements, samples, probes.emphasis, erratic)
         if not quantity.derivatives:

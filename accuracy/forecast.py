@@ -9,6 +9,8 @@ from parabolix.accuracy.ladder import Ladder
 _HOPED, _LIKELY = (3.0, 5.0), (0.5, 2.0)
 """The orders within which the observed one is held: to give up by, and to advise by."""
 _MARGIN = 2.0
+_LUCK = 16.0
+"""On a line the estimate drops by about this much, once the extrapolations prove regular."""
 _MOST_FAILURES = 5
 
 
@@ -43,4 +45,5 @@ class Forecast:
         hoped = min(max(observed + 0.5, _HOPED[0]), _HOPED[1])
         likely = min(max(observed - 0.5, _LIKELY[0]), _LIKELY[1])
         ratio = refinement / finest
-        return error * ratio**hoped / _MARGIN, _MARGIN * error * ratio**likely
+        luck = _LUCK if finest > refinement and len(self._ladder.placements) == 1 else _MARGIN
+        return error * ratio**hoped / luck, _MARGIN * error * ratio**likely

@@ -22,6 +22,10 @@ _SAFETY, _DOUBT = 1.5, 0.25
 """The factor on the sum of a series of changes, and what is taken off its observed order."""
 _GAINED = 1.5
 """The orders that extrapolation gains: 1 at a kink, and 2 where all is smooth."""
+SMOOTH = 0.001
+"""The share of a level's error that may be erratic even in a problem without a free boundary."""
+_FOURTH_ORDER = 2 / 15
+"""Where extrapolations are seen to gain two orders, twice the rest of their series."""
 _LEFT_AT_FIRST = 0.05
 """With only three levels, extrapolation never counts as leaving less of a level's error."""
 
@@ -60,7 +64,9 @@ def _observed_order(a: float, b: float, c: float, last: float, previous: float) 
 
 
 @subroutine
-def _left_by_extrapolation(spacings: Array, samples: Array, emphasis: Array, order: float) -> float:
+def _left_by_extrapolation(
+    spacings: Array, samples: Array, emphasis: Array, order: float, is_smooth: bool
+) -> float:
     """The last change between extrapolations, and the one before as it would have fallen since."""
     change = latest = 0.0
     for back in range(1, min(spacings.size - 1, 3)):
@@ -68,6 +74,13 @@ def _left_by_extrapolation(spacings: Array, samples: Array, emphasis: Array, ord
         older, newer = 1 / ((a / b) ** order - 1), 1 / ((b / c) ** order - 1)
         weight = (spacings[-1] / c) ** (order + _GAINED) / min(1.0, (b / c) ** order / 2 - 0.5)
         largest = _largest(samples, emphasis, back, older, newer)
+        if (
+            back == 2
+            and is_smooth
+            and a == 2 * b == 4 * c
+            and abs(largest - 16 * latest) < largest / 4
+        ):
+            return latest * _FOURTH_ORDER
         # Changes that do not even halve are noise, as of rounding, and one sample may be low.
         change = max(change * (2 if latest > largest / 2 else 1), weight * largest)
         latest = largest
@@ -98,7 +111,9 @@ def _assess(spacings: Array, samples: Array, emphasis: Array, erratic: float, ou
     elif abs(order - whole) <= _NEAR * whole and (whole == 2 or levels > 3):
         newer = 1 / ((b / c) ** whole - 1)
         least = max(erratic, 0.0 if levels > 3 else _LEFT_AT_FIRST) * newer * last
-        left = max(_left_by_extrapolation(spacings, samples, emphasis, whole), max(least, noise))
+        is_smooth = whole == 2 and erratic <= SMOOTH
+        left = _left_by_extrapolation(spacings, samples, emphasis, whole, is_smooth)
+        left = max(left, max(least, noise))
         gain, error = (newer, left) if left < error else (gain, error)
     out[0], out[1], out[2], out[3] = gain, error + finite, last, previous
     out[4] = 0.0 if converges else last

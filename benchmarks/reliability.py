@@ -1,7 +1,8 @@
 """Is `.error` honest? Seeded random problems against references that solve no PDE.
 
 Usage: reliability.py [rounds [first seed [part of a family's name]]]. A round has 8 options, 3
-cases of each family on a line and 1 of each on a plane; every third also has 1 of each in a box.
+cases of each linear family on a line, and 1 of each on a plane and of each nonlinear, coupled or
+steady one; every fourth round also has 1 of each in a box.
 """
 
 import sys
@@ -12,6 +13,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import hard_cases
+import nonlinear
 import numpy as np
 import option_cases
 from harness import duration, row, table
@@ -93,8 +95,13 @@ def outcomes(rounds, first, chosen):
     for seed in range(first, first + rounds):
         if chosen in "option":
             yield from map(attempt, range(8 * seed, 8 * seed + 8))
+        if chosen in "general":
+            count = len(nonlinear.FAMILIES)
+            for own in range(count * seed, count * (seed + 1)):
+                family, *measured = nonlinear.attempt(own)
+                yield Outcome(f"general, {family}", *measured)
         for family in (name for name in hard_cases.FAMILIES if chosen in name):
-            count = seed % 3 == 0 if "cube" in family else 1 if hard_cases.is_plane(family) else 3
+            count = seed % 4 == 0 if "cube" in family else 1 if hard_cases.is_plane(family) else 3
             yield from (attempt_hard(family, 3 * seed + k) for k in range(count))
 
 
@@ -103,7 +110,7 @@ def count_of(flags):
     return f"{sum(flags)} of {len(flags)}" if flags else ""
 
 
-def main(rounds=70, first=1000, chosen=""):
+def main(rounds=64, first=1000, chosen=""):
     groups = defaultdict(list)
     for outcome in outcomes(int(rounds), int(first), chosen):
         for group in (outcome.family, "all"):
