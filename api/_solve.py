@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack, overload
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from parabolix._batch import Batch, Piece, pieces_of
 from parabolix._distributed_solve import solve_across_ranks
 from parabolix._members import Given, members_of, positive
 from parabolix._solution import Solution
+from parabolix._types import (
+    Convection,
+    Function,
+    Grid,
+    JumpProduct,
+    Keywords,
+    Name,
+    Region,
+    TimeSteps,
+)
 from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
 from parabolix.accuracy.tolerance import Search, UnreachedError
@@ -53,24 +64,54 @@ def _tangents(problem: Problem, groups: Sequence[Members], given: Any) -> tuple[
     )
 
 
+@overload
+def solve(  # type: ignore[overload-overlap]
+    problem: Problem,
+    parameters: Mapping[Name, float | Function] | None = None,
+    *,
+    tol: float | None = None,
+    **keywords: Unpack[Keywords],
+) -> Solution: ...
+
+
+@overload
+def solve(
+    problem: Problem,
+    parameters: Mapping[Name, ArrayLike | Function] | None = None,
+    *,
+    tol: ArrayLike | None = None,
+    **keywords: Unpack[Keywords],
+) -> Batch: ...
+
+
+@overload
+def solve(
+    problem: Problem,
+    parameters: Mapping[Name, object] | None = None,
+    *,
+    tol: ArrayLike | None = None,
+    **keywords: Unpack[Keywords],
+) -> Any: ...
+
+
 @np.errstate(all="ignore")
 def solve(
     problem: Problem,
-    parameters: Mapping[Any, Any] | None = None,
+    parameters: Mapping[Name, object] | None = None,
     *,
-    grid: Any = None,
-    steps: Any = None,
-    tol: Any = None,
-    region: Mapping[Any, Any] | None = None,
+    grid: Grid | Solution | Batch | None = None,
+    steps: TimeSteps | None = None,
+    tol: ArrayLike | None = None,
+    region: Region | None = None,
     budget: float = 2e9,
-    sensitivities: Any = (),
+    sensitivities: Name | Sequence[Name] = (),
     scheme: Scheme | None = None,
     backend: str | Backend = "auto",
     obstacle_method: ObstacleMethod | None = None,
-    save: Any = (),
-    convection: str = "central",
+    save: ArrayLike = (),
+    convection: Convection = "central",
     averaging: bool = True,
-    jump_product: str = "auto",
+    jump_product: JumpProduct = "auto",
 ) -> Solution | Batch:
     """Solves the problem.
 
@@ -180,14 +221,14 @@ def _on_earlier_grids(
 @np.errstate(all="ignore")
 def discretize(
     problem: Problem,
-    parameters: Mapping[Any, Any] | None = None,
+    parameters: Mapping[Name, object] | None = None,
     *,
-    grid: Any = None,
-    steps: Any = None,
-    region: Mapping[Any, Any] | None = None,
-    convection: str = "central",
+    grid: Grid | None = None,
+    steps: TimeSteps | None = None,
+    region: Region | None = None,
+    convection: Convection = "central",
     averaging: bool = True,
-    jump_product: str = "auto",
+    jump_product: JumpProduct = "auto",
 ) -> Discretization:
     """The semidiscrete system that `solve` would march; the arguments are those of `solve`.
 
