@@ -68,10 +68,12 @@ def test_seeded_heston_and_bates_calls():
 def test_plain_grids_converge_on_fat_tails(has_region):
     problem, values, point = fin.problem(fin.Call(200, 10), heston(KAHL_JAECKEL))
     options = {"region": point} if has_region else {}
-    default = pb.solve(problem, values, **options)(100, 0.16) - 4.952115
-    finer = pb.solve(problem, values, grid=240, steps=200, **options)(100, 0.16) - 4.952115
-    assert abs(default) < 0.15
-    assert abs(finer) < abs(default) / 3
+    default, coarse, fine = (
+        abs(pb.solve(problem, values, **options, **sizes)(100, 0.16) - 4.952115)
+        for sizes in ({}, {"grid": 120, "steps": 100}, {"grid": 240, "steps": 200})
+    )
+    assert max(default, coarse) < 0.15
+    assert fine < coarse / 3
 
 
 def rate_of(u, price, variance, terms):
