@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.assembly.line_layout import AMPLITUDES, FLOOR, Rows
+from parabolix.assembly.line_layout import AMPLITUDES, FLOOR, Equations, Rows
 from parabolix.operators.callback import call_python
 from parabolix.operators.compilation import Array, Integers, inlined, routine, subroutine
 from parabolix.operators.lanes import Lanes, any_lane, as_lanes
@@ -49,11 +49,13 @@ class Jobs(NamedTuple):
 
 
 class Trail(NamedTuple):
-    """Scratch for one thread. The first two end in an axis over the lanes."""
+    """Scratch for one thread. The first three end in an axis over the lanes."""
 
     steps: Array
     """All of them, as in a block."""
     states: Array
+    profiles: Array
+    """Beside each state, those of the step before it that the sampler has `kept`."""
     positions: Integers
     """The step before which each checkpoint stands."""
     lasts: Integers
@@ -87,6 +89,15 @@ def _views(rows: Rows, space: Space, width: tuple[int, ...]) -> Views:
 
 
 @subroutine
+def _changes(equations: Equations, views: Views, place: int) -> bool:
+    """Whether the amplitudes of this step of the block and of the next differ."""
+    amplitudes, change = views.timed[AMPLITUDES], 0.0
+    for k in range(4 * equations.moves[AMPLITUDES]):
+        change += abs(amplitudes[2 * place + 3, 0, k] - amplitudes[2 * place + 1, 0, k])
+    return any_lane(change > 0.0)
+
+
+@subroutine
 def _forward(
     sampler: Sampler,
     rows: Rows,
@@ -108,7 +119,7 @@ def _forward(
         if is_fresh:
             lane_adjoint.open_legs(sampler, lanes, trail.steps, j, rows.states[0], space.gauges)
         for at_end in range(0 if alternates and is_fresh else 1, 2):
-            is_stale = is_fresh or alternates or equations.moves[AMPLITUDES] > 0
+            is_stale = is_fresh or alternates or _changes(equations, views, place - 1)
             if is_fresh or sampler.is_sampled:
                 is_stale |= lane_adjoint.resample(
                     sampler, lanes, trail.steps[j], at_end, False, rows.profiles[0], owed
@@ -124,7 +135,10 @@ def _forward(
         step = Step(place, old, new, steps[j, SIZE] - implicit, implicit)
         _advance(equations, views, space, rows, step)
         if keeps_all:
-            _copy(views.states[0], states[stretch.slot + place + 1])
+            slot = stretch.slot + place + 1
+            _copy(views.states[0], states[slot])
+            for k in range(sampler.kept.size):
+                _copy(views.profiles[0, sampler.kept[k]], as_lanes(trail.profiles, width)[slot, k])
 
 
 @subroutine
@@ -170,10 +184,14 @@ def _backward(
                     jobs.values[group[k], i] = trail.states[slot + 1, offset + i, k]
         for at_end in range(1, -1 if alternates else 0, -1):
             # Rows that alternate are left at this step's end by the start of the next.
-            is_stale = is_fresh or (not at_end if alternates else equations.moves[AMPLITUDES] > 0)
+            is_stale = is_fresh or (not at_end if alternates else _changes(equations, views, place))
             if is_fresh or sampler.is_sampled:
                 is_stale |= lane_adjoint.resample(
                     sampler, lanes, trail.steps[j], at_end, True, rows.profiles[0], owed.profiles
+                )
+            for k in range(sampler.kept.size):
+                _copy(
+                    as_lanes(trail.profiles, width)[slot + 1, k], views.profiles[0, sampler.kept[k]]
                 )
             time = 2 * place + at_end
             if is_stale:
