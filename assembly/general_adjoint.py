@@ -32,7 +32,7 @@ class GeneralPullback:
     def __init__(self, system: GeneralDiscretization, ledger: Ledger) -> None:
         self._system, self._nodal, self._ledger = system, system.nodal, ledger
         machine = system.nodal.machine
-        kinds = np.arange(len(machine.tapes)) % TAPES_PER_ZONE
+        kinds = np.arange(TAPES_PER_ZONE * len(system.nodal.tapes.zones)) % TAPES_PER_ZONE
         count = len(ledger.members.names)
         self._reversal = reversal_of(machine, count, ledger.totals[0, 0], kinds != FIXED_TAPE)
         self._tapes = np.flatnonzero(kinds == STEP_TAPE), np.flatnonzero(kinds == FIXED_TAPE)
@@ -51,7 +51,8 @@ class GeneralPullback:
         np.add.at(owed.ravel(), nodal._outputs[0], weights)
         nodal.machine.constants[TIME] = t
         reverse_zones(nodal.machine, self._reversal, self._tapes[0], nodal._starts)
-        found = np.bincount(nodal._tapped.ravel(), owed[:taps].ravel(), values.size)
+        found = np.zeros(values.size)
+        found += np.bincount(nodal._tapped.ravel(), owed[:taps].ravel(), values.size)
         for row, (index, shares) in zip(owed[taps:], nodal._shifts, strict=False):
             found += np.bincount(index.ravel(), (row * shares).ravel(), values.size)
         owed[: taps + len(nodal._shifts)] = 0.0

@@ -62,7 +62,7 @@ class Ledger:
         for total, own in zip(
             totals, rows.reshape(len(rows), len(totals), -1).swapaxes(0, 1), strict=True
         ):
-            scatter_at(table, by.orders, own[0], own[1:], total[entries])
+            scatter_at(table, by.orders, own[0], list(own[1:]), total[entries])
 
     def pull(
         self,

@@ -103,8 +103,10 @@ def pull_sample(
         for mass, positions in split[1]:
             own = weights
             for k, position in positions:
-                density = hat(nodes[k], *bound.constants((position,)), form.space[k].name)
-                own = own * along(density, k, len(nodes))
+                low, high = bound.constants(form.bounds[k])
+                (centre,) = bound.constants((position,))
+                density = hat(nodes[k].clip(low, high), centre, form.space[k].name)
+                own = own * along(np.nan_to_num(density), k, len(nodes))
             pull_sample(ledger, bound, mass, nodes, t, is_averaged, own)
         expression = split[0]
     if not partials_of(form, expression, ledger.inputs):

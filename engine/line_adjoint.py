@@ -149,6 +149,6 @@ def march_lines_back(run: Run, slot: int, seeds: Array, inputs: Inputs) -> Array
         share(work, order.size, 0.0 if members.has_python_functions else seconds, width)
     values = run.values(slot)[:, None]
     gaps = np.abs(jobs.values.reshape(seeds.shape) - values).max(axis=2)
-    gradients = (sizes * jobs.gradients).reshape(count, sums, -1)
+    gradients: Array = (sizes * jobs.gradients).reshape(count, sums, -1)
     gradients[~(gaps <= _REPEATS_WITHIN * np.abs(values).max(axis=2))] = np.nan
     return gradients

@@ -289,4 +289,5 @@ def spread(
         shares = (shares[:, None] * factor[:count]).reshape(-1, weights.size)
         index = (index[:, None] * x.size + start + np.arange(count)[:, None]).reshape(shares.shape)
     shape = tuple(x.size for x in nodes)
-    return np.bincount(index.ravel(), shares.ravel(), math.prod(shape)).reshape(shape)
+    totals = np.bincount(index.ravel(), shares.ravel(), math.prod(shape))
+    return np.asarray(totals, float).reshape(shape)

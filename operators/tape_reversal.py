@@ -35,9 +35,9 @@ class Reversal(NamedTuple):
 def reversal_of(
     machine: Machine, parameters: int, gradient: Array, active_inputs: NDArray[np.bool_]
 ) -> Reversal:
-    """`active_inputs` flags the tapes whose inputs matter."""
+    """`active_inputs` says for each of the first tapes whether its inputs matter."""
     is_active = np.zeros(len(machine.code), bool)
-    limits = machine.tapes[:, [op.PROLOGUE, op.END]].tolist()
+    limits = machine.tapes[: active_inputs.size, [op.PROLOGUE, op.END]].tolist()
     for (first, end), has_inputs in zip(limits, active_inputs, strict=True):
         active: set[int] = set()
         for k, (operation, target, a, b, c) in enumerate(machine.code[first:end].tolist(), first):
@@ -55,7 +55,7 @@ def reversal_of(
             else:
                 is_binary = operation <= op.MINIMUM or operation == op.POWER
                 flag = not active.isdisjoint(
-                    (b, c) if operation == op.SELECT else (a, b)[: 1 + is_binary]
+                    (b, c) if operation == op.SELECT else (a, b if is_binary else a)
                 )
             is_active[k] = flag
             active |= {target} if flag else set()
@@ -151,7 +151,7 @@ def _reverse(
     elif operation == op.SELECT:
         for i in range(count):
             owed[b if values[a, i] else c, i] += weights[i]
-    elif operation == op.CALL or operation == op.PYTHON:  # noqa: SIM109
+    elif operation == op.CALL or operation == op.PYTHON:
         _reverse_call(machine, reversal, k, count)
     else:
         for i in range(count):

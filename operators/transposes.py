@@ -58,7 +58,7 @@ def _solve_across(f: Array, x: Array) -> None:
 
 
 class TransposedLines:
-    """Solves with the transpose of a `Banded` matrix, from what `sweeps.factor_lines` made of it."""
+    """Solves with the transpose of a `Banded` matrix that `sweeps.factor_lines` has factored."""
 
     def __init__(self, factors: Array, layout: tuple[int, int, int]) -> None:
         self._layout, self._is_last = layout, layout[2] == 1

@@ -128,7 +128,7 @@ def test_a_scheme_that_remembers():
 
 def test_a_scheme_that_is_not_linear_is_left_to_differences():
     problem = diffusion(tilted(f, x) * u.diff(x, 2))
-    values, directions = tables_for(problem, {f: (1,)})
+    values, _ = tables_for(problem, {f: (1,)})
     clipped, plain = (pb.solve(problem, values, scheme=s, **SMALL) for s in (Clipped(), Midpoint()))
     assert not clipped.gradient(0.4)._found
     assert clipped.gradient(0.4)[f] == pytest.approx(plain.gradient(0.4)[f], rel=1e-6)

@@ -73,7 +73,7 @@ def arrives(state: Array, expected: Array) -> bool:
 
 
 class _Recorded(NamedTuple):
-    """A step's operations. Before them, the level numbered `earlier` became that numbered `level`."""
+    """A step's operations, and the numbers of the level before and after a date's events."""
 
     earlier: int
     level: int
@@ -133,7 +133,7 @@ class _Repetition:
 
     def __init__(self, work: Workspace, scheme: Scheme, steps: Sequence[Placed]) -> None:
         self._work, self._scheme, self._steps = work, scheme, steps
-        memory = None if _is_built_in(scheme) else (scheme, {})
+        memory: Any = None if _is_built_in(scheme) else (scheme, {})
         self.first = _State(work.system.initial, None, memory, None)
 
     def advance(self, index: int, state: _State) -> _State:

@@ -27,7 +27,7 @@ from parabolix.timestepping.workspace import Rule, Workspace
 LENGTH = 127
 """Unit vectors are used again in turn, so a scheme can look back over so many operations."""
 BEFORE, STAGE, AFTER, FINISHED = range(4)
-"""The solution's states in a step. `AFTER` precedes a splitting method's update for the obstacle."""
+"""The solution's states in a step. A splitting method makes `FINISHED` of `AFTER`."""
 
 
 class Kind(Enum):
@@ -111,7 +111,8 @@ class Recorder(TangentWorkspace):
         Workspace.__init__(self, short, Compiled(), method)
         self._leader: Any = _Leader()
         self._on_a_line = isinstance(method, Complementarity) and len(self.axes) == 1
-        self._unit, self._count, self._path = unit, 0, None
+        self._unit, self._count = unit, 0
+        self._path: Path | None = None
         self._operations: list[Operation] = []
         self._forcings: dict[tuple[str, float], Array] = {}
 

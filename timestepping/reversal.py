@@ -33,7 +33,7 @@ def reverse(
     owed: Owed,
     transpose: Callable[[Operation, Array], Array | None],
 ) -> None:
-    """`transpose` gives the weights on what an operation acted on; it may spoil those it is given."""
+    """`transpose` gives the weights on what an operation acted on; it may spoil those given."""
     for operation in reversed(operations):
         weights = owed.pop(operation.result, None)
         if weights is not None and operation.kind is not Kind.COPY:
