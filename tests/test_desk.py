@@ -210,13 +210,14 @@ def test_tables_of_other_shapes():
 
 
 def test_implied_volatilities_from_a_day_to_ten_years():
-    expiry, volatility = np.array([[1 / 365], [0.5], [10]]), np.array([[[0.02]], [[0.3]], [[3]]])
+    expiry = np.array([[1 / 365], [0.5], [10]])
+    volatility = np.array([[0.02, 0.02, 0.02], [0.3, 0.3, 0.3], [3, 3, 1.5]])[..., None]
     distance = np.clip(np.array([-4, -1, 0, 2, 4]) * volatility * expiry**0.5, -2.5, 2.5)
     strike = 100 * np.exp(0.03 * expiry + distance)
     chain = fin.Option([[[["c"]]], [[["p"]]]], strike, expiry)
     prices = fin.closed_form(chain, replace(MARKET, volatility=volatility)).value
-    found = fin.implied_volatility(chain, MARKET, prices, tol=1e-4)
-    assert abs(found - volatility).max() < 1e-4
+    found = fin.implied_volatility(chain, MARKET, prices)
+    assert abs(found - volatility).max() < 1e-5
 
 
 def test_a_tiny_price_is_not_taken_for_none():
@@ -260,7 +261,7 @@ def test_a_batch_of_systems_as_xarray():
     problem = pb.Problem(
         equations, **ROD, initial={u: MODE, w: 2 * MODE}, boundary={u: WALLS, w: WALLS}
     )
-    data = pb.solve(problem, {kappa: [0.5, 1]}, tol=1e-3).to_xarray()
+    data = pb.solve(problem, {kappa: [0.5, 1]}, grid=64).to_xarray()
     assert_decays(data.u, 1e-3)
     assert_decays(data.w / 2, 1e-3)
 
