@@ -23,9 +23,10 @@ from parabolix.symbolic.parameters import NumericalFunction
 
 _POINTS = {1: 4, 2: 3}
 """Of the Gauss rule in each cell, by dimension; in more it has two."""
-_NEGLIGIBLE = 1e-4
+_NEGLIGIBLE = 1e-3
 """The share of the integrand's largest value that may be left at a cut."""
-_MOST_WIDENINGS = 4
+_VANISHED, _MOST_WIDENINGS = 1e-9, 4
+"""Beyond a transparent end the integral goes on until the integrand has fallen to the first."""
 
 
 class _Weight:
@@ -139,7 +140,7 @@ def integral(quantity: Extrapolation, given: Any) -> float:
         left = [
             (k, side)
             for k, side in cuts
-            if abs(integrand.take(-side, k)).max() > 1e-5 * _NEGLIGIBLE * abs(integrand).max()
+            if abs(integrand.take(-side, k)).max() > _VANISHED * abs(integrand).max()
         ]
         if not (opened and quantity.problem.origin is None and set(left) & set(opened.places)):
             break
