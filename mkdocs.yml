@@ -45,6 +45,7 @@ nav:
       - boundaries.md
       - exercise-and-events.md
       - finance.md
+      - desk.md
   - Solving it:
       - accuracy.md
       - schemes.md
@@ -52,6 +53,7 @@ nav:
       - backends.md
       - analysis.md
   - Going further:
+      - gallery.md
       - examples.md
       - extending.md
       - architecture.md

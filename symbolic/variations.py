@@ -8,11 +8,11 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.core.relational import Relational
 
-from parabolix.operators.table import axes_of
+from parabolix.operators.table import Kind, axes_of
 from parabolix.symbolic.calls import FunctionCall, is_unknown
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.kinks import invert, switches
-from parabolix.symbolic.knots import moves_a_step, table_of
+from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.members import Members
 from parabolix.symbolic.tangent import moves_geometry
 
@@ -86,6 +86,9 @@ def _moves_general(form: Form, symbol: sp.Symbol) -> bool:
     places += [end.pinned[0] for end in ends if end.pinned]
     everything = sp.Tuple(*_general_expressions(form))
     jumps = everything.atoms(*_JUMPS)
+    if not is_handle(symbol):
+        # `diff` moves the nodes with such a kink, and the gradient should agree with it.
+        places += [kink for kink in switches(form.data) if kink.has(*form.space)]
     by_unknown = any(is_unknown(call) for jump in jumps for call in jump.atoms(FunctionCall))
     return by_unknown or bool(sp.Tuple(*places, *jumps).has(symbol))
 
@@ -98,21 +101,39 @@ def _general_expressions(form: Form) -> list[sp.Expr]:
 
 
 @once_per_form
-def _general_calls(form: Form) -> list[FunctionCall]:
-    return list(sp.Tuple(*_general_expressions(form)).atoms(FunctionCall))
+def _axes_moved(form: Form, symbol: sp.Symbol) -> list[tuple[str, int]]:
+    """The functions and axes whose arguments hold the symbol, and differ from point to point."""
+    is_general = form.general is not None
+    expressions = _general_expressions(form) if is_general else form.expressions
+    return [
+        (call.handle.name, axis)
+        for call in sp.Tuple(*expressions).atoms(FunctionCall)
+        for axis, argument in enumerate(call.arguments)
+        if argument.has(symbol) and (is_general or argument.has(*form.variables))
+    ]
+
+
+def kind_along(members: Members, handle: str, axis: int) -> Kind | None:
+    """None for a function in Python."""
+    table = table_of(members.functions, handle)
+    return None if table is None else axes_of(table)[axis][1]
+
+
+@once_per_form
+def _has_derivative(form: Form, symbol: sp.Symbol) -> bool:
+    """SymPy knows none by the order of a Bessel function, say, or by the limit of a sum."""
+    expressions = [c.data for c in form.general.components] if form.general else form.expressions
+    own = (e for e in expressions if e.has(symbol) and not is_handle(symbol))
+    return not any(derivative(form, e, symbol).has(sp.Derivative) for e in own)
 
 
 def is_smooth_in(form: Form, members: Members, symbol: sp.Symbol) -> bool:
     """Whether the parameter or the table moves no end, date or jump, and so has a tangent."""
-    if form.general is None:
-        return not moves_geometry(_without_knot_dates(form), symbol) and not (
-            members.has_tables and moves_a_step(form, members.values, symbol)
-        )
-    return not _moves_general(form, symbol) and not any(
-        kind == "step" and argument.has(symbol)
-        for call in _general_calls(form)
-        if (table := table_of(members.functions, call.handle.name))
-        for argument, (_, kind) in zip(call.arguments, axes_of(table), strict=True)
+    moves = moves_geometry if form.general is None else _moves_general
+    return (
+        not moves(_without_knot_dates(form), symbol)
+        and not any(kind_along(members, *each) == "step" for each in _axes_moved(form, symbol))
+        and _has_derivative(form, symbol)
     )
 
 
@@ -135,10 +156,4 @@ def _axes_in_time(form: Form, expression: sp.Expr) -> list[tuple[str, int]] | No
 def is_stepwise(form: Form, members: Members, expression: sp.Expr) -> bool:
     """Whether the expression stays the same from one knot in time to the next."""
     axes = _axes_in_time(form, expression)
-    if axes is None:
-        return False
-    for handle, axis in axes:
-        table = table_of(members.functions, handle)
-        if table is None or axes_of(table)[axis][1] != "step":
-            return False
-    return True
+    return axes is not None and all(kind_along(members, *each) == "step" for each in axes)
