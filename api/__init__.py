@@ -65,6 +65,8 @@ from parabolix.timestepping.scheme import Scheme
 from parabolix.timestepping.theta import Theta
 from parabolix.timestepping.trbdf2 import TRBDF2
 
+__version__ = "0.2.0"
+
 __all__ = [
     "IMEX",
     "SOR",
