@@ -57,8 +57,8 @@ def calibrate(
             matter. The default is about 1/vega, which makes it a fit in volatility. A quote with
             the weight zero is left out.
         smoothness: The weight of the squared differences between neighbouring values of a `Table`
-            or a `Curve`, beside the squared errors in volatility. By default a `Table` gets what
-            the noise in the quotes calls for, and a `Curve` none.
+            or a `Curve`, beside the squared errors in volatility. By default it is what the
+            noise in the quotes calls for.
         tol: The error allowed in the model's prices, as a volatility.
         max_iterations: The most steps that the search may take.
         on_error: With "nan", quotes that are missing, expired or outside the no-arbitrage range

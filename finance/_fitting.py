@@ -68,7 +68,7 @@ class Search:
     ) -> None:
         self._targets, self._unknowns, self._tol, self._on_step = targets, unknowns, tol, on_step
         self._pricer, self._refinement, self.steps = Pricer(targets, unknowns), 1, 0
-        self._roughness = unknowns.roughness(of_curves=smoothness is not None)
+        self._roughness = unknowns.roughness()
         self._chooses_smoothness = smoothness is None and len(self._roughness) > 0
         self._smoothness, self._resolution = smoothness or 0.0, _COARSE_RESOLUTION
         self._correction = np.zeros(targets.prices.size)

@@ -9,6 +9,8 @@ from parabolix.finance._numbers import Floats
 _CANDIDATES = np.logspace(-7, 3, 31)
 _INSIGNIFICANT = 2.0
 """A difference in −2·log(likelihood) that is no evidence either way."""
+_DECISIVE = 10.0
+"""It takes this much to call quotes noisy, or a few uneven ones would be smoothed away."""
 
 
 def likely_smoothness(
@@ -29,8 +31,8 @@ def likely_smoothness(
     freedom = errors.size - (x.size - rank)
     if freedom < 1:
         return float(_CANDIDATES[0])
-    scores = []
-    for weight in _CANDIDATES:
+    scores, is_exact = np.empty(_CANDIDATES.size), np.empty(_CANDIDATES.size, bool)
+    for k, weight in enumerate(_CANDIDATES):
         curvatures = 1 - rough + weight * rough
         step = -basis @ (basis.T @ (slopes.T @ errors + weight * penalty @ x) / curvatures)
         cost = np.sum((errors + slopes @ step) ** 2) + weight * np.sum(
@@ -38,5 +40,8 @@ def likely_smoothness(
         )
         variance = max(cost / freedom, least_noise**2)
         misfit = freedom * np.log(variance) + cost / variance
-        scores.append(misfit + np.log(curvatures).sum() - rank * np.log(weight))
-    return float(_CANDIDATES[np.argmax(np.array(scores) <= min(scores) + _INSIGNIFICANT)])
+        scores[k] = misfit + np.log(curvatures).sum() - rank * np.log(weight)
+        is_exact[k] = k == 0 or variance == least_noise**2
+    if scores[is_exact].min() < scores.min() + _DECISIVE:
+        scores[~is_exact] = np.inf
+    return float(_CANDIDATES[np.argmax(scores <= scores.min() + _INSIGNIFICANT)])

@@ -44,7 +44,8 @@ _RANGES = {
     "up_decay": _Range(1.01),
     "down_decay": _Range(0.01),
 }
-_MARGIN = 0.01
+_ON_A_BOUND = 2e-3
+_MARGIN = 0.3
 """A start on a bound moves inside by this share of its size, or the search could not leave it."""
 _SLOPE_WEIGHT = 0.2
 """Of first differences beside the second. It levels a table off where no quote reaches."""
@@ -68,7 +69,8 @@ class Unknowns:
         )
         start = np.concatenate(list(entries.values()))
         margin = _MARGIN * self.sizes(start)
-        self.start: Floats = np.clip(start, self.low + margin, self.high - margin)
+        inside = np.clip(start, self.low + margin, self.high - margin)
+        self.start: Floats = np.where(self._room(start) < _ON_A_BOUND, inside, start)
 
     def sizes(self, x: Floats) -> Floats:
         """What would be a large change in each entry."""
@@ -92,17 +94,20 @@ class Unknowns:
         steps = share * self.sizes(x)
         return np.where(x + steps < self.high, steps, -steps)
 
-    def at_bounds(self, x: Floats) -> list[str]:
-        room = np.minimum(x - self.low, self.high - x) / self.sizes(x)
-        return list(dict.fromkeys(self.owners[room < _MARGIN / 10].tolist()))
+    def _room(self, x: Floats) -> Floats:
+        room: Floats = np.minimum(x - self.low, self.high - x) / self.sizes(x)
+        return room
 
-    def roughness(self, *, of_curves: bool) -> Floats:
-        """A matrix that takes differences between neighbouring entries of each table."""
+    def at_bounds(self, x: Floats) -> list[str]:
+        return list(dict.fromkeys(self.owners[self._room(x) < _ON_A_BOUND].tolist()))
+
+    def roughness(self) -> Floats:
+        """A matrix that takes differences between neighbouring entries of each table or curve."""
         rows, unit, first = [np.zeros((0, self.start.size))], np.eye(self.start.size), 0
         for name, argument in self.arguments.items():
             for _, term in terms_in(name, argument):
                 count = len(entries_of(term))
-                if isinstance(term, pb.Table) or (of_curves and isinstance(term, Curve)):
+                if isinstance(term, pb.Table | Curve):
                     rows += _differences(unit[first : first + count], np.shape(term.values))
                 first += count
         # Only its norm matters, and a square matrix makes each step cheaper.

@@ -73,6 +73,23 @@ def test_a_curve_and_dividends():
     assert [paid.amount for paid in fit.model.dividends] == pytest.approx(amounts, abs=5e-3)
 
 
+def test_a_few_uneven_quotes_are_not_taken_for_noise():
+    times, truth = [0.25, 0.5, 1, 2], [0.4, 0.2, 0.3, 0.15]
+    calls = fin.Call(100, times)
+    prices = fin.price(calls, replace(FLAT, volatility=fin.Curve(times, truth))).value
+    start = replace(FLAT, volatility=pb.Table(times, [0.2] * 4, "step"))
+    fit = fin.calibrate(calls, start, prices, ["volatility"])
+    assert fit.model.volatility.values == pytest.approx(truth, abs=2e-4)
+
+
+def test_more_pillars_than_the_quotes_can_fix():
+    puts, times = fin.Put([90, 100, 110], [[0.5], [2]], exercise=AMERICAN), np.arange(1, 13) / 4
+    start = replace(FLAT, volatility=fin.Curve(times, [0.0] * 12))
+    fit = fin.calibrate(puts, start, fin.price(puts, FLAT).value, ["volatility"])
+    assert fit.converged
+    assert fit.model.volatility.values == pytest.approx([0.3] * 12, abs=3e-3)
+
+
 def test_heston_from_fourier_prices():
     truth = {
         "variance": 0.05,
