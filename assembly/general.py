@@ -139,6 +139,9 @@ class GeneralDiscretization(Discretization):
         """The unknowns once the date t has acted, which may hold `AFTER`."""
         holding = self.nodal.holding(t)
         opening = holding & ~self.nodal.holding(self.timeline.just_before(t))
+        if t != self.timeline.end:
+            # After an event the ceiling is that of the steps to come, so none if its window closes.
+            holding[:, 1] &= self.nodal.holding(self.timeline.just_after(t))[:, 1]
         flags: list[Holding] = [tuple(map(tuple, each.tolist())) for each in (holding, opening)]
         return after_date(self.form, before, self.dates.events.get(t, NOTHING).events, *flags)
 

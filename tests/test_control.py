@@ -155,7 +155,7 @@ def test_a_convertible_bond():
         sp.Max(104, S),
         5,
         obstacle=S,
-        ceiling=pb.Obstacle(sp.Max(110 + 8 * sp.Mod(t, 0.5), S), window=(2 + 1e-9, 5)),
+        ceiling=pb.Obstacle(sp.Max(110 + 8 * sp.Mod(t, 0.5), S), window=(2, 5)),
         events=[pb.Event(3, sp.Max(V, 105)), pb.Event(np.arange(1, 10) / 2, V + 4)],
     )
     solution = pb.solve(problem, grid=800, steps=1000)

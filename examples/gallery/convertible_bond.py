@@ -16,14 +16,13 @@ drift = (rate + hazard * drop) * S * V.diff(S)
 # On default the bond recovers nothing, so the holder converts into what is left of the share.
 default = hazard * ((1 - drop) * S - V)
 accrued = coupon * sp.frac(2 * t)
-call_price = sp.Piecewise((110 + accrued, t > 2), (sp.oo, True))  # No call for two years.
 BOND = pb.Problem(
     sp.Eq(V.diff(t) + diffusion + drift + default, rate * V),
     time=(t, 0, 5),
     domain={S: (0, sp.oo)},
     terminal=sp.Max(face + coupon, S),
     obstacle=S,  # The holder may convert at any time, even when called.
-    ceiling=sp.Max(call_price, S),
+    ceiling=pb.Obstacle(sp.Max(110 + accrued, S), window=(2, 5)),  # No call for two years.
     # Marching back, the put just after the coupon of year 3 comes before that coupon.
     events=[pb.Event(3, sp.Max(V, 105)), pb.Event(np.arange(1, 10) / 2, V + coupon)],
 )
