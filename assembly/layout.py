@@ -15,7 +15,7 @@ from parabolix.operators.compilation import Array, Integers
 from parabolix.operators.dynamics import FAR_SHARE, Flags
 from parabolix.operators.system import Timeline
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.general import General, Limit
+from parabolix.symbolic.general import General, Limit, jets_in
 
 _ROUNDING = 1e-12
 
@@ -105,6 +105,17 @@ class Layout:
         places = np.full(self.is_fixed.size, -1)
         places[self.free] = np.arange(self.free.size)
         return places
+
+    @cached_property
+    def is_under_a_root(self) -> Flags:
+        """Flags the entries whose unknown has a power between 0 and 1, and so no slope at zero."""
+        flags = np.zeros(len(self.is_fixed), bool)
+        for power in sp.Tuple(*self.general.terms).atoms(sp.Pow):
+            own, exponent = jets_in(power).get(power.base), power.exp
+            if own and not (own.axes or jets_in(exponent) or exponent.has(*self.form.variables)):
+                is_known = {s.name for s in exponent.free_symbols} <= self.bound.values.keys()
+                flags[own.unknown] |= is_known and 0 < self.bound.constants((exponent,))[0] < 1
+        return np.asarray(flags[self.free // self.count])
 
     def where(self, flags: Any, t: float | None = None) -> str:
         """The first node that is flagged."""

@@ -16,6 +16,7 @@ from parabolix.symbolic.controls import Control, Optimum
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.general import jet, jets_in
 from parabolix.symbolic.node_rates import DETERMINANT, DIFFUSION, DRIFT
+from parabolix.symbolic.node_rows import POLE
 from parabolix.symbolic.partials import partial
 from parabolix.symbolic.policies import UNBOUNDED
 
@@ -31,6 +32,8 @@ def complaint(layout: Layout, watched: Sequence[tuple[int, Any]], values: Array)
             name, where = layout.name(unknown), layout.where(own.reshape(layout.shape) == least)
             if key[0] == DIFFUSION:
                 return f"the diffusion of {name} turns negative ({least:.3g}) at {where}"
+            if key[0] == POLE:
+                return f"a denominator in the equation of {name} passes through zero at {where}"
             return f"the base of a fractional power of {name} turns negative at {where}"
     return ""
 

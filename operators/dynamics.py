@@ -110,6 +110,9 @@ class Dynamics(Protocol):
     @property
     def is_algebraic(self) -> Flags: ...
 
+    @property
+    def is_under_a_root(self) -> Flags: ...
+
     def evaluate(self, t: float, u: Array) -> Evaluation: ...
 
     def linearised(

@@ -22,6 +22,7 @@ all steps together stay below what a difference in a parameter can see."""
 ROUNDING = 8 * float(np.finfo(float).eps)
 MOST_ITERATIONS = 40
 LEAST_DAMPING = 2.0**-10
+_STEEPEST_FALL = 0.01
 _CRAWLING, _MOST_CRAWLS = 0.1, 3
 """So many updates in a row, each damped below the first, show that no root is near."""
 
@@ -129,4 +130,24 @@ def newton(
         x, now, damped = trial, new, damped + 1 if damping < _CRAWLING else 0
         if damped > _MOST_CRAWLS:
             break
+    raise equations.failure(now)
+
+
+def newton_above_zero(
+    equations: LevelEquations, guess: Array, solve: Callable[[Array, Array], Array]
+) -> Array:
+    """For a root that is used up, as in a dead core. Plain updates overshoot zero for ever there.
+
+    So each value under a root falls by at most a factor, and from below it converges.
+    """
+    x, is_rooted = guess, equations.dynamics.is_under_a_root
+    for _ in range(2 * MOST_ITERATIONS + int(guess.size ** (1 / equations.dynamics.dimension))):
+        now = equations.defect(x)
+        if not np.isfinite(now.residual).all():
+            break
+        update, size = solve(now.entries, now.residual.copy()), now.sizes.max()
+        if (abs(update) <= TOLERANCE * size).all():
+            return equations.finished(np.where(is_rooted, np.maximum(x - update, 0.0), x - update))
+        least = np.maximum(_STEEPEST_FALL * x, _STEEPEST_FALL * TOLERANCE * size)
+        x = np.where(is_rooted, np.maximum(x - update, least), x - update)
     raise equations.failure(now)

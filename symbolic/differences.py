@@ -201,11 +201,13 @@ class Differences:
         """Of the space variables, and of those jets and stand-ins that are `used`."""
         found: dict[sp.Symbol, sp.Expr] = {}
         for axis, x in enumerate(self.form.space):
-            own, inward, is_inside = cell(axis), self.inward(axis), self.zone[axis] is None
-            found[x] = own.position + self._is_nudged[axis] * _NUDGE * inward * own.spacing(inward)
+            own, inward, is_nudged = cell(axis), self.inward(axis), self._is_nudged[axis]
+            found[x] = own.position + is_nudged * _NUDGE * inward * own.spacing(inward)
+            is_swapped = self._convection == "central-a" and self.zone[axis] is None
             for way in (-1, 1):
-                side = -way if self._convection == "central-a" else way
-                found[stand_in("reach", axis, way)] = int(is_inside) * own.spacing(side) / 2
+                # At a centre the drift is a diffusion in disguise, and needs no upwinding.
+                reach = own.spacing(-way if is_swapped else way) / 2
+                found[stand_in("reach", axis, way)] = sp.S.Zero if is_nudged else reach
         for unknown in range(len(self._general.components)):
             found[jet(unknown)] = found[anchor(unknown)] = centre = self.value(unknown, self.here)
             for axis in range(len(self.zone)):

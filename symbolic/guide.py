@@ -17,12 +17,12 @@ from parabolix.symbolic.conditions import Periodic
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.equation import Coefficients
 from parabolix.symbolic.general import Balance, General, anchor, jet, jets_in
+from parabolix.symbolic.general_signs import Bounds, is_used_up
 from parabolix.symbolic.kinks import kinks_along, switches
 from parabolix.symbolic.partials import partial
 from parabolix.symbolic.point_masses import landmarks_of, split_masses
 from parabolix.symbolic.selections import Larger, Less, Size, Where, finite_or, largest
 
-Bounds = Sequence[tuple[sp.Expr, sp.Expr]]
 _INSIDE = sp.Rational(5, 13)
 """A fraction of an interval at which nothing vanishes by symmetry."""
 _MOST_BRANCHES = 8
@@ -162,7 +162,8 @@ class Guide:
                     # A front runs at up to 2·√(diffusion·growth), which this spreads as far as.
                     still = self._at(reaction, dict.fromkeys(jets_in(reaction), sp.S.Zero))
                     growth = Larger(Size(self._frozen(still)), Size(reactions[-1]))
-                    own *= 1 + self._here(growth) * span / 4
+                    may_grow = 1 - is_used_up(self._general, unknown, self._variables, self._bounds)
+                    own *= 1 + may_grow * self._here(growth) * span / 4
                 if jets_in(drift) or (drifts and carried != drifts[0]):
                     # Only one drift can be followed. Any other may go either way.
                     other = carried if jets_in(drift) else carried - drifts[0]
@@ -183,6 +184,10 @@ class Guide:
     def _here(self, expression: sp.Expr) -> sp.Expr:
         """At one point, so in the parameters alone."""
         return self._at(expression, self._point | {self._variables[-1]: self._start})
+
+    def at_data(self, expression: sp.Expr) -> sp.Expr:
+        """At one point, with the data for the unknowns."""
+        return self._here(expression.xreplace({jet(k): data for k, data in enumerate(self._data)}))
 
     def pace(self, span: sp.Expr) -> sp.Expr:
         """How many times a nonlinear reaction may turn the solution over within the span."""

@@ -14,21 +14,20 @@ from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.differences import Differences, Offset, Zone, cell
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.general import Balance, Component, derivatives_in, jet, jets_in
-from parabolix.symbolic.guide import speed_of
+from parabolix.symbolic.general_signs import restoring
+from parabolix.symbolic.guide import Guide, speed_of
 from parabolix.symbolic.kinks import switches
 from parabolix.symbolic.node_rates import DIFFUSION, GROWTH, NodeRate, has_control
 from parabolix.symbolic.point_masses import Delta, read_delta
 from parabolix.symbolic.policies import RATE, Outcome
-from parabolix.symbolic.selections import (
-    Same,
-    Where,
-    largest,
-)
+from parabolix.symbolic.selections import Less, Same, Where, largest
 from parabolix.symbolic.tapes import Program, Tape
 from parabolix.symbolic.volumes import Volumes
 
-BASE = "base"
+BASE, POLE = "base", "pole"
 _TINY = 1e-100
+_LEAST_DENOMINATOR = 1e-8
+"""As a share of its value where the unknowns are zero."""
 
 
 class ZoneRows(NamedTuple):
@@ -69,18 +68,52 @@ class NodeProgram(NamedTuple):
     is_autonomous: bool
 
 
+def _short_of_poles(form: Form, rest: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
+    """Cuts off each denominator whose zero lies below the data and zero, and lists them to watch.
+
+    Beyond its pole, a sink such as c/(K + c) draws c down again. A step that overshoots by K would
+    land on that branch and stay there, on every grid alike.
+    """
+    assert form.general is not None
+    guide = Guide(form.general, form.variables, form.bounds, form.span[form.direction < 0])
+    controls = [c.symbol for optimum in rest.atoms(Optimum) for c in optimum.controls]
+    clipped, watched = {}, []
+    for power in sorted(rest.atoms(sp.Pow), key=sp.default_sort_key):
+        base, exponent = power.args
+        if not (exponent.is_integer and exponent.is_negative and (values := jets_in(base))):
+            continue
+        if derivatives_in(base) or base.has(*controls) or not base.is_polynomial(*values):
+            continue
+        at_zero, at_one = (base.xreplace(dict.fromkeys(values, sp.S(v))) for v in (0, 1))
+        if at_zero == 0 or base.is_positive:
+            continue
+        is_below = Less(0, guide.at_data(at_zero * (at_one - at_zero)))
+        is_cut, share = is_below * Less(0, guide.at_data(at_zero * base)), base / at_zero
+        if is_cut != 0:
+            is_cut *= Less(0, at_zero**2)
+            cut = at_zero * largest([share, _LEAST_DENOMINATOR])
+            clipped[power] = Where(is_cut, cut, base) ** exponent
+            watched.append(Where(is_cut, share, 0))
+    return rest.xreplace(clipped), watched
+
+
 class _Equation:
     """One unknown's balance, made safe to evaluate."""
 
     def __init__(self, form: Form, code: Code, unknown: int, balance: Balance, convection: str):
         self._code, self._unknown, self.bases = code, unknown, dict[sp.Expr, None]()
         fluxes = tuple(flux._replace(flux=self._safe(flux.flux)) for flux in balance.fluxes)
-        self._balance = balance._replace(fluxes=fluxes, rest=self._safe(balance.rest))
+        rest, denominators = _short_of_poles(form, self._safe(balance.rest))
+        assert form.general is not None
+        rest += restoring(form.general, unknown, form.variables, form.bounds)
+        self._balance = balance._replace(fluxes=fluxes, rest=rest)
         self._node = NodeRate(form, code, unknown, self._balance, convection)
-        self.outcome: Outcome = self._node.outcome | {(BASE, base): base for base in self.bases}
+        signed: Outcome = {(BASE, base): base for base in self.bases}
+        signed |= {(POLE, each): each for each in denominators}
+        self.outcome: Outcome = self._node.outcome | signed
         self.watched: list[Hashable] = [
             *((DIFFUSION, axis, unknown) for axis in sorted(self._node.moving)),
-            *((BASE, base) for base in self.bases),
+            *signed,
         ]
 
     def _safe(self, expression: sp.Expr) -> sp.Expr:

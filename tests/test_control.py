@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from common import BOOK, K, S, V, assert_order, exact, option, q, r, sigma, t, u, worst, x, y
+from scipy.integrate import trapezoid
 
 import parabolix as pb
 
@@ -210,6 +211,34 @@ def test_steady_controls_layers_and_infinite_ends():
         sp.Derivative(f * f.diff(x), x) + 1, domain={x: (0, 1)}, boundary={x: (N(0), D(1))}
     )
     assert pb.solve(degenerate, tol=1e-7)(0) == pytest.approx(2**0.5, abs=1e-7)
+
+
+def test_saturated_uptake_in_a_sphere():
+    """What comes in through the surface is consumed, and no concentration is negative."""
+    uptake = 2e-9 * (f.diff(x, 2) + 2 * f.diff(x) / x) - 0.03 * f / (4e-3 + f)
+    problem = pb.Problem(uptake, domain={x: (0, 4e-4)}, boundary={x: (N(0), D(0.2))}, guess=0.2)
+    solution = pb.solve(problem, tol=1e-5)
+    assert solution.values.min() > -1e-5
+    (radii,), values = solution.nodes, solution.values
+    consumed = 0.03 * trapezoid(values / (4e-3 + values) * radii**2, radii)
+    assert 2e-9 * 4e-4**2 * solution.diff(x)(4e-4) == pytest.approx(consumed, rel=1e-3)
+
+
+def test_a_dead_core():
+    """f″ = 12·√f has the solution (½ − x)⁴ up to ½, and is zero beyond."""
+    ends = {x: (D(1 / 16), N(0))}
+    problem = pb.Problem(f.diff(x, 2) - 12 * sp.sqrt(f), domain={x: (0, 1)}, boundary=ends)
+    assert worst(pb.solve(problem, tol=1e-6)([0.25, 0.75]), [0.25**4, 0]) < 1e-6
+
+
+def test_a_bound_on_the_slope():
+    """De Finetti's dividends: with exponents ½ and −1 the barrier is at log(4) / 1.5."""
+    equation = sp.Max(f.diff(x, 2) + (f.diff(x) - f) / 2, 1 - f.diff(x))
+    problem = pb.Problem(equation, domain={x: (0, sp.oo)}, boundary={x: (D(0), None)})
+    barrier = np.log(4) / 1.5
+    value = (np.exp(0.25) - np.exp(-0.5)) / (np.exp(barrier / 2) / 2 + np.exp(-barrier))
+    solution = pb.solve(problem, tol=1e-4, region={x: (0, 3)})
+    assert worst(solution([0.5, 3]), [value, 4 - barrier]) < 1e-4
 
 
 def test_a_membrane_over_an_obstacle():

@@ -137,18 +137,19 @@ def test_a_speed_whose_integral_is_not_found():
     assert worst(solution(np.log(np.cosh(1)) + np.array([-0.03, 0.03])), [1, 0]) < 1e-2
 
 
-def test_stefans_problem_by_its_enthalpy():
+@pytest.mark.parametrize("way", [1, -1], ids=["melting", "freezing"])
+def test_stefans_problem_by_its_enthalpy(way):
     """The front is at 2λ√t, where λ·exp(λ²)·erf(λ)·√π = 1."""
     temperature, rate = sp.Max(u - 1, 0) + sp.Min(u, 0), 0.620062633
     problem = pb.Problem(
         u.diff(t) - sp.Derivative(temperature, x, 2),
         time=(t, 0, 0.25),
         domain={x: (0, 1)},
-        initial=0,
-        boundary={x: (D(2), N(0))},
+        initial=(1 - way) / 2,
+        boundary={x: (D(0.5 + 1.5 * way), N(0))},
     )
     found = pb.solve(problem, grid=200, steps=400)([0.3, rate + 0.02])
-    assert worst(found, [2 - float(sp.erf(0.3) / sp.erf(rate)), 0]) < 5e-3
+    assert worst(0.5 + way * (found - 0.5), [2 - float(sp.erf(0.3) / sp.erf(rate)), 0]) < 5e-3
 
 
 def test_a_ridge_opens_as_the_viscosity_solution_does():
@@ -288,3 +289,34 @@ def test_trouble_says_when_and_where(right, data, message):
     )
     with pytest.raises(pb.SolverError, match=message):
         pb.solve(problem, grid=20)
+
+
+@pytest.mark.parametrize("is_steady", [False, True])
+def test_saturated_uptake_does_not_jump_over_its_pole(is_steady):
+    """For a small K the uptake is of zeroth order, and leaves a parabola beside an empty core."""
+    c = sp.Function("c")(x) if is_steady else u
+    start = {"guess": 1} if is_steady else {"time": (t, 0, 2), "initial": 1}
+    problem = pb.Problem(
+        c.diff(t) - c.diff(x, 2) + 10 * c / (m + c),
+        domain={x: (0, 1)},
+        boundary={x: (N(0), D(1))},
+        **start,
+    )
+    points = np.linspace(0, 1, 11)
+    parabola = 5 * np.maximum(points - 1 + 0.2**0.5, 0) ** 2
+    assert worst(pb.solve(problem, {m: 1e-5}, tol=1e-3)(points), parabola) < 1e-3
+
+
+def test_a_pole_stops_a_solution_that_reaches_it_and_no_other():
+    problem = pb.Problem(
+        u.diff(t) - u.diff(x, 2) + 1 / (1 + u),
+        time=(t, 0, 1),
+        domain={x: (0, 1)},
+        initial=m,
+        boundary={x: (N(0), N(0))},
+    )
+    for start in (1, -3):
+        end = np.sign(start) * 2**0.5 - 1
+        assert pb.solve(problem, {m: start}, tol=1e-6)(0.5) == pytest.approx(end, abs=1e-6)
+    with pytest.raises(pb.SolverError, match=r"At time 0\.(49|5)"):
+        pb.solve(problem, {m: 0}, grid=8, steps=100)

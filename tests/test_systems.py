@@ -8,6 +8,7 @@ import pytest
 import sympy as sp
 from common import S, assert_order, t, u, worst, x, y
 from matplotlib import pyplot
+from scipy.special import erf
 
 import parabolix as pb
 
@@ -184,3 +185,34 @@ def test_a_steady_system():
         [g.diff(x, 2) - 1, g - f.diff(x, 2)], domain={x: (0, 1)}, boundary={f: ends, g: ends}
     )
     assert pb.solve(beam, tol=1e-9)[f](0.5) == pytest.approx(5 / 384, abs=1e-9)
+
+
+def test_a_fast_reaction_that_only_consumes():
+    """Acid meets base. Their difference just diffuses, and they cannot be in one place."""
+    acid, base = sp.Function("acid")(x, t), sp.Function("base")(x, t)
+    problem = pb.Problem(
+        [c.diff(t) - 2e-9 * c.diff(x, 2) + 1.4e8 * acid * base for c in (acid, base)],
+        time=(t, 0, 100),
+        domain={x: (-sp.oo, sp.oo)},
+        initial={acid: 10 * sp.Heaviside(-x), base: 5 * sp.Heaviside(x)},
+    )
+    solution = pb.solve(problem, region={x: (-1e-3, 1e-3)}, grid=100, steps=25)
+    (nodes,) = solution.nodes
+    excess = 2.5 - 7.5 * erf(nodes / 8e-7**0.5)
+    assert nodes[-1] < 1e-2
+    assert worst(solution[acid].values, np.maximum(excess, 0)) < 1e-2
+    assert worst(solution[base].values, np.maximum(-excess, 0)) < 1e-2
+
+
+@pytest.mark.parametrize("shape", [sp.S.One, sp.cos(x / 100)], ids=str)
+def test_amounts_that_start_negative_react_as_written(shape):
+    """u′ = −u² takes −1 to −2 by the time ½."""
+    start = sp.Symbol("start")
+    problem = pb.Problem(
+        [f.diff(t) - f.diff(x, 2) + u * v for f in (u, v)],
+        time=(t, 0, 0.5),
+        domain={x: (0, 0.1)},
+        initial=dict.fromkeys((u, v), start * shape),
+        boundary={f: {x: (N(0), N(0))} for f in (u, v)},
+    )
+    assert pb.solve(problem, {start: -1}, tol=1e-5)[u](0) == pytest.approx(-2, abs=1e-5)

@@ -18,7 +18,7 @@ from parabolix.operators.dynamics import Dynamics, Flags
 from parabolix.operators.system import Part, Patches, System
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.incomplete import Incomplete
-from parabolix.solvers.newton import LevelEquations, NotConvergedError, newton
+from parabolix.solvers.newton import LevelEquations, NotConvergedError, newton, newton_above_zero
 from parabolix.solvers.obstacle import Exact
 from parabolix.solvers.petsc.backend import PETSc
 from parabolix.solvers.petsc.newton import NonlinearSolver, snes_for
@@ -75,11 +75,16 @@ class NewtonWorkspace(Workspace):
         equations, self._scale = LevelEquations(self.dynamics, t, scale, rhs, algebraic), scale
         if scale == 0 and not algebraic.any():
             return equations.finished(rhs)
-        if type(self.backend) is PETSc:
+        try:
+            if type(self.backend) is not PETSc:
+                return newton(equations, guess, self.solve_entries)
             if "snes" not in self._solvers:
                 self._solvers["snes"] = snes_for(self.backend, equations, self.statistics)
             return cast(NonlinearSolver, self._solvers["snes"]).level(equations, guess)
-        return newton(equations, guess, self.solve_entries)
+        except NotConvergedError:
+            if not self.dynamics.is_under_a_root.any():
+                raise
+        return newton_above_zero(equations, guess, self.solve_entries)
 
     def _default_backend(self, is_steady: bool) -> Backend:
         pattern, dimension = self.dynamics.pattern, self.dynamics.dimension
