@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 import sympy as sp
 
@@ -10,17 +13,43 @@ from parabolix.errors import SolverError
 from parabolix.grids.landmarks import has_affine_tails
 from parabolix.operators.compilation import Array
 from parabolix.symbolic.calls import UNKNOWN, FunctionCall
-from parabolix.symbolic.closures import EndRelation
+from parabolix.symbolic.closures import ZERO_CURVATURE
 from parabolix.symbolic.conditions import OpenEnd
 from parabolix.symbolic.enclosures import ANYTHING, Interval, enclose, magnitude
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.members import name_member
+from parabolix.symbolic.partials import partial
+from parabolix.symbolic.volumes import jumps_along
 from parabolix.timestepping.scheme import Scheme
 
 _MARGIN = 10.0
 """Coarse grids overshoot, and steps compound a growth a little faster than the equation does."""
 _MOST_CELLS = 4096
+Box = dict[sp.Symbol, Interval]
+
+
+class _Inflow(NamedTuple):
+    """An end through which the drift carries data from so far a `distance`, and its axis."""
+
+    variable: sp.Symbol
+    distance: float
+    length: float
+    spacing: float
+
+
+@once_per_form
+def _straight_ends(form: Form) -> list[tuple[int, int]]:
+    """The axis and the side of each `Linear` end."""
+    pairs = np.ndindex(len(form.space), 2)
+    return [(axis, side) for axis, side in pairs if form.ends[axis][side] == ZERO_CURVATURE]
+
+
+def _keeps_slopes(form: Form, axis: int) -> bool:
+    """Whether the slope along the axis obeys a maximum principle of its own."""
+    rates = form.rates
+    others = [c[k] for c in (rates.diffusion, rates.drift) for k in range(len(c)) if k != axis]
+    return not (rates.mixed or sp.Tuple(rates.reaction, *others).has(form.space[axis]))
 
 
 @once_per_form
@@ -32,7 +61,8 @@ def _is_bounded(form: Form) -> bool:
         form.is_plain
         and not form.rates.jumps
         and not any(isinstance(end, OpenEnd) for end in ends)
-        and all(end.is_flat or not any(end.weights[1:]) for end in form.relations)
+        and all(e.is_flat or e == ZERO_CURVATURE or not any(e.weights[1:]) for e in form.relations)
+        and all(_keeps_slopes(form, axis) for axis, _ in _straight_ends(form))
         and not (is_cut and has_affine_tails(form))
     )
 
@@ -59,17 +89,39 @@ def _bound(run: Run, row: int) -> float:
     def largest(expression: sp.Expr) -> np.float64:
         return np.float64(np.max(magnitude(enclose(expression, box, values, of_call))[1]))
 
-    fixed = [e for e in form.relations if isinstance(e, EndRelation) and not e.is_flat]
+    def highest(expression: sp.Expr, face: Box | None = None) -> np.float64:
+        own = box | (face or {})
+        return np.float64(np.maximum(np.max(enclose(expression, own, values, of_call)[1]), 0.0))
+
+    growth, inflows = highest(form.rates.reaction), []
+    for axis, side in _straight_ends(form):
+        x, drift = form.space[axis], form.rates.drift[axis]
+        nodes = run.request.meshes[axis].nodes[row]
+        if speed := highest((2 * side - 1) * drift, {x: (nodes[-side], nodes[-side])}):
+            inflows.append(_Inflow(x, speed * (last - first), np.ptp(nodes), np.diff(nodes).min()))
+            growth += np.inf if jumps_along(drift, x) else highest(partial(drift, x))
+
+    def carried(expression: sp.Expr, ends: Sequence[_Inflow] = inflows) -> np.float64:
+        """Where the drift enters by a `Linear` end, it brings in the straight continuation."""
+        if not ends:
+            return largest(expression)
+        (x, distance, length, spacing), others = ends[0], ends[1:]
+        own = carried(expression, others)
+        slope = 2 * own / spacing
+        if not jumps_along(expression, x):
+            slope = np.fmin(slope, own / length + carried(partial(expression, x), others))
+        return np.float64(own + distance * slope)
+
+    fixed = [e for e in form.relations if not any(e.weights[1:])]
     given = [form.data, form.obstacle or sp.S.Zero, *(end.data / end.weights[0] for end in fixed)]
-    size = np.max([largest(e) for e in given]) + (last - first) * largest(form.rates.source)
-    growth = np.maximum(np.max(enclose(form.rates.reaction, box, values, of_call)[1]), 0.0)
+    size = np.max([carried(e) for e in given]) + (last - first) * carried(form.rates.source)
     for drift, mesh, bounds in zip(form.rates.drift, run.request.meshes, form.bounds, strict=True):
         ends = mesh.nodes[row, [0, -1]]
         if any(b.is_infinite and x in mesh.trusted[row] for b, x in zip(bounds, ends, strict=True)):
             growth += largest(drift) / np.ptp(ends)  # It brings in larger data from beyond.
     for action in calendar.stops["action"][row, 1:].tolist():
         for event in calendar.actions[action].events:
-            size = np.maximum(size, largest(form.events[event][1]))
+            size = np.maximum(size, carried(form.events[event][1]))
     return float(size * np.exp(1.5 * growth * (last - first)))
 
 

@@ -114,3 +114,25 @@ def test_a_named_scheme_is_kept():
     problem = box(laplacian(w) + 1, 1e6)
     split = pb.solve(problem, grid=16, steps=10, scheme=pb.ModifiedCraigSneyd())
     assert split.statistics.compiled_steps == split.statistics.steps
+
+
+def entering(dimension, drift, far_end):
+    """The drift comes in through `Linear` ends, and brings the data's tangent with it."""
+    space = (x, y, z)[:dimension]
+    u = sp.Function("u")(*space, t)
+    return pb.Problem(
+        u.diff(t) + sum(drift * u.diff(s) - u.diff(s, 2) for s in space),
+        time=(t, 0, 1),
+        domain=dict.fromkeys(space, (0, 1)),
+        initial=sp.prod(sp.sin(sp.pi * s) for s in space),
+        boundary=dict.fromkeys(space, (pb.Linear(), far_end)),
+    )
+
+
+@pytest.mark.parametrize("dimension", [1, 2, 3])
+def test_ringing_that_feeds_on_a_linear_inflow_end_is_refused(dimension):
+    problem = entering(dimension, 50, pb.Dirichlet(0))
+    with pytest.raises(pb.SolverError, match="cannot take its data beyond"):
+        pb.solve(problem, grid=12, steps=10)
+    corner = pb.solve(problem, grid=32, steps=40)(*[0] * dimension)
+    assert corner == pytest.approx((-50 * np.pi) ** dimension, rel=0.05)
