@@ -1,17 +1,14 @@
-"""Nonlinear problems and systems beside SciPy and py-pde, and whether their `.error` is honest.
+"""Nonlinear problems and systems beside SciPy and py-pde.
 
-python benchmarks/nonlinear.py [speed] [control] [scaling] [reliability [count]]
+python benchmarks/nonlinear.py [speed] [control] [scaling]
 """
 
 import sys
-import time
 import tracemalloc
-from collections import defaultdict
 
 import numpy as np
 import sympy as sp
 from harness import duration, race, row, table
-from nonlinear_families import FAMILIES, draw
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
@@ -206,45 +203,7 @@ def scaling():
             row(name, nodes, f"{1e9 * seconds / nodes / 50:.0f} ns", round(peak / nodes))
 
 
-def attempt(seed):
-    """The family, the tolerance, the true error over it (infinite if refused) and the time."""
-    family, tol, case = draw(seed)
-    start = time.perf_counter()
-    try:
-        solution = pb.solve(case.problem, case.values, tol=tol, region={x: case.point})
-        error = abs(solution[case.unknown](case.point) - case.truth)
-    except pb.SolverError:
-        error = np.inf
-    return family, tol, error / tol, time.perf_counter() - start
-
-
-def reliability(count=400):
-    groups = defaultdict(list)
-    for family, _, ratio, seconds in map(attempt, range(count)):
-        for group in (family, "all"):
-            groups[group].append((ratio, seconds))
-    table(
-        "Cases", "Count", "Within tol", "Over 3·tol", "Refused", "Worst error / tol", "Median time"
-    )
-    for group in (*FAMILIES, "all"):
-        ratios, seconds = np.array(groups[group]).T
-        answered = ratios[np.isfinite(ratios)]
-        within = f"{100 * (answered <= 1).mean():.1f}%"
-        counts = int((answered > 3).sum()), ratios.size - answered.size
-        row(
-            group,
-            ratios.size,
-            within,
-            *counts,
-            f"{answered.max():.2f}",
-            duration(np.median(seconds)),
-        )
-
-
 if __name__ == "__main__":
-    asked = [word for word in sys.argv[1:] if not word.isdigit()]
     for study in (speed, control, scaling):
-        if study.__name__ in asked or not asked:
+        if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()
-    if "reliability" in asked or not asked:
-        reliability(*(int(word) for word in sys.argv[1:] if word.isdigit()))

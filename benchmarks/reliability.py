@@ -13,7 +13,7 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import hard_cases
-import nonlinear
+import nonlinear_families
 import numpy as np
 import option_cases
 from harness import duration, row, table
@@ -45,6 +45,18 @@ def attempt(seed):
     except pb.SolverError:
         error = np.inf
     return Outcome(f"option, {family}", tol, error / tol, time.perf_counter() - start)
+
+
+def attempt_general(seed):
+    """A random nonlinear, controlled, coupled, layered or steady problem."""
+    family, tol, case = nonlinear_families.draw(seed)
+    start, region = time.perf_counter(), {nonlinear_families.x: case.point}
+    try:
+        solution = pb.solve(case.problem, case.values, tol=tol, region=region)
+        error = abs(solution[case.unknown](case.point) - case.truth)
+    except pb.SolverError:
+        error = np.inf
+    return Outcome(f"general, {family}", tol, error / tol, time.perf_counter() - start)
 
 
 def points_in(case, random):
@@ -96,10 +108,8 @@ def outcomes(rounds, first, chosen):
         if chosen in "option":
             yield from map(attempt, range(8 * seed, 8 * seed + 8))
         if chosen in "general":
-            count = len(nonlinear.FAMILIES)
-            for own in range(count * seed, count * (seed + 1)):
-                family, *measured = nonlinear.attempt(own)
-                yield Outcome(f"general, {family}", *measured)
+            count = len(nonlinear_families.FAMILIES)
+            yield from map(attempt_general, range(count * seed, count * (seed + 1)))
         for family in (name for name in hard_cases.FAMILIES if chosen in name):
             count = seed % 4 == 0 if "cube" in family else 1 if hard_cases.is_plane(family) else 3
             yield from (attempt_hard(family, 3 * seed + k) for k in range(count))
