@@ -58,7 +58,7 @@ def _support(ladder: Ladder, edges: list[Array], row: int, axis: int, outward: A
     """How far along these points the data or the source is more than rounding."""
     form, values = ladder.calendar.form, ladder.calendar.members.values_of(row)
     box = {x: (each[0], each[-1]) for x, each in zip(form.variables, edges, strict=True)}
-    box[form.space[axis]] = np.sort([outward[:-1], outward[1:]], axis=0)
+    box[form.space[axis]] = tuple(np.sort([outward[:-1], outward[1:]], axis=0))
     furthest = 1
     for given in (form.data, form.rates.source):
         sizes = magnitude(enclose(given, box, values, lambda _: ANYTHING))[1] + 0 * outward[1:]

@@ -33,7 +33,7 @@ from parabolix.symbolic.problem import Problem
 _ALLOWED = 0.01
 """The error that passes without a warning, as a share of the solution's size on the region."""
 _NEGLIGIBLE, _FORGOTTEN = 1e-4, 1e-8
-"""A solution counts as no smaller than these shares of its largest trusted value, and the data's."""
+"""A solution counts as at least these shares of its largest trusted value, and the data's."""
 _BUDGET = 2e8
 _MOST_SEARCHES = 3
 Runner = Callable[[Request], Run]
@@ -53,8 +53,9 @@ def _requests(problem: Problem, ladder: Ladder, region: Any) -> tuple[Request, R
     calendar, usual = ladder.calendar, usual_steps(ladder.calendar)
     is_fitted = ladder.times or any(isinstance(each, Fitted) for each in ladder.placements)
     if is_fitted or ladder.problem is not problem or ladder.steps.coarse.max() > usual.coarse.max():
-        intervals, steps = usual_intervals(calendar.form) // 4, int(usual.coarse[0]) // 4
-        ladder = ladder.with_at_least(intervals, steps)
+        ladder = ladder.with_at_least(
+            usual_intervals(calendar.form) // 4, int(usual.coarse[0]) // 4
+        )
         finest = 4 if ladder.work(4) <= _BUDGET else 2
         if ladder.work(finest) > 10 * _BUDGET:
             raise SolverError(

@@ -75,7 +75,7 @@ class Ladder:
         )
 
     def edges(self) -> list[Array]:
-        """Each member's coarse nodes along each axis, and then times about as dense as its steps."""
+        """Each member's coarse nodes along each axis, then times about as dense as its steps."""
         starts, ends = self.calendar.starts[:, None], self.calendar.times[:, -1:]
         shares = np.linspace(0.0, 1.0, min(int(self.steps.coarse.min()), _MOST_EDGES) + 1)
         times = self.times.levels(1)[None] if self.times else starts + shares * (ends - starts)

@@ -35,7 +35,7 @@ _WIDENING, _WIDEST = 1.4, 16.0
 """The factor by which a cut that matters moves out, and its limit, in standard deviations."""
 _MOST_LEVELS = 4
 _NEGLIGIBLE = 1e-4
-"""Levels need not converge if they differ by less than this share of `tol`, as far out in a tail."""
+"""Levels need not converge if they differ by less than this share of `tol`, as out in a tail."""
 _FAR, _MOST_ADAPTATIONS = 16.0, 6
 """An error of so many times `tol` needs two more levels at least, and so pays for better nodes."""
 _PATIENCE = 0.005
@@ -253,7 +253,7 @@ class _Climb:
     def _judge(
         self, ladder: Ladder, evidence: ErrorEstimate, truncation: Array
     ) -> tuple[Result, Array]:
-        """What these levels give, and its largest error at any kept time if they have earned one."""
+        """What these levels give, and its largest error at any kept time if they earned one."""
         finest, refinement = evidence.runs[-1], evidence.refinements[-1]
         quantity, *others = quantities(self._search.problem, finest)
         found, unseen = evidence.assess(quantity), truncation

@@ -175,7 +175,15 @@ class Batch:
 
     def gradient(self, *coordinates: Any) -> Gradient:
         """`Solution.gradient` of every member at its own points, which are given as for `each`."""
-        return gradient_of_each(self, points_of(self.problem, coordinates))
+        points = np.broadcast_arrays(*points_of(self.problem, coordinates))
+        if points[0].shape[:1] != (len(self),) or not points[0].size:
+            raise ProblemError(
+                "gradient() needs coordinates whose first axis has the batch's length, "
+                f"{len(self)}; got the shape {points[0].shape}."
+            )
+        self.each(*points)  # It refuses a point at which there is no value.
+        pieces = [(places, result.quantity) for places, result in self._pieces]
+        return gradient_of_each(pieces, lambda member: self[member]._result.quantity, points)
 
     @cached_property
     def error(self) -> Array | None:

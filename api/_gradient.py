@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -12,13 +12,10 @@ from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.gradient import by_differences, by_tangent, inputs_of, swept
 from parabolix.engine.spread import SpreadRun, refuse
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array
+from parabolix.operators.compilation import Array, Integers
 from parabolix.symbolic.members import naming
 from parabolix.symbolic.parameters import name_of
 from parabolix.symbolic.variations import Inputs, is_handle
-
-if TYPE_CHECKING:
-    from parabolix._batch import Batch
 
 
 class Gradient(Mapping[str, Any]):
@@ -112,21 +109,16 @@ def gradient_of(quantity: Extrapolation, coordinates: Sequence[Array], weights: 
     return Gradient(inputs_of(quantity), found, alone)
 
 
-def gradient_of_each(batch: Batch, coordinates: Sequence[Array]) -> Gradient:
-    points = np.broadcast_arrays(*coordinates)
-    shape, count = points[0].shape, len(batch)
-    if shape[:1] != (count,) or not points[0].size:
-        raise ProblemError(
-            f"gradient() needs coordinates whose first axis has the batch's length, {count}; got "
-            f"the shape {shape}."
-        )
-    batch.each(*points)  # It refuses a point at which there is no value.
-    rows, inputs = (
-        [x.reshape(count, -1, 1) for x in points],
-        inputs_of(batch._pieces[0].result.quantity),
-    )
+def gradient_of_each(
+    pieces: Sequence[tuple[Integers, Extrapolation]],
+    member_at: Callable[[int], Extrapolation],
+    points: Sequence[Array],
+) -> Gradient:
+    """For a batch, whose `pieces` hold the members at these places. Points lead with the member."""
+    shape, count = points[0].shape, len(points[0])
+    rows, inputs = [x.reshape(count, -1, 1) for x in points], inputs_of(pieces[0][1])
     found: dict[str, Array] = {}
-    for places, (quantity, _, _) in batch._pieces:
+    for places, quantity in pieces:
         own = [x[places] for x in rows]
         with naming(int(places[0]) if places.size == 1 else None):
             for name, array in swept(quantity, own, np.ones(own[0].shape)).items():
@@ -142,7 +134,7 @@ def gradient_of_each(batch: Batch, coordinates: Sequence[Array]) -> Gradient:
         for member in (k for k in range(count) if not np.isfinite(slopes[k]).all()):
             with naming(member):
                 own = [x[member] for x in points]
-                slopes[member] = _alone(batch[member]._result.quantity, symbol, own)
+                slopes[member] = _alone(member_at(member), symbol, own)
         if len({np.shape(slope) for slope in slopes}) > 1:
             raise _unlike(symbol.name)
         return np.array(slopes)

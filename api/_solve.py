@@ -65,7 +65,7 @@ def _tangents(problem: Problem, groups: Sequence[Members], given: Any) -> tuple[
 
 
 @overload
-def solve(  # type: ignore[overload-overlap]
+def solve(
     problem: Problem,
     parameters: Mapping[Name, float | Function] | None = None,
     *,

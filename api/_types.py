@@ -22,7 +22,7 @@ AxisGrid: TypeAlias = int | Uniform | Sinh | ArrayLike
 Grid: TypeAlias = AxisGrid | Mapping[Name, AxisGrid]
 TimeSteps: TypeAlias = int | Steps | ArrayLike
 Region: TypeAlias = Mapping[Name, object]
-"""For an axis a point or (low, high): numbers, expressions in the parameters, or a batch's arrays."""
+"""For an axis a point or (low, high): numbers, expressions in parameters, or a batch's arrays."""
 Convection: TypeAlias = Literal["central", "central-a", "upwind", "mixed"] | str
 JumpProduct: TypeAlias = Literal["auto", "dense", "fft"] | str
 

@@ -83,8 +83,8 @@ def sample(
             density = sample(bound, weight, nodes, t, averaged)
             for k, position in positions:
                 # Beyond a transparent end the nodes are only samples of the data.
-                inside = nodes[k].clip(*bound.constants(bound.form.bounds[k]))
-                spread = hat(inside, *bound.constants((position,)), bound.form.space[k].name)
+                low, high, place = bound.constants((*bound.form.bounds[k], position))
+                spread = hat(nodes[k].clip(low, high), place, bound.form.space[k].name)
                 density = density * along(np.nan_to_num(spread), k, len(nodes))
             values = values + density
         return values

@@ -293,7 +293,7 @@ class Nodal(Layout):
 
     @cached_property
     def _owners(self) -> Integers:
-        """Of each term: its axis, or after those one each for mixed, shifted and the node itself."""
+        """Of each term: its axis, or after those one for mixed, shifted and the node itself."""
         rows, values, _, _, is_shifted = self._terms
         here, there = (
             np.unravel_index(i % self.count, self.shape) for i in (self.free[rows], values)

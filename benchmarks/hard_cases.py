@@ -23,7 +23,7 @@ FAMILIES = {}
 
 
 class Case(NamedTuple):
-    """`truth` takes the coordinates. `near` are points of note, besides random ones in the region."""
+    """`truth` takes the coordinates. `near` are points of note, besides random ones."""
 
     problem: pb.Problem
     parameters: dict

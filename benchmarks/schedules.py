@@ -32,7 +32,7 @@ def barrier(volatility, tol):
 
 
 def swaption_solver(volatility):
-    """Hull–White on a flat curve, in the short rate's deviation x. Each date has its own formula."""
+    """Hull–White on a flat curve, in the short rate's deviation x. Each date has its formula."""
     x, t = sp.symbols("x t")
     V, a, sigma, rate = sp.Function("V")(x, t), 0.1, volatility / 25, 0.05
 

@@ -45,7 +45,8 @@ def _bound(run: Run, row: int) -> float:
         picks = np.linspace(0, mesh.nodes.shape[1] - 1, round(_MOST_CELLS ** (1 / dimension)))
         edges = mesh.nodes[row, np.unique(picks.astype(int))].reshape(-1, *[1] * k)
         box[x] = edges[:-1], edges[1:]
-    box[form.time] = first, last = np.sort([calendar.starts[row], calendar.times[row, -1]])
+    first, last = np.sort([calendar.starts[row], calendar.times[row, -1]])
+    box[form.time] = first, last
     size = np.float64(0.0)
 
     def of_call(node: sp.Basic) -> Interval:
@@ -95,15 +96,15 @@ def check_growth(run: Run) -> None:
     sizes = _trusted_sizes(run)
     # The data at a few nodes clears most members at little cost.
     few = [x[:, :: 1 + x.shape[1] // 16] for x in run.nodes]
-    few = few if len(few) == 1 else np.ix_(*(x[0] for x in few))
+    few = few if len(few) == 1 else list(np.ix_(*(x[0] for x in few)))
     data = form.formula(form.data)(members.values, *few, members.column(calendar.starts))
     least = abs(data + 0 * sum(few)).reshape(members.count, -1).max(axis=1)
     for row in np.flatnonzero(sizes > _MARGIN * least).tolist():
         if sizes[row] > _MARGIN * (bound := _bound(run, row)) + 1e-100:
             error = SolverError(
-                f"The result reaches {sizes[row]:.3g}, but this equation cannot take its data beyond "
-                f"{bound:.3g}. The scheme is unstable on this grid: give tol= in its place, refine "
-                'it, or pass convection="upwind".'
+                f"The result reaches {sizes[row]:.3g}, but this equation cannot take its data "
+                f"beyond {bound:.3g}. The scheme is unstable on this grid: give tol= in its place, "
+                'refine it, or pass convection="upwind".'
             )
             if (place := members.place_of(row)) is not None:
                 name_member(error, place)

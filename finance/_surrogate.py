@@ -64,7 +64,7 @@ class Pricer:
     def distance(self, origin: Floats, x: Floats) -> float:
         """The most that an argument has moved, as a share of its size; for a table, typically."""
         shares, owners = ((x - origin) / self._unknowns.sizes(origin)) ** 2, self._unknowns.owners
-        return max(float(shares[owners == name].mean()) ** 0.5 for name in self._unknowns.arguments)
+        return float(max(shares[owners == name].mean() for name in self._unknowns.arguments) ** 0.5)
 
     def slopes(self, trial: Trial) -> Floats:
         """The Jacobian of the prices."""

@@ -111,7 +111,7 @@ class Unknowns:
                     rows += _differences(unit[first : first + count], np.shape(term.values))
                 first += count
         # Only its norm matters, and a square matrix makes each step cheaper.
-        return np.linalg.qr(np.vstack(rows), mode="r")
+        return np.asarray(np.linalg.qr(np.vstack(rows), mode="r"))
 
 
 def _fittable(name: str, argument: Any) -> Any:

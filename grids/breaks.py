@@ -83,7 +83,7 @@ def find_breaks(form: Form, members: Members, edges: Sequence[Array]) -> None:
         if table_of(members.values, call.handle.name) is None:
             for row in sorted(outermost):
                 points = lattice([x[row] for x in edges])
-                arguments = form.formula(call.arguments)(members.values_of(row), *points)
+                arguments = form.formula(call.arguments)(members.values_of(int(row)), *points)
                 finite = [np.unique(np.extract(np.isfinite(a), a)) for a in arguments]
                 if all(a.size for a in finite):
                     _search(members.functions[call.handle.name], finite)

@@ -233,7 +233,7 @@ def _warped(record: np.void, points: Array) -> Array:
     """The coordinate in which peaks are given."""
     points = points.clip(*record["cut"])
     origin, core = float(record["origin"]), float(record["core"])
-    return np.arcsinh((points - origin) / core) if core else points
+    return np.asarray(np.arcsinh((points - origin) / core) if core else points)
 
 
 def _sharpen(record: np.void, peaks: Array, narrowing: float, jumps: Array) -> None:

@@ -83,7 +83,8 @@ class Fitted(NamedTuple):
         indices = spare + np.rint(beyond_one / beyond_one[-1] * max(self.intervals - spare[-1], 0))
         stretches = []
         for k, count in enumerate(np.diff(indices).astype(int).tolist()):
-            nodes = np.interp(np.linspace(*at_pins[k : k + 2], count + 1), self.counts, self.points)
+            counts = np.linspace(at_pins[k], at_pins[k + 1], count + 1)
+            nodes = np.interp(counts, self.counts, self.points)
             nodes[[0, -1]] = self.pins[k : k + 2]
             stretches.append(nodes)
         return stretches

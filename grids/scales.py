@@ -149,7 +149,7 @@ def laps(calendar: Calendar, edges: Sequence[Array], axis: int) -> Array:
 
 
 def first_steps(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterator[Demand]:
-    """Steps in which a narrow feature of the data spreads: on longer ones ADI leaves it standing."""
+    """Steps in which a narrow feature of the data spreads: longer ones of ADI leave it as is."""
     nodes, span = edges[demand.axis], np.ptp(edges[-1])
     diffusion = rates_at(calendar, edges, demand.axis, demand.points[None])[0][0]
     # Where all is forgotten by the end, the march does not split.

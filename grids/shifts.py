@@ -32,7 +32,7 @@ def _readings(form: Form, axis: int) -> list[tuple[sp.Expr, ...]]:
 def take_in_events(
     calendar: Calendar, axis: int, axes: NDArray[np.void], point: Sequence[float]
 ) -> bool:
-    """Widens each member's region to all that its events lead to, if that is far. Says if any is."""
+    """Widens each member's region to all that its events lead to, if that is far. Says if so."""
     form, members = calendar.form, calendar.members
     if not (readings := _readings(form, axis)):
         return False

@@ -184,7 +184,7 @@ def _has_moving_balance(form: Form) -> bool:
 
 
 def may_ring(calendar: Calendar) -> bool:
-    """Whether fast modes may be excited where no damping follows, so that Crank–Nicolson keeps them.
+    """Whether fast modes may be excited where no damping follows, so Crank–Nicolson keeps them.
 
     After a saved time, the steps may be far longer than those that were damped.
     """

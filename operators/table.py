@@ -190,7 +190,7 @@ def sharp_knots(table: Table, axis: int) -> Array:
 
 
 def swings(table: Table, axis: int) -> Array:
-    """For each turn along an axis, the knots at which the rise before it starts and the fall ends."""
+    """For each turn along an axis, the knots where the rise before it starts and the fall ends."""
     knots, lines = table._axes[axis], np.moveaxis(table._values, axis, -1)
     changes = np.diff(lines).reshape(-1, max(knots.size - 1, 1))
     line, cell = np.nonzero(np.abs(changes) > _NOTICEABLE * np.abs(lines).max())

@@ -54,13 +54,12 @@ def reversal_of(
                 flag = False
             else:
                 is_binary = operation <= op.MINIMUM or operation == op.POWER
-                flag = not active.isdisjoint(
-                    (b, c) if operation == op.SELECT else (a, b if is_binary else a)
-                )
+                operands = [b, c] if operation == op.SELECT else [a, b if is_binary else a]
+                flag = not active.isdisjoint(operands)
             is_active[k] = flag
             active |= {target} if flag else set()
     rows, registers = np.zeros(machine.rows.shape), np.zeros(machine.registers.shape)
-    spare = np.empty((MOST_AXES + 2, registers.shape[1]))
+    spare = np.empty((MOST_AXES + 2, machine.registers.shape[1]))
     return Reversal(rows, registers, spare, is_active, parameters, gradient)
 
 

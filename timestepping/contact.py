@@ -103,7 +103,7 @@ def follow_sweep(
             here, value = np.int64(i), select(touches, held[i], value)
             free = here - step
             if 2 <= k < n - 2 and any_lane(touches & (u[free] > floor[free])):
-                is_edge, cells = _edge(u, floor, here, -step)
+                is_edge, cells = _edge(u, floor, int(here), -step)
                 weight = (0.5 - cells) / (0.5 + cells)
                 at_edge = (value + weight * (held[free] - w[free])) / (1.0 + weight * ratios[free])
                 value = select(is_edge, at_edge, value)
