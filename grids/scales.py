@@ -73,7 +73,7 @@ def _kinks(form: Form, axis: int) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, .
     """All that are known along an axis, and those of them at which no cell mean is taken."""
     sampled = [e for e in (*form.rates.diffusion, *on_faces(form)) if e.has(*JUMPING)]
     events = opaque_events(form)
-    given = (form.data, *form.coefficients, *on_faces(form), form.obstacle or 0, *events)
+    given = (form.stated_data, *form.coefficients, *on_faces(form), form.obstacle or 0, *events)
     every, unaveraged = (
         kinks_along(sp.Tuple(*expressions), form.space[axis], (*form.variables, UNKNOWN))[0]
         for expressions in (given, sampled)

@@ -54,6 +54,8 @@ class Form:
     landmarks: tuple[sp.Expr, ...] = ()
     """Further expressions, whose kinks want a node: those of point masses and interfaces."""
     general: General | None = None
+    earlier_data: sp.Expr | None = None
+    """Before the first date acted on it. Small scales are sought there, as for any later date."""
     derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -67,6 +69,10 @@ class Form:
     @cached_property
     def identity(self) -> sp.Expr:
         return unknown_at(self.variables)
+
+    @property
+    def stated_data(self) -> sp.Expr:
+        return self.data if self.earlier_data is None else self.earlier_data
 
     @cached_property
     def is_plain(self) -> bool:
@@ -202,4 +208,4 @@ def starting_from(form: Form, events: tuple[int, ...], is_floored: bool) -> Form
         )
     before = floored(form, form.data) if is_floored else form.data
     data = after_events(form, before, events, is_floored)
-    return form if data == form.data else replace(form, data=data)
+    return form if data == form.data else replace(form, data=data, earlier_data=form.data)

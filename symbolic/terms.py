@@ -50,10 +50,10 @@ def opaque_events(form: Form) -> tuple[sp.Expr, ...]:
 def given_expressions(form: Form) -> tuple[sp.Expr, ...]:
     """All that the problem gives as a function of its variables, with the data first."""
     start = form.span[form.direction < 0]
-    data = form.data.xreplace({form.time: start})
+    data = form.stated_data.xreplace({form.time: start})
     events = [event for _, event in form.events]
     return (
-        form.data if data.has(sp.zoo, sp.nan) else data,
+        form.stated_data if data.has(sp.zoo, sp.nan) else data,
         *form.coefficients,
         *on_faces(form),
         *([] if form.obstacle is None else [form.obstacle]),
