@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -45,7 +46,7 @@ class Curve(Record):
                 f"A Curve needs as many values as times, and at least one; got "
                 f"{len(self.values)} values and {len(self.times)} times."
             )
-        if np.any(np.diff(self.times) <= 0):
+        if any(a >= b for a, b in pairwise(self.times)):
             raise pb.ProblemError(f"The times of a Curve must increase; got {self.times}.")
 
     @classmethod

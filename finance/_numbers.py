@@ -54,7 +54,7 @@ class Rule:
     holds: Callable[[Any], Any]
 
     def __call__(self, name: str, given: Any) -> Numbers:
-        if type(given) in (float, int) and math.isfinite(given) and self.holds(given):
+        if type(given) in (float, int, np.float64) and math.isfinite(given) and self.holds(given):
             return float(given)
         array = floats(name, given)
         for wanted, good in (("finite", np.isfinite(array)), (self.wanted, self.holds(array))):
@@ -90,7 +90,9 @@ def floats(name: str, given: Any, *, text_as_nan: bool = False) -> Floats:
     except (TypeError, ValueError):
         raise pb.ProblemError(f"{wanted}; got {given!r}.") from None
     if array.dtype.kind in "iuf":
-        numbers: Floats = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+        numbers: Floats = array.astype(float)
+        if type(given) is not np.ndarray and np.ma.is_masked(given):
+            numbers[np.ma.getmaskarray(given)] = np.nan
         return numbers
     if array.dtype.kind == "M":
         raise pb.ProblemError(
@@ -111,7 +113,7 @@ def floats(name: str, given: Any, *, text_as_nan: bool = False) -> Floats:
 
 def require(good: Any, message: str, *shown: Numbers, labels: Labels | None = None) -> None:
     """Raises the message, filled in with `shown` at the first position that is not good."""
-    if good is True or np.all(good):
+    if good is True or np.asarray(good).all():
         return
     good, *arrays = np.broadcast_arrays(good, *shown)
     member = int(np.argmin(good))

@@ -98,7 +98,7 @@ def assert_dot_product(solution, directions, *points, within=1e-8):
         {"obstacle_method": pb.IkonenToivanen()},
         {"obstacle_method": pb.ExplicitPayoff(), "backend": "scipy"},
     ],
-    ids=str,
+    ids=["own backend", "TRBDF2", "own scheme", "IkonenToivanen", "ExplicitPayoff"],
 )
 def test_an_american_put_in_a_market(options):
     solution, directions = in_market(("linear", "step"), grid=50, steps=16, **options)
