@@ -26,6 +26,7 @@ from test_jumps import BOOK_PUT, MERTON, gamma, lam
 from test_several_dimensions import heston, v
 
 import parabolix as pb
+from parabolix import finance as fin
 
 a, D, H = sp.symbols("a D H")
 SPOTS = np.linspace(80, 120, 9)
@@ -237,3 +238,18 @@ def test_bad_input():
         pb.solve(american(PUT), BOOK).diff(sigma, 2)(100)
     with pytest.raises(pb.ProblemError, match="sensitivities names nu"):
         pb.solve(option(PUT), BOOK, sensitivities=["nu"])
+
+
+@pytest.mark.parametrize(
+    ("rate", "dividend_yield", "amount"), [(0, 0, 20), (0, 0, 2), (0.08, 0.02, 2), (0, 0.06, 0.5)]
+)
+def test_vega_where_a_call_lifts_off_its_payoff_before_a_dividend(rate, dividend_yield, amount):
+    def quote(volatility, tol):
+        paid = [fin.Dividend(time, amount=amount) for time in (0.5, 1.2)]
+        terms = {"rate": rate, "dividend_yield": dividend_yield, "dividends": paid}
+        market = fin.BlackScholes(100, volatility=volatility, **terms)
+        return fin.price(fin.Call(100, 1.5, exercise=fin.American()), market, tol=tol)
+
+    vega = (quote(0.201, 1e-6).value - quote(0.199, 1e-6).value) / 0.002
+    for tol in (1e-2, 1e-5):
+        assert quote(0.2, tol).vega == pytest.approx(vega, rel=2e-3)

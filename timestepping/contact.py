@@ -8,6 +8,9 @@ from parabolix.operators.compilation import subroutine
 from parabolix.operators.lanes import Lanes, any_lane, generic, select
 from parabolix.solvers.complementarity import direction
 
+_LEAST_BEND = 0.5
+"""The share of its curvature that the gap keeps over a step in which a free boundary moves."""
+
 
 @subroutine
 def _edge(u: Lanes, floor: Lanes, i: int, way: int) -> tuple[Lanes, Lanes]:
@@ -56,6 +59,26 @@ def hold_values(u: Lanes, floor: Lanes, matrix: Lanes, held: Lanes, rhs: Lanes) 
         rhs[i] = select(u[i] <= floor[i], held[i], rhs[i])
 
 
+@subroutine
+def retreat(before: Lanes, u: Lanes, floor: Lanes, i: int, way: int) -> tuple[Lanes, int]:
+    """Whether a free boundary falls back from node i in this step, and the furthest it goes.
+
+    Then the gap's parabola moves with it. After an event the solution may instead lift off a
+    whole stretch at once, and a tangent continued over that would be far too large.
+    """
+    n = u.size
+    near, far = before[i + way] - floor[i + way], before[i + 2 * way] - floor[i + 2 * way]
+    walking = is_edge = (floor[i] < u[i]) & _edge(before, floor, i, way)[0]
+    last, anchored, cells = i, False, 0.0
+    while any_lane(walking) and 0 < last < n - 1:
+        last -= way
+        anchored |= walking & (u[last] <= floor[last])
+        walking &= (before[last] <= floor[last]) & (floor[last] < u[last])
+        cells += select(walking, 1.0, 0.0)
+    keeps_bend = 2.0 * (u[i] - floor[i]) >= _LEAST_BEND * (far - 2.0 * near) * cells * cells
+    return is_edge & anchored & keeps_bend, last
+
+
 @generic
 def extend(before: Lanes, u: Lanes, floor: Lanes, held: Lanes, w: Lanes) -> None:
     """Continues w − held linearly over the nodes that this step frees, and to the next one.
@@ -68,13 +91,7 @@ def extend(before: Lanes, u: Lanes, floor: Lanes, held: Lanes, w: Lanes) -> None
     for i in range(2, n - 2 if any_lane(freed) else 0):
         freed = (before[i] <= floor[i]) & (floor[i] < u[i])
         for way in range(-1, 2 if any_lane(freed) else -1, 2):
-            walking = is_edge = freed & _edge(before, floor, i, way)[0]
-            last, anchored = i, False
-            while any_lane(walking) and 0 < last < n - 1:
-                last -= way
-                anchored |= walking & (u[last] <= floor[last])
-                walking &= (before[last] <= floor[last]) & (floor[last] < u[last])
-            walking = is_edge & anchored
+            walking, last = retreat(before, u, floor, i, way)
             for k in range(i, last, -way):
                 line = held[k - way] + 2.0 * (w[k] - held[k]) - (w[k + way] - held[k + way])
                 w[k - way] = select(walking, line, w[k - way])

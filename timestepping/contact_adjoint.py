@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from parabolix.operators.lanes import Lanes, any_lane, generic, select
-from parabolix.timestepping.contact import _edge
+from parabolix.timestepping.contact import retreat
 
 
 @generic
@@ -29,13 +29,7 @@ def retract(before: Lanes, u: Lanes, floor: Lanes, held: Lanes, w: Lanes) -> Non
     for i in range(n - 3 if any_lane(freed) else 0, 1, -1):
         freed = (before[i] <= floor[i]) & (floor[i] < u[i])
         for way in range(1, -2 if any_lane(freed) else 1, -2):
-            walking = is_edge = freed & _edge(before, floor, i, way)[0]
-            last, anchored = i, False
-            while any_lane(walking) and 0 < last < n - 1:
-                last -= way
-                anchored |= walking & (u[last] <= floor[last])
-                walking &= (before[last] <= floor[last]) & (floor[last] < u[last])
-            walking, reach = is_edge & anchored, 0.0
+            (walking, last), reach = retreat(before, u, floor, i, way), 0.0
             for k in range(i, last, -way):
                 reach += select(walking, 1.0, 0.0)
                 walking &= floor[k - way] < u[k - way]
