@@ -32,6 +32,8 @@ _SETTLED = 1e-3
 """Nor is a step worth it that could remove only this share of the cost."""
 _ROUND_SHARE = 0.3
 """A round aims this much lower, so that it is not undone by the next correction."""
+_WHILE_FAR = 30.0
+"""The least smoothness, over the mean squared error: far off, a linearised fit is no guide."""
 _TRIALS_IN_A_ROUND = 8
 _CORRECTIONS = 3
 """Coarse grids that have not led to the fit after so many are too coarse."""
@@ -156,6 +158,7 @@ class Search:
         if self._chooses_smoothness:
             errors, x = self._errors(self._best), self._best.x
             likely = likely_smoothness(self._slopes, errors, self._roughness, x, self._resolution)
+            likely = max(likely, _WHILE_FAR * float(np.mean(errors**2)))
             # Every change makes a new problem, so small ones are not worth following.
             if not likely / 3 < self._smoothness < 3 * likely:
                 self._smoothness = likely
