@@ -95,10 +95,11 @@ def _actions(calendar: Calendar, plan: Plan) -> tuple[tuple[Action, ...], Intege
     """Those between the legs, and for each of the calendar's the index of its expression."""
     if len(calendar.actions) == FIRST_ACTION and plan.legs.shape[1] == 2:
         return (), _ONLY
-    counts = np.bincount(plan.legs["action"].ravel())
-    used = sorted((np.flatnonzero(counts[1:]) + 1).tolist(), key=calendar.actions.__getitem__)
-    expressions = np.zeros(counts.size, np.int64)
-    expressions[used] = range(layout.FIRST_EVENT, layout.FIRST_EVENT + len(used))
+    counts = np.bincount(plan.legs["action"].ravel()).tolist()
+    used = sorted((k for k, n in enumerate(counts) if k and n), key=calendar.actions.__getitem__)
+    expressions = np.zeros(len(counts), np.int64)
+    for expression, k in enumerate(used, layout.FIRST_EVENT):
+        expressions[k] = expression
     return tuple(calendar.actions[k] for k in used), expressions
 
 

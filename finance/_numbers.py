@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -183,12 +184,18 @@ def mapped(item: Any, function: Callable[[str, Any], Any], name: str = "") -> An
     return item if item is None or isinstance(item, _KEPT) else function(name, item)
 
 
+@lru_cache(maxsize=4096)
+def _stand_in(name: str, is_function: bool) -> Any:
+    """SymPy's own cache is slower to ask."""
+    return sp.Function(name) if is_function else sp.Symbol(name)
+
+
 def template(record: Item, values: dict[str, Any]) -> Item:
     """The record's structure, with symbols for its numbers. Their values go into `values`."""
 
     def symbol(name: str, leaf: Any) -> Any:
         values[name] = leaf
-        return sp.Function(name) if callable(leaf) else sp.Symbol(name)
+        return _stand_in(name, callable(leaf))
 
     result: Item = mapped(record, symbol)
     return result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -81,11 +82,14 @@ def until(expiry: Numbers, model: Model) -> Model:
     """The model without the dividends that come after every expiry."""
     if not model.dividends:
         return model
-    return changed(model, dividends=model.dividends[: dividends_due(np.max(expiry), model)])
+    latest = expiry if isinstance(expiry, float) else expiry.max()
+    return changed(model, dividends=model.dividends[: dividends_due(latest, model)])
 
 
 def dividends_due(expiry: Numbers, model: Model) -> Numbers:
     times = [dividend.time for dividend in model.dividends]
+    if isinstance(expiry, float):
+        return bisect_right(times, expiry)
     return np.searchsorted(times, expiry, "right") if times else 0
 
 

@@ -9,6 +9,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from parabolix.grids.dates import Calendar
+from parabolix.operators.compilation import Array, Integers, routine
 from parabolix.symbolic.calls import UNKNOWN, unknown_calls
 from parabolix.symbolic.form import Form, once_per_form
 
@@ -29,6 +30,15 @@ def _readings(form: Form, axis: int) -> list[tuple[sp.Expr, ...]]:
     return moved if any(moved) else []
 
 
+@routine
+def _take_in(reached: Array, read: Array, actions: Integers, action: int) -> None:
+    """Widens the intervals of those members that meet this action."""
+    for row in range(len(reached)):
+        for x in read[row][: 2 * (actions[row] == action)]:
+            reached[row, 0] = x if x < reached[row, 0] else reached[row, 0]
+            reached[row, 1] = x if x > reached[row, 1] else reached[row, 1]
+
+
 def take_in_events(
     calendar: Calendar, axis: int, axes: NDArray[np.void], point: Sequence[float]
 ) -> bool:
@@ -44,11 +54,10 @@ def take_in_events(
         actions, t = calendar.stops["action"][:, stop], calendar.stops["time"][:, stop, None]
         for action in set(actions.tolist()):
             for event in calendar.actions[action].events[::-1]:
-                at[axis] = reached
+                at[axis], read = reached, np.empty(reached.shape)
                 for x in form.formula(readings[event]).function(members.values, *at, t):
-                    every = np.concatenate((reached, x + 0 * reached), axis=1)
-                    hull = np.stack((np.fmin.reduce(every, 1), np.fmax.reduce(every, 1)), axis=1)
-                    reached = np.where((actions == action)[:, None], hull, reached)
+                    read[:], reached = x, reached.copy()
+                    _take_in(reached, read, actions, action)
     is_far = is_open & (abs(reached - start) > _SHARE * abs(axes["cut"] - start))
     rows = (is_far & np.isfinite(reached)).any(axis=1)
     axes["region"][rows] = reached[rows]

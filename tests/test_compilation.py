@@ -108,7 +108,7 @@ def small(tmp_path):
     (installed.package / "operators").mkdir(parents=True)
     for name, text in SOURCES.items():
         (installed.package / name).write_text(text)
-    for name in ("operators/compilation.py", "operators/kernel_cache.py"):
+    for name in (f"operators/{each}.py" for each in ("compilation", "kernel_cache", "pipelines")):
         shutil.copy(Path(pb.__file__).parent / name, installed.package / name)
     assert installed.run() == "121.0 compiled"
     return installed

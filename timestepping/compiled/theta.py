@@ -191,7 +191,10 @@ def march(
                     new = 1 - new if at_end and alternates else new
                     if (rows_move or is_first) if at_end else (begins and alternates):
                         is_partial, time = not (is_first or alternates), 2 * place + at_end
-                        theta_step.assemble_rows(equations, views, stencils, time, new, is_partial)
+                        if not (is_partial and not is_sampled and theta_step.repeats(views, time)):
+                            theta_step.assemble_rows(
+                                equations, views, stencils, time, new, is_partial
+                            )
                 if is_first and method.has_obstacle:
                     mode = FROM_HIGH * any_lane(floor[FLOOR, floor.shape[1] - 1] > floor[FLOOR, 0])
                     for lane in lanes:

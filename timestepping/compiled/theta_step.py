@@ -95,6 +95,17 @@ def assemble_rows(
 
 
 @subroutine
+def repeats(views: Views, time: int) -> bool:
+    """Whether the amplitudes are those of the step before, as between the pillars of a curve."""
+    now, before = views.timed[AMPLITUDES, time], views.timed[AMPLITUDES, max(time - 2, 0)]
+    is_same = time >= 2
+    for e in range(len(now)):
+        for k in range(SOURCE + 1):
+            is_same &= not any_lane(~(abs(now[e, k] - before[e, k]) <= 0.0))
+    return is_same
+
+
+@subroutine
 def _product(bands: Lanes, state: Lanes, i: int) -> Lanes:
     return bands[0, i] * state[i] + bands[1, i] * state[i + 1] + bands[2, i] * state[i + 2]
 
