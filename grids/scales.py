@@ -73,7 +73,7 @@ def _kinks(form: Form, axis: int) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, .
     """All that are known along an axis, and those of them at which no cell mean is taken."""
     sampled = [e for e in (*form.rates.diffusion, *on_faces(form)) if e.has(*JUMPING)]
     events = opaque_events(form)
-    given = (form.data, *form.coefficients, *on_faces(form), form.obstacle or 0, *events)
+    given = (form.stated_data, *form.coefficients, *on_faces(form), form.obstacle or 0, *events)
     every, unaveraged = (
         kinks_along(sp.Tuple(*expressions), form.space[axis], (*form.variables, UNKNOWN))[0]
         for expressions in (given, sampled)
@@ -149,7 +149,7 @@ def laps(calendar: Calendar, edges: Sequence[Array], axis: int) -> Array:
 
 
 def first_steps(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterator[Demand]:
-    """Steps in which a narrow feature of the data spreads: on longer ones ADI leaves it standing."""
+    """Steps in which a narrow feature of the data spreads: longer ones of ADI leave it as is."""
     nodes, span = edges[demand.axis], np.ptp(edges[-1])
     diffusion = rates_at(calendar, edges, demand.axis, demand.points[None])[0][0]
     # Where all is forgotten by the end, the march does not split.
