@@ -48,9 +48,11 @@ nav:
       - desk.md
   - Solving it:
       - accuracy.md
+      - gradient.md
       - schemes.md
       - several-dimensions.md
       - backends.md
+      - running.md
       - analysis.md
   - Going further:
       - gallery.md
@@ -61,3 +63,4 @@ nav:
       - reference.md
       - benchmarks.md
       - limits.md
+      - upgrading.md
