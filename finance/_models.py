@@ -144,13 +144,13 @@ class Diffusion(OneAsset):
 class BlackScholes(Diffusion):
     """A lognormal spot.
 
-    `volatility`, `rate` and `dividend_yield` are each a number, a `Curve`, a smooth function of
-    time, or a SymPy expression in a symbol named t. `dividends` is a list of `Dividend`.
+    `volatility`, `rate` and `dividend_yield` are each a number, a `Curve`, a `Table` or a function
+    of time, or a SymPy expression in a symbol named t. `dividends` is a list of `Dividend`.
     """
 
 
 class LocalVolatility(Diffusion):
-    """As `BlackScholes`, with `volatility` a function of (S, t) or an expression in S and t."""
+    """As `BlackScholes`, with `volatility` a `Table`, a function or an expression of (S, t)."""
 
     _arguments = (S, t)  # type: ignore[assignment]
 
