@@ -29,7 +29,7 @@ plugins:
             members_order: source
             inherited_members: true
             separate_signature: true
-            filters: ["!^_", "^__call__$", "!^least_theta$"]
+            filters: ["!^_", "^__call__$", "!^(least_theta|correction|of)$"]
 
 validation:
   omitted_files: warn

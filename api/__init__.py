@@ -66,6 +66,7 @@ from parabolix.timestepping.theta import Theta
 from parabolix.timestepping.trbdf2 import TRBDF2
 
 __version__ = "0.2.0"
+"""The number of this release, as text."""
 
 __all__ = [
     "IMEX",

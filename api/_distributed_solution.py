@@ -40,10 +40,12 @@ class DistributedSolution(Solution):
 
     @property
     def rank(self) -> int:
+        """The number of this rank, from 0."""
         return world().rank
 
     @property
     def ranks(self) -> int:
+        """How many share the solution."""
         return world().size
 
     @cached_property
@@ -88,6 +90,7 @@ class DistributedSolution(Solution):
         return found
 
     def __call__(self, *coordinates: Any) -> Any:
+        """Every rank gives the same points, and gets all the values."""
         with world().guard():
             points = points_of(self.problem, coordinates)
             self._check_same_question([(x.shape, zlib.crc32(x.tobytes())) for x in points])

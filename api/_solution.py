@@ -182,6 +182,7 @@ class Solution:
         return type(self)(differentiated(self._result, symbols))
 
     def __call__(self, *coordinates: Any) -> Any:
+        """The value at a point, or an array of them in the shape of the coordinates."""
         quantity = _single(self._result.quantity)
         points = points_of(quantity.problem, coordinates)
         quantity.check_inside(points)

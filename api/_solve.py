@@ -117,9 +117,9 @@ def solve(
 
     Args:
         problem: What to solve.
-        parameters: A number for each symbol and a callable for each function, by itself or by name.
-            Arrays of one length give a `Batch`; `tol` and the ends of `region` may then be such
-            arrays too.
+        parameters: A number for each symbol and a callable or `Table` for each function, by itself
+            or by name. Arrays of one length give a `Batch`; `tol` and the ends of `region` may then
+            be such arrays too.
         grid: A number of intervals, or `{x: number | nodes | Uniform | Sinh}`. With a bare number
             the library places the nodes. An earlier solution or batch of the same problem lends
             its nodes, its steps and its extrapolation, so that results are smooth in the
@@ -132,9 +132,9 @@ def solve(
         sensitivities: Parameters that `Solution.diff` will be asked for. Named here, they share
             one march with the solution.
         scheme: By default damped Crank–Nicolson in one dimension, `IMEX` with jumps, and
-            `ModifiedCraigSneyd` in several dimensions.
+            `ModifiedCraigSneyd` in several dimensions, or `TRBDF2` where that would stall.
         backend: "auto", "scipy", "sor", "petsc", or a backend object.
-        obstacle_method: By default `Exact`, or `IkonenToivanen` under an ADI scheme.
+        obstacle_method: By default `Exact`, or a refinement of `IkonenToivanen` under ADI.
         save: Times at which to keep the solution, for `Solution.at`.
         convection: "central" (formula B), "central-a", "upwind", or "mixed", which is upwind only
             where the cell Péclet number exceeds 2.

@@ -54,7 +54,7 @@ def test_the_readme_links_to_every_page_and_to_nothing_missing():
 def test_the_reference_lists_the_public_names():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     listed = re.findall(r"^::: parabolix\.(\w+)$", text, re.MULTILINE)
-    assert set(listed) == {*pb.__all__, "finance"}
+    assert set(listed) == {*pb.__all__, "finance", "__version__"}
 
 
 def test_the_demo(monkeypatch, capsys):

@@ -21,6 +21,7 @@ class Scheme(ABC):
     """
 
     damping: int = 4
+    """The number of damped half-steps."""
     solves_for_level: ClassVar[bool] = False
     """True if `step` ends in `work.solve_for_level`, and so can meet an obstacle exactly."""
 
