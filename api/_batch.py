@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, SupportsIndex, overload
+from typing import TYPE_CHECKING, Any, NamedTuple, SupportsIndex, overload
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from parabolix._gradient import Gradient, gradient_of_each
 from parabolix._labelled import stacked
+from parabolix._plots import axes_or_new
 from parabolix._solution import (
     Solution,
     differentiated,
@@ -27,6 +28,10 @@ from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array, Integers
 from parabolix.symbolic.members import groups, naming
 from parabolix.symbolic.problem import Problem
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from sympy import Expr
 
 
 class Piece(NamedTuple):
@@ -81,6 +86,9 @@ class Batch:
 
     @overload
     def __getitem__(self, member: SupportsIndex) -> Solution: ...
+
+    @overload
+    def __getitem__(self, member: Expr | UndefinedFunction) -> Batch: ...
 
     def __getitem__(self, member: Any) -> Solution | Batch:
         if isinstance(member, str | AppliedUndef | UndefinedFunction):
@@ -141,7 +149,7 @@ class Batch:
         """As `Solution.original`."""
         return Batch([Piece(places, in_original_variables(each)) for places, each in self._pieces])
 
-    def __call__(self, *coordinates: Any) -> Array:
+    def __call__(self, *coordinates: ArrayLike) -> Array:
         """Every member at the same points."""
         points = np.broadcast_arrays(*points_of(self.problem, coordinates))
         return self.each(*(np.broadcast_to(x, (len(self), *x.shape)) for x in points))
@@ -155,7 +163,7 @@ class Batch:
                 found[member] = read(member)
         return found
 
-    def each(self, *coordinates: Any) -> Array:
+    def each(self, *coordinates: ArrayLike) -> Array:
         """Every member at its own points: the first axis of the coordinates runs over members."""
         points = np.broadcast_arrays(*points_of(self.problem, coordinates))
         if points[0].shape[:1] != (len(self),):
@@ -173,7 +181,7 @@ class Batch:
                 rows[places] = np.where(quantity.covers(x), quantity.evaluate([x]), np.nan)
         return self._complete(found, lambda member: self[member](*(x[member] for x in points)))
 
-    def gradient(self, *coordinates: Any) -> Gradient:
+    def gradient(self, *coordinates: ArrayLike) -> Gradient:
         """`Solution.gradient` of every member at its own points, which are given as for `each`."""
         points = np.broadcast_arrays(*points_of(self.problem, coordinates))
         if points[0].shape[:1] != (len(self),) or not points[0].size:
@@ -237,12 +245,13 @@ class Batch:
         """
         return stacked(list(self))
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draws every member of a 1-D batch on the same axes, and returns those."""
         if len(self.problem.domain) > 1:
             raise ProblemError("In several dimensions, plot one member: batch[i].plot().")
+        ax = axes_or_new(ax)
         for member in self:
-            ax = member.plot(ax, **options)
+            member.plot(ax, **options)
         return ax
 
     def __repr__(self) -> str:

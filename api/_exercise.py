@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from parabolix.engine.run import GeneralRun, Run, run_system
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 from parabolix.timestepping.schedule import Step
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +50,13 @@ class ExerciseBoundary:
             row = points[k - 1 + round(weight)]
         return np.asarray(row[~np.isnan(row)])
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draws the boundaries against time and returns the axes."""
         ax = _plots.axes_or_new(ax)
         several = len({int(count) for count in np.isfinite(self.points).sum(axis=1)} - {0}) > 1
         style = {"color": "C0"} | ({"linestyle": "", "marker": "."} if several else {})
-        ax.plot(self.times, self.points, **style | options)
+        options = style | options
+        ax.plot(self.times, self.points, **options)
         ax.set(xlabel=str(self._variables[-1]), ylabel=f"exercise boundary in {self._variables[0]}")
         return ax
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,15 +11,19 @@ from parabolix.assembly.discretization import Discretization
 from parabolix.errors import ProblemError
 from parabolix.operators.compilation import Array
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def axes_or_new(ax: Any, **subplot: Any) -> Any:
+
+def axes_or_new(ax: Axes | None, **subplot: Any) -> Axes:
     if ax is not None:
         return ax
     try:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError("Plotting needs matplotlib: pip install matplotlib") from error
-    return pyplot.figure(layout="constrained").add_subplot(**subplot)
+    new: Axes = pyplot.figure(layout="constrained").add_subplot(**subplot)
+    return new
 
 
 def draw_solution(
@@ -27,10 +31,10 @@ def draw_solution(
     values: Array,
     space: Sequence[Any],
     name: str,
-    ax: Any,
+    ax: Axes | None,
     kind: str | None = None,
     **options: Any,
-) -> Any:
+) -> Axes:
     if len(nodes) == 1 and kind is None:
         ax = axes_or_new(ax)
         ax.plot(nodes[0], values, **options)
@@ -44,23 +48,21 @@ def draw_solution(
     mesh = np.meshgrid(*nodes, indexing="ij")
     if kind == "surface":
         ax = axes_or_new(ax, projection="3d")
-        ax.plot_surface(*mesh, values, **{"cmap": "viridis"} | options)
+        ax.plot_surface(*mesh, values, **{"cmap": "viridis"} | options)  # type: ignore[attr-defined]
         ax.set(zlabel=name)
     else:
         ax = axes_or_new(ax)
-        ax.figure.colorbar(
-            ax.contourf(*mesh, values, **{"levels": 20} | options), ax=ax, label=name
-        )
+        options.setdefault("levels", 20)
+        ax.figure.colorbar(ax.contourf(*mesh, values, **options), ax=ax, label=name)
     ax.set(xlabel=str(space[0]), ylabel=str(space[1]))
     return ax
 
 
-def plot_pattern(system: Discretization, ax: Any = None, **options: Any) -> Any:
+def plot_pattern(system: Discretization, ax: Axes | None = None, **options: Any) -> Axes:
     """Draws the non-zero entries of the system's matrix, with row labels if they fit."""
     ax = axes_or_new(ax)
-    ax.spy(
-        abs(system.matrix()) + system.mass, **{"markersize": min(6.0, 200 / system.size)} | options
-    )
+    options.setdefault("markersize", min(6.0, 200 / system.size))
+    ax.spy(abs(system.matrix()) + system.mass, **options)
     if system.size <= 48:
         ax.set_yticks(range(system.size), system.labels, fontsize="x-small")
     return ax

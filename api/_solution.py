@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from parabolix import _plots
 from parabolix._exercise import ExerciseBoundary, trace_exercise
@@ -23,6 +24,9 @@ from parabolix.solvers.protocol import Statistics
 from parabolix.symbolic.parameters import name_of
 from parabolix.symbolic.problem import Problem
 from parabolix.symbolic.unknowns import index_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def points_of(problem: Problem, coordinates: Sequence[Any]) -> list[Array]:
@@ -181,14 +185,20 @@ class Solution:
         """A derivative by space, time or a parameter, spelled as in SymPy: `diff(S, 2)`."""
         return type(self)(differentiated(self._result, symbols))
 
-    def __call__(self, *coordinates: Any) -> Any:
+    @overload
+    def __call__(self, *coordinates: float) -> float: ...
+
+    @overload
+    def __call__(self, *coordinates: ArrayLike) -> Array: ...
+
+    def __call__(self, *coordinates: ArrayLike) -> Any:
         """The value at a point, or an array of them in the shape of the coordinates."""
         quantity = _single(self._result.quantity)
         points = points_of(quantity.problem, coordinates)
         quantity.check_inside(points)
         return quantity.evaluate(points)[()]
 
-    def gradient(self, *coordinates: Any, weights: Any = None) -> Gradient:
+    def gradient(self, *coordinates: ArrayLike, weights: ArrayLike | None = None) -> Gradient:
         """The derivatives of the value at a point by every parameter and every entry of a `Table`.
 
         It maps each name to a number, or to an array like the table's values. Arrays of points add
@@ -258,17 +268,19 @@ class Solution:
         axes.insert(0, (form.time.name, self.times))
         return xarray.DataArray(values, axes, name=self._name, attrs=attributes)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: Axes | None = None, **options: Any) -> Axes:
         """Draws the solution with matplotlib and returns the axes.
 
         In two dimensions `kind` is "contour" or "surface". Other options go to matplotlib. In one,
         the unknowns of a system share the axes.
         """
         if len(each := self._each()) > 1 and len(self.nodes) == 1:
+            ax = _plots.axes_or_new(ax)
             for one in each:
-                ax = one.plot(ax, **{"label": one._name} | options)
+                one.plot(ax, **{"label": one._name} | options)
             ax.set(ylabel="")
-            ax.legend(ax.lines[-len(each) :], [line.get_label() for line in ax.lines[-len(each) :]])
+            lines = ax.lines[-len(each) :]
+            ax.legend(lines, [str(line.get_label()) for line in lines])
             return ax
         nodes, index = self._trusted()
         space = self.problem.form.space

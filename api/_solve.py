@@ -14,13 +14,15 @@ from parabolix._distributed_solve import solve_across_ranks
 from parabolix._members import Given, members_of, positive
 from parabolix._solution import Solution
 from parabolix._types import (
+    Anything,
     Convection,
-    Function,
     Grid,
     JumpProduct,
     Keywords,
     Name,
     Region,
+    Several,
+    Single,
     TimeSteps,
 )
 from parabolix.accuracy.default_grid import on_default_grid
@@ -67,7 +69,7 @@ def _tangents(problem: Problem, groups: Sequence[Members], given: Any) -> tuple[
 @overload
 def solve(
     problem: Problem,
-    parameters: Mapping[Name, float | Function] | None = None,
+    parameters: Mapping[Name, Single] | None = None,
     *,
     tol: float | None = None,
     **keywords: Unpack[Keywords],
@@ -77,7 +79,7 @@ def solve(
 @overload
 def solve(
     problem: Problem,
-    parameters: Mapping[Name, ArrayLike | Function] | None = None,
+    parameters: Mapping[Name, Several] | None = None,
     *,
     tol: ArrayLike | None = None,
     **keywords: Unpack[Keywords],
@@ -87,7 +89,7 @@ def solve(
 @overload
 def solve(
     problem: Problem,
-    parameters: Mapping[Name, object] | None = None,
+    parameters: Mapping[Name, Anything] | None = None,
     *,
     tol: ArrayLike | None = None,
     **keywords: Unpack[Keywords],

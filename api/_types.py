@@ -1,9 +1,9 @@
-"""What the arguments of `solve` may be. SymPy ships no types, so its objects are `Any`."""
+"""What the arguments of `solve` may be. SymPy gives its symbols as `Any`."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict, TypeVar
 
 from numpy.typing import ArrayLike
 
@@ -18,6 +18,11 @@ from parabolix.timestepping.scheme import Scheme
 Name: TypeAlias = Any
 """A symbol or a function, or its name."""
 Function: TypeAlias = Callable[..., Any]
+# Keys that are `Any` make mypy give up on overloads, unless all that fit take the same type. With
+# variables for the values they do, and the first wins.
+Single = TypeVar("Single", bound=float | Function)
+Several = TypeVar("Several", bound=ArrayLike | Function)
+Anything = TypeVar("Anything")
 AxisGrid: TypeAlias = int | Uniform | Sinh | ArrayLike
 Grid: TypeAlias = AxisGrid | Mapping[Name, AxisGrid]
 TimeSteps: TypeAlias = int | Steps | ArrayLike

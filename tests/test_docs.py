@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -21,10 +22,13 @@ BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 PROMISE = re.compile(r"^print\(.*\)  # ((?:[-\d(\[]|True|False|Eq\().*)$", re.MULTILINE)
 
 
+def code_of(page):
+    return "".join(BLOCK.findall(page.read_text(encoding="utf-8")))
+
+
 def pages_with_code():
     for page in PAGES:
-        code = "".join(BLOCK.findall(page.read_text(encoding="utf-8")))
-        if code:
+        if code := code_of(page):
             yield pytest.param(page, id=page.name, marks=[needs_petsc] * ("petsc" in code.lower()))
 
 
@@ -42,6 +46,40 @@ def test_the_code_runs_and_prints_what_it_promises(page, tmp_path, monkeypatch, 
                 assert promised in printed
     finally:
         pyplot.close("all")
+
+
+MYPY_SETTINGS = """
+[mypy]
+strict = true
+follow_imports = silent
+untyped_calls_exclude = sympy
+[mypy-sympy.*]
+ignore_missing_imports = true
+"""
+# Results that are all `Any` would pass too.
+INFERRED = {
+    "tutorial": """
+assert_type(price, pb.Solution)
+assert_type(prices, pb.Batch)
+assert_type(prices[0], pb.Solution)
+assert_type(prices[:2], pb.Batch)
+assert_type(price.diff(S)(100), float)
+assert_type(solution(strikes).size, int)
+assert_type(solution.plot().get_title(), str)
+prices[V].each(strikes)
+""",
+    "finance": "assert_type(quote, fin.Quote)",
+}
+
+
+def test_a_strict_mypy_accepts_the_code_and_infers_its_types(tmp_path):
+    (tmp_path / "mypy.ini").write_text(MYPY_SETTINGS)
+    for name, inferred in INFERRED.items():
+        code = f"from typing import assert_type\n{code_of(ROOT / 'docs' / f'{name}.md')}{inferred}"
+        (tmp_path / f"{name}_page.py").write_text(code, encoding="utf-8")
+    command = [sys.executable, "-m", "mypy", "."]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
 
 
 def test_the_readme_links_to_every_page_and_to_nothing_missing():
