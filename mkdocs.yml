@@ -7,6 +7,8 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [style.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -25,6 +27,7 @@ plugins:
             show_source: false
             show_bases: false
             show_labels: false
+            show_overloads: false
             merge_init_into_class: true
             members_order: source
             inherited_members: true
