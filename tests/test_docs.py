@@ -13,6 +13,7 @@ from matplotlib import pyplot
 from petsc_cases import needs_petsc
 
 import parabolix as pb
+from parabolix import finance
 
 matplotlib.use("Agg")
 ROOT = Path(__file__).parent.parent
@@ -91,8 +92,11 @@ def test_the_readme_links_to_every_page_and_to_nothing_missing():
 
 def test_the_reference_lists_the_public_names():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    listed = re.findall(r"^::: parabolix\.(\w+)$", text, re.MULTILINE)
-    assert set(listed) == {*pb.__all__, "finance", "__version__"}
+    listed = re.findall(r"^::: parabolix\.([\w.]+)$", text, re.MULTILINE)
+    public = {*pb.__all__, "__version__"} - {"analysis"}
+    public |= {f"analysis.{name}" for name in pb.analysis.__all__}
+    public |= {f"finance.{name}" for name in finance.__all__}
+    assert sorted(listed) == sorted(public)
 
 
 def test_the_demo(monkeypatch, capsys):
