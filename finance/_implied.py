@@ -228,7 +228,9 @@ class _Search:
             try:
                 return own, price_of(contract, changed(model, volatility=volatility), tol=tol)
             except pb.SolverError as error:
-                error.args = (f"{error} Its implied volatility needs so fine a price.",)
+                # The advice that follows is about the price's tolerance, which is not the user's.
+                cause = str(error).partition(" Raise ")[0]
+                error.args = (f"{cause} Its implied volatility needs so fine a price: raise tol.",)
                 raise
 
         return self._rows.attempts(self._rows.sound(members), work)

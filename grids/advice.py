@@ -40,7 +40,7 @@ def warn_of_jumping_diffusion(calendar: Calendar, ends: Array) -> None:
             warn(
                 f"The diffusion jumps at {form.space[0]} = {x:g}. The solution keeps its slope "
                 "continuous there, not its flux, and is of first order. For an interface of two "
-                "materials, smooth the jump with tanh inside the divergence form."
+                "materials, write the term as sp.Derivative(k * u.diff(x), x)."
             )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import sympy as sp
-from sympy.core.function import UndefinedFunction
+from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from parabolix.errors import ProblemError
 from parabolix.operators.system import SAME_TIME
@@ -124,6 +124,12 @@ class Translator:
 
     def dates(self, event: Event) -> tuple[tuple[sp.Expr, ...], bool]:
         """With whether any are the knots of a table."""
+        for date in event.times:
+            if isinstance(date, AppliedUndef) and date.has(self.spelling.variables[-1]):
+                raise ProblemError(
+                    f"For an event on the knots of a Table, give {date.func} as its times, not "
+                    f"{date}."
+                )
         handles = [handle_of(d.name) for d in event.times if isinstance(d, UndefinedFunction)]
         dates = (d for d in event.times if not isinstance(d, UndefinedFunction))
         return (*(self._constant(d, "An event's time") for d in dates), *handles), bool(handles)

@@ -199,10 +199,7 @@ def read_coefficients(residual: sp.Expr, spelling: Spelling, direction: int) -> 
     for call, coefficient in terms.items():
         *in_space, in_time = call.orders
         if call.arguments != variables:
-            raise ProblemError(
-                f"The equation uses the unknown at another point, {spelling.from_calls(call)}. "
-                "That is supported only inside an Integral over the jump size."
-            )
+            raise NotLinearError("The equation reads the unknown at another point.")
         if sum(in_space) + 2 * in_time > 2:
             raise ProblemError(
                 f"The term {spelling.from_calls(coefficient * call)} is of too high an order: a "

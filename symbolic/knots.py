@@ -122,5 +122,6 @@ def check_tables(form: Form, values: Values) -> None:
             if kind != "cubic" and order > (kind == "linear"):
                 raise ProblemError(
                     f"The problem holds {form.show(call)}, which a {kind} Table does not have at "
-                    f"its knots. Give {name} a smoother kind."
+                    f"its knots. Give {name} a smoother kind, or, if it stands in a divergence, "
+                    "give the Problem conservative=True."
                 )

@@ -85,7 +85,7 @@ CASES = [
     (lambda: rate(-u.diff(x, 4)), r"\(x, 4\)\).*too high"),
     (lambda: rate(u.diff(t, 2)), r"\(t, 2\)\).*too high"),
     (lambda: rate(u.diff(x, t)), "too high"),
-    (lambda: rate(u.diff(x, 2) + u.subs(x, x / 2)), r"another point, u\(x/2, t\)"),
+    (lambda: rate(u.diff(x, 2) + u.subs(t, t / 2)), r"u\(x, t/2\)"),
     (lambda: rate(((1 + sp.Heaviside(x - 0.5)) * u.diff(x)).diff(x)), "DiracDelta"),
     (lambda: rate(sp.I * u.diff(x, 2)), "must be real"),
     (lambda: heat(equation=u.diff(x, 2)), "no derivative of an unknown function by t"),

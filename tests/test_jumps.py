@@ -23,6 +23,7 @@ from common import (
     y,
 )
 from oracles import bates_call, levy_call, normal_jumps
+from scipy.stats import norm, poisson
 
 import parabolix as pb
 
@@ -254,3 +255,21 @@ def test_a_tight_tolerance_by_fft(product):
     solution = pb.solve(problem, UPWARD, tol=1e-6, region=region, jump_product=product)
     assert solution.nodes[0].size > 500
     assert worst(solution(SPOTS), calls(UPWARD)) < 1e-6
+
+
+@pytest.mark.parametrize(("factor", "intensity"), [(0.7, 0.5), (3, 0.3), (0, 0.1)])
+def test_jumps_of_one_size_are_a_shifted_value(factor, intensity):
+    drift = 0.05 - intensity * (factor - 1)
+    local = V.diff(t) + 0.02 * S**2 * V.diff(S, 2) + drift * S * V.diff(S) - 0.05 * V
+    problem = pb.Problem(
+        local + intensity * (V.subs(S, factor * S) - V),
+        time=(t, 0, 1),
+        domain={S: (0, sp.oo)},
+        terminal=sp.Max(100 - S, 0),
+    )
+    counts = np.arange(30)
+    forwards = np.maximum(100 * np.exp(drift) * float(factor) ** counts, 1e-30)
+    d = np.log(forwards / 100) / 0.2
+    puts = 100 * norm.cdf(0.1 - d) - forwards * norm.cdf(-0.1 - d)
+    expected = np.exp(-0.05) * poisson.pmf(counts, intensity) @ puts
+    assert pb.solve(problem, tol=1e-3, region={S: 100})(100) == pytest.approx(expected, abs=1e-3)
