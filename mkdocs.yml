@@ -7,6 +7,8 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [style.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -25,11 +27,12 @@ plugins:
             show_source: false
             show_bases: false
             show_labels: false
+            show_overloads: false
             merge_init_into_class: true
             members_order: source
             inherited_members: true
             separate_signature: true
-            filters: ["!^_", "^__call__$", "!^least_theta$"]
+            filters: ["!^_", "^__call__$", "!^(least_theta|correction|of)$"]
 
 validation:
   omitted_files: warn
@@ -48,9 +51,11 @@ nav:
       - desk.md
   - Solving it:
       - accuracy.md
+      - gradient.md
       - schemes.md
       - several-dimensions.md
       - backends.md
+      - running.md
       - analysis.md
   - Going further:
       - gallery.md
@@ -61,3 +66,4 @@ nav:
       - reference.md
       - benchmarks.md
       - limits.md
+      - upgrading.md
