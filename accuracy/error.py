@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parabolix.accuracy.resting_boundary import may_rest, resting_error
 from parabolix.accuracy.richardson import SMOOTH, Estimate, estimate
 from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.level import Level
@@ -24,9 +25,10 @@ _WIDTH = 6
 _AROUND = np.array([-1.0, -0.5, 0.5, 1.0])
 # At a single point two errors may cancel by chance, so those around it count for this much.
 _EMPHASIS_AROUND = 0.3
-_WITH_EXERCISE, _AFTER_EVENTS = 0.01, 0.12
-"""The share of a level's error that may be erratic. It is largest where exercise resumes after an
-event, within a few steps: of seeded puts with dividends, 99 in 100 stay below that."""
+_WITH_EXERCISE, _ON_A_LINE, _AFTER_EVENTS = 0.01, 0.08, 0.12
+"""The share of a level's error that may be erratic. It is larger where an obstacle's boundary steps
+along a single line, and largest where exercise resumes after an event, within a few steps. Of
+seeded puts, 99 in 100 stay below these."""
 _FOR_TANGENTS = 4.0
 """As the exercise boundary steps from node to node, a derivative by a parameter gets an erratic
 error of first order. Of seeded puts, 99 in 100 stay within so many changes."""
@@ -162,7 +164,8 @@ class ErrorEstimate(NamedTuple):
         samples = probes.sampled(quantity, self.runs)
         form = quantity.problem.form
         erratic = _WITH_EXERCISE if form.has_free_boundary else SMOOTH
-        erratic = _AFTER_EVENTS if form.obstacle is not None and form.events else erratic
+        if form.obstacle is not None and (form.events or len(form.space) == 1):
+            erratic = _AFTER_EVENTS if form.events else _ON_A_LINE
         found = estimate(self.refinements, samples, probes.emphasis, erratic)
         if not quantity.derivatives:
             return found
@@ -184,7 +187,12 @@ class ErrorEstimate(NamedTuple):
             Probes.on(other, self.regions, k).gap(quantity, one, other)
             for k, one, other in self.pairs
         )
-        return sum(gaps, np.zeros(len(self.regions)))
+        return sum(gaps, self.resting(quantity))
+
+    def resting(self, quantity: Extrapolation) -> Array:
+        if quantity.derivatives or not may_rest(self.runs[-1].calendar.form):
+            return np.zeros(len(self.regions))
+        return resting_error(self.runs[-1])
 
     def error_of(self, quantity: Extrapolation, found: Estimate | None = None) -> Array:
         """`found` is its assessment, if that is at hand."""

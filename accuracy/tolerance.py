@@ -256,7 +256,7 @@ class _Climb:
         """What these levels give, and its largest error at any kept time if they earned one."""
         finest, refinement = evidence.runs[-1], evidence.refinements[-1]
         quantity, *others = quantities(self._search.problem, finest)
-        found, unseen = evidence.assess(quantity), truncation
+        found, unseen = evidence.assess(quantity), truncation + evidence.resting(quantity)
         tols = self._search.tols_of(ladder.calendar)
         if splits_obstacle(ladder.calendar.form, ladder.settings) and found.error <= tols:
             # Its error in time could cancel that in space, and so is measured apart.

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import hard_cases
 import nonlinear_families
 import numpy as np
+import obstacle_cases  # noqa: F401
 import option_cases
 from harness import duration, row, table
 from problems import S

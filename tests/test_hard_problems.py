@@ -141,3 +141,21 @@ def test_growth_that_the_equation_cannot_have():
     unstable = stated(1e-9 * u_xx - u_x, 1, 1e4, ends=(pb.Dirichlet(1), pb.Dirichlet(0)))
     with pytest.raises(pb.SolverError, match="cannot take its data beyond 1"):
         pb.solve(unstable, grid=pb.Uniform(20), steps=50)
+
+
+@pytest.mark.parametrize("is_steady", [False, True])
+def test_an_exercise_boundary_at_rest_on_one_node_of_all_grids(is_steady):
+    """The perpetual put, and one of 300 years."""
+    rate, volatility = sp.symbols("rate volatility")
+    put, payoff = sp.Function("put")(x) if is_steady else u, sp.Max(100 - x, 0)
+    problem = pb.Problem(
+        put.diff(t) + volatility**2 * x**2 * put.diff(x, 2) / 2 + rate * (x * put.diff(x) - put),
+        domain={x: (0, sp.oo)},
+        obstacle=payoff,
+        **({} if is_steady else {"time": (t, 0, 300), "terminal": payoff}),
+    )
+    volatilities = np.linspace(0.15, 0.25, 11)
+    power = 0.1 / volatilities**2
+    boundary = 100 * power / (1 + power)
+    found = pb.solve(problem, {rate: 0.05, volatility: volatilities}, tol=1e-3, region={x: 100})
+    assert found(100) == pytest.approx((100 - boundary) * (boundary / 100) ** power, abs=1e-3)

@@ -1,0 +1,90 @@
+"""The error that a free boundary leaves once it has come to rest, on one axis.
+
+It then sits on the node nearest to its true place. Finer grids of a ladder often keep that node,
+and so converge, in the best order, to the solution for a wrong boundary. If the curvature jumps by
+J there, half a cell h costs J·h²/8. A boundary that still moves averages this error out.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from parabolix.engine.run import Run
+from parabolix.grids.stops import FIRST_ACTION
+from parabolix.operators.compilation import Array, Integers, routine
+from parabolix.symbolic.controls import Optimum
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.general import jets_in
+
+_REACH = 3
+"""A jump in curvature shows across so many nodes either way, and a kink does not."""
+_AT_REST = 1.0
+"""After so many decay times the boundary counts as at rest."""
+
+
+@once_per_form
+def may_rest(form: Form) -> bool:
+    """In several dimensions it crosses the lines of the grid, which averages the error too."""
+    if len(form.space) > 1 or form.general is None:
+        return len(form.space) == 1 and form.obstacle is not None
+    choices = sp.Tuple(*form.general.terms).atoms(Optimum, sp.Max, sp.Min)
+    return bool(form.general.limits) or (form.is_steady and any(map(jets_in, choices)))
+
+
+@routine
+def _largest_jumps(nodes: Array, values: Array, trusted: Array, bends: Array, out: Array) -> None:
+    """Raises each member's row of `out` to the largest J·h²/8, and notes where that is."""
+    for row in range(len(nodes)):
+        x, u = nodes[row], values[row]
+        for i in range(1, x.size - 1):
+            slopes = (u[i + 1] - u[i]) / (x[i + 1] - x[i]) - (u[i] - u[i - 1]) / (x[i] - x[i - 1])
+            bends[i] = 2 * slopes / (x[i + 1] - x[i - 1])
+        for i in range(_REACH + 1, x.size - _REACH - 1):
+            if trusted[row, 0] <= x[i] <= trusted[row, 1]:
+                jump = np.inf
+                for k in range(1, _REACH + 1):
+                    jump = min(jump, abs(bends[i + k] - bends[i - k]))
+                cell = (x[i + 1] - x[i - 1]) / 2
+                cost = jump * cell * cell / 8
+                if cost > out[row, 0]:
+                    out[row, 0], out[row, 1] = cost, x[i]
+
+
+@routine
+def _longest_rests(stops: NDArray[np.void], counts: Integers, out: Array) -> None:
+    """Of the times between events, which set the boundary moving again."""
+    for row in range(len(stops)):
+        since, out[row] = stops[row, 0]["time"], 0.0
+        for stop in stops[row, 1 : counts[row]]:
+            out[row] = max(out[row], abs(stop["time"] - since))
+            since = stop["time"] if stop["action"] >= FIRST_ACTION else since
+
+
+@once_per_form
+def _decay_rate(form: Form) -> sp.Expr:
+    """About that at which the solution nears its steady state."""
+    (diffusion,), (drift,), ((low, high),) = form.rates.diffusion, form.rates.drift, form.bounds
+    walls = 0 if low.is_infinite or high.is_infinite else diffusion * (sp.pi / (high - low)) ** 2
+    return drift**2 / (4 * diffusion) + walls - form.rates.reaction
+
+
+def resting_error(run: Run) -> Array:
+    """For each member, at any kept time."""
+    calendar, (nodes,) = run.calendar, run.nodes
+    form, members = calendar.form, calendar.members
+    found, bends = np.zeros((members.count, 2)), np.empty(nodes.shape[1])
+    trusted = np.ascontiguousarray(run.request.meshes[0].trusted)
+    for slot in range(len(calendar.moments)):
+        for values in run.values(slot).reshape(len(nodes), -1, bends.size).swapaxes(0, 1):
+            _largest_jumps(nodes, np.ascontiguousarray(values), trusted, bends, found)
+    if form.is_steady:
+        return found[:, 0]
+    spans = np.empty(members.count)
+    _longest_rests(calendar.stops, calendar.counts, spans)
+    rate = form.formula(_decay_rate(form)).function(
+        members.values, found[:, 1:], calendar.times[:, -1:]
+    )
+    share = np.fmin(abs(rate * spans[:, None] / _AT_REST), 1.0)[:, 0]
+    return np.asarray(found[:, 0] * share**2)
