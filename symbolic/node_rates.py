@@ -94,12 +94,12 @@ class NodeRate:
 
     def _outcome(self, rest: sp.Expr, is_wanted: bool) -> Outcome:
         code, space, unknown, mass = self._code, self._form.space, self._unknown, self._balance.mass
-        of_the_mass = jumping_axes(mass, space)
+        variables, of_the_mass = self._form.variables, jumping_axes(mass, space)
         terms = (
-            averaged(code, term, space, sorted({*of_the_mass, *jumping_axes(term, space)}))
+            averaged(code, term, variables, sorted({*of_the_mass, *jumping_axes(term, space)}))
             for term in sp.Add.make_args(rest)
         )
-        rate = sp.Add(*terms) / code.let(averaged(code, mass, space, of_the_mass))
+        rate = sp.Add(*terms) / code.let(averaged(code, mass, variables, of_the_mass))
         rate += sum(self._added(rest, k) * jet(unknown, k, k) for k in self._axes)
         mixed = {
             pair: partial(rest, jet(unknown, *pair)) / mass for pair in combinations(self._axes, 2)

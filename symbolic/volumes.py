@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial as bound
 from itertools import pairwise
 
@@ -23,27 +23,64 @@ _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 """Two points on [0, 1], exact for cubics."""
 
 
+def _fixed_switches(expression: sp.Expr) -> set[sp.Expr]:
+    """Those of its jumps that no unknown moves."""
+    steps = expression.atoms(*STEPS, sp.Mod, sp.frac)
+    return {switch for step in steps for switch in switches(step) if not jets_in(switch)}
+
+
 def jumps_along(expression: sp.Expr, x: sp.Symbol) -> bool:
     """Whether it may jump at a fixed place. A function may prove to be a table of steps."""
-    steps = (s for step in expression.atoms(*STEPS, sp.Mod, sp.frac) for s in switches(step))
-    return any(e.has(x) and not jets_in(e) for e in (*steps, *expression.atoms(FunctionCall)))
+    calls = (call for call in expression.atoms(FunctionCall) if not jets_in(call))
+    return any(each.has(x) for each in (*_fixed_switches(expression), *calls))
 
 
-def _halves(axis: int) -> list[tuple[sp.Expr, sp.Expr]]:
-    """The start and the length of each part of the cell, below and above any interface."""
-    own = cell(axis)
-    return [
-        (own.position - own.below / 2, own.below / 2 + own.split),
-        (own.position + own.split, own.above / 2 - own.split),
-    ]
+def _zero_share(code: Code, first: sp.Expr, last: sp.Expr) -> sp.Expr:
+    """Of the way from one value to the other at which a line changes sign, or else 0."""
+    first, last = code.let(first), code.let(last)
+    return code.let(Where(Less(first * last, 0), first / (first - last), 0))
+
+
+def _in_order(code: Code, values: Iterable[sp.Expr]) -> list[sp.Expr]:
+    found: list[sp.Expr] = []
+    for value in values:
+        for k, other in enumerate(found):
+            found[k], value = code.let(-Larger(-other, -value)), code.let(Larger(other, value))
+        found.append(value)
+    return found
+
+
+def _stray_jumps(
+    code: Code, expression: sp.Expr, variables: Sequence[sp.Symbol], axis: int
+) -> list[sp.Expr]:
+    """The offsets from the node of jumps that move or run aslant, which no interface marks."""
+    x, own = variables[axis], cell(axis)
+    others = [variable for variable in variables if variable != x]
+    ends = own.position - own.below / 2, own.position + own.above / 2
+    shares = (
+        _zero_share(code, *(switch.xreplace({x: end}) for end in ends))
+        for switch in sorted(_fixed_switches(expression), key=sp.default_sort_key)
+        if switch.has(x) and switch.has(*others)
+    )
+    return [share * (own.below + own.above) / 2 - own.below / 2 for share in shares]
 
 
 def _over_cell(
-    code: Code, at: Callable[[sp.Expr], sp.Expr], axis: int, points: Sequence[float]
+    code: Code,
+    at: Callable[[sp.Expr], sp.Expr],
+    axis: int,
+    points: Sequence[float],
+    cuts: Sequence[sp.Expr] = (),
 ) -> sp.Expr:
-    """The mean of a function, by a rule on each part of the cell. At an end one part is empty."""
-    total = sp.S.Zero
-    for start, length in _halves(axis):
+    """The mean of a function, by a rule on each part of the cell, which may be empty.
+
+    The parts lie between any interface and the `cuts`, which are offsets from the node.
+    """
+    own, total = cell(axis), sp.S.Zero
+    for low, high in pairwise(
+        [-own.below / 2, *_in_order(code, [own.split, *cuts]), own.above / 2]
+    ):
+        start, length = own.position + low, high - low
         mean = sp.Add(*(at(code.let(start + p * length)) for p in points)) / len(points)
         total += Where(Less(0, length), length * mean, 0)
     return total * (2 / (cell(axis).below + cell(axis).above))
@@ -56,11 +93,13 @@ def _jumps_at(expression: sp.Expr, x: sp.Symbol, place: sp.Expr) -> sp.Expr:
 
 
 def averaged(
-    code: Code, expression: sp.Expr, space: Sequence[sp.Symbol], axes: Sequence[int]
+    code: Code, expression: sp.Expr, variables: Sequence[sp.Symbol], axes: Sequence[int]
 ) -> sp.Expr:
     """The mean over the sides of any jump in the node's cell, along these axes."""
-    for axis in axes:
-        expression = _over_cell(code, bound(_jumps_at, expression, space[axis]), axis, (0.5,))
+    cuts = [_stray_jumps(code, expression, variables, axis) for axis in axes]
+    for axis, own in zip(axes, cuts, strict=True):
+        at = bound(_jumps_at, expression, variables[axis])
+        expression = _over_cell(code, at, axis, (0.5,), own)
     return expression
 
 
@@ -99,22 +138,16 @@ class _Face:
                 self.slopes[symbol] = code.let(sum(across) / 2)
         is_curved = any(partial(flux, symbol).has(*self._values) for symbol in self._values)
         self._points = _GAUSS if is_curved else (0.5,)
-        self._edges = [sp.S.Zero, *self._crossings(flux), sp.S.One]
+        self._edges = [sp.S.Zero, *self._crossings(code, flux), sp.S.One]
 
-    def _crossings(self, flux: sp.Expr) -> list[sp.Expr]:
+    def _crossings(self, code: Code, flux: sp.Expr) -> list[sp.Expr]:
         """The shares of the way at which a switch in the values changes sign, sorted."""
-        found: list[sp.Expr] = []
-        for switch in switches(flux):
-            if switch.has(*self._values) and not derivatives_in(switch):
-                first, last = (self._let(self.at(switch, share)) for share in (0, 1))
-                share = self._let(Where(Less(first * last, 0), first / (first - last), 0))
-                for k, other in enumerate(found):
-                    found[k], share = (
-                        self._let(-Larger(-other, -share)),
-                        self._let(Larger(other, share)),
-                    )
-                found.append(share)
-        return found
+        shares = (
+            _zero_share(code, self.at(switch, 0), self.at(switch, 1))
+            for switch in switches(flux)
+            if switch.has(*self._values) and not derivatives_in(switch)
+        )
+        return _in_order(code, shares)
 
     def at(
         self, expression: sp.Expr, share: sp.Expr | float, place: sp.Expr = sp.S.Half
@@ -140,6 +173,7 @@ class Volumes:
         self, code: Code, differences: Differences, unknown: int, balance: Balance
     ) -> None:
         self._code, self._differences = code, differences
+        self._variables = differences.form.variables
         self._unknown, self._balance, self._space = unknown, balance, differences.form.space
 
     def divergence(self, flux: Flux, upwinding: int | None) -> sp.Expr:
@@ -149,14 +183,14 @@ class Volumes:
         if density.has(space[axis]):
             own = density
             density = _over_cell(code, lambda x: own.xreplace({space[axis]: x}), axis, _GAUSS)
-        density = averaged(code, density, space, jumping_axes(density, space, axis))
+        density = averaged(code, density, self._variables, jumping_axes(density, space, axis))
         low, high = (self._through(flux, way, upwinding) for way in (-1, 1))
         return (high - low) / code.let(density * (cell(axis).below + cell(axis).above) / 2)
 
     def _through(self, flux: Flux, way: int, upwinding: int | None) -> sp.Expr:
         (axis, _, expression), code, let = flux, self._code, self._code.let
         expression = averaged(
-            code, expression, self._space, jumping_axes(expression, self._space, axis)
+            code, expression, self._variables, jumping_axes(expression, self._space, axis)
         )
         if not self._differences.has_neighbour(axis, way):
             return let(self._at_the_end(expression, axis))

@@ -199,3 +199,17 @@ def test_an_integral_over_the_whole_line():
     assert solution.integral() == pytest.approx(np.pi**0.5, abs=1e-5)
     with pytest.warns(pb.AccuracyWarning, match="has not died out"):
         pb.solve(problem.replace(initial=sp.Heaviside(x))).integral()
+
+
+@pytest.mark.parametrize("edge", [0.37, 0.58, 0.7])
+def test_a_source_whose_edge_moves_and_stops_between_nodes(edge):
+    problem = pb.Problem(
+        u.diff(t) - u.diff(x, 2) - sp.Heaviside(edge * (1 - sp.exp(-9 * t)) - x),
+        time=(t, 0, 20),
+        domain={x: (0, 1)},
+        initial=0,
+        boundary={x: (pb.Neumann(0), pb.Dirichlet(0))},
+        conservative=True,
+    )
+    solution = pb.solve(problem, tol=1e-5, region={x: 0})
+    assert solution(0) == pytest.approx(edge - edge**2 / 2, abs=1e-5)
