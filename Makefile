@@ -8,6 +8,8 @@ LOWEST := $(VENV)/lowest
 LOWEST_INSTALL := $(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python
 # Quick, and between them they lean on what differs most among versions.
 LOWEST_TESTS := finance_edges formulas fused_adi iterative_limits netcdf solution
+BENCHMARKS := one_dimension tolerance transparent several_dimensions stochastic_volatility \
+	nonlinear gradient calibration reliability petsc_3d
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 .PHONY: demo test compatibility lowest lint docs package petsc benchmarks
@@ -38,9 +40,9 @@ docs: $(VENV)/tools
 package: $(VENV)/tools
 	$(BIN)/python .ci/check_package.py
 
-benchmarks: $(VENV)/tools
-	for name in one_dimension transparent several_dimensions tolerance reliability petsc_3d; do \
-		$(BIN)/python benchmarks/$$name.py || exit 1; done
+benchmarks: $(VENV)/tools $(VENV)/release
+	$(BIN)/python benchmarks/real_market.py $(abspath $(VENV)/release)
+	for name in $(BENCHMARKS); do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 # PETSc has no wheel, so it is built from source, in ten to fifteen minutes.
 petsc: $(VENV)/library
@@ -59,6 +61,12 @@ $(BIN)/uv:
 $(VENV)/library: pyproject.toml $(FOLDERS) | $(BIN)/uv
 	$(INSTALL) --reinstall-package parabolix --config-settings editable_mode=strict --editable .
 	touch $@
+
+# The last release, for the benchmarks that compare with it.
+$(VENV)/release: .ci/compatibility.toml | $(BIN)/uv
+	rm -rf $@ $@-source && mkdir $@-source
+	git archive $$(sed -n 's/^release = "\(.*\)"/\1/p' $<) | tar -x -C $@-source
+	$(INSTALL) --no-deps --target $@ $@-source
 
 $(VENV)/tools: pyproject.toml | $(VENV)/library
 	$(INSTALL) --requirements pyproject.toml --extra dev

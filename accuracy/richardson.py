@@ -107,7 +107,8 @@ def _assess(spacings: Array, samples: Array, emphasis: Array, erratic: float, ou
     if max(last, previous) <= noise:
         error = max(last, max(previous, _ROUNDING * scale))
     elif order > 2 * (1 + _NEAR):
-        error = max(error, term)  # Faster than the scheme can be: two errors may be cancelling.
+        # Faster than the scheme can be: two errors may be cancelling, or be alike by chance.
+        error = max(error, term if levels > 3 else 2 * term)
     elif abs(order - whole) <= _NEAR * whole and (whole == 2 or levels > 3):
         newer = 1 / ((b / c) ** whole - 1)
         least = max(erratic, 0.0 if levels > 3 else _LEFT_AT_FIRST) * newer * last

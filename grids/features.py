@@ -24,6 +24,8 @@ from parabolix.symbolic.terms import Term, terms_of
 
 _BEND = 0.1
 """A second difference above this share of a term's range asks for boxes of about its own scale."""
+_BEND_IN_A_BRANCH = 0.025
+"""Boxes close in on its edge, so an onset such as exp(−1/t) shows only an octave at a time."""
 _LEAST_RANGE = 1e-3
 """Of the term's size. Smaller wiggles come from terms within it, which are scanned too."""
 _DEEPEST = 40
@@ -83,6 +85,7 @@ class _Scan:
     def __init__(self, form: Form, term: Term, members: Members) -> None:
         self._form, self._term, self._members = form, term, members
         self._expression, self._has_bounds = _masked(form, term)
+        self._bend = _BEND if term.taken == sp.true else _BEND_IN_A_BRANCH
         self._least, self._most = np.full((2, members.count), np.nan)
 
     def _values(self, boxes: _Boxes) -> Any:
@@ -135,7 +138,7 @@ class _Scan:
             least, most = np.fmin.reduce(samples), np.fmax.reduce(samples)
             np.fmin.at(self._least, boxes.rows, least)
             np.fmax.at(self._most, boxes.rows, most)
-            allowed = _BEND * self._ranges()[boxes.rows]
+            allowed = self._bend * self._ranges()[boxes.rows]
             bends = abs(samples[1::2] + samples[2::2] - 2 * samples[0])
             is_bent, axes = bends.max(axis=0) > allowed, bends.argmax(axis=0)
             is_hidden = np.zeros_like(is_bent)
@@ -166,7 +169,7 @@ class _Scan:
         if not found:
             return
         boxes = _Boxes(*map(np.hstack, zip(*(each for each, _ in found), strict=True)))
-        matters = np.hstack([bends for _, bends in found]) > _BEND * self._ranges()[boxes.rows]
+        matters = np.hstack([bends for _, bends in found]) > self._bend * self._ranges()[boxes.rows]
         for k, axis in enumerate(self._term.axes):
             low, high = boxes.low[k], boxes.high[k]
             is_singular = matters[k] & (boxes.depth[k] >= _DEEPEST - 4)
