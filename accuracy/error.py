@@ -29,6 +29,8 @@ _WITH_EXERCISE, _ON_A_LINE, _AFTER_EVENTS = 0.01, 0.08, 0.12
 """The share of a level's error that may be erratic. It is larger where an obstacle's boundary steps
 along a single line, and largest where exercise resumes after an event, within a few steps. Of
 seeded puts, 99 in 100 stay below these."""
+_AFTER_EVENTS_AT_FIRST = 0.3
+"""With only three levels, there is no earlier extrapolation that would show a larger share."""
 _FOR_TANGENTS = 4.0
 """As the exercise boundary steps from node to node, a derivative by a parameter gets an erratic
 error of first order. Of seeded puts, 99 in 100 stay within so many changes."""
@@ -165,7 +167,8 @@ class ErrorEstimate(NamedTuple):
         form = quantity.problem.form
         erratic = _WITH_EXERCISE if form.has_free_boundary else SMOOTH
         if form.obstacle is not None and (form.events or len(form.space) == 1):
-            erratic = _AFTER_EVENTS if form.events else _ON_A_LINE
+            after_events = _AFTER_EVENTS if len(self.runs) > 3 else _AFTER_EVENTS_AT_FIRST
+            erratic = after_events if form.events else _ON_A_LINE
         found = estimate(self.refinements, samples, probes.emphasis, erratic)
         if not quantity.derivatives:
             return found

@@ -29,8 +29,9 @@ _NEGLIGIBLE_WORK = 5e4
 _FFT_WORK = 3.0
 """A jump integral by FFT costs about so many times the rest of a step."""
 _MOST_EDGES = 1024
-_FINE_ALREADY = 128
-"""A compiled ladder with so many intervals starts from them, and any other from twice as many."""
+_FINE_ALREADY = {False: 80, True: 128}
+"""A compiled ladder with so many intervals starts from them, and any other from twice as many. It
+takes more if there is a free boundary."""
 
 
 @once_per_form
@@ -129,7 +130,8 @@ class Ladder:
         """Doubling would cost eightfold in two dimensions, so there it takes two strides."""
         dimension = len(self.placements)
         if is_compiled(self.calendar, self.settings):
-            yield from (2**power for power in count(self.placements[0].intervals < _FINE_ALREADY))
+            enough = _FINE_ALREADY[self.calendar.form.has_free_boundary]
+            yield from (2**power for power in count(self.placements[0].intervals < enough))
         negligible = min(_NEGLIGIBLE_WORK * dimension**3, budget / 10)
         for power in count():
             if dimension > 1 and power:

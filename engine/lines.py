@@ -39,7 +39,8 @@ _BLOCK = 64
 _FEWEST_SIDE_BY_SIDE = 3
 _MOST_NODES_SIDE_BY_SIDE = 16384
 """Beyond this, the lanes' arrays are too far out of the cache to gain anything."""
-_SECONDS_PER_NODE_AND_STEP = 2e-9
+_SECONDS_PER_NODE_AND_STEP, _STEPS_PER_LEG = 2e-9, 20
+"""Sampling the data or an event costs as much as so many steps."""
 _CRANK_NICOLSON, _NO_KNOTS, _ONLY = Theta(), np.zeros((1, 0)), np.zeros(1, np.int64)
 
 
@@ -228,6 +229,7 @@ def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
             )
 
         # Users' own functions need not be safe on threads.
-        seconds = math.prod((plan.total, n, count)) * _SECONDS_PER_NODE_AND_STEP
+        steps = plan.total + _STEPS_PER_LEG * plan.legs.size
+        seconds = math.prod((steps, n, count)) * _SECONDS_PER_NODE_AND_STEP
         share(work, order.size, 0.0 if members.has_python_functions else seconds, width)
     return results, open_ends

@@ -17,11 +17,12 @@ from parabolix.operators.tape import Machine
 
 MOST_KINKS = 6
 """Of more kinks than this, only some get a peak."""
+_MANY_DATES = 8
 
 
-def room_for_peaks(kinks: int) -> int:
-    """Two for each kink and each end, and the plateau."""
-    return 2 * (min(kinks, MOST_KINKS) + 3) + 1
+def room_for_peaks(kinks: int, renewed: int = 0) -> int:
+    """Two for each kink and each end, the plateau, and one for each jump that events renew."""
+    return 2 * (min(kinks, MOST_KINKS) + 3) + 1 + renewed
 
 
 @subroutine
@@ -72,6 +73,16 @@ def _add_peaks(machine: Machine, axis: np.void, peaks: Array, x: float, is_wall:
     if is_wall and deviations > 1 and spread:
         # Against a wall the drift leaves a layer as thin as diffusion over drift.
         _add(axis, peaks, y, y, spread * slope / (2 * deviations))
+
+
+@subroutine
+def crowd_at_renewed(machine: Machine, axis: np.void, x: float, dates: int, peaks: Array) -> None:
+    """A jump that many dates renew, as a monitored barrier does, spreads only between two."""
+    if dates >= _MANY_DATES and axis["peaks"] and axis["cut"][0] < x < axis["cut"][1]:
+        slope = 1 / math.hypot(x - axis["origin"], axis["core"]) if axis["core"] else 1.0
+        width = local(machine, x)[0] * slope / math.sqrt(dates)
+        if width > 0:
+            _add(axis, peaks, warp(axis, x), warp(axis, x), width)
 
 
 @subroutine

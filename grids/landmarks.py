@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from parabolix.grids.crowding import MOST_KINKS
 from parabolix.grids.dates import Calendar
 from parabolix.grids.quadrature import roots_on
 from parabolix.operators.compilation import Array
@@ -21,7 +22,7 @@ from parabolix.symbolic.formulas import formula
 from parabolix.symbolic.kinks import is_piecewise_affine, kinks_along, switches
 from parabolix.symbolic.knots import knots_along
 from parabolix.symbolic.members import Members, padded
-from parabolix.symbolic.terms import opaque_events
+from parabolix.symbolic.terms import JUMPING, opaque_events
 
 _OFFSETS = np.geomspace(1e-6, 1e9, 700)
 
@@ -45,6 +46,14 @@ def _kinks(form: Form, axis: int) -> tuple[tuple[Any, ...], list[Any], list[Any]
     crossing = [s for s in switches(everything) if s.has(x) and not s.has(UNKNOWN)]
     crossing = [s for s in crossing if len(s.free_symbols & set(form.variables)) > 1]
     return points, list(unsolved), crossing
+
+
+@once_per_form
+def renewed_jumps(form: Form) -> tuple[sp.Expr, ...]:
+    """The fixed points at which events make the solution jump, if there is one axis."""
+    jumps = sorted(sp.Tuple(*opaque_events(form)).atoms(*JUMPING), key=sp.default_sort_key)
+    points, _ = kinks_along(sp.Tuple(*jumps), form.space[0], (*form.variables, UNKNOWN))
+    return points[:MOST_KINKS] if len(form.space) == 1 else ()
 
 
 def _search_points(low: float, high: float) -> Array:

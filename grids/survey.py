@@ -12,10 +12,10 @@ from parabolix.errors import ProblemError, warn
 from parabolix.grids import propagation
 from parabolix.grids.arguments import bounds_of, by_axis, intervals_of, numbers
 from parabolix.grids.coupling import Coupling, Landmarks
-from parabolix.grids.crowding import MOST_KINKS, crowd, room_for_peaks
+from parabolix.grids.crowding import MOST_KINKS, crowd, crowd_at_renewed, room_for_peaks
 from parabolix.grids.dates import Calendar
 from parabolix.grids.jump_law import jump_reach
-from parabolix.grids.landmarks import corner_jumps, has_affine_tails, kinks_on
+from parabolix.grids.landmarks import corner_jumps, has_affine_tails, kinks_on, renewed_jumps
 from parabolix.grids.mesh import Mesh
 from parabolix.grids.placement import AXIS, Placement, integral
 from parabolix.grids.shifts import take_in_events
@@ -65,6 +65,7 @@ def _survey(
     traits: _Traits,
     deviations: float,
     kinks: Array,
+    renewed: Array,
     placement: Placement,
     inside: Array,
     first: int,
@@ -84,6 +85,8 @@ def _survey(
                 return row
         if not (placement.is_strict or traits.is_periodic):
             crowd(machine, axis, inside[: count + 2], traits.has_obstacle, peaks)
+            for x in renewed[row]:
+                crowd_at_renewed(machine, axis, x, counts[row] - 1, peaks)
         peaks = peaks[: axis["peaks"]]
         extent = integral(axis, peaks, axis["cut"][1]) - integral(axis, peaks, axis["cut"][0])
         # In several dimensions an axis without kinks makes little of the error.
@@ -101,6 +104,7 @@ class Survey:
         self.calendar, self.axis, self.name = calendar, axis, form.space[axis].name
         self.bounds, self.region = bounds_of(form, members, axis), region
         self.pins, self.kinks = kinks_on(form, members, axis, self.bounds, calendar.starts)
+        self._renewed = members.constants(renewed_jumps(form))
         self.members, self.point = members, [0.0]
         """In several dimensions the members also hold a `point`, for the other coordinates."""
         self.coupling: Coupling | None = None
@@ -118,7 +122,7 @@ class Survey:
         axes["bounds"], axes["region"], pins[..., 0] = self.bounds, self.region, self.pins
         if form.relations and not is_strict:
             axes["is_barrier"] = corner_jumps(self.calendar, self.axis, self.bounds, self.point)
-        peaks = np.empty((count, room_for_peaks(self.kinks.shape[1]), 3))
+        peaks = np.empty((count, room_for_peaks(self.kinks.shape[1], self._renewed.shape[1]), 3))
         intervals = 0 if spec is None else intervals_of(spec, self.name)
         placement = Placement(axes, peaks, pins, intervals, is_strict)
         self._fill(placement, deviations)
@@ -144,6 +148,7 @@ class Survey:
                 _traits(calendar.form, self.axis),
                 deviations,
                 self.kinks,
+                self._renewed,
                 placement,
                 np.empty(self.kinks.shape[1] + 2),
                 first,

@@ -116,6 +116,29 @@ def value_on_line(
 
 
 @subroutine
+def values_on_line(
+    nodes: Array,
+    values: Array,
+    points: Array,
+    order: int,
+    linear: tuple[bool, bool],
+    scratch: Array,
+    out: Array,
+) -> None:
+    """`value_on_line` by cubics at each point. Calling that costs more than the usual case does."""
+    cell, limits = 0, (nodes[0], nodes[nodes.size - 1])
+    for i in range(points.size):
+        x = points[i]
+        if order == 0 and x == nodes[cell + 1]:
+            out[i], cell = values[cell + 1], min(cell + 1, nodes.size - 2)
+        elif order == 0 and nodes.size >= 4 and limits[0] <= x <= limits[1]:
+            cell = cell_of(nodes, x, cell)
+            out[i] = _cubic(nodes, values, x, order, cell)
+        else:
+            out[i], cell = value_on_line(nodes, values, x, order, 4, limits, linear, cell, scratch)
+
+
+@subroutine
 def spread_on_line(
     nodes: Array,
     weight: float,

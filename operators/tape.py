@@ -13,7 +13,7 @@ import numpy as np
 
 from parabolix.operators.callback import call_python
 from parabolix.operators.compilation import Array, Integers, subroutine
-from parabolix.operators.interpolation import value_on_line
+from parabolix.operators.interpolation import values_on_line
 from parabolix.operators.table import look_up
 
 ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, LESS, LESS_EQUAL, EQUAL, SELECT = range(10)
@@ -134,12 +134,8 @@ def evaluate(machine: Machine, tape: int, first: int, points: int) -> None:
                 for i in range(width):
                     copy[i] = source[i]
             elif operation == FIELD:
-                nodes, values, cell = machine.fields[0], machine.fields[1 + a], 0
-                limits, linear = (nodes[0], nodes[nodes.size - 1]), machine.linear_ends
-                for i in range(count):
-                    out[i], cell = value_on_line(
-                        nodes, values, registers[b, i], c, 4, limits, linear, cell, machine.scratch
-                    )
+                nodes, values, at = machine.fields[0], machine.fields[1 + a], registers[b][:count]
+                values_on_line(nodes, values, at, c, machine.linear_ends, machine.scratch, out)
             elif operation == CALL and machine.tables[a]:
                 table = machine.tables[int(machine.tables[a]) :]
                 look_up(table, c, registers, b, target, count, machine.scratch)
