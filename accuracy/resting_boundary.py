@@ -20,8 +20,6 @@ from parabolix.symbolic.general import jets_in
 
 _REACH = 3
 """A jump in curvature shows across so many nodes either way, and a kink does not."""
-_AT_REST = 1.0
-"""After so many decay times the boundary counts as at rest."""
 
 
 @once_per_form
@@ -62,16 +60,21 @@ def _longest_rests(stops: NDArray[np.void], counts: Integers, out: Array) -> Non
             since = stop["time"] if stop["action"] >= FIRST_ACTION else since
 
 
-@once_per_form
-def _decay_rate(form: Form) -> sp.Expr:
-    """About that at which the solution nears its steady state."""
-    (diffusion,), (drift,), ((low, high),) = form.rates.diffusion, form.rates.drift, form.bounds
-    walls = 0 if low.is_infinite or high.is_infinite else diffusion * (sp.pi / (high - low)) ** 2
-    return drift**2 / (4 * diffusion) + walls - form.rates.reaction
+def _decay_rates(run: Run, x: Array) -> Array:
+    """About those at which each member's solution nears its steady state, at its x."""
+    calendar, (nodes,) = run.calendar, run.nodes
+    form, rates = calendar.form, calendar.form.rates
+    diffusion, drift, reaction = form.formula(
+        (*rates.diffusion, *rates.drift, rates.reaction)
+    ).function(calendar.members.values, x, calendar.times[:, -1:])
+    found = np.divide(drift**2, 4 * diffusion) - reaction
+    if not any(end.is_infinite for end in form.bounds[0]):
+        found = found + diffusion * (np.pi / (nodes[:, -1:] - nodes[:, :1])) ** 2
+    return np.asarray(found)
 
 
 def resting_error(run: Run) -> Array:
-    """For each member, at any kept time."""
+    """For each member, at any kept time. After one decay time the boundary counts as at rest."""
     calendar, (nodes,) = run.calendar, run.nodes
     form, members = calendar.form, calendar.members
     found, bends = np.zeros((members.count, 2)), np.empty(nodes.shape[1])
@@ -83,8 +86,5 @@ def resting_error(run: Run) -> Array:
         return found[:, 0]
     spans = np.empty(members.count)
     _longest_rests(calendar.stops, calendar.counts, spans)
-    rate = form.formula(_decay_rate(form)).function(
-        members.values, found[:, 1:], calendar.times[:, -1:]
-    )
-    share = np.fmin(abs(rate * spans[:, None] / _AT_REST), 1.0)[:, 0]
+    share = np.fmin(abs(_decay_rates(run, found[:, 1:]) * spans[:, None]), 1.0)[:, 0]
     return np.asarray(found[:, 0] * share**2)

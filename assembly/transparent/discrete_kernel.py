@@ -5,6 +5,7 @@ The exact discrete condition for Crank–Nicolson is v₁ⁿ + v₁ⁿ⁻¹ = Σ
 
 from __future__ import annotations
 
+import inspect
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -15,6 +16,10 @@ import numpy as np
 
 from parabolix.errors import ProblemError, whole_number
 from parabolix.operators.compilation import Array
+
+# mpmath 1.3 takes coefficients from the highest power down, which later versions deprecate.
+_ORDER = {"asc": True} if "asc" in inspect.signature(mpmath.polyval).parameters else {}
+_WAY = 1 if _ORDER else -1
 
 
 @dataclass(frozen=True)
@@ -111,13 +116,18 @@ def _pade(kernel: DiscreteKernel, count: int) -> ExponentialSum:
             # Roots in double precision are a good start, once nudged off the real axis.
             rough = np.roots([float(value) for value in bottom[::-1]])
             start = [context.mpc(z) * (1 + 1e-9j * k) for k, z in enumerate(rough, 1)]
-            poles = context.polyroots(bottom[::-1], 2000, extraprec=context.prec, roots_init=start)
+            poles = context.polyroots(
+                bottom[::_WAY], 2000, extraprec=context.prec, roots_init=start, **_ORDER
+            )
         except (ZeroDivisionError, context.NoConvergence):
             continue
         if min(map(abs, poles)) > 1:
-            slopes = [context.polyval(bottom[::-1], q, derivative=True)[1] for q in poles]
+            slopes = [
+                context.polyval(bottom[::_WAY], q, derivative=True, **_ORDER)[1] for q in poles
+            ]
             weights = [
-                -context.polyval(top[::-1], q) * q / d for q, d in zip(poles, slopes, strict=True)
+                -context.polyval(top[::_WAY], q, **_ORDER) * q / d
+                for q, d in zip(poles, slopes, strict=True)
             ]
             arrays = (np.real_if_close([complex(v) for v in part]) for part in (weights, poles))
             return ExponentialSum(first, *arrays)
