@@ -35,6 +35,8 @@ _ALLOWED = 0.01
 _NEGLIGIBLE, _FORGOTTEN = 1e-4, 1e-8
 """A solution counts as at least these shares of its largest trusted value, and the data's."""
 _BUDGET = 2e8
+_MOST_STRUGGLE = 2e6
+"""Nodes × linear solves, in runs on a line where Newton's method has needed shorter steps."""
 _MOST_SEARCHES = 3
 Runner = Callable[[Request], Run]
 
@@ -130,6 +132,25 @@ def _least_size(quantity: Extrapolation) -> Array:
     return np.asarray(np.maximum(_NEGLIGIBLE * largest, _FORGOTTEN * start))
 
 
+def _impatient(runner: Runner) -> Runner:
+    """Small cells at a shock cost far more than the budget counts, and never resolve it."""
+    struggle = 0
+
+    def run_or_give_up(request: Request) -> Run:
+        nonlocal struggle
+        if struggle > _MOST_STRUGGLE:
+            raise UnreachedError("Newton's method takes too long.")
+        level = runner(request)
+        if request.calendar.form.general is not None and len(request.meshes) == 1:
+            work = level.statistics()
+            struggle += (
+                (0 < work.compiled_steps < work.steps) * work.linear_solves * level.nodes[0].size
+            )
+        return level
+
+    return run_or_give_up
+
+
 def _searched(
     problem: Problem,
     ladder: Ladder,
@@ -139,6 +160,7 @@ def _searched(
 ) -> Result:
     """Refines one member, given its first result with the share and size of `_doubts`, if any."""
     best, share, size = first or (None, math.inf, math.inf)
+    runner, where = _impatient(runner), ""
     for _ in range(_MOST_SEARCHES):
         found, tols = None, np.array([_ALLOWED / 2 * size])
         with contextlib.suppress(ProblemError, SolverError):
@@ -150,6 +172,7 @@ def _searched(
         if found is None or found.estimate is None or found.known_error is None:
             break
         finest, error = found.quantity.finest.run, float(found.known_error[0])
+        where = f", most of all near {found.estimate.worst_point(found.quantity)}"
         size = float(_doubts(problem, ladder, finest, finest)[1][0])
         size = max(size, float(_least_size(found.quantity)[0]))
         if not error >= share * size:
@@ -163,7 +186,7 @@ def _searched(
         amount = f"about {share:.0%}" if share < 1 else "more than its own size"
         warn(
             f"{'The result' if place is None else f'Member {place} of the batch'} may be off by "
-            f"{amount}: coarser grids disagree with the default one. Give tol=, which refines "
-            "further and says what is in reach."
+            f"{amount}: coarser grids disagree with the default one{where}. Give tol=, which "
+            "refines further and says what is in reach."
         )
     return best
