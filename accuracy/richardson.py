@@ -98,10 +98,13 @@ def _assess(spacings: Array, samples: Array, emphasis: Array, erratic: float, ou
         finite += 0 * (samples[-1, p] + samples[-2, p] + samples[-3, p])
     noise, order = _ROUNDING * scale / c, _observed_order(a, b, c, last, previous)
     # One change may be small by chance, and so the next one larger, within a trend that holds.
-    trend = _TREND * _largest(samples, emphasis, 3, 0, 0) if levels > 3 else 0.0
-    converges = order >= _SLOWEST or max(last, previous) <= trend or last <= noise
-    # Unextrapolated, the error is the rest of a series, whose last term may be small by chance.
+    earliest = _largest(samples, emphasis, 3, 0, 0) if levels > 3 else 0.0
+    converges = order >= _SLOWEST or max(last, previous) <= _TREND * earliest or last <= noise
+    # Unextrapolated, the error is the rest of a series. Its last terms may be small by chance, as
+    # where errors of two orders cancel, so each earlier one counts as it would have fallen since.
     term = max(last, previous * (b * b - c * c) / (a * a - b * b))
+    if levels > 3:
+        term = max(term, earliest * (b * b - c * c) / (spacings[-4] * spacings[-4] - a * a))
     gain, error = 0.0, _SAFETY * term / ((b / c) ** min(max(order - _DOUBT, _DOUBT), 2.0) - 1)
     whole = 2.0 if order > 2 * (1 - _NEAR) else 1.0
     if max(last, previous) <= noise:
