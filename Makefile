@@ -27,7 +27,7 @@ lowest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
 	$(LOWEST_INSTALL) --resolution lowest-direct --requirements pyproject.toml --extra plot --extra xarray
 	$(LOWEST_INSTALL) --reinstall-package parabolix . pytest pytest-xdist QuantLib
-	$(LOWEST)/bin/python -m pytest -n 2 --dist loadfile $(LOWEST_TESTS:%=tests/test_%.py)
+	$(LOWEST)/bin/python -m pytest -n 2 --dist loadfile $(LOWEST_TESTS:%=tests/*/test_%.py)
 
 lint: $(VENV)/tools
 	$(BIN)/ruff check .

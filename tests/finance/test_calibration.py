@@ -203,7 +203,7 @@ def test_bad_input(changes, message):
 
 def test_the_example(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    script = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "option_chain.py"))
+    script = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "option_chain.py"))
     quotes, fit, risk = script["main"]().values()
     pyplot.close("all")
     assert "synthetic" in capsys.readouterr().out

@@ -23,7 +23,7 @@ import parabolix as pb
 from parabolix.solvers.petsc.library import OLDEST_VERSION, library
 from parabolix.solvers.petsc.solvers import _ActiveSet
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 CASES = ON_A_LINE | DISTRIBUTABLE
 SQUARE = {"grid": 20, "steps": 5} | THETA
 BACKENDS = [

@@ -123,7 +123,7 @@ except KeyboardInterrupt:
 @contextmanager
 def endless_march(stderr):
     """A child in a compiled march that would take hours."""
-    command, folder = [sys.executable, "-c", ENDLESS], Path(__file__).parent
+    command, folder = [sys.executable, "-c", ENDLESS], Path(__file__).parents[1]
     with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=stderr) as child:
         try:
             assert select.select([child.stdout], [], [], PATIENCE)[0]

@@ -36,7 +36,7 @@ def test_any_name_survives(names, tmp_path):
 
 def test_a_file_of_the_first_release_opens_whole():
     """Commit c324658 wrote it from `rod("é", "x", "t", "µ")`: netCDF-3, with names in Latin-1."""
-    loaded = xarray.load_dataarray(Path(__file__).parent / "data" / "released.nc")
+    loaded = xarray.load_dataarray(Path(__file__).parents[1] / "data" / "released.nc")
     assert (loaded.name, loaded.dims, list(loaded.t)) == ("é", ("t", "x"), [0.05, 0.1])
     assert set(loaded.attrs) == {"equation", "parameter_µ", "error", "region_x"}
     assert "µ*Derivative(é(x, t), (x, 2))" in loaded.attrs["equation"]

@@ -26,7 +26,7 @@ from petsc_cases import (
 import parabolix as pb
 
 pytestmark = needs_petsc
-TESTS = Path(__file__).parent
+TESTS = Path(__file__).parents[1]
 
 
 def mpiexec(ranks, *arguments):

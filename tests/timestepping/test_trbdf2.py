@@ -221,7 +221,7 @@ def test_bad_damping(damping):
 
 
 def test_the_scheme_of_the_example_is_another_one_of_second_order():
-    example = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "own_scheme.py"))
+    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "own_scheme.py"))
     options = {"grids": pb.Uniform(2000), "steps": [10, 20, 40], "exact": example["EXACT"]}
     study = analysis.convergence(example["STEP"], scheme=example["SDIRK2"](), **options)
     assert study.order() == pytest.approx(2, abs=0.1)
