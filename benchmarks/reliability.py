@@ -12,6 +12,7 @@ import zlib
 from collections import defaultdict
 from typing import NamedTuple
 
+import box_cases
 import hard_cases
 import nonlinear_families
 import numpy as np
@@ -112,7 +113,7 @@ def outcomes(rounds, first, chosen):
             count = len(nonlinear_families.FAMILIES)
             yield from map(attempt_general, range(count * seed, count * (seed + 1)))
         for family in (name for name in hard_cases.FAMILIES if chosen in name):
-            count = seed % 4 == 0 if "cube" in family else 1 if hard_cases.is_plane(family) else 3
+            count = seed % 4 == 0 if "cube" in family else 1 if box_cases.is_plane(family) else 3
             yield from (attempt_hard(family, 3 * seed + k) for k in range(count))
 
 
