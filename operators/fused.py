@@ -13,8 +13,17 @@ from typing import NamedTuple
 import numpy as np
 
 from parabolix.operators import tape as op
-from parabolix.operators.compilation import Array, Integers, inlined, routine, subroutine
+from parabolix.operators.compilation import (
+    JIT_DISABLED,
+    Array,
+    Integers,
+    inlined,
+    routine,
+    subroutine,
+)
+from parabolix.operators.lanes import select
 from parabolix.operators.tape import Machine, _arithmetic, evaluate
+from parabolix.operators.vectors import WIDTH, aligned_zeros, load, store
 
 PRODUCT_PLUS, PRODUCT_MINUS, MINUS_PRODUCT = range(-3, 0)
 """a·b + c, a·b − c and c − a·b."""
@@ -97,7 +106,7 @@ def _allocated(
     names, spare, count, result = dict(scalars), list[int](), first + len(scalars), []
     for k, (operation, target, *operands) in enumerate(body):
         if target >= 0:
-            # Never one of the operands, or the compiler's vector loop would not be taken.
+            # Never one of the operands, since a loop's last vector may overlap the one before.
             names[target], count = (spare.pop(), count) if spare else (count, count + 1)
         renamed = [names.get(r, r) for r in (target, *operands)]
         result.append([operation, *renamed, *[renamed[-1]] * (3 - len(operands))])
@@ -127,7 +136,8 @@ def fuse(machine: Machine, tapes: Sequence[int]) -> FusedCode:
 
 def attach(machine: Machine, fused: FusedCode) -> tuple[Machine, Fused]:
     """The machine gets fresh rows."""
-    memory = np.empty(machine.rows.size + _WIDTH * fused.registers)
+    skip = -machine.rows.size % WIDTH  # So that each register starts on a cache line.
+    memory = aligned_zeros(skip + machine.rows.size + _WIDTH * fused.registers)[skip:]
     rows = memory[: machine.rows.size].reshape(machine.rows.shape)
     loaded = machine._replace(rows=rows, tapes=np.concatenate((machine.tapes, fused.prologues)))
     return loaded, Fused(fused.code, fused.scalars, fused.limits, memory, len(machine.tapes))
@@ -145,33 +155,73 @@ def run_prologues(machine: Machine, fused: Fused) -> None:
                 register[i] = value
 
 
-@inlined
-def _apply(operation: int, out: Array, a: Array, b: Array, c: Array, count: int) -> None:
+@subroutine
+def _in_vectors(operation: int, m: Array, out: int, a: int, b: int, c: int, count: int) -> bool:
+    """On these places in the memory m; False if it is no quick operation.
+
+    Left to itself, the compiler takes a choice one number at a time, and checks for overlaps.
+    """
+    last, starts = count - WIDTH, range(0, count, WIDTH)
     if operation == PRODUCT_PLUS:
-        for i in range(count):
-            out[i] = a[i] * b[i] + c[i]
+        for start in starts:
+            i = min(start, last)
+            store(m, out + i, load(m, a + i) * load(m, b + i) + load(m, c + i))
     elif operation == PRODUCT_MINUS:
-        for i in range(count):
-            out[i] = a[i] * b[i] - c[i]
+        for start in starts:
+            i = min(start, last)
+            store(m, out + i, load(m, a + i) * load(m, b + i) - load(m, c + i))
     elif operation == MINUS_PRODUCT:
-        for i in range(count):
-            out[i] = c[i] - a[i] * b[i]
+        for start in starts:
+            i = min(start, last)
+            store(m, out + i, load(m, c + i) - load(m, a + i) * load(m, b + i))
+    elif operation == op.ADD:
+        for start in starts:
+            i = min(start, last)
+            store(m, out + i, load(m, a + i) + load(m, b + i))
+    elif operation == op.SUBTRACT:
+        for start in starts:
+            i = min(start, last)
+            store(m, out + i, load(m, a + i) - load(m, b + i))
+    elif operation == op.MULTIPLY:
+        for start in starts:
+            i = min(start, last)
+            store(m, out + i, load(m, a + i) * load(m, b + i))
     elif operation == op.SELECT:
-        for i in range(count):
-            chosen, otherwise = b[i], c[i]
-            out[i] = chosen if a[i] else otherwise
+        for start in starts:
+            i = min(start, last)
+            store(m, out + i, select(abs(load(m, a + i)) <= 0.0, load(m, c + i), load(m, b + i)))
     elif operation == op.LESS:
-        for i in range(count):
-            out[i] = 1.0 if a[i] < b[i] else 0.0
+        for start in starts:
+            i = min(start, last)
+            store(m, out + i, select(load(m, a + i) < load(m, b + i), 1.0, 0.0))
     elif operation == op.MAXIMUM:
-        for i in range(count):
-            x, y = a[i], b[i]
-            out[i] = y if (y > x) | (y != y) else x
+        for start in starts:
+            i = min(start, last)
+            x, y = load(m, a + i), load(m, b + i)
+            store(m, out + i, select((y > x) | ~(y <= np.inf), y, x))
     elif operation == op.ABS:
-        for i in range(count):
-            out[i] = abs(a[i])
+        for start in starts:
+            i = min(start, last)
+            store(m, out + i, abs(load(m, a + i)))
+    elif operation == op.COPY:
+        for start in starts:
+            i = min(start, last)
+            store(m, out + i, load(m, a + i))
     else:
+        return False
+    return True
+
+
+@subroutine
+def _apply(operation: int, out: Array, a: Array, b: Array, c: Array, count: int) -> None:
+    if operation >= 0:
         _arithmetic(operation, out, a, b, c, count)
+        return
+    sign = -1.0 if operation == MINUS_PRODUCT else 1.0
+    other = -1.0 if operation == PRODUCT_MINUS else 1.0
+    for i in range(count):
+        added = other * c[i]
+        out[i] = sign * a[i] * b[i] + added
 
 
 @inlined
@@ -186,12 +236,10 @@ def run_fused(fused: Fused, tape: int, rows: Array, first: int, last: int) -> No
     """On these columns of the machine's rows."""
     code, memory = fused.code, fused.memory
     for start in range(first, last, _WIDTH):
+        count = min(_WIDTH, last - start)
+        has_vectors = count >= WIDTH and not JIT_DISABLED
         for k in range(fused.limits[tape, 0], fused.limits[tape + 1, 0]):
-            _apply(
-                code[k, 0],
-                memory[_place(code[k, 1], rows, start) :],
-                memory[_place(code[k, 2], rows, start) :],
-                memory[_place(code[k, 3], rows, start) :],
-                memory[_place(code[k, 4], rows, start) :],
-                min(_WIDTH, last - start),
-            )
+            out, a = _place(code[k, 1], rows, start), _place(code[k, 2], rows, start)
+            b, c = _place(code[k, 3], rows, start), _place(code[k, 4], rows, start)
+            if not (has_vectors and _in_vectors(code[k, 0], memory, out, a, b, c, count)):
+                _apply(code[k, 0], memory[out:], memory[a:], memory[b:], memory[c:], count)
