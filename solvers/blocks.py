@@ -6,14 +6,25 @@ of the last row and of the first. The right-hand side is (size, blocks), and bec
 
 from __future__ import annotations
 
-from parabolix.operators.compilation import Array, subroutine
+from typing import Any
+
+import numpy as np
+
+from parabolix.operators.compilation import Array, inlined, subroutine
 
 FAR_BELOW, BELOW, DIAGONAL, ABOVE, FAR_ABOVE = range(5)
+_RANGE = 1e60
+"""Minors are scaled back to 1 once they are so many times larger or smaller."""
+_Row = tuple[float, float, float, float, float, float]
+"""A finished row of pairs: its block beside the diagonal, and its right-hand side."""
 
 
 @subroutine
 def _scalar(bands: Array, x: Array) -> None:
-    """From both ends at once, as each elimination waits for its divisions."""
+    """From both ends at once, as each elimination waits for the one before.
+
+    Pivots are quotients of successive minors, which keeps division out of that chain.
+    """
     lower, diagonal, upper, n = (
         bands[BELOW, 0, 0],
         bands[DIAGONAL, 0, 0],
@@ -21,42 +32,85 @@ def _scalar(bands: Array, x: Array) -> None:
         x.size,
     )
     middle, ratio, value, back, other = n // 2, 0.0, 0.0, 0.0, 0.0
-    for i in range(middle):
-        inverse = 1 / (diagonal[i] - lower[i] * ratio)
+    # Each end has its latest minor, and the one before times the entry that couples it onward.
+    top, above, bottom, below = 1.0, 0.0, 1.0, 0.0
+    for k in range(middle):
+        i, j = np.uint64(k), np.uint64(n - 1 - k)
+        minor = diagonal[i] * top - lower[i] * above
+        inverse, above, top = top / minor, upper[i] * top, minor
         upper[i] = ratio = upper[i] * inverse
-        x[i] = value = (x[i] - lower[i] * value) * inverse
-        j = n - 1 - i
-        if j > middle:
-            inverse = 1 / (diagonal[j] - upper[j] * back)
+        x[i] = value = -lower[i] * inverse * value + x[i] * inverse
+        if n - 1 - k > middle:
+            minor = diagonal[j] * bottom - upper[j] * below
+            inverse, below, bottom = bottom / minor, lower[j] * bottom, minor
             lower[j] = back = lower[j] * inverse
-            x[j] = other = (x[j] - upper[j] * other) * inverse
+            x[j] = other = -upper[j] * inverse * other + x[j] * inverse
+        if not (1 / _RANGE < abs(top) < _RANGE and 1 / _RANGE < abs(bottom) < _RANGE):
+            top, above, bottom, below = 1.0, ratio, 1.0, back
     pivot = diagonal[middle] - lower[middle] * ratio - upper[middle] * back
     x[middle] = value = other = (x[middle] - lower[middle] * value - upper[middle] * other) / pivot
     for k in range(1, middle + 1):
-        x[middle - k] = value = x[middle - k] - upper[middle - k] * value
+        i, j = np.uint64(middle - k), np.uint64(middle + k)
+        x[i] = value = x[i] - upper[i] * value
         if middle + k < n:
-            x[middle + k] = other = x[middle + k] - lower[middle + k] * other
+            x[j] = other = x[j] - lower[j] * other
+
+
+@inlined
+def _reduced(a: Array, i: int, row: _Row, last: _Row) -> _Row:
+    """A diagonal block and a right-hand side, less a's block times the `last` finished row."""
+    p, q, r, s, y, z = last
+    a00, a01, a10, a11 = a[0, 0, i], a[0, 1, i], a[1, 0, i], a[1, 1, i]
+    d00, d01 = row[0] - a00 * p - a01 * r, row[1] - a00 * q - a01 * s
+    d10, d11 = row[2] - a10 * p - a11 * r, row[3] - a10 * q - a11 * s
+    return d00, d01, d10, d11, row[4] - a00 * y - a01 * z, row[5] - a10 * y - a11 * z
+
+
+@inlined
+def _given(b: Array, x: Array, i: int) -> _Row:
+    return b[0, 0, i], b[0, 1, i], b[1, 0, i], b[1, 1, i], x[0, i], x[1, i]
+
+
+@inlined
+def _finished(c: Array, x: Array, i: int, reduced: _Row) -> _Row:
+    """Divides c's block and the right-hand side by the diagonal block."""
+    d00, d01, d10, d11, f, g = reduced
+    c00, c01, c10, c11 = c[0, 0, i], c[0, 1, i], c[1, 0, i], c[1, 1, i]
+    inverse = 1 / (d00 * d11 - d01 * d10)
+    p, q = (d11 * c00 - d01 * c10) * inverse, (d11 * c01 - d01 * c11) * inverse
+    r, s = (d00 * c10 - d10 * c00) * inverse, (d00 * c11 - d10 * c01) * inverse
+    y, z = (d11 * f - d01 * g) * inverse, (d00 * g - d10 * f) * inverse
+    c[0, 0, i], c[0, 1, i], c[1, 0, i], c[1, 1, i], x[0, i], x[1, i] = p, q, r, s, y, z
+    return p, q, r, s, y, z
+
+
+@inlined
+def _substituted(c: Array, x: Array, i: int, known: tuple[float, float]) -> tuple[float, float]:
+    y = x[0, i] - c[0, 0, i] * known[0] - c[0, 1, i] * known[1]
+    z = x[1, i] - c[1, 0, i] * known[0] - c[1, 1, i] * known[1]
+    x[0, i], x[1, i] = y, z
+    return y, z
 
 
 @subroutine
 def _pairs(bands: Array, x: Array) -> None:
-    a, b, c = bands[BELOW], bands[DIAGONAL], bands[ABOVE]
-    p = q = r = s = y = z = 0.0
-    for i in range(x.shape[1]):
-        a00, a01, a10, a11 = a[0, 0, i], a[0, 1, i], a[1, 0, i], a[1, 1, i]
-        d00, d01 = b[0, 0, i] - a00 * p - a01 * r, b[0, 1, i] - a00 * q - a01 * s
-        d10, d11 = b[1, 0, i] - a10 * p - a11 * r, b[1, 1, i] - a10 * q - a11 * s
-        f, g = x[0, i] - a00 * y - a01 * z, x[1, i] - a10 * y - a11 * z
-        c00, c01, c10, c11 = c[0, 0, i], c[0, 1, i], c[1, 0, i], c[1, 1, i]
-        inverse = 1 / (d00 * d11 - d01 * d10)
-        p, q = (d11 * c00 - d01 * c10) * inverse, (d11 * c01 - d01 * c11) * inverse
-        r, s = (d00 * c10 - d10 * c00) * inverse, (d00 * c11 - d10 * c01) * inverse
-        y, z = (d11 * f - d01 * g) * inverse, (d00 * g - d10 * f) * inverse
-        c[0, 0, i], c[0, 1, i], c[1, 0, i], c[1, 1, i], x[0, i], x[1, i] = p, q, r, s, y, z
-    for i in range(x.shape[1] - 2, -1, -1):
-        f = x[0, i] - c[0, 0, i] * y - c[0, 1, i] * z
-        z = x[1, i] - c[1, 0, i] * y - c[1, 1, i] * z
-        x[0, i], x[1, i], y = f, z, f
+    """From both ends at once, as `_scalar`."""
+    a, b, c, n = bands[BELOW], bands[DIAGONAL], bands[ABOVE], x.shape[1]
+    middle = n // 2
+    top = bottom = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    for k in range(middle):
+        i: Any = np.uint64(k)
+        j: Any = np.uint64(n - 1 - k)
+        top = _finished(c, x, i, _reduced(a, i, _given(b, x, i), top))
+        if n - 1 - k > middle:
+            bottom = _finished(a, x, j, _reduced(c, j, _given(b, x, j), bottom))
+    both = _reduced(c, middle, _reduced(a, middle, _given(b, x, middle), top), bottom)
+    upward = downward = _finished(c, x, middle, both)[4:]
+    for k in range(1, middle + 1):
+        i, j = np.uint64(middle - k), np.uint64(middle + k)
+        upward = _substituted(c, x, i, upward)
+        if middle + k < n:
+            downward = _substituted(a, x, j, downward)
 
 
 @subroutine
