@@ -41,6 +41,8 @@ class Part:
     factors: Callable[[float], list[tuple[sparse.csr_array, ...]]] | None = None
     profiles: Profiles | None = None
     forcing_profiles: Profiles | None = None
+    steady_in_steps: bool = False
+    """Whether the operator stands at its mean throughout each step of a march."""
 
     def add_forcing(self, t: float, out: Array, scale: float = 1.0) -> None:
         grid = out.reshape(self.shape)

@@ -123,7 +123,7 @@ class Workspace:
     def add_change(self, part: Part, step: Step, u: Array, out: Array, scale: float) -> None:
         """Adds scale·(F(step.end, u) - F(step.start, u)) for one part; free if it is steady."""
         for t, factor in ((step.start, -scale), (step.end, scale)):
-            if not part.steady:
+            if not (part.steady or part.steady_in_steps):
                 part.operator(t).accumulate(u, out, factor, 1.0)
             if not part.steady_forcing:
                 part.add_forcing(t, out, factor)
