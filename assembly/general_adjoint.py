@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import sympy as sp
 
@@ -31,18 +33,35 @@ class GeneralPullback:
 
     def __init__(self, system: GeneralDiscretization, ledger: Ledger) -> None:
         self._system, self._nodal, self._ledger = system, system.nodal, ledger
-        machine = system.nodal.machine
-        kinds = np.arange(TAPES_PER_ZONE * len(system.nodal.tapes.zones)) % TAPES_PER_ZONE
-        count = len(ledger.members.names)
-        self._reversal = reversal_of(machine, count, ledger.totals[0, 0], kinds != FIXED_TAPE)
+        nodal, machine = system.nodal, system.nodal.machine
+        kinds = np.arange(TAPES_PER_ZONE * len(nodal.tapes.zones)) % TAPES_PER_ZONE
         self._tapes = np.flatnonzero(kinds == STEP_TAPE), np.flatnonzero(kinds == FIXED_TAPE)
         faces = (expression for _, _, _, expression, _ in system.nodal._faces)
         self._ends_vary = system.nodal.has_limits or any(
             partials_of(system.form, e, ledger.inputs) for e in faces
         )
+        # The Jacobian takes weights to the unknowns, so the taps matter only for fixed values.
+        first = 0 if self._ends_vary else len(nodal.tapes.taps) + len(nodal._shifts)
+        rows, wanted = range(len(machine.rows)), dict[int, tuple[Sequence[int], Sequence[int]]]()
+        for zone, step, fixed in zip(nodal.tapes.zones, *self._tapes, strict=True):
+            wanted[int(step)], wanted[int(fixed)] = (rows[first:], zone.rates), ((), rows)
+        self._reversal = reversal_of(
+            machine, len(ledger.members.names), ledger.totals[0, 0], wanted
+        )
+        self._pending: tuple[float, Array, Array] | None = None
 
-    def rate(self, t: float, u: Array, weights: Array) -> Array:
-        """For weights on F(t, u). Gives those on u."""
+    def rate(self, t: float, u: Array, weights: Array) -> None:
+        """For weights on F(t, u), with u held still. It keeps both arrays, and may spoil these.
+
+        One step ends where the next starts, so the tapes are reversed once for both.
+        """
+        if self._pending is not None and self._pending[0] == t and self._pending[1] is u:
+            weights += self._pending[2]
+        elif self._pending is not None:
+            self._pull_rate(*self._pending)
+        self._pending = t, u, weights
+
+    def _pull_rate(self, t: float, u: Array, weights: Array) -> None:
         nodal, owed = self._nodal, self._reversal.rows
         values, rows, taps = nodal.expand(u, t).ravel(), nodal.machine.rows, len(nodal.tapes.taps)
         values.take(nodal._tapped, out=rows[:taps], mode="clip")
@@ -51,14 +70,15 @@ class GeneralPullback:
         np.add.at(owed.ravel(), nodal._outputs[0], weights)
         nodal.machine.constants[TIME] = t
         reverse_zones(nodal.machine, self._reversal, self._tapes[0], nodal._starts)
-        found = np.zeros(values.size)
-        found += np.bincount(nodal._tapped.ravel(), owed[:taps].ravel(), values.size)
-        for row, (index, shares) in zip(owed[taps:], nodal._shifts, strict=False):
-            found += np.bincount(index.ravel(), (row * shares).ravel(), values.size)
-        owed[: taps + len(nodal._shifts)] = 0.0
-        # As in the Jacobian, a root's infinite slope counts for nothing.
-        found[~np.isfinite(found)] = 0.0
-        return self.from_values(t, found.reshape(nodal.is_fixed.shape))
+        if self._ends_vary:
+            found = np.zeros(values.size)
+            found += np.bincount(nodal._tapped.ravel(), owed[:taps].ravel(), values.size)
+            for row, (index, shares) in zip(owed[taps:], nodal._shifts, strict=False):
+                found += np.bincount(index.ravel(), (row * shares).ravel(), values.size)
+            # As in the Jacobian, a root's infinite slope counts for nothing.
+            found[~np.isfinite(found)] = 0.0
+            self.from_values(t, found.reshape(nodal.is_fixed.shape))
+            owed[: taps + len(nodal._shifts)] = 0.0
 
     def _pull_limits(self, t: float, sides: Flags, weights: Array) -> None:
         """`sides` flags the values that are at their floor, and those at their ceiling."""
@@ -176,5 +196,8 @@ class GeneralPullback:
 
     def settle(self) -> None:
         """What depends on the grid alone was computed once, and is reversed once."""
+        if self._pending is not None:
+            self._pull_rate(*self._pending)
+            self._pending = None
         reverse_zones(self._nodal.machine, self._reversal, self._tapes[1], self._nodal._starts)
         self._reversal.rows[:] = 0.0

@@ -165,8 +165,13 @@ class Layout:
         values = self.limit_values(t)
         return None if values is None else (self.gather(values[0]), self.gather(values[1]))
 
+    @cached_property
+    def _fixed_values_move(self) -> bool:
+        values = [expression for _, _, _, expression, _ in self._faces]
+        return self.has_limits or (bool(values) and self.bound.depends_on_time(*values))
+
     def expand(self, u: Array, t: float) -> Array:
-        if self._fixed is None or self._fixed[0] != t:
+        if self._fixed is None or (self._fixed[0] != t and self._fixed_values_move):
             fixed = np.zeros(self.is_fixed.shape)
             for index, face, flags, expression, what in self._faces:
                 value = np.where(

@@ -237,6 +237,15 @@ class Nodal(Layout):
             run_zones(self.machine, tape, self._starts, float(t))
         return rows.ravel()
 
+    def _entries(self, rows: Array) -> Array:
+        collect = self._assembly[1]
+        entries = np.empty(collect.shape[0])
+        dynamics.collect_entries(collect.indptr, collect.indices, collect.data, rows, entries)
+        return entries
+
+    def jacobian(self, t: float, u: Array) -> Array:
+        return self._entries(self._run(dynamics.STEP_TAPE, t, self.expand(u, t)))
+
     def evaluate(self, t: float, u: Array) -> Evaluation:
         when, latest = (self.holding(t).tobytes(), self.tapes.is_autonomous or t), self._latest
         if latest is not None and latest[0] == when and np.array_equal(latest[1], u):
@@ -245,8 +254,7 @@ class Nodal(Layout):
             self._run(dynamics.STEP_TAPE, t, self.expand(u, t)),
             self._outputs,
         )
-        entries = self._assembly[1] @ rows
-        entries[~np.isfinite(entries)] = 0.0
+        entries = self._entries(rows)
         complaint = posedness.complaint(self, self.tapes.watched, rows[watched])
         self._latest = when, u.copy(), Evaluation(rows[rates], entries, rows[growths], complaint)
         return self._latest[2]

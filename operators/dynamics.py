@@ -45,6 +45,18 @@ def run_step(
         run_fused(fused, zone, machine.rows, starts[zone], starts[zone + 1])
 
 
+@routine
+def collect_entries(
+    starts: Integers, places: Integers, weights: Array, rows: Array, entries: Array
+) -> None:
+    """Each is a weighted sum over the machine's flat rows. A root's infinite slope counts as 0."""
+    for k in range(entries.size):
+        total = 0.0
+        for j in range(np.uint64(starts[k]), np.uint64(starts[k + 1])):
+            total += weights[j] * rows[np.uint64(places[j])]
+        entries[k] = total if abs(total) < np.inf else 0.0
+
+
 class Evaluation(NamedTuple):
     """F, and the entries of its Jacobian in the order of the system's `Pattern`."""
 
@@ -67,6 +79,12 @@ class Pattern(NamedTuple):
     def matrix(self, entries: Array) -> sparse.csr_array:
         size = self.diagonal.size
         return sparse.csr_array((entries, self.columns, self.starts), shape=(size, size))
+
+
+@routine
+def add_transposed_product(pattern: Pattern, entries: Array, x: Array, out: Array) -> None:
+    for k in range(entries.size):
+        out[np.uint64(pattern.columns[k])] += entries[k] * x[np.uint64(pattern.rows[k])]
 
 
 class Line(NamedTuple):
@@ -114,6 +132,9 @@ class Dynamics(Protocol):
     def is_under_a_root(self) -> Flags: ...
 
     def evaluate(self, t: float, u: Array) -> Evaluation: ...
+
+    def jacobian(self, t: float, u: Array) -> Array:
+        """The `entries` of the evaluation alone."""
 
     def linearised(
         self, t: float, u: Array, when: float

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,50 +27,56 @@ class Reversal(NamedTuple):
     registers: Array
     spare: Array
     is_active: NDArray[np.bool_]
-    """For each instruction, whether its result varies with anything that the gradient is by."""
+    """For each instruction, whether it leads from what the gradient is by to a weighted output."""
     parameters: int
     """Their number. They follow the time among the constants, and lead the gradient."""
     gradient: Array
 
 
 def reversal_of(
-    machine: Machine, parameters: int, gradient: Array, active_inputs: NDArray[np.bool_]
+    machine: Machine,
+    parameters: int,
+    gradient: Array,
+    tapes: Mapping[int, tuple[Container[int], Container[int]]],
 ) -> Reversal:
-    """`active_inputs` says for each of the first tapes whether its inputs matter."""
-    is_active = np.zeros(len(machine.code), bool)
-    limits = machine.tapes[: active_inputs.size, [op.PROLOGUE, op.END]].tolist()
-    for (first, end), has_inputs in zip(limits, active_inputs, strict=True):
-        active: set[int] = set()
-        for k, (operation, target, a, b, c) in enumerate(machine.code[first:end].tolist(), first):
+    """For each of these `tapes`, the rows of the inputs that matter and of the weighted outputs."""
+    is_active = [False] * len(machine.code)
+    for tape, (inputs, outputs) in tapes.items():
+        first, end = machine.tapes[tape, [op.PROLOGUE, op.END]].tolist()
+        code, active = list(enumerate(machine.code[first:end].tolist(), first)), set[int]()
+        sources: dict[int, Sequence[int]] = {}
+        for k, (operation, target, a, b, c) in code:
             if operation in (op.SPREAD, op.OUTPUT):
                 flag = target in active
             elif operation == op.CONSTANT:
                 flag = 0 < a <= parameters
             elif operation == op.INPUT:
-                flag = has_inputs
+                flag = a in inputs
             elif operation in (op.CALL, op.PYTHON):
                 is_table = operation == op.CALL and machine.tables[a] > 0
+                sources[k] = range(b, target)
                 flag = is_table or not active.isdisjoint(range(b, target))
             elif operation in (op.LESS, op.LESS_EQUAL, op.EQUAL, op.FLOOR):
                 flag = False
             else:
                 is_binary = operation <= op.MINIMUM or operation == op.POWER
-                operands = [b, c] if operation == op.SELECT else [a, b if is_binary else a]
-                flag = not active.isdisjoint(operands)
+                sources[k] = [b, c] if operation == op.SELECT else [a, b if is_binary else a]
+                flag = not active.isdisjoint(sources[k])
             is_active[k] = flag
             active |= {target} if flag else set()
+        # Much of a tape serves only the Jacobian, and so is owed nothing.
+        owed = {target for _, (o, target, row, *_) in code if o == op.OUTPUT and row in outputs}
+        for k, (_, target, *_) in reversed(code):
+            is_active[k] &= target in owed
+            owed.update(sources.get(k, ()) if is_active[k] else ())
     rows, registers = np.zeros(machine.rows.shape), np.zeros(machine.registers.shape)
     spare = np.empty((MOST_AXES + 2, machine.registers.shape[1]))
-    return Reversal(rows, registers, spare, is_active, parameters, gradient)
+    return Reversal(rows, registers, spare, np.array(is_active, bool), parameters, gradient)
 
 
 @subroutine
 def _slopes(operation: int, x: float, y: float, value: float) -> tuple[float, float]:
-    """Of an operation's value by its two operands."""
-    if operation <= op.SUBTRACT:
-        return 1.0, 1.0 if operation == op.ADD else -1.0
-    if operation == op.MULTIPLY:
-        return y, x
+    """Of an operation's value by its two operands. Sums and products have loops of their own."""
     if operation == op.DIVIDE:
         return 1 / y, -value / y
     if operation <= op.MINIMUM:
@@ -129,6 +136,12 @@ def _reverse_call(machine: Machine, reversal: Reversal, k: int, count: int) -> N
 
 
 @subroutine
+def _add_products(out: Array, weights: Array, slopes: Array, count: int) -> None:
+    for i in range(count):
+        out[i] += weights[i] * slopes[i] if (weights[i] != 0) & (slopes[i] != 0) else 0.0
+
+
+@subroutine
 def _reverse(
     machine: Machine, reversal: Reversal, k: int, start: int, count: int, width: int
 ) -> None:
@@ -137,11 +150,21 @@ def _reverse(
     operation, target, a, b, c = code[k, 0], code[k, 1], code[k, 2], code[k, 3], code[k, 4]
     weights = owed[target]
     if operation == op.OUTPUT:
+        row = reversal.rows[a][start:]
         for i in range(width):
-            weights[i] += reversal.rows[a, start + i]
+            weights[i] += row[i]
     elif operation == op.INPUT:
+        row = reversal.rows[a][start:]
         for i in range(width):
-            reversal.rows[a, start + i] += weights[i]
+            row[i] += weights[i]
+    elif operation <= op.SUBTRACT:
+        for side in range(2):
+            out, sign = owed[b if side else a], -1.0 if side and operation == op.SUBTRACT else 1.0
+            for i in range(count):
+                out[i] += sign * weights[i]
+    elif operation == op.MULTIPLY:
+        _add_products(owed[a], weights, values[b], count)
+        _add_products(owed[b], weights, values[a], count)
     elif operation == op.SPREAD:
         for i in range(1, width):
             weights[0] += weights[i]
@@ -171,10 +194,13 @@ def reverse_zones(machine: Machine, reversal: Reversal, tapes: Integers, starts:
             width = min(machine.registers.shape[1], starts[zone + 1] - start)
             evaluate(machine, tapes[zone], start, width)
             for k in range(first, end):
-                for i in range(width):
-                    reversal.registers[machine.code[k, 1], i] = 0.0
+                weights = reversal.registers[machine.code[k, 1]]
+                for i in range(width if reversal.is_active[k] else 0):
+                    weights[i] = 0.0
             for k in range(end - 1, first - 1, -1):
                 if reversal.is_active[k]:
                     _reverse(machine, reversal, k, start, 1 if k < body else width, width)
-                for i in range(width if machine.code[k, 0] == op.OUTPUT else 0):
-                    reversal.rows[machine.code[k, 2], start + i] = 0.0
+                if machine.code[k, 0] == op.OUTPUT:
+                    row = reversal.rows[machine.code[k, 2]][start:]
+                    for i in range(width):
+                        row[i] = 0.0

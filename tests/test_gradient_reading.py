@@ -143,12 +143,15 @@ def test_a_long_cubic_table():
 
 
 @pytest.mark.parametrize("steps", [1, 19, 30, 400, 2300, 9000])
-def test_checkpoints(steps):
+@pytest.mark.parametrize("at_once", [1, 7, 1000])
+def test_checkpoints(steps, at_once):
     taken, kept = [], states_to_keep(steps, 2**20)
 
-    def advance(step, state):
-        taken.append(step)
-        return state + 1
+    def advance(step, most, state):
+        assert 0 < most < kept
+        count = min(most, at_once)
+        taken.extend(range(step, step + count))
+        return [state + 1 + k for k in range(count)]
 
     visited = list(in_reverse(0, steps, kept, advance))
     assert visited == [(k, k, k + 1) for k in reversed(range(steps))]

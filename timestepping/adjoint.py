@@ -136,7 +136,7 @@ class _Repetition:
         memory: Any = None if _is_built_in(scheme) else (scheme, {})
         self.first = _State(work.system.initial, None, memory, None)
 
-    def advance(self, index: int, state: _State) -> _State:
+    def advance(self, index: int, _most: int, state: _State) -> list[_State]:
         work, scheme, before = self._work, self._scheme, state.u
         step, _, leg, opens_leg = placed = self._steps[index]
         if state.memory is not None:
@@ -160,7 +160,7 @@ class _Repetition:
             None if work.multiplier is None else (work.multiplier, work.earlier_multiplier)
         )
         memory = None if state.memory is None else (scheme, work._vectors)
-        return _State(u, multipliers, memory, Seen(states, work.held_midway))
+        return [_State(u, multipliers, memory, Seen(states, work.held_midway))]
 
 
 def _schemes(system: System, scheme: Any, method: Any) -> Iterator[tuple[Scheme, ObstacleMethod]]:

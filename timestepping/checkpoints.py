@@ -7,7 +7,7 @@ fit, and else one more checkpoint is set. The strides are binomial, as in Griewa
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 from parabolix.operators.lanes import generic
@@ -33,24 +33,27 @@ def stride(length: int, free: int) -> int:
 
 
 def in_reverse(
-    first: State, steps: int, kept: int, advance: Callable[[int, State], State]
+    first: State, steps: int, kept: int, advance: Callable[[int, int, State], Sequence[State]]
 ) -> Iterator[tuple[int, State, State]]:
     """Each step from the last to the first, with the states before and after it.
 
-    `advance` takes a step and the state before it. No more than `kept` states are held at once.
+    `advance` takes a step, a limit and the state before that step. It gives the states after one
+    step or more, up to so many. No more than `kept` states are held at once.
     """
     positions, states = [0], [first]
     while steps > 0:
         start, free = positions[-1], kept - len(states)
         if steps - start > free:
             stop, state = start + stride(steps - start, free), states[-1]
-            for step in range(start, stop):
-                state = advance(step, state)
+            while start < stop:
+                taken = advance(start, max(1, min(stop - start, free - 1)), state)
+                start, state = start + len(taken), taken[-1]
+                del taken
             positions.append(stop)
             states.append(state)
             continue
-        for step in range(start, steps):
-            states.append(advance(step, states[-1]))
+        while (step := start + len(states) - len(positions)) < steps:
+            states += advance(step, steps - step, states[-1])
         for step in range(steps - 1, start - 1, -1):
             after = states.pop()
             yield step, states[-1], after

@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from contextlib import closing
-from functools import partial
+from functools import lru_cache, partial
+from itertools import takewhile
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from parabolix.operators.base import Operator, Sparse
-from parabolix.operators.compilation import Array
-from parabolix.operators.dynamics import Flags
+from parabolix.operators.compilation import Array, routine
+from parabolix.operators.dynamics import Flags, Pattern, add_transposed_product
 from parabolix.operators.system import Part, System
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
 from parabolix.solvers.protocol import Backend
 from parabolix.timestepping.adjoint import Placed, arrives, steps_until
 from parabolix.timestepping.checkpoints import in_reverse, states_to_keep
+from parabolix.timestepping.compiled.newton import CompiledNewton
 from parabolix.timestepping.imex import IMEX
 from parabolix.timestepping.march import _compiled, default_scheme
 from parabolix.timestepping.nonlinear import NewtonWorkspace
@@ -31,12 +33,14 @@ from parabolix.timestepping.trbdf2 import TRBDF2
 from parabolix.timestepping.workspace import Rule
 
 _NARROW = 32
+_VALUES_AT_ONCE = 2**14
+"""The levels of a block of steps are held twice for a moment, so a block has no more values."""
 
 
 class Pullback(Protocol):
     """What takes the weights that leave the march."""
 
-    def rate(self, t: float, u: Array, weights: Array) -> Array: ...
+    def rate(self, t: float, u: Array, weights: Array) -> None: ...
 
     def held(self, t: float, u: Array) -> Flags | None: ...
 
@@ -101,21 +105,45 @@ class _Repetition(NewtonWorkspace):
         self._pieces.append(_Piece(step, self._noted))
         return new
 
-    def advance(self, index: int, state: _State) -> _State:
-        step, is_damped, leg, opens_leg = placed = self._steps[index]
+    def _in_a_block(self, index: int, most: int, u: Array) -> list[_State]:
+        """After as many steps of one leg as the compiled march takes whole."""
+        if not isinstance(self._compiled, CompiledNewton):
+            return []
+        ahead = self._steps[index + 1 : index + min(most, _VALUES_AT_ONCE // u.size)]
+        steps = [self._steps[index], *takewhile(lambda each: not each.opens_leg, ahead)]
+        block = Block(
+            np.array([steps[0].step.start, *(each.step.end for each in steps)]),
+            np.array([each.step.size for each in steps]),
+            np.array([each.is_damped for each in steps]),
+        )
+        states, is_implicit = [], getattr(self._scheme, "theta", None) == 1
+        for placed, new in zip(steps, self._compiled.levels(block, u), strict=False):
+            noted = [new, new] if is_implicit or placed.is_damped else [u, new, new]
+            states.append(_State(u := new, [_Piece(placed.step, noted)]))
+        return states
+
+    def advance(self, index: int, most: int, state: _State) -> list[_State]:
+        step, _, leg, opens_leg = placed = self._steps[index]
         before = self.system.after_events(leg.start, state.u.copy()) if opens_leg else state.u
-        u, taken, settled = before.copy(), self.statistics.steps, None
-        if self._compiled:
-            block = Block(np.array(step[:2]), np.array([step.size]), np.array([is_damped]))
-            if self._compiled.advance(block, u, u) and self.statistics.steps == taken + 1:
-                is_implicit = is_damped or getattr(self._scheme, "theta", None) == 1
-                return _State(u, [_Piece(step, [u, u] if is_implicit else [before, u, u])])
-            u = before.copy()
+        if states := self._in_a_block(index, most, before):
+            return states
+        u, settled = before.copy(), None
         if opens_leg and leg.rough and self.dynamics.is_algebraic.any():
             u[:] = settled = self.settled(step.start, u).copy()
         self._pieces = []
         self.take(placed.rule(self._scheme), step, u)
-        return _State(u, self._pieces, settled)
+        return [_State(u, self._pieces, settled)]
+
+
+@routine
+def _level_matrix(
+    pattern: Pattern, jacobian: Array, scales: Array, diagonal: Array, out: Array
+) -> None:
+    """The entries of diag(diagonal) − diag(scales)·jacobian."""
+    for k in range(out.size):
+        out[k] = -scales[np.uint64(pattern.rows[k])] * jacobian[k]
+    for i in range(diagonal.size):
+        out[np.uint64(pattern.diagonal[i])] += diagonal[i]
 
 
 class Transposed(NewtonWorkspace):
@@ -125,38 +153,59 @@ class Transposed(NewtonWorkspace):
         super().__init__(system, backend)
         rows, columns, *_ = self.dynamics.pattern
         self._pullback, self._width = pullback, int(abs(rows - columns).max())
+        # Of the transpose's entries in LAPACK's bands, column by column.
+        self._places = (3 * self._width + 1) * rows + 2 * self._width + columns - rows
+        self._algebraic = self.dynamics.is_algebraic.astype(float)
+        self._masses = 1.0 - self._algebraic
+        self._latest: tuple[float, Array, Array] | None = None
+
+    def _jacobian(self, t: float, u: Array) -> Array:
+        """Its entries. One step ends where the next starts, and no state is written to."""
+        if self._latest is None or self._latest[0] != t or self._latest[1] is not u:
+            self._latest = t, u, self.dynamics.jacobian(t, u)
+        return self._latest[2]
 
     def _prepare(self, slot: Hashable, matrix: Operator, backend: Backend | None = None) -> None:
         super()._prepare(slot, Sparse(matrix.tocsr().T), backend)
 
     def _solve_transposed(self, entries: Array, rhs: Array) -> Array:
         """A narrow band goes straight to LAPACK, as setting up a backend would take far longer."""
-        rows, columns, *_ = self.dynamics.pattern
         if type(self.backend) is not Compiled or self._width > _NARROW:
             return self.solve_entries(entries, rhs)
-        from scipy.linalg.lapack import dgbsv  # Slow to import.
+        from scipy.linalg import lapack  # Slow to import.
 
         bands = np.zeros((3 * self._width + 1, rhs.size), order="F")
-        bands[2 * self._width + columns - rows, rows] = entries
-        *_, x, zero_pivot = dgbsv(self._width, self._width, bands, rhs, overwrite_ab=True)
+        bands.T.ravel()[self._places] = entries
+        if self._width == 1:
+            *_, x, zero_pivot = lapack.dgtsv(bands[3, :-1], bands[2], bands[1, 1:], rhs)
+        else:
+            *_, x, zero_pivot = lapack.dgbsv(self._width, self._width, bands, rhs, overwrite_ab=1)
         return np.asarray(np.nan * x if zero_pivot else x)
 
     def level(self, t: float, scale: float, x: Array, weights: Array) -> Array:
         """Takes weights on the solution x of the `LevelEquations` to their right-hand side."""
-        dynamics, pattern = self.dynamics, self.dynamics.pattern
-        algebraic, held = dynamics.is_algebraic, self._pullback.held(t, x)
-        is_free = True if held is None else ~(held[0] | held[1])
-        scales = np.where(algebraic, 1.0, scale) * is_free
-        entries = -scales[pattern.rows] * dynamics.evaluate(t, x).entries
-        entries[pattern.diagonal] += ~(algebraic & is_free)
+        pattern, held = self.dynamics.pattern, self._pullback.held(t, x)
+        scales, diagonal = scale * self._masses + self._algebraic, self._masses
+        if held is not None:
+            is_held = held[0] | held[1]
+            scales, diagonal = np.where(is_held, 0.0, scales), np.where(is_held, 1.0, diagonal)
+        entries = np.empty(pattern.rows.size)
+        _level_matrix(pattern, self._jacobian(t, x), scales, diagonal, entries)
         weights = self._pullback.release(t, held, self._solve_transposed(entries, weights))
         self._pullback.rate(t, x, scales * weights)
-        return np.where(algebraic, 0.0, weights)
+        return np.asarray(self._masses * weights)
 
-    def transpose(self, states: Mapping[int, Array], operation: Operation, weights: Array) -> Array:
-        t, u = operation.t, states[operation.result]
+    def transpose(
+        self, step: Step, states: Mapping[int, Array], operation: Operation, weights: Array
+    ) -> Array:
+        """The operation's time is a share of the step."""
+        t = step.end if operation.t == 1 else step.start + operation.t * (step.end - step.start)
+        u = states[operation.result]
         if operation.kind is Kind.RATE:
-            return self._pullback.rate(t, u, weights)
+            found = np.zeros(u.size)
+            add_transposed_product(self.dynamics.pattern, self._jacobian(t, u), weights, found)
+            self._pullback.rate(t, u, weights)
+            return found
         if operation.kind is Kind.NEWTON:
             return self.level(t, operation.scale, u, weights)
         return self._pullback.release(t, self._pullback.held(t, u), weights)
@@ -187,7 +236,13 @@ def march_back(
         return False
     steps, weights = list(steps_until(legs, scheme, end)), seed.copy()
     recorder, kept = NewtonRecorder(system, Exact()), states_to_keep(len(steps), seed.nbytes)
-    w = np.zeros(recorder.system.size)
+
+    @lru_cache(8)
+    def recorded(rule: Rule, size: float) -> tuple[int, list[Operation]]:
+        """These schemes remember nothing, so steps of one size differ only in their times."""
+        w = np.zeros(recorder.system.size)
+        return recorder.renew(w), recorder.operations(rule, Step(0.0, 1.0, size), w)
+
     with (
         closing(_Repetition(system, backend, scheme, steps)) as work,
         closing(Transposed(system, backend, pullback)) as back,
@@ -199,11 +254,10 @@ def march_back(
                 return False
             placed = steps[index]
             for step, noted in reversed(after.pieces):
-                level = recorder.renew(w)
-                operations = recorder.operations(placed.rule(scheme), step, w)
+                level, operations = recorded(placed.rule(scheme), step.size)
                 states = dict(zip((each.result for each in operations[:-1]), noted, strict=True))
                 owed: Owed = {operations[-1].result: weights}
-                reverse(operations, owed, partial(back.transpose, states))
+                reverse(operations, owed, partial(back.transpose, step, states))
                 weights = owed[level]
             if after.settled is not None:
                 weights = back.level(placed.step.start, 0.0, after.settled, weights)

@@ -35,15 +35,17 @@ def reverse(
 ) -> None:
     """`transpose` gives the weights on what an operation acted on; it may spoil those given."""
     for operation in reversed(operations):
-        weights = owed.pop(operation.result, None)
+        weights = given = owed.pop(operation.result, None)
         if weights is not None and operation.kind is not Kind.COPY:
             weights = transpose(operation, weights)
         if weights is not None:
+            # What comes back in another array may be a backend's scratch, and must be copied.
+            is_spare = weights is given and operation.weights == [1.0]
             for source, share in zip(operation.sources, operation.weights, strict=True):
                 if source in owed:
                     kernels.combine(0, weights.size, owed[source], 1.0, share, weights)
                 else:
-                    owed[source] = share * weights
+                    owed[source] = weights if is_spare else share * weights
 
 
 class Pullback(Protocol):

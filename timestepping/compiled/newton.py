@@ -98,8 +98,13 @@ def _step(equations: Equations, end: float, size: float, theta: float, space: Sp
 
 
 @routine
-def _advance(equations: Equations, block: Block, theta: float, u: Array, space: Space) -> int:
-    """Gives the number of steps taken, after which u holds the level."""
+def _advance(
+    equations: Equations, block: Block, theta: float, u: Array, space: Space, trail: Array
+) -> int:
+    """Gives the number of steps taken, after which u holds the level.
+
+    A `trail` that is not empty receives each level, and then no step is taken in pieces.
+    """
     copy(u, space.x)
     evaluate(equations, u, block.times[0])
     for k in range(block.sizes.size):
@@ -114,12 +119,14 @@ def _advance(equations: Equations, block: Block, theta: float, u: Array, space: 
                 continue
             if piece == _SHORTEST:
                 copy(space.before, u)
-            if piece == 1:
+            if piece == 1 or len(trail):
                 return k
             copy(space.before, space.x)
             evaluate(equations, space.x, start + (end - start) * done / _SHORTEST)
             piece //= 2
         space.counts[STEPS] += taken
+        if len(trail):
+            copy(space.x, trail[k])
     copy(space.x, u)
     return int(block.sizes.size)
 
@@ -153,11 +160,19 @@ class CompiledNewton:
 
     def advance(self, block: Block, u: Array, _: Array) -> int:
         """Takes the block's steps in place, up to any that fails. Gives their number."""
+        return self._take(block, u, np.empty((0, *self._space.x.shape)))
+
+    def levels(self, block: Block, u: Array) -> list[Array]:
+        """Those after each of the block's steps from u, up to any that would have to be halved."""
+        trail = np.empty((block.sizes.size, *self._space.x.shape))
+        return [self._dynamics.gather(each) for each in trail[: self._take(block, u.copy(), trail)]]
+
+    def _take(self, block: Block, u: Array, trail: Array) -> int:
         dynamics, space, statistics = self._dynamics, self._space, self._statistics
         values = dynamics.expand(u, block.times[0])
         equations = Equations(*self._tapes, dynamics.holding(block.times[0]))
         space.counts[:], space.held[:] = 0, 0.0
-        done = _advance(equations, block, self._theta, values, space)
+        done = _advance(equations, block, self._theta, values, space, trail)
         u[:] = dynamics.gather(values)
         steps, solves = space.counts.tolist()
         statistics.steps += steps
