@@ -23,17 +23,21 @@ def solve_transposed(matrix: Lanes, rhs: Lanes, bias: Lanes, x: Lanes, factors: 
     x[0], coupling, is_safe = carried * inverse, upper[0], True
     # Pivots are quotients of successive minors, which keeps division out of the dependent chain.
     minor, previous, fill, spill = 1.0, inverse, corner, 0.0
-    for k in range(1, n - 1):
-        i = np.uint64(k)
-        is_safe &= abs(lower[i] * ratio) <= GROWTH_LIMIT * (abs(diagonal[i]) + abs(lower[i]))
-        minor, previous = diagonal[i] * minor - lower[i] * coupling * previous, minor
-        inverse, coupling = previous / minor, upper[i] - lower[i] * fill
-        # The first row's third entry fills into the second row, and spills into the third.
-        carried, spill, fill = (rhs[i] + bias - spill) - ratio * carried, fill * carried, 0.0
-        ratio = ratios[i] = coupling * inverse
-        x[i], inverses[i] = carried * inverse, inverse
-        if any_lane((abs(minor) < 1e-100) | (abs(minor) > 1e100)):
-            minor, previous = 1.0, inverse
+    k = 1
+    while k < n - 1:
+        # Rescaling leaves this loop. As a choice inside, it would put the division in the chain.
+        while k < n - 1:
+            i, k = np.uint64(k), k + 1
+            is_safe &= abs(lower[i] * ratio) <= GROWTH_LIMIT * (abs(diagonal[i]) + abs(lower[i]))
+            minor, previous = diagonal[i] * minor - lower[i] * coupling * previous, minor
+            inverse, coupling = previous / minor, upper[i] - lower[i] * fill
+            # The first row's third entry fills into the second row, and spills into the third.
+            carried, spill, fill = (rhs[i] + bias - spill) - ratio * carried, fill * carried, 0.0
+            ratio = ratios[i] = coupling * inverse
+            x[i], inverses[i] = carried * inverse, inverse
+            if any_lane((abs(minor) < 1e-100) | (abs(minor) > 1e100)):
+                break
+        minor, previous = 1.0, inverse
     far = upper[n - 1]
     near = lower[n - 1] - far * ratios[n - 3]
     last = x[n - 1] = (rhs[n - 1] + bias - ratio * carried) / (diagonal[n - 1] - near * ratio)
