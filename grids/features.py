@@ -26,6 +26,10 @@ _BEND = 0.1
 """A second difference above this share of a term's range asks for boxes of about its own scale."""
 _BEND_IN_A_BRANCH = 0.025
 """Boxes close in on its edge, so an onset such as exp(−1/t) shows only an octave at a time."""
+_STEEP = 0.8
+"""A box across which a term changes by this share of its range counts as bent too."""
+_STEPS_A_BOX = 2
+"""Time starts with far fewer steps than an axis has cells, so its features get more."""
 _LEAST_RANGE = 1e-3
 """Of the term's size. Smaller wiggles come from terms within it, which are scanned too."""
 _DEEPEST = 40
@@ -140,6 +144,8 @@ class _Scan:
             np.fmax.at(self._most, boxes.rows, most)
             allowed = self._bend * self._ranges()[boxes.rows]
             bends = abs(samples[1::2] + samples[2::2] - 2 * samples[0])
+            # Half a wave has no bend at its middle, but spans the whole range.
+            bends = np.maximum(bends, self._bend / _STEEP * abs(samples[2::2] - samples[1::2]))
             is_bent, axes = bends.max(axis=0) > allowed, bends.argmax(axis=0)
             is_hidden = np.zeros_like(is_bent)
             if self._has_bounds:
@@ -177,7 +183,8 @@ class _Scan:
             is_clear = singular.searchsorted(low) == singular.searchsorted(high, "right")
             kept = matters[k] & is_clear
             widths = (high - low)[kept]
-            yield Demand(axis, boxes.rows[kept], low[kept] + widths / 2, widths, self._term.is_data)
+            sizes = widths / (_STEPS_A_BOX if axis == len(self._form.space) else 1)
+            yield Demand(axis, boxes.rows[kept], low[kept] + widths / 2, sizes, self._term.is_data)
 
 
 @np.errstate(all="ignore")

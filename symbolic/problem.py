@@ -244,6 +244,12 @@ def _check_controls(written: sp.Tuple, variables: Sequence[sp.Symbol]) -> None:
             raise ProblemError(
                 f"{control.symbol} is a control, and is also used outside its Sup or Inf."
             )
+        values = sp.Tuple(*control.values).atoms(AppliedUndef)
+        if unknowns := values & {each.expr for each in written.atoms(sp.Derivative)}:
+            raise ProblemError(
+                f"The values of the control {control.symbol} may not depend on the unknown "
+                f"{min(unknowns, key=str)}. Make the control a share of it, from 0 to 1."
+            )
 
 
 def _form_of(

@@ -270,3 +270,10 @@ def test_a_membrane_over_an_obstacle():
 def test_no_steady_solution_or_many(equation, ends, options):
     with pytest.raises(pb.SolverError, match=r"no solution or many.*f\(x\) at x = |singular"):
         pb.solve(pb.Problem(equation, domain={x: (0, 1)}, boundary={x: ends}), **options)
+
+
+def test_a_range_may_not_depend_on_the_unknown():
+    harvest = sp.Symbol("harvest")
+    equation = f.diff(x, 2) + pb.Sup(harvest - harvest**2, {harvest: (0, f)})
+    with pytest.raises(pb.ProblemError, match=r"harvest may not depend on the unknown f\(x\)"):
+        pb.Problem(equation, domain={x: (0, 1)}, boundary={x: (D(0), D(1))})
