@@ -8,6 +8,8 @@ LOWEST := $(VENV)/lowest
 LOWEST_INSTALL := $(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python
 # Quick, and between them they lean on what differs most among versions.
 LOWEST_TESTS := finance_edges formulas fused_adi iterative_limits netcdf solution
+# Waiting ranks spin, so beside other tests these take several times as long.
+MPI_TESTS := tests/solvers/test_petsc_mpi.py tests/solvers/test_petsc_lines.py
 BENCHMARKS := one_dimension tolerance transparent several_dimensions stochastic_volatility \
 	nonlinear gradient calibration reliability petsc_3d
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
@@ -18,7 +20,8 @@ demo: $(VENV)/library
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/tools
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(MPI_TESTS:%=--ignore %)
+	$(BIN)/python -m pytest $(MPI_TESTS)
 
 compatibility: $(VENV)/tools
 	$(BIN)/python .ci/check_compatibility.py -n 2 --dist loadfile

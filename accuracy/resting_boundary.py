@@ -3,6 +3,7 @@
 It then sits on the node nearest to its true place. Finer grids of a ladder often keep that node,
 and so converge, in the best order, to the solution for a wrong boundary. If the curvature jumps by
 J there, half a cell h costs J·h²/8. A boundary that still moves averages this error out.
+The edge of a source or a coefficient that has moved to between two nodes does the same.
 """
 
 from __future__ import annotations
@@ -17,6 +18,8 @@ from parabolix.operators.compilation import Array, Integers, routine
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.general import jets_in
+from parabolix.symbolic.kinks import switches
+from parabolix.symbolic.terms import JUMPING
 
 _REACH = 3
 """A jump in curvature shows across so many nodes either way, and a kink does not."""
@@ -25,9 +28,15 @@ _REACH = 3
 @once_per_form
 def may_rest(form: Form) -> bool:
     """In several dimensions it crosses the lines of the grid, which averages the error too."""
-    if len(form.space) > 1 or form.general is None:
-        return len(form.space) == 1 and form.obstacle is not None
-    choices = sp.Tuple(*form.general.terms).atoms(Optimum, sp.Max, sp.Min)
+    if len(form.space) > 1:
+        return False
+    terms = sp.Tuple(*(form.coefficients if form.general is None else form.general.terms))
+    edges = (switch for jump in terms.atoms(*JUMPING) for switch in switches(jump))
+    if any(edge.has(*form.space) and edge.has(form.time) for edge in edges):
+        return True
+    if form.general is None:
+        return form.obstacle is not None
+    choices = terms.atoms(Optimum, sp.Max, sp.Min)
     return bool(form.general.limits) or (form.is_steady and any(map(jets_in, choices)))
 
 
