@@ -65,8 +65,8 @@ $(VENV)/library: pyproject.toml $(FOLDERS) | $(BIN)/uv
 	$(INSTALL) --reinstall-package parabolix --config-settings editable_mode=strict --editable .
 	touch $@
 
-# The last release, for the benchmarks that compare with it.
-$(VENV)/release: .ci/compatibility.toml | $(BIN)/uv
+# The first release, for the benchmarks that compare with it.
+$(VENV)/release: .ci/releases/0.1.0.toml | $(BIN)/uv
 	rm -rf $@ $@-source && mkdir $@-source
 	git archive $$(sed -n 's/^release = "\(.*\)"/\1/p' $<) | tar -x -C $@-source
 	$(INSTALL) --no-deps --target $@ $@-source

@@ -1,6 +1,18 @@
 """Runs the released tests, and through them the released manual and examples, on today's code.
 
-compatibility.toml names the release and what is left out. Arguments are passed on to pytest.
+Each file in releases/ names a release, and what is changed in its tests or left out. Arguments are
+passed on to pytest.
+
+The table [moved] gives the new spelling of each internal module or import that has moved. Every
+other entry has a reason and a kind:
+
+  internal   it uses something that was never public
+  lifted     it demands a refusal, or the absence of something, that has since been lifted
+  shrunk     it pins a discretization error that has since shrunk
+
+A [[line]] has a file, and replaces the line `was` by `now`. It keeps the rest of its test, so
+prefer it. A [[test]] leaves out one test, by pytest's id, with or without the [case]. An entry
+that matches nothing is an error, and so is a listed test that passes.
 """
 
 import io
@@ -58,6 +70,15 @@ def replace_line(folder, entry):
     path.write_text("\n".join(lines), encoding="utf-8")
 
 
+def follow_move(folder, old, new):
+    pattern, found = re.compile(rf"\b{re.escape(old)}\b"), 0
+    for path in (*folder.glob("tests/**/*.py"), *folder.glob("benchmarks/*.py")):
+        text, count = pattern.subn(new, path.read_text(encoding="utf-8"))
+        path.write_text(text, encoding="utf-8")
+        found += count
+    require(found, f"stale entry: the release never names {old}.")
+
+
 def soften_internal_imports(path):
     """An internal that is gone then fails the tests that use it, and not their whole file."""
 
@@ -84,10 +105,11 @@ def cases_left_out(folder, entries):
     return reasons
 
 
-def main(arguments):
-    listed = tomllib.loads((HERE / "compatibility.toml").read_text(encoding="utf-8"))
-    unknown = set(listed) - {"release", "line", "test"}
-    require(not unknown, f"compatibility.toml has the unknown keys {sorted(unknown)}.")
+def check(description, arguments):
+    listed = tomllib.loads(description.read_text(encoding="utf-8"))
+    unknown = set(listed) - {"release", "moved", "line", "test"}
+    require(not unknown, f"{description.name} has the unknown keys {sorted(unknown)}.")
+    print(f"Release {description.stem}, commit {listed['release']}", flush=True)
     lines, tests = listed.get("line", []), listed.get("test", [])
     check_entries(lines, "file", "was", "now")
     check_entries(tests, "id")
@@ -96,13 +118,21 @@ def main(arguments):
         extract(listed["release"], folder)
         for entry in lines:
             replace_line(folder, entry)
-        for path in (folder / "tests").glob("*.py"):
+        for old, new in listed.get("moved", {}).items():
+            follow_move(folder, old, new)
+        for path in folder.glob("tests/*.py"):
             soften_internal_imports(path)
         shutil.copy(HERE / "released" / "internals.py", folder / "tests")
         reasons = cases_left_out(folder, tests)
         (folder / "left_out.json").write_text(json.dumps(reasons))
         shutil.copy(HERE / "released" / "expect_failures.py", folder / "conftest.py")
         return subprocess.run([sys.executable, "-m", "pytest", *arguments], cwd=folder).returncode
+
+
+def main(arguments):
+    codes = [check(path, arguments) for path in sorted(HERE.glob("releases/*.toml"))]
+    require(codes, "releases/ names no release.")
+    return max(codes)
 
 
 if __name__ == "__main__":

@@ -21,6 +21,7 @@ def test_internal():
 """
 ENTRY = '[[test]]\nid = "tests/test_old.py::{}"\nkind = "internal"\nreason = "Gone."\n'
 LINE = '[[line]]\nfile = "tests/test_old.py"\nwas = "{}"\nnow = "pass"\nkind = "internal"\n'
+MOVED = '[moved]\n"{}" = "unittest.mock import Mock as Helper"\n'
 ENVIRONMENT = {
     name: value for name, value in os.environ.items() if not name.startswith(("GIT_", "PYTEST_"))
 } | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
@@ -47,9 +48,10 @@ def repository(tmp_path):
 
 def check(repository, entries, clone=None):
     scripts = (clone or repository) / ".ci"
-    shutil.copytree(Path(__file__).parent.parent / ".ci", scripts)
+    shutil.copytree(Path(__file__).parent.parent / ".ci", scripts, ignore=lambda *_: ["releases"])
+    (scripts / "releases").mkdir()
     release = git(repository, "rev-parse", "HEAD~")
-    (scripts / "compatibility.toml").write_text(f'release = "{release}"\n{entries}')
+    (scripts / "releases" / "0.0.1.toml").write_text(f'release = "{release}"\n{entries}')
     command = [sys.executable, scripts / "check_compatibility.py"]
     done = subprocess.run(command, env=ENVIRONMENT, capture_output=True, text=True)
     return done.returncode, done.stdout + done.stderr
@@ -65,8 +67,20 @@ def check(repository, entries, clone=None):
         (ENTRY.format("test_absent"), 1, "stale entry: the release has no test"),
         (LINE.format("assert absent") + 'reason = "Gone."', 1, "has no line `assert absent`"),
         (LINE.format("assert SHARED.method()"), 1, "kind and a reason"),
+        (MOVED.format("parabolix.long.gone import Helper"), 0, "2 passed"),
+        (MOVED.format("parabolix.never.there"), 1, "never names parabolix.never.there"),
     ],
-    ids=["unlisted", "test", "line", "passes", "no such test", "no such line", "no reason"],
+    ids=[
+        "unlisted",
+        "test",
+        "line",
+        "passes",
+        "no such test",
+        "no such line",
+        "no reason",
+        "moved",
+        "never there",
+    ],
 )
 def test_only_what_is_listed_and_needed_is_left_out(repository, entries, code, said):
     returned, output = check(repository, entries)

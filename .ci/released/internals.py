@@ -11,7 +11,7 @@ class Gone:
     def __call__(self, *arguments, **keywords):
         # While a file is imported, use is harmless: the test that needs the result will fail.
         if "PYTEST_CURRENT_TEST" in os.environ:
-            raise ImportError(f"The internal {self._name} is gone; see .ci/compatibility.toml.")
+            raise ImportError(f"The internal {self._name} is gone; see .ci/releases.")
         return self
 
     def __getattr__(self, attribute):
