@@ -19,6 +19,7 @@ from parabolix.operators.tape import OUTPUTS, TIME, Machine, evaluate, set_param
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.line_tapes import split_time
 from parabolix.symbolic.members import Members
+from parabolix.symbolic.selections import finite_or
 from parabolix.symbolic.tapes import Loaded, Program, Tape
 
 _OFFSETS = np.concatenate(([0.0], 1e-3 * 1.25 ** np.arange(48)))
@@ -47,8 +48,7 @@ def _program(form: Form, axis: int, names: Sequence[str], functions: Sequence[st
         if other != x and drift.has(other) and derivative(form, drift, other) != 0:
             # A drift that rides on another axis, as position on velocity, spreads as that one does.
             change = drift.xreplace({other: other + sp.Symbol(spread_name(other))}) - drift
-            is_finite = sp.StrictLessThan(change**2, np.finfo(float).max, evaluate=False)
-            diffusion += sp.Piecewise((change**2 * _SPAN / 6, is_finite), (0, True))
+            diffusion += finite_or(change**2 * _SPAN / 6, 0)
     amplitudes, profiles = zip(*(split_time(form, e, x) for e in (diffusion, drift)), strict=True)
     tapes = [
         Tape(amplitudes, [form.time]),

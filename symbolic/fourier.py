@@ -30,7 +30,7 @@ def _slope(
     if convection.startswith("central"):
         return central
     resolved = convection == "mixed" and abs(drift) * spacing <= 2 * diffusion
-    return sp.Piecewise((central, resolved), (forward, drift > 0), (backward, True))
+    return sp.Piecewise((central, resolved), (forward, drift > 0), (backward, True), evaluate=False)
 
 
 def part_symbols(

@@ -9,6 +9,7 @@ import sympy as sp
 from parabolix.symbolic.closures import ZERO_CURVATURE, EndRelation, extrapolation, ghost_terms
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.kinks import kinks_along, switches
+from parabolix.symbolic.selections import Less, Where, between
 from parabolix.symbolic.tapes import Program, Tape
 
 SPACING, NEXT_SPACING, FIRST, LAST = sp.symbols("<h> <h_next> <first> <last>", real=True)
@@ -59,7 +60,6 @@ def halo_terms(form: Form, side: int, is_one_sided: bool) -> list[sp.Expr]:
         return [end, inner, zero, gain * relation.data]
     value = relation.data / relation.weights[0]
     if form.obstacle is not None:
-        in_window = form.window == form.span or (form.time >= FIRST) & (form.time <= LAST)
-        binds = sp.And(in_window, sp.StrictLessThan(value, form.obstacle, evaluate=False))
-        value = sp.Piecewise((form.obstacle, binds), (value, True))
+        in_window = 1 if form.window == form.span else between(form.time, FIRST, LAST)
+        value = Where(in_window * Less(value, form.obstacle), form.obstacle, value)
     return [zero, zero, zero, value]

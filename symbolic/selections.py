@@ -95,3 +95,8 @@ def finite_or(value: sp.Expr, otherwise: sp.Expr | int) -> sp.Expr:
     if value.has(sp.zoo, sp.I):
         return sp.S(otherwise)
     return Where(Less(Size(value), 1e300), value, otherwise)
+
+
+def between(value: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+    """1 if low ≤ value ≤ high, and else 0."""
+    return (1 - Less(value, low)) * (1 - Less(high, value))

@@ -13,6 +13,7 @@ from parabolix.symbolic.equation import Coefficients
 from parabolix.symbolic.form import End, Form, derivative, once_per_form
 from parabolix.symbolic.knots import moves_a_step
 from parabolix.symbolic.members import Members
+from parabolix.symbolic.selections import Less, Where, between
 
 TANGENT = handle_of("<tangent>")
 
@@ -81,9 +82,8 @@ def own_form(form: Form, parameter: sp.Symbol) -> Form:
         value = given.data / given.weights[0]
         slope = derivative(form, value, parameter)
         if form.obstacle is not None:
-            first, last = form.window
-            binds = (form.time >= first) & (form.time <= last) & (value < form.obstacle)
-            slope = sp.Piecewise((derivative(form, form.obstacle, parameter), binds), (slope, True))
+            binds = between(form.time, *form.window) * Less(value, form.obstacle)
+            slope = Where(binds, derivative(form, form.obstacle, parameter), slope)
         return replace(given, data=given.weights[0] * slope)
 
     return replace(

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from common import heat, worst, x, y, z
+from common import heat, t, u, worst, x, y, z
 
 import parabolix as pb
 from parabolix.symbolic.formulas import formula
@@ -96,3 +96,21 @@ def test_a_fourier_series_decays_term_by_term():
 def test_what_has_no_real_value_is_refused_with_its_cause(data, message):
     with pytest.raises(pb.ProblemError, match=message):
         pb.solve(heat(data), grid=20, steps=5)
+
+
+@pytest.mark.parametrize("backend", ["auto", "scipy"])
+def test_a_fixed_value_that_is_a_square_meets_an_obstacle_of_zero(backend):
+    """SymPy 1.14 cannot build a Piecewise whose condition compares a square with zero."""
+    a, b, x0 = sp.symbols("a b x0")
+    front = x - x0 - b * t
+    source = sp.Piecewise((-2 * b * front - 2 * a, front > 0), (-2 * a, True))
+    problem = heat(
+        sp.Max(x - x0, 0) ** 2,
+        (pb.Dirichlet(0), pb.Dirichlet((1 - x0 - b * t) ** 2)),
+        equation=sp.Eq(u.diff(t), a * u.diff(x, 2) + source),
+        time=(t, 0, 1),
+        obstacle=0,
+    )
+    solution = pb.solve(problem, {a: 0.37, x0: 0.589, b: 0.05}, tol=1e-5, backend=backend)
+    assert solution(0.8) == pytest.approx(0.025921, abs=1e-5)
+    assert solution.diff(a)(0.8) == pytest.approx(0, abs=1e-3)
