@@ -2,8 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
-FOLDERS := accuracy analysis api assembly assembly/transparent engine finance grids operators \
-	solvers solvers/petsc symbolic timestepping timestepping/compiled
+FOLDERS := $(shell find accuracy analysis api assembly engine finance grids jit operators solvers \
+	symbolic timestepping -type d -not -name __pycache__)
 LOWEST := $(VENV)/lowest
 LOWEST_INSTALL := $(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python
 # Quick, and between them they lean on what differs most among versions.

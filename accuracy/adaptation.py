@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from parabolix.accuracy.error import near_singularity, quantities
-from parabolix.accuracy.ladder import Ladder
+from parabolix.accuracy.hierarchy import Ladder
 from parabolix.accuracy.layout import fitted
 from parabolix.engine.run import Run
-from parabolix.grids.fitted import Demand
-from parabolix.operators.compilation import Array
+from parabolix.grids.automatic.fitted import Demand
+from parabolix.jit.compilation import Array
 
 _ISOLATED = 10.0
 """A layer narrower than a cell bends the solution this much more than a few nodes away."""

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from parabolix.engine.request import Settings
-from parabolix.grids.coupling import driven_by
-from parabolix.grids.steps import Nested
-from parabolix.operators.compilation import Array
+from parabolix.grids.automatic.coupling import driven_by
+from parabolix.grids.time.steps import Nested
+from parabolix.jit.compilation import Array
 from parabolix.solvers.obstacle import Complementarity
+from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.conditions import Periodic
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.kinks import switches
-from parabolix.timestepping.adi import CraigSneyd, HundsdorferVerwer
+from parabolix.timestepping.schemes.adi import CraigSneyd, HundsdorferVerwer
 
 
 def splits_obstacle(form: Form, settings: Settings) -> bool:

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.accuracy.ladder import Ladder, cut_ends
-from parabolix.grids.placement import Placement
-from parabolix.grids.scales import rates_at
-from parabolix.operators.compilation import Array
+from parabolix.accuracy.hierarchy import Ladder, cut_ends
+from parabolix.grids.automatic.placement import Placement
+from parabolix.grids.features.scales import rates_at
+from parabolix.jit.compilation import Array
+from parabolix.symbolic.calculus.enclosures import ANYTHING, enclose, magnitude
 from parabolix.symbolic.conditions import Dirichlet
-from parabolix.symbolic.enclosures import ANYTHING, enclose, magnitude
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.problem import Origin, Problem, descendant
 

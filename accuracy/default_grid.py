@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 
 from parabolix.accuracy.error import Probes, Result, quantities
-from parabolix.accuracy.ladder import Ladder
+from parabolix.accuracy.hierarchy import Ladder
 from parabolix.accuracy.layout import coarsest
 from parabolix.accuracy.tolerance import Search, UnreachedError
-from parabolix.engine.cohorts import on_grid
-from parabolix.engine.extrapolation import Extrapolation
-from parabolix.engine.level import Level
+from parabolix.engine.batching import on_grid
 from parabolix.engine.request import Request, Settings
+from parabolix.engine.results.extrapolation import Extrapolation
+from parabolix.engine.results.level import Level
 from parabolix.engine.run import Run, run
 from parabolix.errors import ProblemError, SolverError, TooCoarseError, warn
 from parabolix.grids.arguments import regions_of
-from parabolix.grids.dates import Calendar
-from parabolix.grids.fitted import Fitted
-from parabolix.grids.steps import Nested, usual_steps
-from parabolix.grids.survey import usual_intervals
-from parabolix.operators.compilation import Array
+from parabolix.grids.automatic.builder import usual_intervals
+from parabolix.grids.automatic.fitted import Fitted
+from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.steps import Nested, usual_steps
+from parabolix.jit.compilation import Array
+from parabolix.symbolic.batch import naming
 from parabolix.symbolic.bound import lattice
-from parabolix.symbolic.members import naming
 from parabolix.symbolic.problem import Problem
 
 _ALLOWED = 0.01

@@ -9,14 +9,14 @@ import numpy as np
 
 from parabolix.accuracy.resting_boundary import may_rest, resting_error
 from parabolix.accuracy.richardson import SMOOTH, Estimate, estimate
-from parabolix.engine.extrapolation import Extrapolation
-from parabolix.engine.level import Level
+from parabolix.engine.results.extrapolation import Extrapolation
+from parabolix.engine.results.level import Level
 from parabolix.engine.run import Run
-from parabolix.grids.dates import Calendar
-from parabolix.grids.singularities import is_near_singularity
-from parabolix.operators.compilation import Array, routine, subroutine
+from parabolix.grids.features.singularities import is_near_singularity
+from parabolix.grids.time.dates import Calendar
+from parabolix.jit.compilation import Array, routine, subroutine
+from parabolix.symbolic.batch import Rows
 from parabolix.symbolic.bound import lattice
-from parabolix.symbolic.members import Rows
 from parabolix.symbolic.problem import Problem
 
 _MOST_POINTS = {1: 20_000, 2: 160, 3: 36}

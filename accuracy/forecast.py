@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from parabolix.accuracy.ladder import Ladder
+from parabolix.accuracy.hierarchy import Ladder
 
 _HOPED, _LIKELY = (3.0, 5.0), (0.5, 2.0)
 """The orders within which the observed one is held: to give up by, and to advise by."""

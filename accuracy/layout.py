@@ -10,21 +10,21 @@ import numpy as np
 
 from parabolix.accuracy.coarse_steps import coarse_steps
 from parabolix.accuracy.confinement import confined, may_be_confined
-from parabolix.accuracy.ladder import Ladder
+from parabolix.accuracy.hierarchy import Ladder
 from parabolix.engine.request import Settings
-from parabolix.grids import scales
 from parabolix.grids.advice import warn_of_jumping_diffusion
-from parabolix.grids.breaks import find_breaks
-from parabolix.grids.dates import Calendar, calendars
-from parabolix.grids.features import features
-from parabolix.grids.fitted import Demand, Fitted, fit
-from parabolix.grids.landmarks import has_affine_tails
-from parabolix.grids.steps import may_ring
-from parabolix.grids.survey import surveys
-from parabolix.grids.truncation import DEVIATIONS
-from parabolix.operators.compilation import Array
+from parabolix.grids.automatic.builder import surveys
+from parabolix.grids.automatic.fitted import Demand, Fitted, fit
+from parabolix.grids.automatic.truncation import DEVIATIONS
+from parabolix.grids.features import scales
+from parabolix.grids.features.breakpoints import has_affine_tails
+from parabolix.grids.features.breaks import find_breaks
+from parabolix.grids.features.search import features
+from parabolix.grids.time.dates import Calendar, calendars
+from parabolix.grids.time.steps import may_ring
+from parabolix.jit.compilation import Array
+from parabolix.symbolic.batch import groups
 from parabolix.symbolic.conditions import Periodic
-from parabolix.symbolic.members import groups
 from parabolix.symbolic.problem import Problem
 
 _ROUNDED_TO = 4

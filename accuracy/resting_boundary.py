@@ -13,12 +13,12 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from parabolix.engine.run import Run
-from parabolix.grids.stops import FIRST_ACTION
-from parabolix.operators.compilation import Array, Integers, routine
+from parabolix.grids.time.stops import FIRST_ACTION
+from parabolix.jit.compilation import Array, Integers, routine
+from parabolix.symbolic.calculus.kinks import switches
+from parabolix.symbolic.components import jets_in
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.general import jets_in
-from parabolix.symbolic.kinks import switches
 from parabolix.symbolic.terms import JUMPING
 
 _REACH = 3

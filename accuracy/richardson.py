@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, routine, subroutine
+from parabolix.jit.compilation import Array, routine, subroutine
 
 _ROUNDING = 1e-14
 _SLOWEST = 0.4

@@ -15,18 +15,18 @@ from parabolix.accuracy.adaptation import adapted
 from parabolix.accuracy.coarse_steps import share_that_doubles_error, splits_obstacle
 from parabolix.accuracy.error import ErrorEstimate, Probes, Result, quantities
 from parabolix.accuracy.forecast import Forecast
-from parabolix.accuracy.ladder import Ladder, cut_ends
+from parabolix.accuracy.hierarchy import Ladder, cut_ends
 from parabolix.accuracy.layout import coarsest
-from parabolix.engine.extrapolation import Extrapolation
 from parabolix.engine.request import Request, Settings
+from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.run import Run, run
 from parabolix.errors import ProblemError, SolverError, TooCoarseError
-from parabolix.grids.dates import Calendar, calendars
-from parabolix.grids.landmarks import has_affine_tails
-from parabolix.operators.compilation import Array, Integers
+from parabolix.grids.features.breakpoints import has_affine_tails
+from parabolix.grids.time.dates import Calendar, calendars
+from parabolix.jit.compilation import Array, Integers
+from parabolix.symbolic.batch import name_member, naming
 from parabolix.symbolic.conditions import OpenEnd, Transparent
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.members import name_member, naming
 from parabolix.symbolic.problem import Origin, Problem, descendant
 
 _TRUNCATION_SHARE = 0.1

@@ -18,10 +18,10 @@ from parabolix._solve import solve
 from parabolix.errors import ProblemError
 from parabolix.grids.arguments import bounds_of, regions_of
 from parabolix.grids.specifications import Sinh, Uniform
-from parabolix.grids.steps import Steps
-from parabolix.operators.compilation import Array
+from parabolix.grids.time.steps import Steps
+from parabolix.jit.compilation import Array
+from parabolix.symbolic.batch import Members
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.members import Members
 from parabolix.symbolic.problem import Problem
 
 _KINDS = ("spatial", "temporal", "total")

@@ -11,8 +11,8 @@ from scipy import linalg, sparse
 
 from parabolix.assembly.discretization import Discretization
 from parabolix.errors import ProblemError
-from parabolix.timestepping.schedule import snap
-from parabolix.timestepping.scheme import check_theta
+from parabolix.timestepping.intervals import snap
+from parabolix.timestepping.schemes.base import check_theta
 
 _LARGEST_DENSE = 4000
 _ROUNDING = 1e-13

@@ -16,15 +16,15 @@ from parabolix.analysis._matrix import check_dense, checked_time, eigenvalues
 from parabolix.analysis._tracing import UntraceableError, chosen_scheme, refuse_unless_linear, trace
 from parabolix.assembly.discretization import Discretization
 from parabolix.errors import ProblemError
+from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
-from parabolix.operators.compilation import Array
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
 from parabolix.symbolic.parameters import as_number
-from parabolix.timestepping.schedule import Step
-from parabolix.timestepping.scheme import Scheme
+from parabolix.timestepping.intervals import Step
+from parabolix.timestepping.schemes.base import Scheme
+from parabolix.timestepping.schemes.theta import Theta
 from parabolix.timestepping.stability import stable_step
-from parabolix.timestepping.theta import Theta
 from parabolix.timestepping.workspace import Workspace
 
 _LARGEST_STEP_MATRIX = 1000

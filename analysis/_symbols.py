@@ -11,10 +11,10 @@ import sympy as sp
 from parabolix.analysis._tracing import Kind, trace
 from parabolix.assembly.convection import check_rule
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calls import as_expression
-from parabolix.symbolic.fourier import part_symbols
+from parabolix.symbolic.calculus.calls import as_expression
 from parabolix.symbolic.problem import Problem
-from parabolix.timestepping.scheme import Scheme
+from parabolix.symbolic.stencils.fourier import part_symbols
+from parabolix.timestepping.schemes.base import Scheme
 
 
 def stability_function(

@@ -14,14 +14,14 @@ import numpy as np
 import sympy as sp
 
 from parabolix.errors import ProblemError
+from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, combine
-from parabolix.operators.compilation import Array
 from parabolix.operators.system import Part, System, Timeline
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
+from parabolix.timestepping.intervals import Step
 from parabolix.timestepping.march import default_scheme
-from parabolix.timestepping.schedule import Step
-from parabolix.timestepping.scheme import Scheme
+from parabolix.timestepping.schemes.base import Scheme
 from parabolix.timestepping.workspace import Workspace
 
 Kind = Literal["axis", "mixed", "nonlocal"]

@@ -15,7 +15,7 @@ from parabolix.assembly.transparent.discrete_kernel import (
 )
 from parabolix.errors import AccuracyWarning, ProblemError, SolverError
 from parabolix.grids.specifications import Sinh, Uniform
-from parabolix.grids.steps import Steps
+from parabolix.grids.time.steps import Steps
 from parabolix.operators.table import Table
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import (
@@ -51,7 +51,7 @@ from parabolix.symbolic.conditions import (
 from parabolix.symbolic.controls import Inf, Sup
 from parabolix.symbolic.problem import Problem
 from parabolix.symbolic.rows import row
-from parabolix.symbolic.stencils import stencil
+from parabolix.symbolic.stencils.weights import stencil
 from parabolix.symbolic.transforms import (
     change_variables,
     discount,
@@ -59,11 +59,16 @@ from parabolix.symbolic.transforms import (
     reverse_time,
     to_heat,
 )
-from parabolix.timestepping.adi import CraigSneyd, Douglas, HundsdorferVerwer, ModifiedCraigSneyd
-from parabolix.timestepping.imex import IMEX
-from parabolix.timestepping.scheme import Scheme
-from parabolix.timestepping.theta import Theta
-from parabolix.timestepping.trbdf2 import TRBDF2
+from parabolix.timestepping.schemes.adi import (
+    CraigSneyd,
+    Douglas,
+    HundsdorferVerwer,
+    ModifiedCraigSneyd,
+)
+from parabolix.timestepping.schemes.base import Scheme
+from parabolix.timestepping.schemes.imex import IMEX
+from parabolix.timestepping.schemes.theta import Theta
+from parabolix.timestepping.schemes.trbdf2 import TRBDF2
 
 __version__ = "0.2.0"
 """The number of this release, as text."""

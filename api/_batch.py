@@ -23,10 +23,10 @@ from parabolix._solution import (
     points_of,
 )
 from parabolix.accuracy.error import Result
-from parabolix.engine.extrapolation import Extrapolation
+from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array, Integers
-from parabolix.symbolic.members import groups, naming
+from parabolix.jit.compilation import Array, Integers
+from parabolix.symbolic.batch import groups, naming
 from parabolix.symbolic.problem import Problem
 
 if TYPE_CHECKING:

@@ -9,12 +9,12 @@ from typing import Any, NoReturn, Self
 
 from parabolix._solution import Solution, points_of
 from parabolix.accuracy.error import Result
-from parabolix.assembly.blocks import HIGHEST_DERIVATIVE
+from parabolix.assembly.distributed import HIGHEST_DERIVATIVE
+from parabolix.engine.results.distributed import SpreadRun, refuse
 from parabolix.engine.run import Run
-from parabolix.engine.spread import SpreadRun, refuse
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array
-from parabolix.solvers.petsc.ranks import world
+from parabolix.jit.compilation import Array
+from parabolix.solvers.mpi.ranks import world
 
 
 def _spread(run: Run) -> SpreadRun:

@@ -11,7 +11,7 @@ from parabolix._solution import Solution
 from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
 from parabolix.accuracy.tolerance import Search, UnreachedError
-from parabolix.engine.cohorts import cohorts, on_grid
+from parabolix.engine.batching import cohorts, on_grid
 from parabolix.engine.distributed import (
     ALONE,
     check_distributable,
@@ -19,12 +19,12 @@ from parabolix.engine.distributed import (
     run_distributed,
     run_trial,
 )
-from parabolix.engine.extrapolation import Extrapolation
-from parabolix.engine.level import Level
 from parabolix.engine.request import Settings
+from parabolix.engine.results.extrapolation import Extrapolation
+from parabolix.engine.results.level import Level
 from parabolix.errors import ProblemError, SolverError
 from parabolix.grids.arguments import regions_of
-from parabolix.solvers.petsc.ranks import world
+from parabolix.solvers.mpi.ranks import world
 from parabolix.symbolic.problem import Problem
 
 

@@ -9,11 +9,11 @@ import numpy as np
 
 from parabolix import _plots
 from parabolix.assembly.discretization import Discretization
-from parabolix.assembly.general import GeneralDiscretization
+from parabolix.assembly.nonlinear.discretization import GeneralDiscretization
 from parabolix.engine.run import GeneralRun, Run, run_system
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array
-from parabolix.timestepping.schedule import Step
+from parabolix.jit.compilation import Array
+from parabolix.timestepping.intervals import Step
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

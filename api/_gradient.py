@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.engine.extrapolation import Extrapolation
-from parabolix.engine.gradient import by_differences, by_tangent, inputs_of, swept
-from parabolix.engine.spread import SpreadRun, refuse
+from parabolix.engine.results.distributed import SpreadRun, refuse
+from parabolix.engine.results.extrapolation import Extrapolation
+from parabolix.engine.sensitivity.gradient import by_differences, by_tangent, inputs_of, swept
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array, Integers
-from parabolix.symbolic.members import naming
+from parabolix.jit.compilation import Array, Integers
+from parabolix.symbolic.batch import naming
+from parabolix.symbolic.calculus.variations import Inputs, is_handle
 from parabolix.symbolic.parameters import name_of
-from parabolix.symbolic.variations import Inputs, is_handle
 
 
 class Gradient(Mapping[str, Any]):

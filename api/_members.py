@@ -9,9 +9,9 @@ import numpy as np
 
 from parabolix.errors import ProblemError
 from parabolix.grids.arguments import ByMember
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
+from parabolix.symbolic.batch import Members, naming
 from parabolix.symbolic.knots import check_tables
-from parabolix.symbolic.members import Members, naming
 from parabolix.symbolic.parameters import as_number, name_of
 from parabolix.symbolic.problem import Problem
 

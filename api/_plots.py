@@ -9,7 +9,7 @@ import numpy as np
 
 from parabolix.assembly.discretization import Discretization
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

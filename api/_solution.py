@@ -15,15 +15,15 @@ from parabolix import _plots
 from parabolix._exercise import ExerciseBoundary, trace_exercise
 from parabolix._gradient import Gradient, gradient_of
 from parabolix.accuracy.error import Result
-from parabolix.engine.extrapolation import Extrapolation
-from parabolix.engine.general_reading import Subject, control_of
-from parabolix.engine.integral import integral
+from parabolix.engine.results.components import Subject, control_of
+from parabolix.engine.results.extrapolation import Extrapolation
+from parabolix.engine.results.integral import integral
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 from parabolix.solvers.protocol import Statistics
 from parabolix.symbolic.parameters import name_of
+from parabolix.symbolic.parsing.unknowns import index_of
 from parabolix.symbolic.problem import Problem
-from parabolix.symbolic.unknowns import index_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -29,7 +29,7 @@ from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
 from parabolix.accuracy.tolerance import Search, UnreachedError
 from parabolix.assembly.discretization import Discretization, Options
-from parabolix.engine.cohorts import cohorts, on_grid, solved, solved_again
+from parabolix.engine.batching import cohorts, on_grid, solved, solved_again
 from parabolix.engine.distributed import is_distributed
 from parabolix.engine.request import Settings
 from parabolix.errors import ProblemError, SolverError
@@ -37,12 +37,12 @@ from parabolix.grids.arguments import regions_of
 from parabolix.solvers.backends import backend_from
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend
+from parabolix.symbolic.batch import Members, naming
+from parabolix.symbolic.calculus.tangent import has_no_tangent
 from parabolix.symbolic.knots import check_tables
-from parabolix.symbolic.members import Members, naming
 from parabolix.symbolic.parameters import name_of
 from parabolix.symbolic.problem import Problem
-from parabolix.symbolic.tangent import has_no_tangent
-from parabolix.timestepping.scheme import Scheme
+from parabolix.timestepping.schemes.base import Scheme
 
 _MOST_WITH_RATES = 20_000
 """A larger batch saves a third of its memory, and marches again for a derivative by time."""

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from parabolix._batch import Batch
 from parabolix._solution import Solution
 from parabolix.grids.specifications import Sinh, Uniform
-from parabolix.grids.steps import Steps
+from parabolix.grids.time.steps import Steps
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend
-from parabolix.timestepping.scheme import Scheme
+from parabolix.timestepping.schemes.base import Scheme
 
 Name: TypeAlias = Any
 """A symbol or a function, or its name."""

@@ -11,17 +11,17 @@ import sympy as sp
 
 from parabolix.assembly.cells import cell_edges, hat
 from parabolix.grids.quadrature import bracketed_roots, gauss
-from parabolix.operators import sampling
-from parabolix.operators.compilation import Array, Integers
+from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
+from parabolix.operators.tapes import sampling
+from parabolix.symbolic.batch import Members
 from parabolix.symbolic.bound import BoundProblem, along, lattice
-from parabolix.symbolic.calls import FunctionCall
+from parabolix.symbolic.calculus.calls import FunctionCall
+from parabolix.symbolic.calculus.kinks import kinks_along, kinks_at_rest, switches
+from parabolix.symbolic.codegen.line_tapes import sampling_program
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.kinks import kinks_along, kinks_at_rest, switches
 from parabolix.symbolic.knots import knots_along
-from parabolix.symbolic.line_tapes import sampling_program
-from parabolix.symbolic.members import Members
-from parabolix.symbolic.point_masses import PointMass, split_masses
+from parabolix.symbolic.parsing.point_masses import PointMass, split_masses
 
 Function = Callable[[Sequence[Any]], Any]
 _CELLS_AT_ONCE = 4096

@@ -8,13 +8,13 @@ import numpy as np
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.kinks import kinks_along
 from parabolix.symbolic.knots import knots_along
-from parabolix.symbolic.point_masses import read_delta
-from parabolix.symbolic.volumes import jumps_along
+from parabolix.symbolic.parsing.point_masses import read_delta
+from parabolix.symbolic.stencils.volumes import jumps_along
 
 _ON_A_NODE = 1e-9
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array
-from parabolix.symbolic.stencils import three_point_weights
+from parabolix.jit.compilation import Array
+from parabolix.symbolic.stencils.weights import three_point_weights
 
 RULES = ("central", "central-a", "upwind", "mixed")
 

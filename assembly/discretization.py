@@ -11,27 +11,27 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from parabolix.assembly import checks
 from parabolix.assembly.averaging import on_grid, sample
-from parabolix.assembly.axes import Axis, Grid
 from parabolix.assembly.convection import check_rule
 from parabolix.assembly.fields import Field
 from parabolix.assembly.jumps import PRODUCTS, jump_part
-from parabolix.assembly.parts import axis_part, mixed_part, recent
+from parabolix.assembly.linear import checks
+from parabolix.assembly.linear.axes import Axis, Grid
+from parabolix.assembly.linear.parts import axis_part, mixed_part, recent
 from parabolix.assembly.transparent.convolutions import with_memory_rows
 from parabolix.assembly.transparent.extended import with_extended_rows
 from parabolix.assembly.transparent.open_ends import OpenEnds, build_end, open_up
 from parabolix.errors import ProblemError
-from parabolix.grids.dates import Dates
 from parabolix.grids.mesh import Line
-from parabolix.operators.compilation import Array
+from parabolix.grids.time.dates import Dates
+from parabolix.jit.compilation import Array
 from parabolix.operators.system import Floor, StepMeans, System
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.calls import UNKNOWN
-from parabolix.symbolic.closures import SIDES
+from parabolix.symbolic.calculus.calls import UNKNOWN
 from parabolix.symbolic.conditions import EhrhardtMickens, OpenEnd, TordeuxVoltchkova, Transparent
-from parabolix.symbolic.exterior import Exterior
 from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.stencils.closures import SIDES
+from parabolix.symbolic.stencils.exterior import Exterior
 
 
 class Options(NamedTuple):

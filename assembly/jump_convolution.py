@@ -15,7 +15,7 @@ from scipy import sparse
 
 from parabolix.grids.jump_law import JumpLaw
 from parabolix.grids.quadrature import gauss
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 from parabolix.operators.integrals import Convolution
 
 _ORDER = 6

@@ -15,20 +15,20 @@ import numpy as np
 from scipy import sparse
 
 from parabolix.assembly.averaging import on_grid
-from parabolix.assembly.axes import Grid
-from parabolix.assembly.ends import End
 from parabolix.assembly.jump_convolution import EvenGrid, interpolation
-from parabolix.assembly.parts import recent
-from parabolix.assembly.profiles import profiles_of
+from parabolix.assembly.linear.axes import Grid
+from parabolix.assembly.linear.ends import End
+from parabolix.assembly.linear.parts import recent
+from parabolix.assembly.linear.profiles import profiles_of
 from parabolix.errors import ProblemError
 from parabolix.grids.jump_law import JumpLaw
 from parabolix.grids.size_limit import check_memory
+from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, total
-from parabolix.operators.compilation import Array
 from parabolix.operators.integrals import Nonlocal, apply_along
 from parabolix.operators.system import Part, Patches
 from parabolix.symbolic.bound import lattice
-from parabolix.symbolic.jumps import Jump
+from parabolix.symbolic.parsing.jumps import Jump
 
 PRODUCTS = ("auto", "dense", "fft")
 _FFT_FROM = (500, 150)

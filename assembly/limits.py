@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 from parabolix.symbolic.bound import BoundProblem
 
 

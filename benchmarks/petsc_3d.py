@@ -24,9 +24,9 @@ import sympy as sp
 from harness import duration, peak_megabytes, race, row, table
 
 import parabolix as pb
-from parabolix.assembly.blocks import HALO
+from parabolix.assembly.distributed import HALO
+from parabolix.solvers.mpi.ranks import world
 from parabolix.solvers.petsc.library import library
-from parabolix.solvers.petsc.ranks import world
 
 STEPS, TINY_NODES = 20, 12
 # The model's network is assumed, not measured: seconds a message, and bytes a second for each rank.

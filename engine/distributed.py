@@ -11,29 +11,29 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.assembly.blocks import HALO, Block, assemble_block, share_out
 from parabolix.assembly.discretization import Discretization, build_axes
+from parabolix.assembly.distributed import HALO, Block, assemble_block, share_out
 from parabolix.engine.growth import check_growth
 from parabolix.engine.request import Request, Settings
+from parabolix.engine.results.distributed import Marched, SpreadRun, territory_of
 from parabolix.engine.run import run_system
-from parabolix.engine.spread import Marched, SpreadRun, territory_of
 from parabolix.errors import ProblemError, TooCoarseError
+from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
-from parabolix.operators.compilation import Array
 from parabolix.solvers import obstacle
 from parabolix.solvers.compiled import Compiled
+from parabolix.solvers.mpi.blocks import BlockBackend
+from parabolix.solvers.mpi.ranks import world
 from parabolix.solvers.petsc.backend import PETSc, PETScVI
-from parabolix.solvers.petsc.blocks import BlockBackend
 from parabolix.solvers.petsc.library import launched_ranks, library
-from parabolix.solvers.petsc.ranks import world
 from parabolix.solvers.petsc.settings import asks_for_krylov
 from parabolix.symbolic.form import Form
-from parabolix.timestepping import adi
-from parabolix.timestepping.imex import IMEX
-from parabolix.timestepping.schedule import Leg, legs_of
+from parabolix.timestepping.intervals import Leg, legs_of
+from parabolix.timestepping.schemes import adi
+from parabolix.timestepping.schemes.imex import IMEX
+from parabolix.timestepping.schemes.theta import Theta
+from parabolix.timestepping.schemes.trbdf2 import TRBDF2
 from parabolix.timestepping.stability import largest_step
-from parabolix.timestepping.theta import Theta
-from parabolix.timestepping.trbdf2 import TRBDF2
 from parabolix.timestepping.unsplit import outlasts_its_modes
 
 # Each of these takes a solve between any two products, and the solve refills the halo.

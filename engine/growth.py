@@ -10,18 +10,18 @@ import sympy as sp
 
 from parabolix.engine.run import Run
 from parabolix.errors import SolverError
-from parabolix.grids.landmarks import has_affine_tails
-from parabolix.operators.compilation import Array
-from parabolix.symbolic.calls import UNKNOWN, FunctionCall
-from parabolix.symbolic.closures import ZERO_CURVATURE
+from parabolix.grids.features.breakpoints import has_affine_tails
+from parabolix.jit.compilation import Array
+from parabolix.symbolic.batch import name_member
+from parabolix.symbolic.calculus.calls import UNKNOWN, FunctionCall
+from parabolix.symbolic.calculus.enclosures import ANYTHING, Interval, enclose, magnitude
+from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.conditions import OpenEnd
-from parabolix.symbolic.enclosures import ANYTHING, Interval, enclose, magnitude
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.knots import table_of
-from parabolix.symbolic.members import name_member
-from parabolix.symbolic.partials import partial
-from parabolix.symbolic.volumes import jumps_along
-from parabolix.timestepping.scheme import Scheme
+from parabolix.symbolic.stencils.closures import ZERO_CURVATURE
+from parabolix.symbolic.stencils.volumes import jumps_along
+from parabolix.timestepping.schemes.base import Scheme
 
 _MARGIN = 10.0
 """Coarse grids overshoot, and steps compound a growth a little faster than the equation does."""

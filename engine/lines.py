@@ -8,31 +8,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.assembly import line_layout as layout
+from parabolix.assembly.batched.program import LineProgram, Recipe, exterior_of, line_program
 from parabolix.assembly.discretization import build_axes
-from parabolix.assembly.line_layout import NO_EXTERIOR, Exterior, Lines, Rows
-from parabolix.assembly.line_program import LineProgram, Recipe, exterior_of, line_program
 from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.engine.progress import Progress
 from parabolix.engine.request import Request, Settings
-from parabolix.grids.dates import Action, Calendar
-from parabolix.grids.steps import Plan
-from parabolix.grids.stops import FIRST_ACTION
-from parabolix.operators.compilation import JIT_DISABLED, Array, Integers
-from parabolix.operators.sampling import SPARE_COLUMNS
-from parabolix.operators.threads import share
-from parabolix.operators.vectors import WIDTH, aligned_zeros
-from parabolix.solvers import complementarity, twisted
+from parabolix.grids.time.dates import Action, Calendar
+from parabolix.grids.time.steps import Plan
+from parabolix.grids.time.stops import FIRST_ACTION
+from parabolix.jit.compilation import JIT_DISABLED, Array, Integers
+from parabolix.jit.threads import share
+from parabolix.jit.vectors import WIDTH, aligned_zeros
+from parabolix.operators.line import layout
+from parabolix.operators.line.layout import NO_EXTERIOR, Exterior, Lines, Rows
+from parabolix.operators.tapes.sampling import SPARE_COLUMNS
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
+from parabolix.solvers.tridiagonal import complementarity, twisted
+from parabolix.symbolic.batch import Members
 from parabolix.symbolic.conditions import OpenEnd, Periodic, Transparent
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.members import Members
-from parabolix.timestepping.compiled.lane import FINISHES, GAUGES, LANE, Method, Results, Schedules
-from parabolix.timestepping.compiled.theta import Space, march
-from parabolix.timestepping.compiled.theta_step import WORK_ROWS
-from parabolix.timestepping.schedule import FINAL_SUBSTEPS
-from parabolix.timestepping.theta import Theta
+from parabolix.timestepping.compiled.theta.lane import (
+    FINISHES,
+    GAUGES,
+    LANE,
+    Method,
+    Results,
+    Schedules,
+)
+from parabolix.timestepping.compiled.theta.march import Space, march
+from parabolix.timestepping.compiled.theta.step import WORK_ROWS
+from parabolix.timestepping.intervals import FINAL_SUBSTEPS
+from parabolix.timestepping.schemes.theta import Theta
 
 _BLOCK = 64
 """Steps for which what depends on time alone is evaluated at once."""

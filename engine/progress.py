@@ -6,7 +6,7 @@ import threading
 import time
 from typing import Any
 
-from parabolix.operators.threads import stop_if_abandoned
+from parabolix.jit.threads import stop_if_abandoned
 
 _PATIENCE = 1.0
 _one_at_a_time = threading.Lock()

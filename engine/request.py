@@ -16,19 +16,19 @@ from parabolix.assembly.discretization import (
     lay_out,
     needs_constant_steps,
 )
-from parabolix.assembly.general import GeneralDiscretization
+from parabolix.assembly.nonlinear.discretization import GeneralDiscretization
 from parabolix.assembly.transparent.open_ends import OpenEnds
-from parabolix.grids.dates import Calendar, Dates, calendars
 from parabolix.grids.mesh import Mesh
-from parabolix.grids.steps import Nested, Plan, plan
+from parabolix.grids.time.dates import Calendar, Dates, calendars
+from parabolix.grids.time.steps import Nested, Plan, plan
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend
+from parabolix.symbolic.batch import Members, Rows
 from parabolix.symbolic.bound import BoundProblem
-from parabolix.symbolic.members import Members, Rows
 from parabolix.symbolic.problem import Problem
-from parabolix.timestepping.schedule import Leg, count_if_constant, legs_of
-from parabolix.timestepping.scheme import Scheme
+from parabolix.timestepping.intervals import Leg, count_if_constant, legs_of
+from parabolix.timestepping.schemes.base import Scheme
 
 
 class Settings(NamedTuple):

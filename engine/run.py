@@ -11,24 +11,24 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from parabolix.assembly.batched.program import end_kind
 from parabolix.assembly.discretization import Discretization
-from parabolix.assembly.general import GeneralDiscretization
-from parabolix.assembly.line_layout import FIXED
-from parabolix.assembly.line_program import end_kind
-from parabolix.assembly.tangent import tangent_of
+from parabolix.assembly.nonlinear.discretization import GeneralDiscretization
+from parabolix.assembly.sensitivity.tangent import tangent_of
 from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.engine.lines import has_open_ends, is_compiled, march_lines, needs_stability_check
 from parabolix.engine.progress import Progress
 from parabolix.engine.request import Request
 from parabolix.engine.steady import solve_steady
-from parabolix.grids.dates import Calendar
-from parabolix.operators.compilation import Array, Integers
+from parabolix.grids.time.dates import Calendar
+from parabolix.jit.compilation import Array, Integers
+from parabolix.operators.line.layout import FIXED
 from parabolix.solvers.protocol import Statistics
+from parabolix.symbolic.batch import Rows
 from parabolix.symbolic.bound import lattice
-from parabolix.symbolic.members import Rows
+from parabolix.timestepping.intervals import Leg, Step
 from parabolix.timestepping.march import march
 from parabolix.timestepping.nonlinear import NewtonWorkspace
-from parabolix.timestepping.schedule import Leg, Step
 
 
 class Run(ABC):

@@ -7,11 +7,11 @@ from contextlib import closing
 
 import numpy as np
 
-from parabolix.assembly.general import GeneralDiscretization
+from parabolix.assembly.nonlinear.discretization import GeneralDiscretization
 from parabolix.engine.request import Request
 from parabolix.errors import ProblemError, SolverError
-from parabolix.grids.steps import Nested
-from parabolix.operators.compilation import Array
+from parabolix.grids.time.steps import Nested
+from parabolix.jit.compilation import Array
 from parabolix.solvers.newton import LevelEquations, NotConvergedError
 from parabolix.solvers.protocol import Statistics
 from parabolix.timestepping.nonlinear import NewtonWorkspace

@@ -1,8 +1,13 @@
 """Option contracts and market models, priced by solving their equations."""
 
-from parabolix.finance._calibration import Calibration, calibrate
-from parabolix.finance._closed_forms import closed_form
-from parabolix.finance._contracts import (
+from parabolix.finance._pricing import price, problem
+from parabolix.finance._quote import Quote
+from parabolix.finance._rows import FailureWarning
+from parabolix.finance._statement import Statement
+from parabolix.finance.calibration._calibration import Calibration, calibrate
+from parabolix.finance.calibration._implied import implied_volatility
+from parabolix.finance.instruments._closed_forms import closed_form
+from parabolix.finance.instruments._contracts import (
     American,
     Average,
     Basket,
@@ -17,10 +22,9 @@ from parabolix.finance._contracts import (
     Put,
     Spread,
 )
-from parabolix.finance._curves import Curve
-from parabolix.finance._dates import years
-from parabolix.finance._implied import implied_volatility
-from parabolix.finance._models import (
+from parabolix.finance.instruments._curves import Curve
+from parabolix.finance.instruments._dates import years
+from parabolix.finance.instruments._models import (
     SABR,
     Bates,
     BlackScholes,
@@ -31,11 +35,7 @@ from parabolix.finance._models import (
     LocalVolatility,
     Merton,
 )
-from parabolix.finance._option import Option
-from parabolix.finance._pricing import price, problem
-from parabolix.finance._quote import Quote
-from parabolix.finance._rows import FailureWarning
-from parabolix.finance._statement import Statement
+from parabolix.finance.instruments._option import Option
 
 __all__ = [
     "SABR",

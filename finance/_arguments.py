@@ -12,9 +12,9 @@ import numpy as np
 import sympy as sp
 
 import parabolix as pb
-from parabolix.finance._curves import Curve, is_constant
-from parabolix.finance._models import Dividend, Model
-from parabolix.finance._numbers import Numbers, changed
+from parabolix.finance.instruments._curves import Curve, is_constant
+from parabolix.finance.instruments._models import Dividend, Model
+from parabolix.finance.instruments._numbers import Numbers, changed
 
 
 def arguments_of(model: Model) -> dict[str, Any]:

@@ -9,13 +9,13 @@ import numpy as np
 
 import parabolix as pb
 from parabolix.finance._arguments import entries_of, terms_in, with_entries
-from parabolix.finance._certain import Certain, Settled
-from parabolix.finance._contracts import Average, Contract
-from parabolix.finance._curves import Curve, is_constant
-from parabolix.finance._models import SABR, Model
-from parabolix.finance._numbers import Floats, Numbers, changed
-from parabolix.finance._schedules import amount_shares, until
 from parabolix.finance._solved import Solved
+from parabolix.finance.instruments._certain import Certain, Settled
+from parabolix.finance.instruments._contracts import Average, Contract
+from parabolix.finance.instruments._curves import Curve, is_constant
+from parabolix.finance.instruments._models import SABR, Model
+from parabolix.finance.instruments._numbers import Floats, Numbers, changed
+from parabolix.finance.instruments._schedules import amount_shares, until
 
 _STEP = 1e-6
 """Of a central difference of exact values, relative to the entry or to `_LEAST_SIZE`."""

@@ -11,11 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import parabolix as pb
-from parabolix.finance._asian import state_average
-from parabolix.finance._certain import Certain, Settled, after_dividends
-from parabolix.finance._contracts import Average, Contract, KnockIn, KnockOut
-from parabolix.finance._models import BlackScholes, Model
-from parabolix.finance._numbers import (
+from parabolix.finance._quote import Part, Quote, Source, rank
+from parabolix.finance._rows import OnError, Rows
+from parabolix.finance._solved import Solved, solved
+from parabolix.finance._statement import Reading, Statement, state, wants_moving_frame
+from parabolix.finance.instruments._asian import state_average
+from parabolix.finance.instruments._certain import Certain, Settled, after_dividends
+from parabolix.finance.instruments._contracts import Average, Contract, KnockIn, KnockOut
+from parabolix.finance.instruments._models import BlackScholes, Model
+from parabolix.finance.instruments._numbers import (
     Indices,
     Numbers,
     changed,
@@ -24,13 +28,9 @@ from parabolix.finance._numbers import (
     require,
     taken,
 )
-from parabolix.finance._option import Option, without_kind
-from parabolix.finance._quote import Part, Quote, Source, rank
-from parabolix.finance._rows import OnError, Rows
-from parabolix.finance._schedules import dividend_groups, dividends_due, until
-from parabolix.finance._solved import Solved, solved
-from parabolix.finance._statement import Reading, Statement, state, wants_moving_frame
-from parabolix.finance._support import check_pair
+from parabolix.finance.instruments._option import Option, without_kind
+from parabolix.finance.instruments._schedules import dividend_groups, dividends_due, until
+from parabolix.finance.instruments._support import check_pair
 
 Method = Callable[[Contract, Model, Indices], Source]
 """Prices some members of a batch, given their contract, their model and their indices."""

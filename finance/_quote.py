@@ -12,11 +12,11 @@ import numpy as np
 
 import parabolix as pb
 from parabolix.finance._arguments import arguments_of, entries_of, shape_of
-from parabolix.finance._contracts import Contract
 from parabolix.finance._gradient import gradient_of
-from parabolix.finance._models import Model
-from parabolix.finance._numbers import Floats, Indices, Numbers
 from parabolix.finance._rows import Place, Rows
+from parabolix.finance.instruments._contracts import Contract
+from parabolix.finance.instruments._models import Model
+from parabolix.finance.instruments._numbers import Floats, Indices, Numbers
 
 if TYPE_CHECKING:
     import pandas

@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 import parabolix as pb
-from parabolix.finance._numbers import Indices, Labels, Numbers, floats, position
+from parabolix.finance.instruments._numbers import Indices, Labels, Numbers, floats, position
 
 OnError = Literal["raise", "nan"]
 Place = int | tuple[int, ...]

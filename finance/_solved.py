@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import parabolix as pb
-from parabolix.finance._numbers import Floats, Numbers
 from parabolix.finance._statement import Reading, Statement
+from parabolix.finance.instruments._numbers import Floats, Numbers
 
 _ROUNDS = 10
 _LEEWAY = 1.5

@@ -10,11 +10,11 @@ import numpy as np
 import sympy as sp
 
 import parabolix as pb
-from parabolix.finance._contracts import American, Barrier, Contract, KnockIn
-from parabolix.finance._curves import S, in_symbols, integral, is_constant, shift_of, t
-from parabolix.finance._models import SABR, Diffusion, Heston, Jumps, Model, alpha, v
-from parabolix.finance._numbers import Numbers, changed, template
-from parabolix.finance._schedules import with_tables
+from parabolix.finance.instruments._contracts import American, Barrier, Contract, KnockIn
+from parabolix.finance.instruments._curves import S, in_symbols, integral, is_constant, shift_of, t
+from parabolix.finance.instruments._models import SABR, Diffusion, Heston, Jumps, Model, alpha, v
+from parabolix.finance.instruments._numbers import Numbers, changed, template
+from parabolix.finance.instruments._schedules import with_tables
 
 Terms = list[tuple[Numbers, tuple[Any, ...]]]
 """A sum of weights times derivatives of the solution, each given by the arguments of `diff`."""

@@ -6,10 +6,10 @@ import numpy as np
 import sympy as sp
 
 from parabolix.errors import warn
-from parabolix.grids.dates import Calendar
-from parabolix.operators.compilation import Array, routine
+from parabolix.grids.time.dates import Calendar
+from parabolix.jit.compilation import Array, routine
+from parabolix.symbolic.calculus.kinks import kinks_at_rest
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.kinks import kinks_at_rest
 
 _SIDES = np.array([-1e-6, -1e-9, 1e-9, 1e-6])
 

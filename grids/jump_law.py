@@ -12,11 +12,11 @@ import numpy as np
 
 from parabolix.errors import ProblemError
 from parabolix.grids.quadrature import RunningIntegral, roots_on
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 from parabolix.symbolic.bound import BoundProblem
-from parabolix.symbolic.formulas import formula
-from parabolix.symbolic.jumps import SIZE, Jump, gaussian_pieces
-from parabolix.symbolic.kinks import choose_branches, kinks_along, switches
+from parabolix.symbolic.calculus.kinks import choose_branches, kinks_along, switches
+from parabolix.symbolic.codegen.formulas import formula
+from parabolix.symbolic.parsing.jumps import SIZE, Jump, gaussian_pieces
 
 _NEAREST = 1e-13
 _TAIL = 1e-8

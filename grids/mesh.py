@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, routine
-from parabolix.symbolic.members import Rows
+from parabolix.jit.compilation import Array, routine
+from parabolix.symbolic.batch import Rows
 
 
 @dataclass

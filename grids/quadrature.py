@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 
 
 @cache

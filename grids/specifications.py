@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parabolix.errors import ProblemError, whole_number
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import extremes
 
 FEWEST_INTERVALS = 4

@@ -7,9 +7,9 @@ import math
 import numpy as np
 from scipy import sparse
 
+from parabolix.jit.compilation import Array, run
 from parabolix.operators import kernels
 from parabolix.operators.base import Operator
-from parabolix.operators.compilation import Array, run
 
 
 class Banded(Operator):

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from parabolix.jit.compilation import Array, run
 from parabolix.operators import kernels
-from parabolix.operators.compilation import Array, run
 
 
 def combine(y: Array, b: float, a: float, x: Array) -> Array:

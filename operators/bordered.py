@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Sparse
-from parabolix.operators.compilation import Array
 
 
 class Bordered(Sparse):

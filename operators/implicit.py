@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
+from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, combine, total
-from parabolix.operators.compilation import Array
 
 
 class Implicit(Operator):

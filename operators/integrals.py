@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, combine
-from parabolix.operators.compilation import Array
 
 
 class Convolution:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, Integers, inlined, kernel, routine, subroutine
+from parabolix.jit.compilation import Array, Integers, inlined, kernel, routine, subroutine
 from parabolix.operators.table import cell_of
 
 

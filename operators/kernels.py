@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from numba import prange
 
-from parabolix.operators.compilation import Array, kernel, threaded_kernel
+from parabolix.jit.compilation import Array, kernel, threaded_kernel
 
 
 @kernel

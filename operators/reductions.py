@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.operators.compilation import Array, routine
+from parabolix.jit.compilation import Array, routine
 
 
 @routine

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from parabolix.errors import ProblemError
+from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, total
-from parabolix.operators.compilation import Array
-from parabolix.operators.dynamics import Dynamics
+from parabolix.operators.nonlinear import Dynamics
 
 SAME_TIME = 1e-12
 """Times closer than this fraction of the span are one date."""

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array, kernel, subroutine
+from parabolix.jit.compilation import Array, kernel, subroutine
 
 Kind = Literal["step", "linear", "cubic"]
 _KINDS: tuple[Kind, ...] = get_args(Kind)

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parabolix.operators.compilation import Array, subroutine
-from parabolix.operators.lanes import generic
+from parabolix.jit.compilation import Array, subroutine
+from parabolix.jit.lanes import generic
 from parabolix.operators.table import (
     _CELL,
     _COUNT,

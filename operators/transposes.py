@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from parabolix.jit.compilation import Array, routine
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Product, Sum
-from parabolix.operators.compilation import Array, routine
 from parabolix.operators.integrals import Convolution, Nonlocal
 
 

@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
+from parabolix.jit.compilation import Array
 from parabolix.operators.base import Sum, combine
-from parabolix.operators.compilation import Array
 from parabolix.operators.implicit import Implicit
 from parabolix.operators.integrals import Nonlocal
 from parabolix.solvers.protocol import Backend, LinearSolver

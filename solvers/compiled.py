@@ -6,15 +6,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parabolix.jit.compilation import Array, run
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
 from parabolix.operators.bordered import Bordered
-from parabolix.operators.compilation import Array, run
 from parabolix.operators.implicit import Implicit
-from parabolix.solvers import sweeps
 from parabolix.solvers.alternating import Alternating
 from parabolix.solvers.protocol import LinearSolver
 from parabolix.solvers.scipy_backend import SciPy
+from parabolix.solvers.tridiagonal import sweeps
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from parabolix.jit.compilation import Array, routine
 from parabolix.operators.base import Operator
-from parabolix.operators.compilation import Array, routine
 from parabolix.solvers.protocol import LinearSolver
 from parabolix.solvers.scipy_backend import SciPy
 

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from parabolix.errors import SolverError
-from parabolix.operators.compilation import Array
-from parabolix.operators.dynamics import Dynamics, Flags
+from parabolix.jit.compilation import Array
+from parabolix.operators.nonlinear import Dynamics, Flags
 
 TOLERANCE = 1e-12
 """On the defect and on the last update, relative to the solution. It is so small that the errors of

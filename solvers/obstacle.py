@@ -10,15 +10,15 @@ from typing import Any, Protocol
 import numpy as np
 
 from parabolix.errors import ProblemError, SolverError, whole_number
+from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
 from parabolix.operators.bordered import Bordered
-from parabolix.operators.compilation import Array
-from parabolix.solvers import complementarity, twisted
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.protocol import Backend, Statistics
 from parabolix.solvers.scipy_backend import check_tolerance
 from parabolix.solvers.sor import SOR
+from parabolix.solvers.tridiagonal import complementarity, twisted
 
 
 class Solving(Protocol):

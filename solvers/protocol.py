@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Protocol
 
+from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator
-from parabolix.operators.compilation import Array
 
 
 class LinearSolver(Protocol):

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from parabolix.errors import ProblemError, SolverError, whole_number
+from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
-from parabolix.operators.compilation import Array
 from parabolix.solvers.protocol import LinearSolver
 
 _METHODS = ("auto", "banded", "superlu", "gmres", "bicgstab")

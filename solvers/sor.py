@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from parabolix.errors import ProblemError, SolverError, whole_number
+from parabolix.jit.compilation import Array, kernel
 from parabolix.operators.base import Operator
-from parabolix.operators.compilation import Array, kernel
 from parabolix.solvers.scipy_backend import check_tolerance
 
 _MOST_SWEEPS = 2**62  # The kernel counts in 64 bits.

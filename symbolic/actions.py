@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sympy as sp
 
-from parabolix.symbolic.calls import unknown_at
+from parabolix.symbolic.calculus.calls import unknown_at
 from parabolix.symbolic.form import Form, once_per_form
 
 AFTER = sp.Symbol("<just after>", real=True)

@@ -10,8 +10,8 @@ import numpy as np
 
 from parabolix.errors import ProblemError
 from parabolix.operators.reductions import all_finite
+from parabolix.symbolic.codegen.formulas import Values, formula
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.formulas import Values, formula
 
 _DIVERGENT = " Its integral may diverge, as for jumps of infinite activity; cut off the smallest."
 

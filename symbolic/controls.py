@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calls import as_expression
+from parabolix.symbolic.calculus.calls import as_expression
 
 
 class Control(NamedTuple):

@@ -7,11 +7,11 @@ from typing import Any
 
 import sympy as sp
 
-from parabolix.symbolic.arguments import read_limit
-from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.conditions import Dirichlet, Neumann, Periodic, Robin
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.unknowns import by_unknown
+from parabolix.symbolic.parsing.arguments import read_limit
+from parabolix.symbolic.parsing.unknowns import by_unknown
+from parabolix.symbolic.stencils.closures import EndRelation
 
 
 def _condition(form: Form, given: Any, read: Any, u: sp.Expr, x: sp.Symbol) -> str:

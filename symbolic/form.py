@@ -10,7 +10,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calls import (
+from parabolix.symbolic.calculus.calls import (
     UNKNOWN,
     FunctionCall,
     Spelling,
@@ -19,11 +19,11 @@ from parabolix.symbolic.calls import (
     unknown_at,
     unknown_index,
 )
-from parabolix.symbolic.closures import EndRelation
+from parabolix.symbolic.codegen.formulas import Formula, formula
+from parabolix.symbolic.components import General
 from parabolix.symbolic.conditions import OpenEnd, Periodic
-from parabolix.symbolic.equation import Coefficients
-from parabolix.symbolic.formulas import Formula, formula
-from parabolix.symbolic.general import General
+from parabolix.symbolic.parsing.equation import Coefficients
+from parabolix.symbolic.stencils.closures import EndRelation
 
 End = EndRelation | OpenEnd | Periodic | None
 P = ParamSpec("P")

@@ -9,12 +9,12 @@ import numpy as np
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 from parabolix.operators.table import Kind, Table, axes_of, sharp_knots, swings
-from parabolix.symbolic.calls import FunctionCall
+from parabolix.symbolic.calculus.calls import FunctionCall
+from parabolix.symbolic.calculus.kinks import invert
+from parabolix.symbolic.codegen.formulas import Values, formula
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.formulas import Values, formula
-from parabolix.symbolic.kinks import invert
 
 _KNOT = sp.Dummy("knot", real=True)
 

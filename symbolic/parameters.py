@@ -12,10 +12,10 @@ import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from parabolix.errors import ProblemError
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 from parabolix.operators.table import Table, derivative_of
-from parabolix.symbolic.calls import handle_of
-from parabolix.symbolic.stencils import stencil
+from parabolix.symbolic.calculus.calls import handle_of
+from parabolix.symbolic.stencils.weights import stencil
 
 _ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
     "positive": lambda value: value > 0,

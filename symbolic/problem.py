@@ -11,7 +11,13 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.arguments import (
+from parabolix.symbolic.calculus.calls import Spelling, as_expression
+from parabolix.symbolic.conditions import Event, Linear, OpenEnd, Periodic
+from parabolix.symbolic.controls import Optimum
+from parabolix.symbolic.display import latex_of
+from parabolix.symbolic.form import End, Form
+from parabolix.symbolic.parameters import Signature
+from parabolix.symbolic.parsing.arguments import (
     Stated,
     Translator,
     check_names,
@@ -20,23 +26,17 @@ from parabolix.symbolic.arguments import (
     read_events,
     read_time,
 )
-from parabolix.symbolic.calls import Spelling, as_expression
-from parabolix.symbolic.closures import read_condition
-from parabolix.symbolic.conditions import Event, Linear, OpenEnd, Periodic
-from parabolix.symbolic.controls import Optimum
-from parabolix.symbolic.display import latex_of
-from parabolix.symbolic.equation import (
+from parabolix.symbolic.parsing.equation import (
     NotLinearError,
     find_unknown,
     has_rough_pole,
     read_coefficients,
     residual_of,
 )
-from parabolix.symbolic.form import End, Form
-from parabolix.symbolic.parameters import Signature
-from parabolix.symbolic.point_masses import landmarks_of
-from parabolix.symbolic.statement import general_form
-from parabolix.symbolic.unknowns import find_unknowns, is_by_unknown
+from parabolix.symbolic.parsing.point_masses import landmarks_of
+from parabolix.symbolic.parsing.statement import general_form
+from parabolix.symbolic.parsing.unknowns import find_unknowns, is_by_unknown
+from parabolix.symbolic.stencils.closures import read_condition
 
 _STAND_IN_TIME = sp.Symbol("<time>", real=True)
 """With it, a steady problem is laid out and refined as any other."""

@@ -7,9 +7,9 @@ from typing import Any
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.closures import SIDES, EndRelation, extrapolation, ghost_value
 from parabolix.symbolic.problem import Problem
-from parabolix.symbolic.stencils import H, stencil
+from parabolix.symbolic.stencils.closures import SIDES, EndRelation, extrapolation, ghost_value
+from parabolix.symbolic.stencils.weights import H, stencil
 
 
 def row(problem: Problem, where: str = "interior", *, spacing: Any = H, step: Any = None) -> sp.Eq:

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from parabolix.symbolic.calls import UNKNOWN, FunctionCall, is_unknown, unknown_calls
-from parabolix.symbolic.closures import EndRelation
+from parabolix.symbolic.calculus.calls import UNKNOWN, FunctionCall, is_unknown, unknown_calls
+from parabolix.symbolic.calculus.kinks import invert, switches
+from parabolix.symbolic.calculus.rewriting import rewritten
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.kinks import invert, switches
-from parabolix.symbolic.rewriting import rewritten
+from parabolix.symbolic.stencils.closures import EndRelation
 
 JUMPING = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.frac, sp.Mod)
 _PIECEWISE_LINEAR = (*JUMPING, sp.Max, sp.Min, sp.Abs, sp.DiracDelta)

@@ -8,12 +8,18 @@ from typing import Any
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calls import UNKNOWN, Spelling, as_expression, is_unknown, unknown_at
-from parabolix.symbolic.closures import EndRelation
+from parabolix.symbolic.calculus.calls import (
+    UNKNOWN,
+    Spelling,
+    as_expression,
+    is_unknown,
+    unknown_at,
+)
+from parabolix.symbolic.calculus.kinks import invert
 from parabolix.symbolic.conditions import Dirichlet, Event, Neumann, Obstacle, Periodic, Robin
-from parabolix.symbolic.equation import linear_terms, residual_of
-from parabolix.symbolic.kinks import invert
+from parabolix.symbolic.parsing.equation import linear_terms, residual_of
 from parabolix.symbolic.problem import Origin, Problem, descendant
+from parabolix.symbolic.stencils.closures import EndRelation
 
 
 def change_variables(

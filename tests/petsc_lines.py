@@ -15,12 +15,12 @@ from petsc_cases import BASKET, DISTRIBUTABLE, LAPLACE, ZERO, basket, cube, plan
 from petsc_ranks import outcome
 
 import parabolix as pb
-from parabolix.assembly.blocks import HALO, share_out
+from parabolix.assembly.distributed import HALO, share_out
+from parabolix.jit.compilation import thread_count
 from parabolix.operators.banded import Banded
-from parabolix.operators.compilation import thread_count
-from parabolix.solvers.petsc.blocks import BlockBackend
+from parabolix.solvers.mpi.blocks import BlockBackend
+from parabolix.solvers.mpi.ranks import world
 from parabolix.solvers.petsc.library import library
-from parabolix.solvers.petsc.ranks import world
 
 
 def _problem(name):

@@ -22,7 +22,7 @@ from petsc_cases import (
 )
 
 import parabolix as pb
-from parabolix.solvers.petsc import ranks as petsc_ranks
+from parabolix.solvers.mpi import ranks as petsc_ranks
 from parabolix.solvers.petsc.library import library
 
 SMALL = {"grid": {x: 14, y: 6}, "steps": 2, "backend": "petsc"} | THETA

@@ -11,7 +11,7 @@ from petsc_ranks import outcome
 import parabolix as pb
 from parabolix.engine import distributed
 from parabolix.errors import TooCoarseError
-from parabolix.solvers.petsc.ranks import world
+from parabolix.solvers.mpi.ranks import world
 
 MODE = sp.sin(sp.pi * x) * sp.sin(sp.pi * y)
 NARROW = plane(LAPLACE / 1e5, sp.exp(-1e5 * (x - 0.3) ** 2) * sp.sin(sp.pi * y))

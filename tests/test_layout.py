@@ -1,6 +1,7 @@
 """Each folder imports only those before it, and no modules import each other in a circle."""
 
 import ast
+import tomllib
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import parabolix as pb
 
 ROOT = Path(__file__).parent.parent
 ORDER = (
-    *("operators", "symbolic", "solvers", "grids", "assembly", "timestepping"),
+    *("jit", "operators", "symbolic", "solvers", "grids", "assembly", "timestepping"),
     *("engine", "accuracy", "api", "analysis", "finance"),
 )
 
@@ -71,3 +72,14 @@ def test_finance_uses_only_public_names():
 def test_numerical_folders_know_no_sympy(folder):
     names = {name for module in modules_in(folder) for name in names_used(module)}
     assert "sympy" not in {name.partition(".")[0] for name in names}
+
+
+def test_time_stepping_imports_no_assembly():
+    used = {name for module in modules_in("timestepping") for name in imports_of(module)}
+    assert "assembly" not in set(map(folder_of, used))
+
+
+def test_every_folder_is_packaged():
+    settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    packages = {module for module, path in FILES.items() if path.name == "__init__.py"}
+    assert set(settings["tool"]["setuptools"]["packages"]) == packages

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parabolix.errors import ProblemError, SolverError
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import all_finite
 from parabolix.operators.system import System, Tangent
 from parabolix.solvers.compiled import Compiled
@@ -20,18 +20,18 @@ from parabolix.solvers.obstacle import (
     StagedMultiplier,
 )
 from parabolix.solvers.protocol import Backend, Statistics
-from parabolix.timestepping.adi import ADI, ModifiedCraigSneyd
-from parabolix.timestepping.compiled import adi as fused_adi
-from parabolix.timestepping.compiled.adi_blocks import compiled_on_block
-from parabolix.timestepping.compiled.newton import CompiledNewton
-from parabolix.timestepping.imex import IMEX
+from parabolix.timestepping.compiled.adi import march as fused_adi
+from parabolix.timestepping.compiled.adi.blocks import compiled_on_block
+from parabolix.timestepping.compiled.newton.march import CompiledNewton
+from parabolix.timestepping.intervals import FINAL_SUBSTEPS, Block, Leg, Step
 from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
-from parabolix.timestepping.schedule import FINAL_SUBSTEPS, Block, Leg, Step
-from parabolix.timestepping.scheme import Scheme, check_damping
+from parabolix.timestepping.schemes.adi import ADI, ModifiedCraigSneyd
+from parabolix.timestepping.schemes.base import Scheme, check_damping
+from parabolix.timestepping.schemes.imex import IMEX
+from parabolix.timestepping.schemes.theta import Theta
+from parabolix.timestepping.schemes.trbdf2 import TRBDF2
+from parabolix.timestepping.sensitivity.tangents import TangentWorkspace
 from parabolix.timestepping.stability import check_growth, largest_step
-from parabolix.timestepping.tangents import TangentWorkspace
-from parabolix.timestepping.theta import Theta
-from parabolix.timestepping.trbdf2 import TRBDF2
 from parabolix.timestepping.unsplit import UnsplitWorkspace, has_stalled, outlasts_its_modes
 from parabolix.timestepping.workspace import Workspace
 

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import sparse
 
 from parabolix.errors import SolverError
+from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, Sparse, combine
-from parabolix.operators.compilation import Array
-from parabolix.operators.dynamics import Dynamics, Flags
+from parabolix.operators.nonlinear import Dynamics, Flags
 from parabolix.operators.system import Part, Patches, System
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.incomplete import Incomplete
@@ -24,9 +24,9 @@ from parabolix.solvers.petsc.backend import PETSc
 from parabolix.solvers.petsc.newton import NonlinearSolver, snes_for
 from parabolix.solvers.protocol import Backend
 from parabolix.solvers.scipy_backend import SciPy
-from parabolix.timestepping.adi import ADI
-from parabolix.timestepping.compiled.newton import FAST_GROWTH, LARGE_CHANGE
-from parabolix.timestepping.schedule import Step
+from parabolix.timestepping.compiled.newton.march import FAST_GROWTH, LARGE_CHANGE
+from parabolix.timestepping.intervals import Step
+from parabolix.timestepping.schemes.adi import ADI
 from parabolix.timestepping.workspace import Rule, Workspace
 
 _MOST_PIECES, _SHORTEST = 5000, 1e-6

@@ -11,7 +11,7 @@ from parabolix.errors import ProblemError, TooCoarseError
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
 from parabolix.operators.system import System
-from parabolix.timestepping.schedule import Leg
+from parabolix.timestepping.intervals import Leg
 
 
 def largest_step(legs: Sequence[Leg]) -> float:

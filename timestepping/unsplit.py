@@ -12,16 +12,16 @@ from itertools import combinations
 
 import numpy as np
 
+from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
-from parabolix.operators.compilation import Array
 from parabolix.operators.implicit import Implicit
 from parabolix.operators.system import Part, System
 from parabolix.solvers.alternating import slowest_rates
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact, Reductions
 from parabolix.solvers.protocol import Backend
-from parabolix.timestepping.schedule import Leg
+from parabolix.timestepping.intervals import Leg
 from parabolix.timestepping.stability import largest_step
 from parabolix.timestepping.workspace import Workspace
 

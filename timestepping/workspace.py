@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parabolix.errors import ProblemError, SolverError
+from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, combine, total
-from parabolix.operators.compilation import Array
 from parabolix.operators.system import Part, System
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import (
@@ -20,7 +20,7 @@ from parabolix.solvers.obstacle import (
     StagedMultiplier,
 )
 from parabolix.solvers.protocol import Backend, LinearSolver, Statistics
-from parabolix.timestepping.schedule import Step
+from parabolix.timestepping.intervals import Step
 
 # Steps that differ only by rounding share a factorisation.
 SAME_SCALE = 1e-12

@@ -12,10 +12,10 @@ import math
 
 import numpy as np
 
-from parabolix.assembly.ends import Layers
+from parabolix.assembly.linear.ends import Layers
 from parabolix.assembly.transparent import zolotarev
 from parabolix.assembly.transparent.outside import Outside
-from parabolix.operators.compilation import Array, kernel
+from parabolix.jit.compilation import Array, kernel
 from parabolix.symbolic.conditions import Transparent
 
 # The approximation is best for Laplace variables above this over the time span (tuned on

@@ -14,11 +14,11 @@ from itertools import count
 
 import numpy as np
 
-from parabolix.assembly.parts import recent
+from parabolix.assembly.linear.parts import recent
 from parabolix.assembly.transparent.discrete_kernel import DiscreteKernel, ExponentialSum
 from parabolix.assembly.transparent.outside import Outside
+from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
-from parabolix.operators.compilation import Array
 from parabolix.operators.system import Memory, Part, Timeline
 from parabolix.symbolic.conditions import EhrhardtMickens, Mayfield, OpenEnd
 

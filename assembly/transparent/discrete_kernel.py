@@ -15,7 +15,7 @@ import mpmath
 import numpy as np
 
 from parabolix.errors import ProblemError, whole_number
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 
 # mpmath 1.3 takes coefficients from the highest power down, which later versions deprecate.
 _ORDER = {"asc": True} if "asc" in inspect.signature(mpmath.polyval).parameters else {}

@@ -16,11 +16,11 @@ import mpmath
 import numpy as np
 from scipy import sparse
 
-from parabolix.assembly.ends import Layers
-from parabolix.assembly.parts import recent
+from parabolix.assembly.linear.ends import Layers
+from parabolix.assembly.linear.parts import recent
 from parabolix.assembly.transparent.outside import Outside
+from parabolix.jit.compilation import Array
 from parabolix.operators.bordered import Bordered
-from parabolix.operators.compilation import Array
 from parabolix.operators.system import Part, Patches
 
 

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.assembly.ends import End
+from parabolix.assembly.linear.ends import End
 from parabolix.assembly.transparent.chain import chain_layers
 from parabolix.assembly.transparent.extended import ghost_layers
 from parabolix.assembly.transparent.outside import Outside
 from parabolix.errors import ProblemError
-from parabolix.grids.dates import Dates
 from parabolix.grids.mesh import Line
 from parabolix.grids.quadrature import RunningIntegral
 from parabolix.grids.size_limit import check_memory
+from parabolix.grids.time.dates import Dates
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.closures import EndRelation
 from parabolix.symbolic.conditions import OpenEnd, Periodic, TordeuxVoltchkova, Transparent
-from parabolix.symbolic.exterior import FRAME_RATIO, FRAME_SHIFT, moving_frame
+from parabolix.symbolic.stencils.closures import EndRelation
+from parabolix.symbolic.stencils.exterior import FRAME_RATIO, FRAME_SHIFT, moving_frame
 
 
 @dataclass

@@ -13,10 +13,10 @@ from parabolix.assembly.averaging import known_kinks
 from parabolix.assembly.convection import central_rule, drift_weights, weights_of
 from parabolix.errors import ProblemError, TooCoarseError
 from parabolix.grids.mesh import Line
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import any_true
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.exterior import exterior_of, exterior_switches, generator
+from parabolix.symbolic.stencils.exterior import exterior_of, exterior_switches, generator
 
 _PROBES = np.geomspace(1.0, 1e7, 120)
 

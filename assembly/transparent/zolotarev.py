@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from parabolix.operators.compilation import Array
+from parabolix.jit.compilation import Array
 
 _BINS_PER_OCTAVE = 4
 # The response is needed off the real axis too, where it converges at about this share of the rate.

@@ -1,1 +1,1 @@
-"""PETSc as a backend, on one process or across MPI ranks."""
+"""PETSc as a backend and as a nonlinear solver."""

@@ -9,17 +9,17 @@ from numbers import Real
 from typing import Any
 
 from parabolix.errors import ProblemError, whole_number
+from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
-from parabolix.operators.compilation import Array
+from parabolix.solvers.mpi.blocks import BlockBackend
 from parabolix.solvers.obstacle import Complementarity, Solving
-from parabolix.solvers.partition import whole_lines
-from parabolix.solvers.petsc.blocks import BlockBackend
 from parabolix.solvers.petsc.library import is_launched
 from parabolix.solvers.petsc.settings import DEFAULT_MAX_ITERATIONS, DEFAULT_METHOD, asks_for_krylov
 from parabolix.solvers.petsc.solvers import Bounded, OneProcess, solver_for
 from parabolix.solvers.protocol import LinearSolver
 from parabolix.solvers.scipy_backend import check_tolerance
+from parabolix.solvers.tridiagonal.partition import whole_lines
 
 _NAME = re.compile(r"[A-Za-z]\w*")
 

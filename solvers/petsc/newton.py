@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from parabolix.jit.compilation import Array
 from parabolix.operators.base import Sparse
-from parabolix.operators.compilation import Array
 from parabolix.solvers.newton import TOLERANCE, Defect, LevelEquations
 from parabolix.solvers.petsc.library import capped, csr_arrays, library, warn_if_unused
 from parabolix.solvers.petsc.settings import Settings

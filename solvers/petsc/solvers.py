@@ -13,9 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from parabolix.errors import SolverError
+from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Sum
-from parabolix.operators.compilation import Array
 from parabolix.solvers.obstacle import Reductions
 from parabolix.solvers.petsc.library import (
     calling,

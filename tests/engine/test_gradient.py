@@ -23,7 +23,7 @@ from common import (
 )
 
 import parabolix as pb
-from parabolix.engine.gradient import _SWEEP_COSTS
+from parabolix.engine.sensitivity.gradient import _SWEEP_COSTS
 
 a, b, D, epsilon = sp.symbols("a b D epsilon")
 vol, rate, paid, f = (sp.Function(name) for name in ("vol", "rate", "paid", "f"))

@@ -41,7 +41,7 @@ from test_gradient import (
 )
 
 import parabolix as pb
-from parabolix.timestepping.checkpoints import in_reverse, states_to_keep
+from parabolix.timestepping.sensitivity.checkpoints import in_reverse, states_to_keep
 
 PAYING = american(PUT, events=[DIVIDENDS])
 

@@ -35,13 +35,13 @@ overload(declared)(lambda: lambda: hidden())
 """,
     "relay.py": "from parabolix.behind import (\n    hidden,\n)",
     "behind.py": """
-from parabolix.operators.compilation import kernel
+from parabolix.jit.compilation import kernel
 @kernel
 def hidden():
     return 0.0
 """,
     "apart.py": """
-from parabolix.operators.compilation import kernel
+from parabolix.jit.compilation import kernel
 @kernel
 def unrelated():
     return "before"
@@ -49,14 +49,14 @@ def unrelated():
     "inner.py": """
 from parabolix import plain
 from parabolix.native import offset
-from parabolix.operators.compilation import subroutine
+from parabolix.jit.compilation import subroutine
 @subroutine
 def called(x):
     return plain.SCALE * x + offset() + plain.declared() + 1.0
 """,
     "outer.py": """
 from parabolix import inner
-from parabolix.operators.compilation import kernel
+from parabolix.jit.compilation import kernel
 @kernel
 def caller(pair):
     return inner.called(pair.first)
@@ -105,10 +105,10 @@ class Installation:
 @pytest.fixture
 def small(tmp_path):
     installed = Installation(tmp_path)
-    (installed.package / "operators").mkdir(parents=True)
+    (installed.package / "jit").mkdir(parents=True)
     for name, text in SOURCES.items():
         (installed.package / name).write_text(text)
-    for name in (f"operators/{each}.py" for each in ("compilation", "kernel_cache", "pipelines")):
+    for name in (f"jit/{each}.py" for each in ("compilation", "cache", "pipelines")):
         shutil.copy(Path(pb.__file__).parent / name, installed.package / name)
     assert installed.run() == "121.0 compiled"
     return installed
@@ -122,7 +122,7 @@ def small(tmp_path):
         ("native.py", "100.0", "200.0", 221.0),
         ("plain.py", "first: float; second: float", "second: float; first: float", 121.0),
         ("behind.py", "0.0", "0.5", 121.5),
-        ("operators/compilation.py", '{"contract"}', "False", 121.0),
+        ("jit/compilation.py", '{"contract"}', "False", 121.0),
     ],
     ids=["called kernel", "constant", "intrinsic", "order of fields", "overload", "options"],
 )
@@ -170,7 +170,7 @@ def test_a_terminal_is_told_once_and_only_of_real_compilation(small):
 
 THREADS = """
 import os, numba
-from parabolix.operators.compilation import run, thread_count
+from parabolix.jit.compilation import run, thread_count
 def threads_of_run():
     used = []
     run(lambda *_: used.append(1), lambda threads, _: used.append(threads), 100, 10**6)
@@ -203,7 +203,7 @@ import os, numba, numpy as np
 {first}
 numba.set_num_threads(2)
 if os.fork() == 0:
-    from parabolix.operators.compilation import run, threaded_kernel
+    from parabolix.jit.compilation import run, threaded_kernel
     def fill(_, items, out):
         for i in numba.prange(items):
             out[i] = 1.0

@@ -5,13 +5,13 @@ import pytest
 import sympy as sp
 
 import parabolix as pb
-from parabolix.operators.compilation import routine
-from parabolix.operators.fused import attach, fuse, run_fused, run_prologues
-from parabolix.operators.tape import evaluate
-from parabolix.symbolic.calls import FunctionCall, handle_of
-from parabolix.symbolic.members import Members
+from parabolix.jit.compilation import routine
+from parabolix.operators.tapes.fused import attach, fuse, run_fused, run_prologues
+from parabolix.operators.tapes.interpreter import evaluate
+from parabolix.symbolic.batch import Members
+from parabolix.symbolic.calculus.calls import FunctionCall, handle_of
+from parabolix.symbolic.codegen.tapes import Program, Tape
 from parabolix.symbolic.parameters import NumericalFunction
-from parabolix.symbolic.tapes import Program, Tape
 
 x, y, p = sp.symbols("x y p", real=True)
 P = 0.7

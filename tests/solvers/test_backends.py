@@ -6,7 +6,7 @@ from scipy.linalg import expm, lu_factor, lu_solve
 
 import parabolix as pb
 from parabolix.operators.banded import Banded
-from parabolix.solvers import twisted
+from parabolix.solvers.tridiagonal import twisted
 
 
 class Dense:

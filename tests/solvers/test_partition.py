@@ -8,7 +8,7 @@ from common import worst
 
 import parabolix as pb
 from parabolix.operators.banded import Banded
-from parabolix.solvers.partition import Piece, whole_lines
+from parabolix.solvers.tridiagonal.partition import Piece, whole_lines
 
 SHAPE = (11, 12, 13)
 

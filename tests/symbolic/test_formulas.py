@@ -6,7 +6,7 @@ import sympy as sp
 from common import heat, t, u, worst, x, y, z
 
 import parabolix as pb
-from parabolix.symbolic.formulas import formula
+from parabolix.symbolic.codegen.formulas import formula
 
 j, k, n = sp.symbols("j k n")
 HALF = sp.S.Half

@@ -1,0 +1,1 @@
+"""Banded operators from the coefficients of one linear equation."""

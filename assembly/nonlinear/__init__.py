@@ -1,0 +1,1 @@
+"""Operators from the tapes of nonlinear, coupled and flux-form equations."""

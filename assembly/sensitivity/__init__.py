@@ -1,0 +1,1 @@
+"""Tangent systems, and the transposes of assembly."""

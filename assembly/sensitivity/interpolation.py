@@ -1,0 +1,208 @@
+"""The transposes of sampling on a grid and of interpolating from it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from parabolix.assembly import averaging
+from parabolix.assembly.cells import cell_edges, hat
+from parabolix.assembly.fields import Field, LineField, PiecewiseField
+from parabolix.assembly.sensitivity.accumulator import Ledger, Reading
+from parabolix.grids.quadrature import gauss
+from parabolix.jit.compilation import Array, Integers
+from parabolix.operators.interpolation import spread, spread_along_lines
+from parabolix.operators.tapes.adjoint import find_averaged
+from parabolix.operators.tapes.sampling import GAUSS_POINTS, SPARE_COLUMNS
+from parabolix.symbolic.batch import Members
+from parabolix.symbolic.bound import BoundProblem, along, lattice
+from parabolix.symbolic.calculus.calls import unknown_calls
+from parabolix.symbolic.calculus.variations import partials_of
+from parabolix.symbolic.codegen.line_tapes import sampling_program
+from parabolix.symbolic.knots import knots_along
+
+
+class Rule(NamedTuple):
+    """Points whose values, in these `shares`, make the means at nodes with these flat indices."""
+
+    points: Sequence[Array]
+    owners: Integers
+    shares: Array
+
+
+def _rule_along(nodes: Sequence[Array], k: int, cells: Sequence[int], cuts: Array) -> Rule:
+    """For some cells along the k-th axis, which are integrated piecewise between the cuts."""
+    edges, (places, weights) = cell_edges(nodes[k]), gauss(GAUSS_POINTS.size)
+    ends = np.union1d(edges, cuts)
+    owners = edges.searchsorted(ends[:-1], "right") - 1
+    kept = np.isin(owners, cells)
+    starts, lengths, owners = ends[:-1][kept, None], np.diff(ends)[kept, None], owners[kept]
+    shares = (lengths * weights / np.diff(edges)[owners, None]).ravel()
+    vectors = [*nodes[:k], (starts + lengths * places).ravel(), *nodes[k + 1 :]]
+    indices = [np.arange(x.size) for x in nodes]
+    indices[k] = owners.repeat(places.size)
+    flat = np.ravel_multi_index(np.ix_(*indices), [x.size for x in nodes])
+    flat, shares, *points = np.broadcast_arrays(
+        flat, along(shares, k, len(nodes)), *lattice(vectors)
+    )
+    return Rule([x.ravel() for x in points], flat.ravel(), shares.ravel())
+
+
+def _rule_on_one_axis(bound: BoundProblem, expression: sp.Expr, nodes: Array, t: float) -> Rule:
+    form, members = bound.form, Members.single(bound.values)
+    found = knots_along(form, bound.values, (expression,), form.space[0])
+    knots = np.concatenate([[], *(each.points[0] for each in found)])
+    program = sampling_program(form, expression, *members.signature)
+    loaded = program.load(members, nodes.size + knots.size + SPARE_COLUMNS)
+    loaded.machine.constants[: 1 + len(members.names)] = t, *members.numbers[0]
+    is_averaged = np.zeros(nodes.size, bool)
+    count = find_averaged(loaded.machine, np.ascontiguousarray(nodes), knots, is_averaged)
+    cells = np.flatnonzero(is_averaged).tolist()
+    return _rule_along([nodes], 0, cells, loaded.machine.rows[-1, :count])
+
+
+def _rules(
+    bound: BoundProblem, expression: sp.Expr, nodes: Sequence[Array], t: Any
+) -> Iterator[Rule]:
+    """Those by which `averaging.sample` takes its means."""
+    form = bound.form
+    if len(nodes) == 1:
+        if averaging.is_rough(form, expression):
+            yield _rule_on_one_axis(bound, expression, nodes[0], t)
+    elif switches := averaging._switches(form, expression):
+        if flat := averaging._flat_kinks(form, expression):
+            k, kinks = flat[0], np.array(bound.constants(flat[1]))
+            margin = 1e-12 * (nodes[k][1] - nodes[k][0])
+            kinks = kinks[(nodes[k][0] + margin < kinks) & (kinks < nodes[k][-1] - margin)]
+            cells = cell_edges(nodes[k]).searchsorted(kinks, "right") - 1
+            yield _rule_along(nodes, k, cells.tolist(), kinks)
+            return
+        surfaces = [lambda x, e=e: bound.raw(e, x, t) for e in switches]
+        for cells, boxes in averaging.crossed_cells(surfaces, nodes):
+            points, owners, weights = averaging.box_rule(surfaces, boxes)
+            indices = np.ravel_multi_index(cells, [x.size for x in nodes])
+            yield Rule(points, indices[owners], weights / np.bincount(owners, weights)[owners])
+
+
+def pull_sample(
+    ledger: Ledger,
+    bound: BoundProblem,
+    expression: sp.Expr,
+    nodes: Sequence[Array],
+    t: Any,
+    is_averaged: bool,
+    weights: Array,
+) -> list[Reading]:
+    """`Ledger.pull` for weights on what `averaging.sample` gives."""
+    form = bound.form
+    if form.landmarks and (split := averaging._masses(form, expression))[1]:
+        for mass, positions in split[1]:
+            own = weights
+            for k, position in positions:
+                low, high = bound.constants(form.bounds[k])
+                (centre,) = bound.constants((position,))
+                density = hat(nodes[k].clip(low, high), centre, form.space[k].name)
+                own = own * along(np.nan_to_num(density), k, len(nodes))
+            pull_sample(ledger, bound, mass, nodes, t, is_averaged, own)
+        expression = split[0]
+    if not partials_of(form, expression, ledger.inputs):
+        return []
+    readings, at_nodes = [], weights.copy()
+    for points, owners, shares in _rules(bound, expression, nodes, t) if is_averaged else ():
+        if owners.size:
+            readings += ledger.pull(bound, expression, points, t, weights.flat[owners] * shares)
+            at_nodes.flat[owners] = 0.0
+    if is_averaged and len(nodes) == 1:
+        _pull_new_means(ledger, bound, expression, nodes[0], t, at_nodes)
+    return readings + ledger.pull(bound, expression, lattice(nodes), t, at_nodes)
+
+
+def _pull_new_means(
+    ledger: Ledger, bound: BoundProblem, expression: sp.Expr, nodes: Array, t: Any, weights: Array
+) -> None:
+    """For cells that only a change would make rough, as in ε·Heaviside(x) at ε = 0 or a flat table.
+
+    It adds how far their means are from the values at the nodes.
+    """
+    form = bound.form
+    for by, factor in partials_of(form, expression, ledger.inputs):
+        if by.is_Symbol and averaging.is_rough(form, factor) and not unknown_calls(factor):
+            means = averaging.sample(bound, factor, [nodes], t, True)
+            gaps = means - averaging.sample(bound, factor, [nodes], t, False)
+            ledger.add(by, np.where(weights != 0, weights * np.nan_to_num(gaps), 0.0))
+    found = knots_along(form, bound.values, (expression,), form.space[0])
+    knots = np.concatenate([[], *(each.points[0] for each in found if each.kind != "cubic")])
+    margin = 1e-12 * (nodes[1] - nodes[0])
+    knots = knots[(nodes[0] + margin < knots) & (knots < nodes[-1] - margin)]
+    cells = np.unique(cell_edges(nodes).searchsorted(knots, "right") - 1)
+    if weights[cells].any():
+        (points,), owners, shares = _rule_along([nodes], 0, cells.tolist(), knots)
+        points, own = (
+            np.append(points, nodes[cells]),
+            np.append(weights[owners] * shares, -weights[cells]),
+        )
+        ledger.of_tables().pull(bound, expression, [points], t, own)
+
+
+def split_at_seam(weights: Array, nodes: Array, axis: int) -> Array:
+    """The transpose of `joined_at_seam`."""
+    lines = weights.swapaxes(axis, 0)
+    after, before = nodes[1] - nodes[0], nodes[-1] - nodes[-2]
+    whole = np.concatenate((lines, lines[:1] * before / (after + before)))
+    whole[0] *= after / (after + before)
+    return whole.swapaxes(axis, 0)
+
+
+def spread_on_lines(field: LineField, reading: Reading, sums: int = 1) -> Array:
+    """The weights on the field's values, by member, by sum and by node."""
+    shape, order = (len(field.nodes), sums, -1), reading.call.orders[0]
+    points = (reading.arguments[0] + np.zeros(reading.weights.shape)).reshape(shape)
+    weights, scratch = reading.weights.reshape(shape), np.empty(2 * (field.width + order))
+    out = np.zeros((*shape[:2], field.nodes.shape[1]))
+    spread_along_lines(
+        field.nodes, weights, points, order, field.width, field.limits, field.kinks, scratch, out
+    )
+    return out
+
+
+def spread_over(field: Field | PiecewiseField | LineField, reading: Reading) -> Array:
+    """The weights on the values of one member's field."""
+    if isinstance(field, LineField):
+        return np.asarray(spread_on_lines(field, reading)[0, 0])
+    whole = field.whole if isinstance(field, PiecewiseField) else field
+    weights, *points = np.broadcast_arrays(reading.weights, *reading.arguments[: len(whole.nodes)])
+    is_read, orders = weights != 0, reading.call.orders[:-1]
+    points = [
+        low + (x[is_read] - low) % (high - low) if is_cyclic else x[is_read]
+        for x, is_cyclic, (low, high) in zip(points, whole.cyclic, whole.limits, strict=True)
+    ]
+    weights, out = weights[is_read], np.zeros(whole.values.shape)
+    kinks = field.kinks if isinstance(field, PiecewiseField) else [x[:0] for x in whole.nodes]
+    pieces = np.array([own.searchsorted(x, "right") for own, x in zip(kinks, points, strict=True)])
+    is_whole = not any(own.size for own in kinks)
+    for piece in (pieces[:, :1] if is_whole else np.unique(pieces, axis=1)).T:
+        edges = (
+            [0, *x.searchsorted(own), x.size - 1] for x, own in zip(whole.nodes, kinks, strict=True)
+        )
+        parts = tuple(slice(own[k], own[k + 1] + 1) for own, k in zip(edges, piece, strict=True))
+        nodes = [x[part] for x, part in zip(whole.nodes, parts, strict=True)]
+        inside = (piece == pieces.T).all(axis=1)
+        out[parts] += _spread(
+            replace(whole, nodes=nodes), weights[inside], [x[inside] for x in points], orders
+        )
+    return out
+
+
+def _spread(field: Field, weights: Array, points: Sequence[Array], orders: Sequence[int]) -> Array:
+    """Beyond its limits a field goes on in a straight line."""
+    inside = [np.clip(x, *limits) for x, limits in zip(points, field.limits, strict=True)]
+    out = spread(field.nodes, weights, inside, orders, field.width)
+    for k, (x, near) in enumerate(zip(points, inside, strict=True)):
+        if orders[k] == 0 and (x != near).any():
+            steeper = [order + (j == k) for j, order in enumerate(orders)]
+            out += spread(field.nodes, weights * (x - near), inside, steeper, 2)
+    return out

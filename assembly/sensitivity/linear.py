@@ -1,0 +1,308 @@
+"""From weights on a linear system's forcing, floor, events and data to a gradient.
+
+A parameter forces its tangent as `tangent_of` says. A table has too many entries for that, so the
+weights are taken to the coefficients and the boundary data that call it, node by node.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from parabolix.assembly.averaging import is_rough
+from parabolix.assembly.discretization import Discretization
+from parabolix.assembly.jumps import jump_part
+from parabolix.assembly.linear.axes import Grid
+from parabolix.assembly.linear.ends import End
+from parabolix.assembly.linear.parts import axis_part, has_data, mixed_part
+from parabolix.assembly.linear.singular_ends import with_centres
+from parabolix.assembly.sensitivity.accumulator import Ledger
+from parabolix.assembly.sensitivity.interpolation import pull_sample, split_at_seam, spread_over
+from parabolix.assembly.sensitivity.tangent import _with_ends, tangent_of
+from parabolix.jit.compilation import Array
+from parabolix.operators.system import Part
+from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.calculus.calls import UNKNOWN
+from parabolix.symbolic.calculus.variations import Inputs, is_handle, is_stepwise, partials_of
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.parsing.equation import Coefficients
+
+Times = tuple[tuple[float, float], ...]
+"""Times and their shares."""
+
+
+@once_per_form
+def _with_rates(form: Form, rates: Coefficients) -> Form:
+    return replace(form, rates=rates)
+
+
+def _boundary_expressions(grid: Grid, end: End) -> tuple[sp.Expr, ...]:
+    may_bind = end.kind == "fixed" and grid.window is not None
+    return (end.relation.data, *([grid.bound.form.obstacle] if may_bind else []))
+
+
+def reached(system: Discretization, inputs: Inputs) -> Inputs:
+    """Without the tables that enter the rows in a way that is not taken node by node."""
+    grid, form = system.grid, system.grid.bound.form
+    rates, start = form.rates, system.timeline.just_after(system.timeline.start)
+    awkward = [weight for end in form.relations for weight in end.weights]
+    if rates.jumps:
+        awkward += [e for jump in rates.jumps for e in (jump.density, *jump.limits)]
+        awkward += [form.data, *form.constraints]  # They make the far field.
+    for k, axis in enumerate(grid.axes):
+        own = (rates.diffusion[k], rates.drift[k], rates.reaction)
+        if not axis.convection.startswith("central"):
+            awkward += own[:2]
+        drift = grid.bound.raw(own[1], grid.coordinates, start)
+        if not np.array_equal(with_centres(grid, k, own, start)[1], drift):
+            awkward.append(own[1])  # It has a pole.
+        for end in axis.ends if rates.mixed else ():
+            data = sp.Tuple(*_boundary_expressions(grid, end))
+            if data.has(*form.space[:k], *form.space[k + 1 :]):
+                awkward += data
+    found = sp.Tuple(*awkward).free_symbols
+    return tuple(symbol for symbol in inputs if not (is_handle(symbol) and symbol in found))
+
+
+@dataclass
+class _Term:
+    """An expression that multiplies, node by node, what the `units` give for these parts.
+
+    Weights on it are gathered for as long as it stays the same, and then pulled back.
+    """
+
+    units: Mapping[str, Callable[[float, Array], Any]]
+    pull: Callable[[float, Array], None]
+    is_steady: bool
+    has_means: bool = False
+    is_stepwise: bool = False
+    key: Hashable = None
+    times: Times = ()
+    weights: Array | None = None
+
+    def add(self, key: Hashable, times: Times, weights: Array) -> None:
+        if self.weights is not None and key == self.key:
+            self.weights += weights
+        else:
+            self.settle()
+            self.key, self.times, self.weights = key, times, weights.copy()
+
+    def settle(self) -> None:
+        if self.weights is not None:
+            for t, share in self.times:
+                self.pull(np.float64(t), share * self.weights)
+        self.weights = None
+
+
+def _rate_of(part: Part) -> Callable[[float, Array], Array]:
+    def rate(t: float, u: Array) -> Array:
+        out = part.operator(t) @ u
+        part.add_forcing(t, out)
+        return out
+
+    return rate
+
+
+class SystemPullback:
+    """Adds to the ledger what weights on the parts of a system mean. Call `settle` last."""
+
+    def __init__(self, system: Discretization, ledger: Ledger, jump_product: str) -> None:
+        self._system, self._grid, self._bound = system, system.grid, system.grid.bound
+        self._ledger, self._jump_product = ledger, jump_product
+        self._tables = ledger.of_tables()
+        self._start = system.timeline.just_after(system.timeline.start)
+        parameters = (symbol for symbol in ledger.inputs if not is_handle(symbol))
+        self._tangents = {p: tangent_of(system, p, jump_product) for p in parameters}
+        self._totals, self._scratch = dict.fromkeys(self._tangents, 0.0), np.empty(system.size)
+        self._terms = [*self._coefficient_terms(), *self._boundary_terms()]
+        self._floor = _Term({}, self._pull_floor, system.floor is None or system.floor.steady)
+
+    def _calls_tables(self, *expressions: sp.Expr) -> bool:
+        return any(partials_of(self._bound.form, e, self._tables.inputs) for e in expressions)
+
+    def _coefficient_terms(self) -> Iterator[_Term]:
+        grid, form, start = self._grid, self._bound.form, self._start
+        rates, zero, one, names = form.rates, sp.S.Zero, sp.S.One, list(self._system.parts)
+        zeros = (zero,) * len(grid.axes)
+
+        def on_unit(**coefficients: Any) -> Grid:
+            unit = replace(Coefficients(zeros, zeros, (), zero, zero, ()), **coefficients)
+            bound = BoundProblem(_with_rates(form, unit), self._bound.values)
+            return replace(grid, bound=bound, parabolic=False)
+
+        def term(expression: sp.Expr, units: Any, is_sampled: bool = False) -> _Term:
+            pull = self._pull_sampled if is_sampled else self._pull_pointwise
+            return _Term(
+                units,
+                partial(pull, self._tables, expression),
+                is_steady=not expression.has(form.time),
+                has_means=True,
+                is_stepwise=is_stepwise(form, self._ledger.members, expression),
+            )
+
+        def is_averaged(expression: sp.Expr) -> bool:
+            return len(grid.axes) == 1 and (grid.axes[0].cyclic or is_rough(form, expression))
+
+        for k, name in enumerate(names[: len(zeros)]):
+            unit = (*zeros[:k], one, *zeros[k + 1 :])
+            if self._calls_tables(rates.diffusion[k]):
+                part = axis_part(on_unit(diffusion=unit), k, start)
+                yield term(rates.diffusion[k], {name: _rate_of(part)})
+            if self._calls_tables(rates.drift[k]):
+                part = axis_part(on_unit(drift=unit), k, start)
+                yield term(rates.drift[k], {name: _rate_of(part)}, is_averaged(rates.drift[k]))
+        if self._calls_tables(rates.reaction):
+            shared = dict.fromkeys(names[: len(zeros)], lambda _, u: u / len(zeros))
+            yield term(rates.reaction, shared, is_averaged(rates.reaction))
+        if self._calls_tables(rates.source):
+            yield term(rates.source, {names[0]: lambda *_: 1.0}, True)
+        for i, j, coefficient in rates.mixed:
+            if self._calls_tables(coefficient):
+                part = mixed_part(on_unit(mixed=((i, j, one),)), start)
+                yield term(coefficient, {part.name: _rate_of(part)})
+        for jump in rates.jumps:
+            if self._calls_tables(jump.rate):
+                unit_grid = on_unit(jumps=(replace(jump, rate=one),))
+                part, _ = jump_part(unit_grid, start, [start], self._jump_product)
+                yield term(jump.rate, {part.name: _rate_of(part)})
+
+    def _boundary_terms(self) -> Iterator[_Term]:
+        grid, form = self._grid, self._bound.form
+        sourceless = _with_rates(form, replace(form.rates, source=sp.S.Zero))
+        for k, end in ((k, end) for k, axis in enumerate(grid.axes) for end in axis.ends):
+            expressions = _boundary_expressions(grid, end)
+            if not (has_data(grid, end) and self._calls_tables(*expressions)):
+                continue
+            axes = tuple(
+                _with_ends(
+                    axis,
+                    [
+                        has_data(grid, e) and replace(e.relation, data=sp.S(int(e is end)))
+                        for e in axis.ends
+                    ],
+                )
+                for axis in grid.axes
+            )
+            unit = Grid(
+                BoundProblem(sourceless, self._bound.values), axes, None, grid.averaged, grid.means
+            )
+            parts = [axis_part(unit, k, self._start)]
+            parts += [mixed_part(unit, self._start)] if form.rates.mixed else []
+            units = {part.name: lambda t, _, part=part: part.forcing(t) for part in parts}
+            is_steady = not sp.Tuple(*expressions).has(form.time) and form.window == form.span
+            yield _Term(units, partial(self._pull_boundary, k, end), is_steady)
+
+    def _pull_pointwise(
+        self, ledger: Ledger, expression: sp.Expr, t: float, weights: Array
+    ) -> None:
+        points = self._grid.coordinates
+        ledger.pull(self._bound, expression, points, t, weights.reshape(self._grid.shape))
+
+    def _pull_sampled(self, ledger: Ledger, expression: sp.Expr, t: float, weights: Array) -> None:
+        """The transpose of `Grid.data`."""
+        grid = self._grid
+        weights = weights.reshape(grid.shape)
+        for k, axis in enumerate(grid.axes):
+            if axis.cyclic and grid.averaged:
+                weights = split_at_seam(weights, axis.nodes, k)
+            else:
+                widths = [(0, 0)] * len(grid.axes)
+                widths[k] = (axis.free.start, axis.nodes.size - axis.free.stop)
+                weights = np.pad(weights, widths)
+        nodes = [axis.nodes for axis in grid.axes]
+        pull_sample(ledger, self._bound, expression, nodes, t, grid.averaged, weights)
+
+    def _pull_floor(self, t: float, weights: Array) -> None:
+        self._pull_pointwise(self._ledger, self._bound.form.obstacle, t, weights)
+
+    def _pull_boundary(self, k: int, end: End, t: float, weights: Array) -> None:
+        weights, face = weights.reshape(self._grid.shape), self._grid.face(k, end)
+        weights = weights.sum(axis=k, keepdims=True)
+        if end.kind == "fixed":
+            weights = weights * self._bound.raw(end.relation.weights[0], face, t)
+            self._pull_fixed(self._tables, end, face, t, weights)
+        else:
+            self._tables.pull(self._bound, end.relation.data, face, t, weights)
+
+    def _pull_fixed(self, ledger: Ledger, end: End, face: Any, t: float, weights: Array) -> None:
+        """For weights on the values at a fixed end, where the obstacle may bind."""
+        bound, window, value = (
+            self._bound,
+            self._grid.window,
+            end.relation.data / end.relation.weights[0],
+        )
+        if window is not None and window[0] <= t <= window[1]:
+            binds = bound.raw(value, face, t) < bound.raw(bound.form.obstacle, face, t)
+            ledger.pull(bound, bound.form.obstacle, face, t, np.where(binds, weights, 0.0))
+            weights = np.where(binds, 0.0, weights)
+        ledger.pull(bound, value, face, t, weights)
+
+    def forcing(self, name: str, t: float, u: Array, weights: Array) -> None:
+        """For weights on the rate of one part, at the solution u."""
+        out, means = self._scratch, self._system.means
+        for parameter, tangent in self._tangents.items():
+            own, drivers = tangent.system.parts[name], tangent.drivers[name]
+            if drivers or own.patches(t):
+                out[:] = 0.0
+                for share, part in drivers:
+                    part.operator(t).accumulate(u, out, share, 1.0)
+                    part.add_forcing(t, out, share)
+                own.add_forcing(t, out)
+                self._totals[parameter] += float(np.einsum("i,i", weights, out))
+        for term in self._terms:
+            if name in term.units:
+                times: Times = means.samples if means and term.has_means else ((t, 1.0),)
+                key: Hashable = None if term.is_steady else times
+                if means and term.is_stepwise and len(times) == 1:
+                    key = int(means.knots.searchsorted(times[0][0]))
+                term.add(key, times, weights * term.units[name](t, u))
+
+    def floor(self, t: float, weights: Array) -> None:
+        self._floor.add(None if self._floor.is_steady else t, ((t, 1.0),), weights)
+
+    def from_nodes(self, t: float, weights: Array) -> Array:
+        """The transpose of `Grid.expand`: the weights on the unknowns. It spoils those given."""
+        axes = self._grid.axes
+        for k, axis in reversed(list(enumerate(axes))):
+            lines = weights.swapaxes(k, 0)
+            if axis.cyclic:
+                lines[0] += lines[-1]
+            for end in (end for end in axis.ends if end.kind == "fixed"):
+                face = lattice([end.position if j == k else a.nodes for j, a in enumerate(axes)])
+                self._pull_fixed(self._ledger, end, face, t, lines[end.edge].swapaxes(k, 0))
+                lines[end.edge] = 0.0
+        return weights[tuple(axis.free for axis in axes)].flatten()
+
+    def events(self, t: float, u: Array, weights: Array) -> Array:
+        """The weights on the state u before a date, from those on the state after it."""
+        system, grid, bound = self._system, self._grid, self._bound
+        if t not in system.dates.events:
+            return weights
+        field, nodes = system.field_before(t, u), [axis.nodes for axis in grid.axes]
+        given, found = np.zeros((2, *field.values.shape))
+        given[tuple(axis.free for axis in grid.axes)] = weights.reshape(grid.shape)
+        with_field = BoundProblem(bound.form, {**bound.values, UNKNOWN.name: field})
+        expression = system.dates.replacement(bound.form, t)
+        for reading in pull_sample(
+            self._ledger, with_field, expression, nodes, np.float64(t), grid.averaged, given
+        ):
+            found += spread_over(field, reading)
+        return self.from_nodes(system.timeline.just_before(t), found)
+
+    def data(self, weights: Array) -> None:
+        start = np.float64(self._system.timeline.start)
+        self._pull_sampled(self._tables, self._bound.form.data, start, weights)
+        for parameter, tangent in self._tangents.items():
+            self._totals[parameter] += float(np.einsum("i,i", weights, tangent.system.initial))
+
+    def settle(self) -> None:
+        for term in (*self._terms, self._floor):
+            term.settle()
+        for parameter, total in self._totals.items():
+            self._ledger.add(parameter, total)
+            self._totals[parameter] = 0.0

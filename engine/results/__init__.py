@@ -1,0 +1,1 @@
+"""Reading values, derivatives and integrals off grid solutions."""

@@ -1,0 +1,1 @@
+"""Derivatives by parameters: difference quotients and gradients."""

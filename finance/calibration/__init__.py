@@ -1,0 +1,1 @@
+"""Implied volatilities, and fitting a model to quotes."""

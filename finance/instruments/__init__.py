@@ -1,0 +1,1 @@
+"""Contracts, models and market curves."""

@@ -1,0 +1,1 @@
+"""Placing nodes and cutting infinite ends, where the user leaves that open."""

@@ -1,0 +1,290 @@
+"""From `grid=` to nodes: cuts infinite ends, and places nodes where the user left it open."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parabolix.errors import ProblemError, warn
+from parabolix.grids.arguments import bounds_of, by_axis, intervals_of, numbers
+from parabolix.grids.automatic import propagation
+from parabolix.grids.automatic.clustering import MOST_KINKS, crowd, crowd_at_renewed, room_for_peaks
+from parabolix.grids.automatic.coupling import Coupling, Landmarks
+from parabolix.grids.automatic.placement import AXIS, Placement, integral
+from parabolix.grids.automatic.shifts import take_in_events
+from parabolix.grids.automatic.truncation import DEVIATIONS, cut
+from parabolix.grids.features.breakpoints import (
+    corner_jumps,
+    has_affine_tails,
+    kinks_on,
+    renewed_jumps,
+)
+from parabolix.grids.jump_law import jump_reach
+from parabolix.grids.mesh import Mesh
+from parabolix.grids.size_limit import check_grid
+from parabolix.grids.specifications import Sinh, Uniform, given_nodes
+from parabolix.grids.time.dates import Calendar
+from parabolix.jit.compilation import Array, Integers, routine
+from parabolix.jit.threads import share
+from parabolix.operators.tapes.interpreter import Machine
+from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.conditions import OpenEnd, Periodic
+from parabolix.symbolic.form import Form, once_per_form
+
+_DEFAULT_INTERVALS = {1: 400, 2: 120, 3: 48}
+_COARSEST_INTERVALS = 16
+_SECONDS_PER_MEMBER = 4e-6
+
+
+class _Traits(NamedTuple):
+    """What the survey's kernel must know of an axis, whatever the parameters."""
+
+    is_affine: bool
+    is_open: tuple[bool, bool]
+    is_periodic: bool
+    has_obstacle: bool
+    is_alone: bool
+
+
+@once_per_form
+def _traits(form: Form, axis: int) -> _Traits:
+    low, high = form.ends[axis]
+    return _Traits(
+        is_affine=any(end.is_infinite for end in form.bounds[axis]) and has_affine_tails(form),
+        is_open=(isinstance(low, OpenEnd), isinstance(high, OpenEnd)),
+        is_periodic=isinstance(low, Periodic),
+        has_obstacle=form.obstacle is not None,
+        is_alone=len(form.space) == 1,
+    )
+
+
+@routine
+def _survey(
+    machine: Machine,
+    parameters: Array,
+    stops: NDArray[np.void],
+    counts: Integers,
+    traits: _Traits,
+    deviations: float,
+    kinks: Array,
+    renewed: Array,
+    placement: Placement,
+    inside: Array,
+    first: int,
+    last: int,
+) -> int:
+    """Fills in the axes and the peaks. Gives a row whose infinite end cannot be cut, or -1."""
+    for row in range(first, last):
+        axis, peaks, count = placement.axes[row], placement.peaks[row], 0
+        axis["peaks"], axis["still_at"] = 0, np.nan
+        for x in kinks[row]:
+            if axis["bounds"][0] < x < axis["bounds"][1]:
+                inside[count], count = x, count + 1
+        propagation.prepare(machine, parameters[row], stops[row][: counts[row]])
+        for side in range(2):
+            is_affine, is_open = traits.is_affine, traits.is_open[side]
+            if not cut(machine, axis, inside[:count], side, deviations, is_affine, is_open):
+                return row
+        if not (placement.is_strict or traits.is_periodic):
+            crowd(machine, axis, inside[: count + 2], traits.has_obstacle, peaks)
+            for x in renewed[row]:
+                crowd_at_renewed(machine, axis, x, counts[row] - 1, peaks)
+        peaks = peaks[: axis["peaks"]]
+        extent = integral(axis, peaks, axis["cut"][1]) - integral(axis, peaks, axis["cut"][0])
+        # In several dimensions an axis without kinks makes little of the error.
+        each = 0 if not len(peaks) else 4 if traits.is_alone or count else 2
+        pins = count if placement.pins.shape[1] else 0
+        axis["intervals"] = max(_COARSEST_INTERVALS, max(int(np.ceil(each * extent)), 4 * pins))
+    return -1
+
+
+class Survey:
+    """What matters along one axis, for each member: its ends, the region and the kinks."""
+
+    def __init__(self, calendar: Calendar, axis: int, region: Array) -> None:
+        form, members = calendar.form, calendar.members
+        self.calendar, self.axis, self.name = calendar, axis, form.space[axis].name
+        self.bounds, self.region = bounds_of(form, members, axis), region
+        self.pins, self.kinks = kinks_on(form, members, axis, self.bounds, calendar.starts)
+        self._renewed = members.constants(renewed_jumps(form))
+        self.members, self.point = members, [0.0]
+        """In several dimensions the members also hold a `point`, for the other coordinates."""
+        self.coupling: Coupling | None = None
+        if isinstance(form.ends[axis][0], Periodic) and not np.isfinite(self.bounds).all():
+            raise ProblemError(f"A periodic {self.name} needs two finite ends.")
+
+    def placement(self, spec: Any = None, deviations: float = DEVIATIONS) -> Placement:
+        """Without a `spec`, the number of intervals is left for the caller to fill in."""
+        form, count, is_strict = (
+            self.calendar.form,
+            len(self.bounds),
+            isinstance(spec, Uniform | Sinh),
+        )
+        axes, pins = np.zeros(count, AXIS), np.zeros((*self.pins.shape, 2))
+        axes["bounds"], axes["region"], pins[..., 0] = self.bounds, self.region, self.pins
+        if form.relations and not is_strict:
+            axes["is_barrier"] = corner_jumps(self.calendar, self.axis, self.bounds, self.point)
+        peaks = np.empty((count, room_for_peaks(self.kinks.shape[1], self._renewed.shape[1]), 3))
+        intervals = 0 if spec is None else intervals_of(spec, self.name)
+        placement = Placement(axes, peaks, pins, intervals, is_strict)
+        self._fill(placement, deviations)
+        if form.events and take_in_events(self.calendar, self.axis, axes, self.point):
+            axes["origin"] = axes["core"] = axes["travel"] = 0.0
+            self._fill(placement, deviations)
+        if form.rates.jumps:
+            self._heed_jumps(placement, deviations)
+        if self.coupling:
+            self.coupling.refit(self.axis, placement, deviations)
+        return self._as_specified(placement, spec) if is_strict else placement
+
+    def _fill(self, placement: Placement, deviations: float) -> None:
+        calendar, members = self.calendar, self.members
+
+        def fill(first: int, last: int) -> None:
+            loaded = propagation.load(calendar.form, self.axis, members)
+            row = _survey(
+                loaded.machine,
+                members.numbers,
+                calendar.stops,
+                calendar.counts,
+                _traits(calendar.form, self.axis),
+                deviations,
+                self.kinks,
+                self._renewed,
+                placement,
+                np.empty(self.kinks.shape[1] + 2),
+                first,
+                last,
+            )
+            if row >= 0:
+                raise members.refusal(
+                    row,
+                    f"Nothing tells which values of {self.name} matter, so its infinite end cannot "
+                    f"be cut. Give region={{{self.name}: (low, high)}}, or make the end finite.",
+                )
+
+        seconds = 0.0 if members.has_python_functions else members.count * _SECONDS_PER_MEMBER
+        share(fill, members.count, seconds)
+
+    def _heed_jumps(self, placement: Placement, deviations: float) -> None:
+        """Problems with jumps come one member at a time."""
+        (axis,), calendar = placement.axes, self.calendar
+        bound, span = (
+            BoundProblem(calendar.form, calendar.members.values),
+            calendar.dates().timeline.span,
+        )
+
+        def reach(x: float, sign: int, deviations: float) -> float:
+            return jump_reach(bound, self.axis, x, sign, self.point, span, deviations)
+
+        for side in np.flatnonzero(np.isinf(axis["bounds"])).tolist():
+            axis["jump_reach"][side] = reach(axis["edge"][side], 2 * side - 1, deviations)
+        axis["origin"] = axis["core"] = axis["travel"] = 0.0
+        self._fill(placement, deviations)
+        if not np.isnan(axis["still_at"]):
+            kinks = self.inner_kinks()
+            rough = [
+                *kinks[:: 1 + kinks.size // MOST_KINKS],
+                *axis["bounds"][axis["is_barrier"] > 0],
+            ]
+            peaks = [(x, x, 0.2 * width) for x in rough if (width := reach(x, 1, 1.0))]
+            axis["core"], axis["travel"], axis["peaks"] = 0.0, 0.0, len(peaks)
+            placement.peaks[0, : len(peaks)] = np.reshape(peaks, (-1, 3))
+            extent = sum(np.ptp(np.arcsinh((axis["cut"] - x) / width)) for x, _, width in peaks)
+            axis["intervals"] = max(_COARSEST_INTERVALS, np.ceil(4 * extent))
+
+    def inner_kinks(self) -> Array:
+        """Those of the first member."""
+        (low, high), kinks = self.bounds[0], self.kinks[0]
+        return np.extract((low < kinks) & (kinks < high), kinks)
+
+    def _as_specified(self, placement: Placement, spec: Uniform | Sinh) -> Placement:
+        members, axes = self.calendar.members, placement.axes
+        on, between = (numbers(members, p, "A grid point") for p in (spec.node_at, spec.midway))
+        points, cuts = np.concatenate((on, between), axis=1), axes["cut"]
+        for row, k in np.argwhere((points < cuts[:, :1]) | (points > cuts[:, 1:])).tolist():
+            x, (low, high) = points[row, k], cuts[row]
+            message = f"The grid point {self.name} = {x:g} is outside [{low:g}, {high:g}]."
+            raise members.refusal(row, message)
+        order = points.argsort(kind="stable")
+        pins = np.stack((np.take_along_axis(points, order, 1), (order >= on.shape[1]) / 2), axis=2)
+        if isinstance(spec, Uniform):
+            return placement._replace(pins=pins)
+        centres = numbers(members, spec.center, "The centre of Sinh")
+        widths = numbers(members, spec.width, "The width of Sinh")
+        fits = (widths > 0).all(axis=1) & (
+            centres.size > 0 and widths.shape[1] in (1, centres.shape[1])
+        )
+        for row in np.flatnonzero(~fits).tolist():
+            raise members.refusal(
+                row, f"Sinh needs one positive width, or one per centre; got {spec}."
+            )
+        axes["peaks"] = centres.shape[1]
+        peaks = np.stack(np.broadcast_arrays(centres, centres, widths), axis=2)
+        return placement._replace(pins=pins, peaks=np.ascontiguousarray(peaks))
+
+    def mesh(self, spec: Any) -> Mesh:
+        members = self.calendar.members
+        if isinstance(spec, int | Uniform | Sinh | float | np.number):
+            return self.placement(spec).mesh(members, self.name)
+        nodes = np.tile(given_nodes(spec, self.name), (members.count, 1))
+        for side, sign in enumerate((-1, 1)):
+            ends, outermost = self.bounds[:, side], nodes[:, -side]
+            if np.isinf(ends[0]):
+                self._warn_if_near(outermost[0], sign)
+                continue
+            for row in np.flatnonzero(abs(outermost - ends) > 1e-9 * np.ptp(nodes[0])).tolist():
+                raise members.refusal(
+                    row,
+                    f"The nodes of {self.name} run from {nodes[row, 0]:g} to {nodes[row, -1]:g}, "
+                    f"but its domain is ({self.bounds[row, 0]:g}, {self.bounds[row, 1]:g}).",
+                )
+            outermost[:] = ends
+        return Mesh(nodes, nodes[:, [0, -1]])
+
+    def _warn_if_near(self, end: float, sign: int) -> None:
+        low, high = self.bounds[:, :1], self.bounds[:, 1:]
+        inside = np.where((low < self.kinks) & (self.kinks < high), self.kinks, np.nan)
+        anchors = np.fmax.reduce(sign * np.hstack((inside, self.region.clip(low, high))), axis=1)
+        far = propagation.beyond_each(
+            self.calendar, self.axis, self.members, sign * anchors, sign, 3.0
+        )
+        if (sign * end < sign * far).any():
+            warn(
+                f"The grid cuts the infinite end of {self.name} at {end:g}, within three standard "
+                "deviations of a kink or the region. Extend it to "
+                f"{sign * np.nanmax(sign * far):.4g}."
+            )
+
+
+def surveys(calendar: Calendar, regions: Array) -> list[Survey]:
+    """One for each axis. In several dimensions there is a single member."""
+    found = [Survey(calendar, k, regions[:, k]) for k in range(len(calendar.form.space))]
+    if len(found) > 1:
+        landmarks = [Landmarks(s.bounds[0], s.region[0], s.inner_kinks()) for s in found]
+        coupling = Coupling(calendar, landmarks)
+        for each in found:
+            each.members, each.point, each.coupling = coupling.members, coupling.point, coupling
+    return found
+
+
+def usual_intervals(form: Form) -> int:
+    return _DEFAULT_INTERVALS.get(len(form.space), 16)
+
+
+def specifications(form: Form, grid: Any, ranks: int) -> Sequence[Any]:
+    """What `grid=` says of each axis. The grid's memory is shared among so many `ranks`."""
+    given = usual_intervals(form) if grid is None else grid
+    specs = (
+        by_axis(form, given, "grid") if isinstance(given, Mapping) else [given] * len(form.space)
+    )
+    counts = []
+    for x, spec in zip(form.space, specs, strict=True):
+        if spec is None:
+            raise ProblemError(f"grid has no entry for {x}.")
+        counts.append(intervals_of(spec, x.name) + 1)
+    check_grid(counts, ranks)
+    return specs

@@ -1,0 +1,64 @@
+"""Events that read the solution elsewhere, and so move the cut of an infinite end."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from parabolix.grids.time.dates import Calendar
+from parabolix.jit.compilation import Array, Integers, routine
+from parabolix.symbolic.calculus.calls import UNKNOWN, unknown_calls
+from parabolix.symbolic.form import Form, once_per_form
+
+_SHARE = 0.1
+"""Of the way from what is of interest to the cut: events may read so far without moving it."""
+
+
+@once_per_form
+def _readings(form: Form, axis: int) -> list[tuple[sp.Expr, ...]]:
+    """For each event, where along the axis it reads, unless that is in place."""
+    if not any(limit.is_infinite for limit in form.bounds[axis]):
+        return []
+    places = ({call.arguments[axis] for call in unknown_calls(event)} for _, event in form.events)
+    moved = [
+        tuple(sorted((x for x in each if x != form.space[axis] and not x.has(UNKNOWN)), key=str))
+        for each in places
+    ]
+    return moved if any(moved) else []
+
+
+@routine
+def _take_in(reached: Array, read: Array, actions: Integers, action: int) -> None:
+    """Widens the intervals of those members that meet this action."""
+    for row in range(len(reached)):
+        for x in read[row][: 2 * (actions[row] == action)]:
+            reached[row, 0] = x if x < reached[row, 0] else reached[row, 0]
+            reached[row, 1] = x if x > reached[row, 1] else reached[row, 1]
+
+
+def take_in_events(
+    calendar: Calendar, axis: int, axes: NDArray[np.void], point: Sequence[float]
+) -> bool:
+    """Widens each member's region to all that its events lead to, if that is far. Says if so."""
+    form, members = calendar.form, calendar.members
+    if not (readings := _readings(form, axis)):
+        return False
+    is_open = np.isinf(axes["bounds"])
+    edges = np.where(is_open, axes["edge"], axes["region"])
+    start = reached = np.where(edges == edges, edges, axes["cut"])
+    at: list[object] = list(point)
+    for stop in range(calendar.stops.shape[1] - 1, 0, -1):
+        actions, t = calendar.stops["action"][:, stop], calendar.stops["time"][:, stop, None]
+        for action in set(actions.tolist()):
+            for event in calendar.actions[action].events[::-1]:
+                at[axis], read = reached, np.empty(reached.shape)
+                for x in form.formula(readings[event]).function(members.values, *at, t):
+                    read[:], reached = x, reached.copy()
+                    _take_in(reached, read, actions, action)
+    is_far = is_open & (abs(reached - start) > _SHARE * abs(axes["cut"] - start))
+    rows = (is_far & np.isfinite(reached)).any(axis=1)
+    axes["region"][rows] = reached[rows]
+    return bool(rows.any())

@@ -1,0 +1,1 @@
+"""Finding the kinks, jumps and small scales that a grid must resolve."""

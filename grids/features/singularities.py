@@ -1,0 +1,58 @@
+"""Places where fixed boundary values jump. No grid gets the solution right next to them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from itertools import permutations, product
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from parabolix.jit.compilation import Array
+from parabolix.symbolic.batch import Members
+from parabolix.symbolic.bound import along
+from parabolix.symbolic.calculus.kinks import kinks_along
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.stencils.closures import EndRelation
+from parabolix.symbolic.terms import JUMPING
+
+_NEAR = 0.025
+"""Of the length of an axis."""
+Place = tuple[int, sp.Expr]
+"""An axis, and a position along it."""
+
+
+def _fixed_faces(form: Form, axis: int) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+    for end, position in zip(form.ends[axis], form.bounds[axis], strict=True):
+        if isinstance(end, EndRelation) and not any(end.weights[1:]):
+            yield position, (end.data / end.weights[0]).xreplace({form.space[axis]: position})
+
+
+@once_per_form
+def _suspects(form: Form) -> list[tuple[Place, Place, sp.Expr]]:
+    """Pairs of places at whose crossing the boundary values may jump, and by how much if known."""
+    found = []
+    for (j, x), (k, y) in permutations(enumerate(form.space), 2):
+        for face, value in _fixed_faces(form, j):
+            jumps = kinks_along(value, y, form.variables)[0] if value.has(*JUMPING) else ()
+            found += [((j, face), (k, jump), sp.S.One) for jump in jumps]
+        for (a, one), (b, other) in product(_fixed_faces(form, j), _fixed_faces(form, k)):
+            if j < k and (gap := one.xreplace({y: b}) - other.xreplace({x: a})) != 0:
+                found.append(((j, a), (k, b), sp.S.One if gap.has(sp.zoo, sp.nan) else gap))
+    return found
+
+
+def is_near_singularity(
+    form: Form, members: Members, vectors: Sequence[Array], lengths: Sequence[float], t: float
+) -> Any:
+    """Flags points of a lattice, for a single member; none, if that would leave no point."""
+    flags: Any = False
+    points = [along(x, k, len(vectors)) for k, x in enumerate(vectors)]
+    for *places, gap in _suspects(form):
+        near = abs(form.formula(gap)(members.values, *points, t)) > 1e-12
+        for axis, position in places:
+            distance = abs(points[axis] - members.constants((position,))[0, 0])
+            near = near & (distance < _NEAR * lengths[axis])
+        flags = flags | near
+    return False if np.all(flags) else flags

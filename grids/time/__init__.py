@@ -1,0 +1,1 @@
+"""Event schedules and time steps."""

@@ -1,0 +1,243 @@
+"""Time grids: how many steps each member takes between its stops, and where they fall."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+from numpy.typing import NDArray
+
+from parabolix.errors import ProblemError, whole_number
+from parabolix.grids.time.dates import Calendar
+from parabolix.jit.compilation import Array, Integers, routine, subroutine
+from parabolix.operators.system import SAME_TIME
+from parabolix.symbolic.batch import Rows
+from parabolix.symbolic.conditions import OpenEnd, Transparent
+from parabolix.symbolic.form import Form, once_per_form
+
+LEG = np.dtype(
+    [
+        *((name, float) for name in ("start", "end", "sliver")),
+        # Level n lies at origin + reach·(low + n·stride)**power, unless the times are given.
+        *((name, float) for name in ("origin", "reach", "low", "stride", "power")),
+        ("given", np.int64),  # The index of its first inner level among those times, or -1.
+        ("count", np.int64),  # 0 past a member's last leg.
+        ("action", np.int64),
+        ("is_rough", bool),
+        ("is_constrained", bool),
+        ("ends_damped", bool),
+    ],
+    align=True,
+)
+"""The steps between two stops. Data may jump at a stop, so it is read a `sliver` away."""
+_NOT_GIVEN = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class Steps:
+    """`count` steps at the times (n / count)**power of each stretch between events."""
+
+    count: int
+    power: float = 1.0
+
+    def __post_init__(self) -> None:
+        whole_number(self.count, "The number of steps", 1)
+        if not 1 <= self.power <= 4:
+            raise ProblemError(f"Steps needs a power from 1 to 4; got {self.power}.")
+
+
+class Nested(NamedTuple):
+    """Steps that nest: each member's `coarse`, at least `fewest` a leg, cut in `refinement`."""
+
+    coarse: Integers
+    fewest: int = 3
+    refinement: int = 1
+    power: float = 2.0
+    """The grading under an obstacle."""
+    free_power: float = 1.0
+    """The grading elsewhere."""
+    grades_once: bool = False
+    """Whether `power` holds only from where the obstacle starts to the first rough stop."""
+    ends_damped: bool = False
+    """Whether the last step before each kept time is taken in damped pieces."""
+    times: Array = _NOT_GIVEN
+    """For a single member: all its inner levels, in place of the counts above."""
+
+    def take(self, rows: Rows) -> Nested:
+        return self._replace(coarse=self.coarse[rows])
+
+
+class Plan(NamedTuple):
+    """A row of `legs` for each member, which take `total` steps; any `given` times are shared."""
+
+    legs: NDArray[np.void]
+    given: Array
+    total: int
+
+
+@subroutine
+def _offset(leg: np.void, given: Array, level: int) -> float:
+    if leg["given"] >= 0:
+        inner = 0 < level < leg["count"]
+        end = leg["end"] if level else leg["start"]
+        return float(given[leg["given"] + level - 1] if inner else end)
+    s, power = leg["low"] + leg["stride"] * level, leg["power"]
+    return float(leg["reach"] * (s if power == 1 else s * s if power == 2 else s**power))
+
+
+@subroutine
+def substeps(leg: np.void, halved: int, final: int) -> int:
+    """Their number, if the first steps are `halved` and the last is cut in `final` pieces."""
+    count: int = leg["count"]
+    return count + min(halved, count - (final > 0)) + max(final - 1, 0)
+
+
+@subroutine
+def substep(
+    leg: np.void, given: Array, index: int, halved: int, final: int
+) -> tuple[float, float, float, int]:
+    """Its start, its end, its size, and the number of pieces that its step is cut in."""
+    count = leg["count"]
+    halved = min(halved, count - (final > 0))
+    k, piece, pieces = index - halved, 0, 1
+    if index < 2 * halved:
+        k, piece, pieces = index >> 1, index & 1, 2
+    elif final and k >= count - 1:
+        k, piece, pieces = count - 1, k - count + 1, final
+    before, after = _offset(leg, given, k), _offset(leg, given, k + 1)
+    step = (after - before) / pieces
+    start = leg["origin"] + (before + piece * step)
+    end = leg["origin"] + (after if piece == pieces - 1 else before + (piece + 1) * step)
+    if leg["power"] == 1 and leg["given"] < 0:
+        # Equal steps are equal to the last digit, and so share a factorisation.
+        step = (leg["end"] - leg["start"]) / count / pieces
+    start = leg["start"] + leg["sliver"] if index == 0 else start
+    end = leg["end"] - leg["sliver"] if k == count - 1 and piece == pieces - 1 else end
+    return start, end, abs(step), pieces
+
+
+@routine
+def _share(
+    stops: NDArray[np.void],
+    counts: Integers,
+    kept: Integers,
+    steps: Nested,
+    is_given: bool,
+    legs: NDArray[np.void],
+) -> int:
+    total, given = 0, steps.times
+    for row in range(len(stops)):
+        own, last, inner = stops[row], counts[row] - 1, 0
+        first, span = own[0]["time"], abs(own[last]["time"] - own[0]["time"])
+        direction = 1.0 if own[last]["time"] >= first else -1.0
+        sliver = direction * min(4 * np.spacing(abs(first) + abs(own[last]["time"])), span)
+        origin = reach = 0.0
+        is_graded = True
+        for k in range(last):
+            leg, start, end = legs[row, k], own[k]["time"], own[k + 1]["time"]
+            if own[k]["is_rough"]:
+                goal = k + 1
+                while not own[goal]["is_rough"]:
+                    goal += 1
+                origin, reach = start, own[goal]["time"] - start
+                is_graded = not (steps.grades_once and k and own[k - 1]["holds"])
+            leg["start"], leg["end"], leg["sliver"] = start, end, sliver
+            leg["is_rough"], leg["action"] = own[k]["is_rough"], own[k]["action"] if k else 0
+            leg["is_constrained"] = own[k]["holds"] and own[k + 1]["holds"]
+            if is_given:
+                while inner < given.size and direction * (given[inner] - start) <= SAME_TIME * span:
+                    inner += 1
+                leg["given"] = inner
+                while inner < given.size and direction * (end - given[inner]) > SAME_TIME * span:
+                    inner += 1
+                leg["count"] = inner - leg["given"] + 1
+            else:
+                power = steps.power if leg["is_constrained"] and is_graded else steps.free_power
+                low = ((start - origin) / reach) ** (1 / power)
+                high = ((end - origin) / reach) ** (1 / power)
+                before, coarse = abs(origin - first), steps.coarse[row]
+                share = np.rint(coarse * (before + high * abs(reach)) / span)
+                share -= np.rint(coarse * (before + low * abs(reach)) / span)
+                leg["count"] = steps.refinement * max(steps.fewest, int(share))
+                leg["origin"], leg["reach"], leg["power"] = origin, reach, power
+                leg["low"], leg["stride"], leg["given"] = low, (high - low) / leg["count"], -1
+            total += leg["count"]
+        for stop in kept[row]:
+            legs[row, max(stop - 1, 0)]["ends_damped"] |= steps.ends_damped and stop > 0
+    return total
+
+
+@once_per_form
+def _has_memory(form: Form) -> bool:
+    ends = (end for pair in form.ends for end in pair)
+    return any(isinstance(end, OpenEnd) and not isinstance(end, Transparent) for end in ends)
+
+
+@once_per_form
+def _has_moving_balance(form: Form) -> bool:
+    """Whether fast modes follow a balance that changes with time."""
+    forcing = (form.rates.source, *(end.data for end in form.relations))
+    weights = (weight for end in form.relations for weight in end.weights)
+    return any(forcing) and sp.Tuple(*forcing, *weights, *form.coefficients).has(form.time)
+
+
+def may_ring(calendar: Calendar) -> bool:
+    """Whether fast modes may be excited where no damping follows, so Crank–Nicolson keeps them.
+
+    After a saved time, the steps may be far longer than those that were damped.
+    """
+    form = calendar.form
+    is_abrupt = calendar.members.has_tables or calendar.stops.shape[1] > 2
+    is_excited = calendar.kept.shape[1] > 1 or (is_abrupt and _has_moving_balance(form))
+    return is_excited and len(form.space) == 1 and not _has_memory(form)
+
+
+def usual_steps(calendar: Calendar) -> Nested:
+    base = 200 if len(calendar.form.space) == 1 else 100
+    inner = np.arange(calendar.stops.shape[1]) < calendar.counts[:, None] - 1
+    counts = base + 4 * (calendar.stops["is_own"] & inner)[:, 1:].sum(axis=1)
+    return Nested(counts, fewest=1)
+
+
+def plan(calendar: Calendar, steps: Any, *, is_graded: bool) -> Plan:
+    """Shares the steps among the legs. Without `is_graded`, only `Steps` may grade them."""
+    is_given = False
+    if steps is None or isinstance(steps, Nested):
+        steps = steps or usual_steps(calendar)
+        steps, is_given = steps if is_graded else steps._replace(power=1.0), steps.times.size > 0
+    else:
+        totals = np.zeros(calendar.members.count, np.int64)
+        if isinstance(steps, Steps):
+            totals[:], power = steps.count, float(steps.power)
+            steps = Nested(totals, 1, 1, power, power)
+        elif not isinstance(steps, int) and np.ndim(steps) > 0:
+            steps, is_given = Nested(totals, times=_inner_times(steps, calendar)), True
+        else:
+            totals[:] = whole_number(steps, "steps", 1)
+            steps = Nested(totals, 1, 1, 2.0 if is_graded else 1.0)
+    legs = np.zeros(calendar.stops.shape, LEG)
+    total = _share(calendar.stops, calendar.counts, calendar.kept, steps, is_given, legs)
+    return Plan(legs, steps.times, total)
+
+
+def _inner_times(steps: Any, calendar: Calendar) -> Array:
+    try:
+        times = np.array(steps, dtype=float)
+    except (TypeError, ValueError):
+        raise ProblemError(f"steps must be a number or an array of times; got {steps!r}.") from None
+    gaps = np.diff(times) if times.ndim == 1 else np.zeros(0)
+    if gaps.size == 0 or not ((gaps > 0).all() or (gaps < 0).all()):
+        raise ProblemError("The times in steps= must be at least two, sorted and all different.")
+    times = times if gaps[0] * calendar.form.direction > 0 else times[::-1]
+    start, end = calendar.starts, calendar.times[:, -1]
+    fits = np.maximum(abs(times[0] - start), abs(times[-1] - end)) <= 1e-9 * abs(end - start)
+    for row in np.flatnonzero(~fits).tolist():
+        low, high = sorted((start[row], end[row]))
+        raise calendar.members.refusal(
+            row,
+            f"The times in steps= must run from {low:g} to {high:g}; they run from "
+            f"{times.min():g} to {times.max():g}.",
+        )
+    return times[1:-1].copy()

@@ -1,0 +1,1 @@
+"""The interpreter that runs flattened expressions, forward and backward."""

@@ -1,0 +1,1 @@
+"""Solves and exchanges among the ranks of an MPI run."""

@@ -1,0 +1,1 @@
+"""Compiled elimination for tridiagonal and block-tridiagonal systems."""

@@ -1,0 +1,1 @@
+"""Derivatives, kinks and bounds of expressions."""

@@ -1,0 +1,1 @@
+"""Turning expressions into NumPy functions and tapes."""

@@ -1,0 +1,1 @@
+"""Reading what the user wrote into the canonical form."""

@@ -1,0 +1,1 @@
+"""Difference formulas and boundary rows, derived by SymPy."""

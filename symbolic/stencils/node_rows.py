@@ -1,0 +1,249 @@
+"""A general problem as tapes: the rate at a node, its Jacobian, and what must be watched."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from itertools import product
+from typing import NamedTuple
+
+import sympy as sp
+
+from parabolix.symbolic.calculus.kinks import switches
+from parabolix.symbolic.calculus.selections import Less, Same, Where, largest
+from parabolix.symbolic.codegen.code import Code, Routine
+from parabolix.symbolic.codegen.tapes import Program, Tape
+from parabolix.symbolic.components import Balance, Component, derivatives_in, jet, jets_in
+from parabolix.symbolic.controls import Optimum
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.frozen import Guide, speed_of
+from parabolix.symbolic.parsing.balances import BRANCH
+from parabolix.symbolic.parsing.point_masses import Delta, read_delta
+from parabolix.symbolic.stencils.differences import Differences, Offset, Zone, cell
+from parabolix.symbolic.stencils.node_rates import DIFFUSION, GROWTH, NodeRate, has_control
+from parabolix.symbolic.stencils.policies import RATE, Outcome
+from parabolix.symbolic.stencils.positivity import restoring
+from parabolix.symbolic.stencils.volumes import Volumes
+
+BASE, POLE = "base", "pole"
+_TINY = 1e-100
+_LEAST_DENOMINATOR = 1e-8
+"""As a share of its value where the unknowns are zero."""
+
+
+class ZoneRows(NamedTuple):
+    """The rows of the machine in which a zone's results lie. Lists run over the unknowns."""
+
+    zone: Zone
+    rates: list[int]
+    entries: list[tuple[int, int, int]]
+    """For each entry of the Jacobian: the unknown, the input it is taken by, and the row."""
+    growths: list[int]
+    floors: list[int]
+    ceilings: list[int]
+    watched: list[int]
+    zero: int
+    details: list[int]
+    """They hold once the zone's third tape has run."""
+    is_replaced: list[bool]
+    """Whether a condition stands in place of the equation."""
+    is_algebraic: list[bool]
+
+
+class NodeProgram(NamedTuple):
+    """Each zone has three tapes: for what is fixed, for a step, and for the details.
+
+    The inputs are the `taps`, the shifted values, the `Cell` of each axis and the `deltas`.
+    """
+
+    program: Program
+    zones: list[ZoneRows]
+    taps: list[tuple[int, Offset]]
+    deltas: list[Delta]
+    watched: list[tuple[int, Hashable]]
+    """What must not turn negative: the unknown, and the key in its outcome."""
+    details: list[tuple[int, Hashable]]
+    """What checks and policies read, in the same way."""
+    has_moving_details: bool
+    is_smooth: bool
+    is_autonomous: bool
+
+
+def _short_of_poles(form: Form, rest: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
+    """Cuts off each denominator whose zero lies below the data and zero, and lists them to watch.
+
+    Beyond its pole, a sink such as c/(K + c) draws c down again. A step that overshoots by K would
+    land on that branch and stay there, on every grid alike.
+    """
+    assert form.general is not None
+    guide = Guide(form.general, form.variables, form.bounds, form.span[form.direction < 0])
+    controls = [c.symbol for optimum in rest.atoms(Optimum) for c in optimum.controls]
+    clipped, watched = {}, []
+    for power in sorted(rest.atoms(sp.Pow), key=sp.default_sort_key):
+        base, exponent = power.args
+        if not (exponent.is_integer and exponent.is_negative and (values := jets_in(base))):
+            continue
+        if derivatives_in(base) or base.has(*controls) or not base.is_polynomial(*values):
+            continue
+        at_zero, at_one = (base.xreplace(dict.fromkeys(values, sp.S(v))) for v in (0, 1))
+        if at_zero == 0 or base.is_positive:
+            continue
+        is_below = Less(0, guide.at_data(at_zero * (at_one - at_zero)))
+        is_cut, share = is_below * Less(0, guide.at_data(at_zero * base)), base / at_zero
+        if is_cut != 0:
+            is_cut *= Less(0, at_zero**2)
+            cut = at_zero * largest([share, _LEAST_DENOMINATOR])
+            clipped[power] = Where(is_cut, cut, base) ** exponent
+            watched.append(Where(is_cut, share, 0))
+    return rest.xreplace(clipped), watched
+
+
+class _Equation:
+    """One unknown's balance, made safe to evaluate."""
+
+    def __init__(self, form: Form, code: Code, unknown: int, balance: Balance, convection: str):
+        self._code, self._unknown, self.bases = code, unknown, dict[sp.Expr, None]()
+        fluxes = tuple(flux._replace(flux=self._safe(flux.flux)) for flux in balance.fluxes)
+        rest, denominators = _short_of_poles(form, self._safe(balance.rest))
+        assert form.general is not None
+        rest += restoring(form.general, unknown, form.variables, form.bounds)
+        self._balance = balance._replace(fluxes=fluxes, rest=rest)
+        self._node = NodeRate(form, code, unknown, self._balance, convection)
+        signed: Outcome = {(BASE, base): base for base in self.bases}
+        signed |= {(POLE, each): each for each in denominators}
+        self.outcome: Outcome = self._node.outcome | signed
+        self.watched: list[Hashable] = [
+            *((DIFFUSION, axis, unknown) for axis in sorted(self._node.moving)),
+            *signed,
+        ]
+
+    def _safe(self, expression: sp.Expr) -> sp.Expr:
+        """An iterate may dip below zero, where a root has no value. The base is watched instead."""
+        controls = [c.symbol for optimum in expression.atoms(Optimum) for c in optimum.controls]
+        clipped = {}
+        for power in sorted(expression.atoms(sp.Pow), key=sp.default_sort_key):
+            base, exponent = power.args
+            is_value = jets_in(base) and not (derivatives_in(base) or base.has(*controls))
+            if is_value and not (exponent.is_integer or base.is_nonnegative or jets_in(exponent)):
+                is_whole = Same(sp.floor(exponent), exponent)
+                self.bases[Where(is_whole, 0, base)] = None
+                clipped[power] = Where(is_whole, base, largest([base, _TINY])) ** exponent
+        return expression.xreplace(clipped)
+
+    def rate(self, differences: Differences) -> sp.Expr:
+        volumes, total = Volumes(self._code, differences, self._unknown, self._balance), 0
+        for flux in self._balance.fluxes:
+            drift = speed_of(flux.flux, self._unknown, flux.axis)
+            is_left = self._balance.rest.has(jet(self._unknown, flux.axis, flux.axis))
+            total += volumes.divergence(flux, None if is_left else self._node.upwinding(drift))
+        return self._code.let(self.outcome[RATE] + total)
+
+
+def _replacement(differences: Differences, unknown: int) -> tuple[sp.Expr, bool] | None:
+    """What a condition puts in place of the equation, and whether that is algebraic."""
+    axes = [k for k in range(len(differences.zone)) if not differences.ghost_weights(unknown, k)]
+    closures = [closure for k in axes[::-1] if (closure := differences.closure(unknown, k))]
+    for kind in ("value", "relation", "rate"):
+        for closure in (each for each in closures if each.kind == kind):
+            return closure.expression - int(kind == "value") * jet(unknown), kind != "rate"
+    return None
+
+
+def _zones(components: Sequence[Component]) -> list[Zone]:
+    sides = ([None] if low.kind == "periodic" else [0, None, 1] for low, _ in components[0].ends)
+    return list(product(*sides))
+
+
+def _limits(component: Component) -> tuple[sp.Expr, sp.Expr]:
+    floor, ceiling = component.floor, component.ceiling
+    return floor.expression if floor else -sp.oo, ceiling.expression if ceiling else sp.oo
+
+
+@once_per_form
+def node_program(
+    form: Form, convection: str, names: Sequence[str], functions: Sequence[str]
+) -> NodeProgram:
+    general, code = form.general, Code()
+    assert general is not None
+    components, everything = general.components, sp.Tuple(*general.terms, *general.conditions)
+    deltas = {
+        delta: read_delta(delta, form.variables)
+        for delta in sorted(everything.atoms(sp.DiracDelta), key=sp.default_sort_key)
+    }
+    hats = {delta: sp.Symbol(f"<hat {k}>", real=True) for k, delta in enumerate(deltas)}
+    spread = {delta: deltas[delta].scale * hat for delta, hat in hats.items()}
+    equations = [
+        _Equation(form, code, k, b._replace(rest=b.rest.xreplace(spread)), convection)
+        for k, (b, *_) in enumerate(components)
+    ]
+    is_monotone = [has_control(c.balance) or convection in ("upwind", "mixed") for c in components]
+    taps: dict[tuple[int, Offset], sp.Symbol] = {}
+    drafts = []
+    for zone in _zones(components):
+        differences = Differences(form, code, zone, taps, convection, is_monotone)
+        replaced = [_replacement(differences, k) for k in range(len(components))]
+        rates = [
+            code.let(own[0]) if own else equation.rate(differences)
+            for equation, own in zip(equations, replaced, strict=True)
+        ]
+        outcomes = [value for equation in equations for value in equation.outcome.values()]
+        used = sp.Tuple(*code.definitions.values(), *rates, *outcomes).free_symbols
+        drafts.append((zone, replaced, rates, differences.meanings(used)))
+    state = [*taps.values(), *(each.symbol for each in general.shifted)]
+    grid = [*(symbol for k in range(len(form.space)) for symbol in cell(k)), *hats.values()]
+    watched = [(k, key) for k, equation in enumerate(equations) for key in equation.watched]
+    details = [
+        (k, key)
+        for k, equation in enumerate(equations)
+        for key in equation.outcome
+        if key not in (RATE, GROWTH) and not str(key).startswith(BRANCH)
+    ]
+    floors, ceilings = zip(*map(_limits, components), strict=True)
+    tapes: list[Tape] = []
+    zones = []
+    for zone, replaced, rates, meanings in drafts:
+        routine, zero = Routine(code, meanings, state, grid, form.time), sp.S.Zero
+        entries = [
+            (k, *item) for k, rate in enumerate(rates) for item in routine.gradient(rate).items()
+        ]
+        # Where a condition replaces the equation, nothing is asked of the equation's terms.
+        outcomes = [{} if own else e.outcome for e, own in zip(equations, replaced, strict=True)]
+        growths = [outcome.get(GROWTH, zero) for outcome in outcomes]
+        signs = [outcomes[k].get(key, zero) for k, key in watched]
+        asked = [outcomes[k].get(key, sp.nan) for k, key in details]
+        own, (step, detailed) = routine.tapes(
+            [zero, *rates, *(slope for *_, slope in entries), *growths, *floors, *ceilings, *signs],
+            asked,
+        )
+        tapes += own
+        zones.append(
+            ZoneRows(
+                zone=zone,
+                rates=[step[value] for value in rates],
+                entries=[(k, state.index(symbol), step[slope]) for k, symbol, slope in entries],
+                growths=[step[value] for value in growths],
+                floors=[step[value] for value in floors],
+                ceilings=[step[value] for value in ceilings],
+                watched=[step[value] for value in signs],
+                zero=step[zero],
+                details=[detailed[value] for value in asked],
+                is_replaced=[own is not None for own in replaced],
+                is_algebraic=[
+                    own[1] if own else c.balance.is_algebraic
+                    for c, own in zip(components, replaced, strict=True)
+                ],
+            )
+        )
+    is_kinked = any(derivatives_in(switch) for switch in switches(everything))
+    return NodeProgram(
+        program=Program(tapes, [form.time.name, *names], functions),
+        zones=zones,
+        taps=list(taps),
+        deltas=list(deltas.values()),
+        watched=watched,
+        details=details,
+        has_moving_details=any(tape.outputs for tape in tapes[2::3]),
+        is_smooth=not (general.limits or is_kinked or everything.has(Optimum)),
+        is_autonomous=not sp.Tuple(
+            everything, *floors, *ceilings, *(x for each in general.shifted for x in each.point)
+        ).has(form.time),
+    )

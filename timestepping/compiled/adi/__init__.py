@@ -1,0 +1,1 @@
+"""The ADI schemes in one compiled loop."""

@@ -1,0 +1,1 @@
+"""The θ-method with Newton's method on one axis, in one compiled loop."""

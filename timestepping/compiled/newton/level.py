@@ -1,0 +1,209 @@
+"""Newton's method for one level on one axis, as `solvers/newton.py` has it, but compiled."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parabolix.jit.compilation import Array, Integers, subroutine
+from parabolix.operators.nonlinear import FAR_SHARE, Flags, Line, run_step
+from parabolix.operators.tapes.fused import Fused
+from parabolix.operators.tapes.interpreter import Machine
+from parabolix.solvers.newton import LEAST_DAMPING, MOST_ITERATIONS, ROUNDING, TOLERANCE
+from parabolix.solvers.tridiagonal.blocks import DIAGONAL, solve_blocks, solve_ring
+
+STEPS, SOLVES = range(2)
+_SAMPLES = 64
+
+
+class Equations(NamedTuple):
+    machine: Machine
+    fused: Fused
+    line: Line
+    holding: Flags
+    """For each unknown, whether its floor holds and whether its ceiling does."""
+
+
+class Space(NamedTuple):
+    """The first six are (unknowns, nodes)."""
+
+    x: Array
+    before: Array
+    rhs: Array
+    update: Array
+    residual: Array
+    held: Array
+    """1 where the floor holds the value, −1 where the ceiling does, and else 0."""
+    sizes: Array
+    bands: Array
+    row: Array
+    folded: Array
+    doubled: Array
+    counts: Integers
+    """Of `STEPS` and `SOLVES`."""
+
+
+@subroutine
+def copy(source: Array, target: Array) -> None:
+    for k in range(source.shape[0]):
+        own, other = source[k], target[k]
+        for i in range(own.size):
+            other[i] = own[i]
+
+
+@subroutine
+def evaluate(equations: Equations, x: Array, t: float) -> None:
+    line, rows, n = equations.line, equations.machine.rows, x.shape[1]
+    for k in range(len(line.taps)):
+        row, values, offset = rows[k], x[line.taps[k, 0]], line.taps[k, 1]
+        if abs(offset) == 2:  # Only an end reads so far.
+            row[0 if offset > 0 else n - 1] = values[2 if offset > 0 else n - 3]
+            continue
+        inner, source = row[1:], values[1 + offset :]
+        for i in range(n - 2):
+            inner[i] = source[i]
+        row[0], row[n - 1] = values[offset % n], values[(n - 1 + offset) % n]
+    for k in range(len(line.shifted)):
+        row, values = rows[len(line.taps) + k], x[line.shifted[k]]
+        for j in range(line.shift_nodes.shape[1]):
+            nodes, weights = line.shift_nodes[k, j], line.shift_weights[k, j]
+            for i in range(n):
+                row[i] = (row[i] if j else 0.0) + weights[i] * values[nodes[i]]
+    run_step(equations.machine, equations.fused, line.starts, t, line.is_autonomous)
+
+
+@subroutine
+def _measure(x: Array, sizes: Array) -> None:
+    """As `Dynamics.sizes`, from a sample of the nodes."""
+    n = x.shape[1]
+    for k in range(len(x)):
+        sizes[k] = 0.0
+        for i in range(0, n, 1 + n // _SAMPLES):
+            share = 1.0 if n // 4 <= i < n - n // 4 else FAR_SHARE
+            sizes[k] = max(sizes[k], share * abs(x[k, i]))
+
+
+@subroutine
+def _defect(rows: Array, line: Line, holding: Flags, scale: float, space: Space) -> int:
+    """Fills in the residual, and counts the values for which it is too large."""
+    unmet = 0
+    for zone in range(line.starts.size - 1):
+        first, count = line.starts[zone], line.starts[zone + 1] - line.starts[zone]
+        for k in range(len(space.x)):
+            mass, weight = (0.0, 1.0) if line.is_algebraic[zone, k] else (1.0, scale)
+            # An equation without a time derivative is not in the units of its unknown.
+            tolerance, size = TOLERANCE if mass or count == 1 else 0.0, space.sizes[k]
+            rate = rows[line.rates[zone, k]][first:]
+            slope = rows[line.entries[zone, k, k, DIAGONAL]][first:]
+            x, rhs = space.x[k][first:], space.rhs[k][first:]
+            residual, held = space.residual[k][first:], space.held[k][first:]
+            has_floor, has_ceiling = holding[k, 0], holding[k, 1]
+            if not (has_floor or has_ceiling):
+                for i in range(count):
+                    residual[i] = r = mass * (x[i] - rhs[i]) - weight * rate[i]
+                    noise = 2 * ROUNDING * abs(weight * slope[i] * x[i])
+                    allowed = tolerance * (abs(x[i]) + size) + noise
+                    unmet += not ((abs(r) <= allowed) & (allowed < np.inf))
+                continue
+            floor = rows[line.limits[zone, k, 0]][first:]
+            ceiling = rows[line.limits[zone, k, 1]][first:]
+            for i in range(count):
+                r, diagonal = mass * (x[i] - rhs[i]) - weight * rate[i], mass - weight * slope[i]
+                low = floor[i] if has_floor else -np.inf
+                high = ceiling[i] if has_ceiling else np.inf
+                reached = x[i] - r / diagonal
+                held[i] = side = 1.0 if reached < low else -1.0 if reached > high else 0.0
+                residual[i] = r = x[i] - low if side > 0 else x[i] - high if side < 0 else r
+                noise = 0.0 if side else 2 * ROUNDING * abs(diagonal * x[i])
+                allowed = (TOLERANCE if side else tolerance) * (abs(x[i]) + size) + noise
+                is_ordered = high >= low - TOLERANCE * abs(low)
+                unmet += not ((abs(r) <= allowed) & (allowed < np.inf) & is_ordered)
+    return unmet
+
+
+@subroutine
+def _norm(rows: Array, line: Line, scale: float, residual: Array) -> float:
+    """With each row divided by its diagonal."""
+    total = 0.0
+    for zone in range(line.starts.size - 1):
+        for k in range(len(residual)):
+            slope, own = rows[line.entries[zone, k, k, DIAGONAL]], residual[k]
+            weight = 1.0 if line.is_algebraic[zone, k] else scale
+            for i in range(line.starts[zone], line.starts[zone + 1]):
+                total += abs(own[i]) / (1 + abs(weight * slope[i]))
+    return total
+
+
+@subroutine
+def _is_finite(values: Array) -> bool:
+    faults = 0
+    for k in range(len(values)):
+        own = values[k]
+        for i in range(own.size):
+            faults += not abs(own[i]) < np.inf
+    return faults == 0
+
+
+@subroutine
+def _solve(rows: Array, line: Line, scale: float, space: Space) -> None:
+    """For the update. The slopes by shifted values are left out, so those lag by an iteration."""
+    for zone in range(line.starts.size - 1):
+        first, width = line.starts[zone], line.starts[zone + 1] - line.starts[zone]
+        reach = 2 if width == 1 else 1
+        for k in range(len(space.x)):
+            mass, weight = (0.0, -1.0) if line.is_algebraic[zone, k] else (1.0, -scale)
+            held = space.held[k][first:]
+            for j in range(len(space.x)):
+                for band in range(DIAGONAL - reach, DIAGONAL + reach + 1):
+                    slope = rows[line.entries[zone, k, j, band]][first:]
+                    out, unit = space.bands[band, k, j][first:], 1.0 * (band == DIAGONAL and j == k)
+                    for i in range(width):
+                        entry = mass * unit + (weight * slope[i] if abs(slope[i]) < np.inf else 0.0)
+                        out[i] = unit if held[i] else entry
+    copy(space.residual, space.update)
+    if line.is_cyclic:
+        solve_ring(space.bands, space.update, space.folded, space.doubled, space.row)
+    else:
+        solve_blocks(space.bands, space.update, space.row)
+    space.counts[SOLVES] += 1
+
+
+@subroutine
+def _move(space: Space, share: float) -> int:
+    """By this share of the update. Counts the values whose update is not negligible."""
+    moved = 0
+    for k in range(len(space.x)):
+        x, update, size = space.x[k], space.update[k], space.sizes[k]
+        for i in range(x.size):
+            moved += not abs(update[i]) <= TOLERANCE * (abs(x[i]) + size)
+            x[i] -= share * update[i]
+    return moved
+
+
+@subroutine
+def solve_level(equations: Equations, t: float, scale: float, space: Space) -> bool:
+    """From the guess in `space.x`. The machine holds the evaluation there, before and after."""
+    rows, line, holding, norm = equations.machine.rows, equations.line, equations.holding, np.inf
+    _measure(space.x, space.sizes)
+    _defect(rows, line, holding, scale, space)
+    for _ in range(MOST_ITERATIONS + (0 if line.is_smooth else space.x.shape[1])):
+        _solve(rows, line, scale, space)
+        damping, moved = 1.0, _move(space, 1.0)
+        while True:
+            evaluate(equations, space.x, t)
+            unmet = _defect(rows, line, holding, scale, space)
+            if unmet == 0:
+                return True
+            # Policy iteration converges through larger defects, so it takes any that is finite.
+            latest = _norm(rows, line, scale, space.residual) if line.is_smooth else 0.0
+            if moved == 0 and line.is_smooth and latest < np.inf:
+                return True
+            if latest < norm if line.is_smooth else _is_finite(space.residual):
+                norm = latest
+                break
+            damping /= 2
+            if damping < LEAST_DAMPING:
+                return False
+            _move(space, -damping)
+    return False

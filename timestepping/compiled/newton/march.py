@@ -1,0 +1,182 @@
+"""The θ-method with Newton's method on one axis, in one compiled loop.
+
+A step that it cannot take is left to the scheme in Python, which pivots, and knows what to say.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parabolix.jit.compilation import Array, routine, subroutine
+from parabolix.operators.nonlinear import NEGATIVE, Dynamics, Flags, Line
+from parabolix.operators.tapes.fused import Fused
+from parabolix.operators.tapes.interpreter import Machine
+from parabolix.solvers.protocol import Statistics
+from parabolix.timestepping.compiled.newton.level import (
+    STEPS,
+    Equations,
+    Space,
+    copy,
+    evaluate,
+    solve_level,
+)
+from parabolix.timestepping.intervals import Block
+
+FAST_GROWTH, LARGE_CHANGE = 0.75, 0.1
+"""A step is too long if its implicit part times a reaction's growth is above the first, where it
+also changes the solution by the second share of its largest value."""
+_SHORTEST = 1 << 10
+"""A step is cut into at most so many pieces here."""
+_NODES_AND_STEPS_AT_ONCE = 2**22
+
+
+@subroutine
+def _turns_negative(rows: Array, line: Line) -> bool:
+    for k in range(line.watched.shape[1]):
+        below = 0
+        for zone in range(line.starts.size - 1):
+            values = rows[line.watched[zone, k]][line.starts[zone] :]
+            for i in range(line.starts[zone + 1] - line.starts[zone]):
+                below += values[i] < 0
+        least = largest = 0.0
+        for zone in range(line.starts.size - 1 if below else 0):
+            values = rows[line.watched[zone, k]]
+            for i in range(line.starts[zone], line.starts[zone + 1]):
+                least, largest = min(least, values[i]), max(largest, values[i])
+        if least < -NEGATIVE * largest:
+            return True
+    return False
+
+
+@subroutine
+def _outruns_growth(rows: Array, line: Line, scale: float, x: Array, before: Array) -> bool:
+    leap = largest = 0.0
+    for zone in range(line.starts.size - 1):
+        first, count = line.starts[zone], line.starts[zone + 1] - line.starts[zone]
+        for k in range(len(x)):
+            growth, fast = rows[line.growths[zone, k]][first:], 0
+            for i in range(0 if line.is_algebraic[zone, k] else count):
+                fast += scale * growth[i] > FAST_GROWTH
+            for i in range(count if fast else 0):
+                if scale * growth[i] > FAST_GROWTH:
+                    leap = max(leap, abs(x[k, first + i] - before[k, first + i]))
+    for k in range(len(x) if leap else 0):
+        for i in range(x.shape[1]):
+            largest = max(largest, abs(before[k, i]))
+    return bool(leap > LARGE_CHANGE * largest > 0)
+
+
+@subroutine
+def _onto_limits(rows: Array, line: Line, holding: Flags, space: Space) -> None:
+    """Exactly, where the iteration has left a rounding error."""
+    for zone in range(line.starts.size - 1):
+        first, count = line.starts[zone], line.starts[zone + 1] - line.starts[zone]
+        for k in range(len(space.x)):
+            x, held = space.x[k][first:], space.held[k][first:]
+            for side in range(2):
+                limit, way = rows[line.limits[zone, k, side]][first:], 1 - 2 * side
+                for i in range(count if holding[k, side] else 0):
+                    x[i] = limit[i] if (held[i] == way) | (way * x[i] < way * limit[i]) else x[i]
+
+
+@subroutine
+def _step(equations: Equations, end: float, size: float, theta: float, space: Space) -> bool:
+    rows, line, explicit = equations.machine.rows, equations.line, (1 - theta) * size
+    for zone in range(line.starts.size - 1):
+        first = line.starts[zone]
+        for k in range(len(space.x)):
+            rate, x = rows[line.rates[zone, k]][first:], space.x[k][first:]
+            rhs, before = space.rhs[k][first:], space.before[k][first:]
+            for i in range(line.starts[zone + 1] - first):
+                rhs[i], before[i] = x[i] + explicit * rate[i], x[i]
+    if not line.is_autonomous:
+        evaluate(equations, space.x, end)
+    if not solve_level(equations, end, theta * size, space) or _turns_negative(rows, line):
+        return False
+    _onto_limits(rows, line, equations.holding, space)
+    return not _outruns_growth(rows, line, theta * size, space.x, space.before)
+
+
+@routine
+def _advance(
+    equations: Equations, block: Block, theta: float, u: Array, space: Space, trail: Array
+) -> int:
+    """Gives the number of steps taken, after which u holds the level.
+
+    A `trail` that is not empty receives each level, and then no step is taken in pieces.
+    """
+    copy(u, space.x)
+    evaluate(equations, u, block.times[0])
+    for k in range(block.sizes.size):
+        start, end, own = block.times[k], block.times[k + 1], 1.0 if block.damped[k] else theta
+        # A piece that fails is halved, as by `NewtonWorkspace`.
+        piece, done, taken = _SHORTEST, 0, 0
+        while done < _SHORTEST:
+            t = end - (end - start) * (_SHORTEST - done - piece) / _SHORTEST
+            if _step(equations, t, block.sizes[k] * piece / _SHORTEST, own, space):
+                done, taken = done + piece, taken + 1
+                piece = done & -done
+                continue
+            if piece == _SHORTEST:
+                copy(space.before, u)
+            if piece == 1 or len(trail):
+                return k
+            copy(space.before, space.x)
+            evaluate(equations, space.x, start + (end - start) * done / _SHORTEST)
+            piece //= 2
+        space.counts[STEPS] += taken
+        if len(trail):
+            copy(space.x, trail[k])
+    copy(space.x, u)
+    return int(block.sizes.size)
+
+
+class CompiledNewton:
+    def __init__(
+        self, dynamics: Dynamics, tapes: tuple[Machine, Fused, Line], theta: float, work: Statistics
+    ) -> None:
+        self._dynamics, self._tapes, self._theta, self._statistics = dynamics, tapes, theta, work
+        line = tapes[-1]
+        count, n = line.rates.shape[1], int(line.starts[-1])
+        size, half = (2 * count, (n + 1) // 2) if line.is_cyclic else (count, 0)
+        x, before, rhs, update, residual, held = np.zeros((6, count, n))
+        self._space = Space(
+            x=x,
+            before=before,
+            rhs=rhs,
+            update=update,
+            residual=residual,
+            held=held,
+            sizes=np.empty(count),
+            bands=np.zeros((5, count, count, n)),
+            row=np.empty((size, 5 * size + 1)),
+            folded=np.empty((5, size, size, half)),
+            doubled=np.empty((size, half)),
+            counts=np.zeros(2, np.int64),
+        )
+
+    def block_length(self) -> int:
+        return max(1, _NODES_AND_STEPS_AT_ONCE // self._space.x.size)
+
+    def advance(self, block: Block, u: Array, _: Array) -> int:
+        """Takes the block's steps in place, up to any that fails. Gives their number."""
+        return self._take(block, u, np.empty((0, *self._space.x.shape)))
+
+    def levels(self, block: Block, u: Array) -> list[Array]:
+        """Those after each of the block's steps from u, up to any that would have to be halved."""
+        trail = np.empty((block.sizes.size, *self._space.x.shape))
+        return [self._dynamics.gather(each) for each in trail[: self._take(block, u.copy(), trail)]]
+
+    def _take(self, block: Block, u: Array, trail: Array) -> int:
+        dynamics, space, statistics = self._dynamics, self._space, self._statistics
+        values = dynamics.expand(u, block.times[0])
+        equations = Equations(*self._tapes, dynamics.holding(block.times[0]))
+        space.counts[:], space.held[:] = 0, 0.0
+        done = _advance(equations, block, self._theta, values, space, trail)
+        u[:] = dynamics.gather(values)
+        steps, solves = space.counts.tolist()
+        statistics.steps += steps
+        statistics.compiled_steps += steps
+        statistics.factorizations += solves
+        statistics.linear_solves += solves
+        return done

@@ -1,0 +1,222 @@
+"""The θ-method on one axis with the whole march compiled, for one member or `WIDTH` at once.
+
+It is `theta_step` and `TangentWorkspace` again, and tests hold them equal. Each lane takes its own
+steps and meets its own events; one that has finished takes steps of no size.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parabolix.jit.callback import call_python
+from parabolix.jit.compilation import Array, Integers, routine, subroutine
+from parabolix.jit.lanes import any_lane, as_lanes, select
+from parabolix.operators.line.layout import (
+    FIXED,
+    FLOOR,
+    MOVING,
+    OPEN,
+    SOURCE,
+    Equations,
+    Exterior,
+    Lines,
+    Rows,
+)
+from parabolix.operators.tapes.interpreter import Machine
+from parabolix.solvers.tridiagonal import complementarity
+from parabolix.solvers.tridiagonal.complementarity import FAR_END_HELD, FROM_HIGH, NEGLIGIBLE
+from parabolix.timestepping.compiled.theta import lane as own
+from parabolix.timestepping.compiled.theta import step as theta_step
+from parabolix.timestepping.compiled.theta.lane import (
+    BEGINS,
+    CLOSING,
+    FAULT,
+    FINISHES,
+    FIRST_STEP,
+    HELD,
+    IMPLICIT,
+    INEXACT,
+    LARGEST,
+    OPENING,
+    SIZE,
+    WATCHED,
+    Method,
+    Results,
+    Schedules,
+)
+from parabolix.timestepping.compiled.theta.step import FACTORS, MATRIX, RHS, Step, Views
+
+_CLEARANCE = 1e-7
+_BETWEEN_REPORTS = 2**21
+"""Nodes × steps, during which Ctrl-C and the progress bar have to wait."""
+
+
+class Space(NamedTuple):
+    """Scratch for one thread. All arrays but the last two end in an axis over the lanes."""
+
+    bands: Array
+    """For the start and for the end of a step, and for each equation."""
+    work: Array
+    block: Array
+    gauges: Array
+    lanes: NDArray[np.void]
+    single: Array
+    """For one lane's complementarity problem."""
+
+
+@subroutine
+def _solve_alone(space: Space, rows: Rows, k: int) -> int:
+    """For a lane whose sweep proved wrong. Gives the mode to try next time."""
+    lane, single, gauges = space.lanes[k], space.single, space.gauges[:, k]
+    floor, x, work = single[FACTORS], single[FACTORS + 1], single[FACTORS + 2 :]
+    for i in range(x.size):
+        for row in range(FACTORS):
+            single[row, i] = space.work[row, i, k]
+        floor[i] = rows.profiles[0, FLOOR, i, k]
+    tiny = NEGLIGIBLE * gauges[LARGEST]
+    solves, mode = complementarity.solve_exactly(
+        single[MATRIX:FACTORS], single[RHS], floor, x, work, tiny, lane["mode"]
+    )
+    gauges[FAULT], gauges[HELD], lane["mode"] = solves == 0, mode & FAR_END_HELD, mode
+    lane["more_solves"] += solves - 1
+    for i in range(x.size):
+        rows.states[0, i + 1, k] = x[i]
+    return mode
+
+
+@subroutine
+def _advance(equations: Equations, views: Views, space: Space, rows: Rows, step: Step) -> bool:
+    """Gives whether an obstacle holds in any lane."""
+    lanes, matrix, has_floor = space.lanes, views.work[MATRIX:FACTORS], False
+    for lane in lanes:
+        has_floor |= lane["is_constrained"] > 0
+    mode = lanes[0]["direction"]
+    for e in range(len(equations.kinds)):
+        theta_step.fill_system(equations, views, step, e, has_floor)
+        if e or not has_floor:
+            theta_step.solve(equations, views, step, e, has_floor, mode)
+        elif not theta_step.sweep(views, step, mode):
+            theta_step.complete_matrix(views, step)
+            for k in range(len(lanes)):
+                if space.gauges[INEXACT, k]:
+                    lanes[0]["direction"], mode = _solve_alone(space, rows, k) & FROM_HIGH, -1
+        elif any_lane(abs(matrix[0, 0]) + abs(matrix[2, matrix.shape[1] - 1]) > 0.0):
+            mode = -1  # A sweep's factors leave out the corners.
+        theta_step.close_halo(equations, views, 2 * step.place + 1, e, views.states[0])
+    return has_floor
+
+
+@subroutine
+def _watch_open_ends(ends: tuple[int, int], views: Views, first: int, last: int) -> None:
+    """The solution must clear the obstacle there unaided."""
+    gauges = views.gauges
+    for side in range(2):
+        if ends[side] == OPEN:
+            shortfall = gauges[WATCHED + side] - views.states[0, last if side else first]
+            gauges[FAULT] = select(shortfall > _CLEARANCE * gauges[LARGEST], 1.0, gauges[FAULT])
+
+
+@routine
+def march(
+    machine: Machine,
+    equations: Equations,
+    exterior: Exterior,
+    lines: Lines,
+    schedules: Schedules,
+    method: Method,
+    rows: Rows,
+    space: Space,
+    results: Results,
+    members: Integers,
+    width: tuple[int, ...],
+    report: int,
+) -> None:
+    """Takes the `members` in groups as long as `width`. `report` is called with the steps taken."""
+    stencils, block = as_lanes(rows.stencils, width), as_lanes(space.block, width)
+    views = Views(
+        as_lanes(rows.profiles, width),
+        as_lanes(rows.timed, width),
+        as_lanes(rows.states, width),
+        as_lanes(space.bands, width),
+        as_lanes(space.work, width),
+        as_lanes(space.gauges, width),
+    )
+    kinds, moves, lanes, floor = equations.kinds, equations.moves, space.lanes, views.profiles[0]
+    offset, is_sampled, unreported = exterior.counts[0] + (equations.ends[0] != FIXED), False, 0
+    for expression in range(FLOOR + 1):
+        for equation in range(len(kinds)):
+            is_sampled |= kinds[equation, expression] == MOVING
+    pauses, rows_move = lines.has_means and len(results.rates) > 0, equations.rows_move[0]
+    # Means hold for a whole step; other moving rows differ at its two ends.
+    alternates = rows_move and not lines.has_means
+    for group in range(0, members.size, len(width)):
+        for k in range(len(width)):
+            own.begin(lanes[k], members[group + k], schedules, space.gauges[:, k])
+        is_first, steps, new = True, len(block), 0
+        while steps == len(block):
+            steps = 0
+            for k in range(len(width)):
+                if space.gauges[FAULT, k]:
+                    lanes[k]["leg"] = schedules.legs.shape[1] - 1
+                taken = own.next_steps(lanes[k], schedules, method, pauses, space.block[..., k])
+                steps, unreported = max(steps, taken), unreported + taken
+            for k in range(len(width) if steps else 0):
+                ahead = space.block[:steps, :, k]
+                own.time_block(machine, moves, lines, lanes[k], is_first, ahead, rows.timed[..., k])
+                if not is_first:
+                    own.measure(rows.states[0, 1:-1, k], space.gauges[:, k])
+            for place in range(steps):
+                begins, old = any_lane(block[place, BEGINS] > 0.0), new
+                for at_end in range(2):
+                    tasks = CLOSING if at_end else OPENING | FIRST_STEP * is_first
+                    for k in range(len(width) if (is_sampled if at_end else begins) else 0):
+                        if at_end or is_first or space.block[place, BEGINS, k]:
+                            own.prepare_step(
+                                machine,
+                                equations,
+                                exterior,
+                                lines,
+                                schedules,
+                                rows,
+                                lanes[k],
+                                k,
+                                tasks,
+                                method.has_obstacle,
+                                space.block[place, :, k],
+                                space.gauges[:, k],
+                            )
+                    new = 1 - new if at_end and alternates else new
+                    if (rows_move or is_first) if at_end else (begins and alternates):
+                        is_partial, time = not (is_first or alternates), 2 * place + at_end
+                        if not (is_partial and not is_sampled and theta_step.repeats(views, time)):
+                            theta_step.assemble_rows(
+                                equations, views, stencils, time, new, is_partial
+                            )
+                if is_first and method.has_obstacle:
+                    mode = FROM_HIGH * any_lane(floor[FLOOR, floor.shape[1] - 1] > floor[FLOOR, 0])
+                    for lane in lanes:
+                        lane["mode"] = lane["direction"] = mode
+                is_first, implicit = False, block[place, IMPLICIT]
+                step = Step(place, old, new, block[place, SIZE] - implicit, implicit)
+                if _advance(equations, views, space, rows, step):
+                    last = offset + lines.nodes.shape[1] - 1
+                    _watch_open_ends(equations.ends, views, offset, last)
+                for k in range(len(width) if any_lane(block[place, FINISHES] > 0.0) else 0):
+                    if space.block[place, FINISHES, k]:
+                        own.keep(
+                            lanes[k],
+                            int(space.block[place, FINISHES, k]),
+                            schedules.kept,
+                            offset,
+                            kinds[0, SOURCE] > 0,
+                            space.bands[new, 0, :, :, k],
+                            rows.states[..., k],
+                            space.gauges[:, k],
+                            results,
+                        )
+            if unreported * stencils.shape[2] >= _BETWEEN_REPORTS:
+                call_python(report, unreported, 0)
+                unreported = 0

@@ -1,0 +1,106 @@
+"""One member's time grid as schemes see it, handed out a block of steps at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parabolix.errors import ProblemError
+from parabolix.grids.time.steps import Plan, substep
+from parabolix.jit.compilation import Array, routine
+from parabolix.operators.system import SAME_TIME, Timeline
+
+FINAL_SUBSTEPS = 4
+"""A moving exercise boundary or a moving balance excites high frequencies at every step, and
+Crank–Nicolson keeps them. Taking a last step in this many damped pieces removes them."""
+
+
+class Step(NamedTuple):
+    """`size` is positive whichever way time runs."""
+
+    start: float
+    end: float
+    size: float
+
+
+class Block(NamedTuple):
+    """Consecutive steps: one more time than sizes. Damped ones are backward Euler substeps."""
+
+    times: Array
+    sizes: Array
+    damped: NDArray[np.bool_]
+
+
+@routine
+def _fill(leg: np.void, given: Array, first: int, halved: int, final: int, block: Block) -> None:
+    times, sizes, damped = block
+    for k in range(sizes.size):
+        times[k], times[k + 1], sizes[k], pieces = substep(leg, given, first + k, halved, final)
+        damped[k] = pieces > 1
+
+
+class Leg:
+    """The steps between two stops. If it is `rough`, the solution may start non-smooth."""
+
+    def __init__(self, record: np.void, given: Array) -> None:
+        self._record, self._given = record, given
+        self.start, self.end = float(record["start"]), float(record["end"])
+        self.count, self.rough = int(record["count"]), bool(record["is_rough"])
+        self.constrained = bool(record["is_constrained"])
+        self.given = given if record["given"] >= 0 else None
+
+    def levels(self, first: int, last: int) -> tuple[Array, Array]:
+        """The times from level `first` to `last`, and the sizes between."""
+        times, sizes, _ = self._block(first, last, 0, 0)
+        times[0] = self.start if first == 0 else times[0]
+        times[-1] = self.end if last == self.count else times[-1]
+        return times, sizes
+
+    def _block(self, first: int, last: int, halved: int, final: int) -> Block:
+        halved = min(halved, self.count - (final > 0))
+        low, high = first + min(first, halved), last + min(last, halved)
+        count = high - low + (max(final - 1, 0) if last == self.count else 0)
+        block = Block(np.empty(count + 1), np.empty(count), np.empty(count, bool))
+        _fill(self._record, self._given, low, halved, final, block)
+        return block
+
+    def blocks(self, length: int, damped_steps: int, final_substeps: int) -> Iterator[Block]:
+        """The first `damped_steps` steps are halved; the last is split in `final_substeps`."""
+        final_substeps = FINAL_SUBSTEPS if self._record["ends_damped"] else final_substeps
+        for first in range(0, self.count, length):
+            last = min(first + length, self.count)
+            yield self._block(first, last, int(damped_steps), final_substeps)
+
+
+def legs_of(plan: Plan) -> list[Leg]:
+    """Those of the first member."""
+    return [Leg(record, plan.given) for record in plan.legs[0] if record["count"]]
+
+
+def snap(time: Any, timeline: Timeline, what: str) -> float:
+    """`time` as a float within the span, moved onto a stop that differs only by rounding."""
+    try:
+        value = float(time)
+    except (TypeError, ValueError):
+        raise ProblemError(f"{what} must be a number; got {time!r}.") from None
+    for stop in (timeline.start, timeline.end, *timeline.stops):
+        if abs(value - stop) <= SAME_TIME * timeline.span:
+            return stop
+    low, high = sorted((timeline.start, timeline.end))
+    if not low <= value <= high:
+        raise ProblemError(f"{what} {value:g} is outside the time span [{low:g}, {high:g}].")
+    return value
+
+
+def count_if_constant(legs: list[Leg]) -> int | None:
+    """The number of steps, or None if their sizes differ."""
+    sizes = []
+    for leg in legs:
+        between = leg.levels(0, leg.count if leg.given is not None else min(leg.count, 2))[1]
+        sizes += [between.min(), between.max()]
+    if not sizes or max(sizes) - min(sizes) > 1e-9 * max(sizes):
+        return None
+    return sum(leg.count for leg in legs)

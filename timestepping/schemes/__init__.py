@@ -1,0 +1,1 @@
+"""The time schemes, each written like its formula."""

@@ -1,0 +1,79 @@
+"""TR-BDF2: a trapezoidal stage over part of the step, then a backward difference over all of it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from parabolix.errors import ProblemError
+from parabolix.jit.compilation import Array
+from parabolix.operators.base import combine
+from parabolix.operators.system import System
+from parabolix.solvers.obstacle import Complementarity
+from parabolix.timestepping.intervals import Leg, Step
+from parabolix.timestepping.schemes.base import Scheme, check_damping
+from parabolix.timestepping.sensitivity.tangents import TangentWorkspace
+from parabolix.timestepping.workspace import Workspace
+
+# The share of the step that the first stage covers. With this one both stages have one matrix.
+_GAMMA = 2 - math.sqrt(2)
+_STAGE_WEIGHT = 1 / (_GAMMA * (2 - _GAMMA))
+
+
+@dataclass(frozen=True)
+class TRBDF2(Scheme):
+    """Second order and L-stable, by two solves with the unsplit system in each step.
+
+    It damps what a step is too long to resolve, so by default it takes no damping half-steps.
+    """
+
+    damping: int = 0
+    solves_for_level = True
+
+    def __post_init__(self) -> None:
+        check_damping(self.damping)
+
+    def step(self, work: Workspace, step: Step, u: Array) -> Array:
+        if work.constrained and isinstance(work.method, Complementarity):
+            return _step_on_obstacle(work, step, u)
+        return _backward_difference(work, step, u, _trapezoid(work, step, u))
+
+    def check(self, system: System, legs: Sequence[Leg]) -> None:
+        if system.memories:
+            raise ProblemError(
+                "This boundary condition needs one solve in each step, and TRBDF2 takes two. Use "
+                "Theta(0.5, damping=0), or Transparent()."
+            )
+
+
+def _first_stage(step: Step) -> Step:
+    return Step(step.start, step.start + _GAMMA * (step.end - step.start), _GAMMA * step.size)
+
+
+def _trapezoid(work: Workspace, step: Step, u: Array) -> Array:
+    middle, scale = _first_stage(step).end, _GAMMA / 2 * step.size
+    rhs = work.rate(step.start, u, out=u.copy(), scale=scale, keep=1.0)
+    work.forcing(middle, out=rhs, scale=scale)
+    return work.solve_for_level(middle, scale, rhs, u)
+
+
+def _backward_difference(work: Workspace, step: Step, u: Array, stage: Array) -> Array:
+    scale = _GAMMA / 2 * step.size
+    rhs = combine(u.copy(), 1 - _STAGE_WEIGHT, _STAGE_WEIGHT, stage)
+    work.forcing(step.end, out=rhs, scale=scale)
+    return work.solve_for_level(step.end, scale, rhs, stage)
+
+
+def _step_on_obstacle(work: Workspace, step: Step, u: Array) -> Array:
+    """Each stage has its own region of contact, and a tangent must be held on that one."""
+    if not isinstance(work, TangentWorkspace):
+        stage = work.vector(0)
+        stage[:] = _trapezoid(work, step, u)
+        return _backward_difference(work, step, u, stage)
+    before, between, after = work._before, work._leader.vector(0), work._after
+    first = _first_stage(step)
+    work.follow(first, before, between, between, u)
+    stage = _trapezoid(work, step, u)
+    work.follow(Step(first.end, step.end, step.size - first.size), between, after, after, stage)
+    return _backward_difference(work, step, u, stage)

@@ -1,0 +1,1 @@
+"""Marching tangents forward and adjoints backward."""
