@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from parabolix.accuracy.error import near_singularity, quantities
-from parabolix.accuracy.hierarchy import Ladder
+from parabolix.accuracy.hierarchy import GridHierarchy
 from parabolix.accuracy.layout import fitted
 from parabolix.engine.run import Run
-from parabolix.grids.automatic.fitted import Demand
+from parabolix.grids.automatic.fitted import SizeConstraint
 from parabolix.jit.compilation import Array
 
 _ISOLATED = 10.0
@@ -25,10 +25,10 @@ def _misses(x: Array, values: Array, axis: int) -> Array:
     return np.asarray(np.fmax.reduce(np.abs(lines[:, 1:-1] - chords), initial=0.0))
 
 
-def _demands(ladder: Ladder, run: Run, tol: float) -> Iterator[Demand]:
+def _demands(hierarchy: GridHierarchy, run: Run, tol: float) -> Iterator[SizeConstraint]:
     trusted = [mesh.trusted[0] for mesh in run.request.meshes]
-    for quantity in quantities(ladder.problem, run):
-        if quantity.finest.moment.is_start:
+    for quantity in quantities(hierarchy.problem, run):
+        if quantity.finest.output_time.is_start:
             continue
         nodes = [quantity.nodes(k)[0] for k in range(len(trusted))]
         inside = [(low <= x) & (x <= high) for x, (low, high) in zip(nodes, trusted, strict=True)]
@@ -36,7 +36,7 @@ def _demands(ladder: Ladder, run: Run, tol: float) -> Iterator[Demand]:
             return
         values = np.where(near_singularity(run, nodes), np.nan, quantity.values()[0])
         values = values[np.ix_(*inside)]
-        for axis, placement in enumerate(ladder.placements):
+        for axis, placement in enumerate(hierarchy.placements):
             x = nodes[axis][inside[axis]]
             misses, cells = _misses(x, values, axis), (x[2:] - x[:-2]) / 2
             # Half the coarse cells, shared out so that each has the same error of interpolation.
@@ -46,11 +46,14 @@ def _demands(ladder: Ladder, run: Run, tol: float) -> Iterator[Demand]:
             sizes = np.where(is_spike, np.minimum(sizes, cells / 2), sizes)
             matters = misses > tol / 4
             rows = np.zeros(np.count_nonzero(matters), np.int64)
-            yield Demand(axis, rows, x[1:-1][matters], sizes[matters])
+            yield SizeConstraint(axis, rows, x[1:-1][matters], sizes[matters])
 
 
-def adapted(ladder: Ladder, run: Run, tol: float) -> Ladder | None:
-    """For one member. None if the ladder's nodes suit the run well enough."""
-    edges, demands = ladder.edges(), list(_demands(ladder, run, tol))
-    is_needed = any(demand.unmet(edges[demand.axis]).size for demand in demands)
-    return fitted(ladder, demands) if is_needed else None
+def adapted(hierarchy: GridHierarchy, run: Run, tol: float) -> GridHierarchy | None:
+    """For one member. None if the hierarchy's nodes suit the run well enough."""
+    edges, size_constraints = hierarchy.edges(), list(_demands(hierarchy, run, tol))
+    is_needed = any(
+        size_constraint.unmet(edges[size_constraint.axis]).size
+        for size_constraint in size_constraints
+    )
+    return fitted(hierarchy, size_constraints) if is_needed else None

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.accuracy.hierarchy import Ladder, cut_ends
+from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends
 from parabolix.grids.automatic.placement import Placement
 from parabolix.grids.features.scales import rates_at
 from parabolix.jit.compilation import Array
@@ -54,9 +54,11 @@ def _held_at_zero(
     return descendant(Origin(problem, form.identity), arguments)
 
 
-def _support(ladder: Ladder, edges: list[Array], row: int, axis: int, outward: Array) -> float:
+def _support(
+    hierarchy: GridHierarchy, edges: list[Array], row: int, axis: int, outward: Array
+) -> float:
     """How far along these points the data or the source is more than rounding."""
-    form, values = ladder.calendar.form, ladder.calendar.members.values_of(row)
+    form, values = hierarchy.schedule.form, hierarchy.schedule.members.values_of(row)
     box = {x: (each[0], each[-1]) for x, each in zip(form.variables, edges, strict=True)}
     box[form.space[axis]] = tuple(np.sort([outward[:-1], outward[1:]], axis=0))
     furthest = 1
@@ -67,23 +69,23 @@ def _support(ladder: Ladder, edges: list[Array], row: int, axis: int, outward: A
     return float(outward[furthest])
 
 
-def confined(ladder: Ladder) -> Iterator[tuple[int, Problem]]:
+def confined(hierarchy: GridHierarchy) -> Iterator[tuple[int, Problem]]:
     """The rows that have such ends, each with its problem with those made finite."""
-    calendar, edges = ladder.calendar, ladder.edges()
+    schedule, edges = hierarchy.schedule, hierarchy.edges()
     span, cuts = np.ptp(edges[-1], axis=1), defaultdict(list)
-    for axis, placement in enumerate(ladder.placements):
+    for axis, placement in enumerate(hierarchy.placements):
         assert isinstance(placement, Placement)
-        marks = np.hstack((ladder.asked[:, axis], placement.pins[:, :, 0]))
+        marks = np.hstack((hierarchy.asked[:, axis], placement.pins[:, :, 0]))
         marks[np.isnan(marks).all(axis=1)] = np.clip(0.0, *placement.axes["bounds"][0])
-        for side in np.flatnonzero(cut_ends(calendar.form)[axis]).tolist():
+        for side in np.flatnonzero(cut_ends(schedule.form)[axis]).tolist():
             sign, cut = 2 * side - 1, edges[axis][:, -side]
             edge = sign * np.fmax.reduce(sign * marks, axis=1)
-            diffusion = rates_at(calendar, edges, axis, np.stack((edge, cut), axis=1))[0]
+            diffusion = rates_at(schedule, edges, axis, np.stack((edge, cut), axis=1))[0]
             room = _DEVIATIONS * np.sqrt(2 * diffusion.max(axis=1) * span)
             for row in np.flatnonzero((abs(cut - edge) > _FAR * room) & (room > 0)).tolist():
                 outward = edge[row] + sign * room[row] * _OFFSETS
-                reach = _support(ladder, [x[row] for x in edges], row, axis, outward)
+                reach = _support(hierarchy, [x[row] for x in edges], row, axis, outward)
                 if abs(reach - edge[row]) + room[row] < abs(cut - edge)[row] / 2:
                     cuts[row].append((axis, side, float(reach + sign * room[row])))
     for row, own in cuts.items():
-        yield row, _held_at_zero(calendar.form, ladder.problem, tuple(own))
+        yield row, _held_at_zero(schedule.form, hierarchy.problem, tuple(own))

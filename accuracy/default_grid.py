@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from parabolix.accuracy.error import Probes, Result, quantities
-from parabolix.accuracy.hierarchy import Ladder
+from parabolix.accuracy.hierarchy import GridHierarchy
 from parabolix.accuracy.layout import coarsest
-from parabolix.accuracy.tolerance import Search, UnreachedError
+from parabolix.accuracy.tolerance import Refinement, UnreachedError
 from parabolix.engine.batching import on_grid
 from parabolix.engine.request import Request, Settings
 from parabolix.engine.results.extrapolation import Extrapolation
@@ -23,7 +23,7 @@ from parabolix.errors import ProblemError, SolverError, TooCoarseError, warn
 from parabolix.grids.arguments import regions_of
 from parabolix.grids.automatic.builder import usual_intervals
 from parabolix.grids.automatic.fitted import Fitted
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.grids.time.steps import Nested, usual_steps
 from parabolix.jit.compilation import Array
 from parabolix.symbolic.batch import naming
@@ -42,52 +42,56 @@ Runner = Callable[[Request], Run]
 
 
 def on_default_grid(
-    problem: Problem, calendar: Calendar, region: Any, settings: Settings, runner: Runner = run
+    problem: Problem, schedule: EventSchedule, region: Any, settings: Settings, runner: Runner = run
 ) -> Iterator[Result]:
-    regions = regions_of(problem.form, calendar.members, region)
-    for ladder in coarsest(problem, calendar, regions, settings):
-        with naming(ladder.calendar.members.sole_place):
-            yield from _checked(problem, ladder, *_requests(problem, ladder, region), runner)
+    regions = regions_of(problem.form, schedule.members, region)
+    for hierarchy in coarsest(problem, schedule, regions, settings):
+        with naming(hierarchy.schedule.members.sole_place):
+            yield from _checked(problem, hierarchy, *_requests(problem, hierarchy, region), runner)
 
 
-def _requests(problem: Problem, ladder: Ladder, region: Any) -> tuple[Request, Request]:
+def _requests(problem: Problem, hierarchy: GridHierarchy, region: Any) -> tuple[Request, Request]:
     """The solve, and one with half the nodes and steps."""
-    calendar, usual = ladder.calendar, usual_steps(ladder.calendar)
-    is_fitted = ladder.times or any(isinstance(each, Fitted) for each in ladder.placements)
-    if is_fitted or ladder.problem is not problem or ladder.steps.coarse.max() > usual.coarse.max():
-        ladder = ladder.with_at_least(
-            usual_intervals(calendar.form) // 4, int(usual.coarse[0]) // 4
+    schedule, usual = hierarchy.schedule, usual_steps(hierarchy.schedule)
+    is_fitted = hierarchy.times or any(isinstance(each, Fitted) for each in hierarchy.placements)
+    if (
+        is_fitted
+        or hierarchy.problem is not problem
+        or hierarchy.steps.coarse.max() > usual.coarse.max()
+    ):
+        hierarchy = hierarchy.with_at_least(
+            usual_intervals(schedule.form) // 4, int(usual.coarse[0]) // 4
         )
-        finest = 4 if ladder.work(4) <= _BUDGET else 2
-        if ladder.work(finest) > 10 * _BUDGET:
+        finest = 4 if hierarchy.work(4) <= _BUDGET else 2
+        if hierarchy.work(finest) > 10 * _BUDGET:
             raise SolverError(
-                f"To see all of this problem takes {ladder.work(finest):.2g} nodes × steps. Give "
-                "tol= with a budget= above that, or grid= and steps=."
+                f"To see all of this problem takes {hierarchy.work(finest):.2g} nodes × steps. "
+                "Give tol= with a budget= above that, or grid= and steps=."
             )
-        return ladder.at(finest), ladder.at(finest // 2)
-    coarse = np.maximum(usual.coarse, 4 * ladder.steps.coarse)
-    # Each leg needs two steps to halve, however short it is.
-    steps = Nested(coarse // 2, fewest=2, refinement=2, ends_damped=ladder.steps.ends_damped)
-    fine = on_grid(ladder.problem, calendar, None, steps, region, ladder.settings)
+        return hierarchy.at(finest), hierarchy.at(finest // 2)
+    coarse = np.maximum(usual.coarse, 4 * hierarchy.steps.coarse)
+    # Each interval needs two steps to halve, however short it is.
+    steps = Nested(coarse // 2, fewest=2, refinement=2, ends_damped=hierarchy.steps.ends_damped)
+    fine = on_grid(hierarchy.problem, schedule, None, steps, region, hierarchy.settings)
     meshes = tuple(mesh.thinned(2) for mesh in fine.meshes)
     return fine, replace(fine, meshes=meshes, steps=steps._replace(refinement=1))
 
 
 def _checked(
-    problem: Problem, ladder: Ladder, request: Request, halved: Request, runner: Runner
+    problem: Problem, hierarchy: GridHierarchy, request: Request, halved: Request, runner: Runner
 ) -> Iterator[Result]:
     try:
         fine = runner(request)
     except TooCoarseError as error:
-        yield _searched(problem, ladder, runner, None, error)
+        yield _searched(problem, hierarchy, runner, None, error)
         return
     try:
         half = runner(halved.with_settings(sensitivities=(), keeps_rates=False))
-        shares, sizes = _doubts(problem, ladder, fine, half)
+        shares, sizes = _doubts(problem, hierarchy, fine, half)
     except (ProblemError, SolverError):
         shares, sizes = (
-            np.full(len(ladder.regions), np.nan),
-            _doubts(problem, ladder, fine, fine)[1],
+            np.full(len(hierarchy.regions), np.nan),
+            _doubts(problem, hierarchy, fine, fine)[1],
         )
     whole = Result(Extrapolation(problem, [Level(fine, -1)]))
     doubtful = np.flatnonzero(~(shares <= _ALLOWED)).tolist()
@@ -95,17 +99,19 @@ def _checked(
         yield whole.take(np.delete(np.arange(len(shares)), doubtful)) if doubtful else whole
     for row in doubtful:
         if len(shares) == 1:
-            yield _searched(problem, ladder, runner, (whole, float(shares[0]), float(sizes[0])))
+            yield _searched(problem, hierarchy, runner, (whole, float(shares[0]), float(sizes[0])))
         else:
-            with naming(ladder.calendar.members.place_of(row)):
+            with naming(hierarchy.schedule.members.place_of(row)):
                 yield from _checked(
-                    problem, ladder.take([row]), request.take([row]), halved.take([row]), runner
+                    problem, hierarchy.take([row]), request.take([row]), halved.take([row]), runner
                 )
 
 
-def _doubts(problem: Problem, ladder: Ladder, fine: Run, half: Run) -> tuple[Array, Array]:
+def _doubts(
+    problem: Problem, hierarchy: GridHierarchy, fine: Run, half: Run
+) -> tuple[Array, Array]:
     """For each member its likely error over its size, and that size, where the share is worst."""
-    probes, count = Probes.on(half, ladder.regions, 0), len(ladder.regions)
+    probes, count = Probes.on(half, hierarchy.regions, 0), len(hierarchy.regions)
     shares, sizes = np.full(count, -1.0), np.ones(count)
     for quantity in quantities(problem, fine):
         values, rougher = probes.sampled(quantity, (fine, half))
@@ -122,11 +128,11 @@ def _doubts(problem: Problem, ladder: Ladder, fine: Run, half: Run) -> tuple[Arr
 def _least_size(quantity: Extrapolation) -> Array:
     """Below it the solution is as good as zero, and has no relative error."""
     run = quantity.finest.run
-    calendar, trusted = run.calendar, np.stack([mesh.trusted for mesh in run.request.meshes], 1)
-    probes, members = Probes.on(run, trusted, 0), calendar.members
+    schedule, trusted = run.schedule, np.stack([mesh.trusted for mesh in run.request.meshes], 1)
+    probes, members = Probes.on(run, trusted, 0), schedule.members
     points = probes.vectors if len(trusted[0]) == 1 else lattice([x[0] for x in probes.vectors])
-    data = calendar.form.formula(calendar.form.data)
-    start = np.nan_to_num(data(members.values, *points, members.column(calendar.starts)), posinf=0)
+    data = schedule.form.formula(schedule.form.data)
+    start = np.nan_to_num(data(members.values, *points, members.column(schedule.starts)), posinf=0)
     start = abs(start + 0 * sum(points)).reshape(members.count, -1).max(axis=1)
     largest = abs(probes.sampled(quantity, (run,))[0]).max(axis=1)
     return np.asarray(np.maximum(_NEGLIGIBLE * largest, _FORGOTTEN * start))
@@ -141,7 +147,7 @@ def _impatient(runner: Runner) -> Runner:
         if struggle > _MOST_STRUGGLE:
             raise UnreachedError("Newton's method takes too long.")
         level = runner(request)
-        if request.calendar.form.general is not None and len(request.meshes) == 1:
+        if request.schedule.form.general is not None and len(request.meshes) == 1:
             work = level.statistics()
             struggle += (
                 (0 < work.compiled_steps < work.steps) * work.linear_solves * level.nodes[0].size
@@ -153,7 +159,7 @@ def _impatient(runner: Runner) -> Runner:
 
 def _searched(
     problem: Problem,
-    ladder: Ladder,
+    hierarchy: GridHierarchy,
     runner: Runner,
     first: tuple[Result, float, float] | None,
     refusal: Exception | None = None,
@@ -165,15 +171,15 @@ def _searched(
         found, tols = None, np.array([_ALLOWED / 2 * size])
         with contextlib.suppress(ProblemError, SolverError):
             try:
-                search = Search(problem, ladder.settings, tols, _BUDGET, runner)
-                (found,) = search.climb(ladder)
+                search = Refinement(problem, hierarchy.settings, tols, _BUDGET, runner)
+                (found,) = search.refine(hierarchy)
             except UnreachedError as unreached:
                 found = unreached.best
         if found is None or found.estimate is None or found.known_error is None:
             break
         finest, error = found.quantity.finest.run, float(found.known_error[0])
         where = f", most of all near {found.estimate.worst_point(found.quantity)}"
-        size = float(_doubts(problem, ladder, finest, finest)[1][0])
+        size = float(_doubts(problem, hierarchy, finest, finest)[1][0])
         size = max(size, float(_least_size(found.quantity)[0]))
         if not error >= share * size:
             best, share = Result(found.quantity), error / size if error else 0.0
@@ -182,7 +188,7 @@ def _searched(
     if best is None:
         raise refusal or AssertionError
     if not share <= _ALLOWED:
-        place = ladder.calendar.members.sole_place
+        place = hierarchy.schedule.members.sole_place
         amount = f"about {share:.0%}" if share < 1 else "more than its own size"
         warn(
             f"{'The result' if place is None else f'Member {place} of the batch'} may be off by "

@@ -13,7 +13,7 @@ from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.results.level import Level
 from parabolix.engine.run import Run
 from parabolix.grids.features.singularities import is_near_singularity
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, routine, subroutine
 from parabolix.symbolic.batch import Rows
 from parabolix.symbolic.bound import lattice
@@ -40,13 +40,13 @@ _FOR_DERIVATIVES = 2.0
 
 def quantities(problem: Problem, run: Run) -> Iterator[Extrapolation]:
     """All that a tolerance bounds: each unknown at each kept time, from the last."""
-    for slot in range(-1, -1 - len(run.calendar.moments), -1):
+    for slot in range(-1, -1 - len(run.schedule.output_times), -1):
         yield from Extrapolation(problem, [Level(run, slot, _WIDTH)]).unknowns()
 
 
 def near_singularity(run: Run, vectors: Sequence[Array]) -> Any:
     """Flags the points of a lattice at which no tolerance can hold."""
-    form, members, times = run.calendar.form, run.calendar.members, run.calendar.times
+    form, members, times = run.schedule.form, run.schedule.members, run.schedule.times
     lengths = [np.ptp(mesh.trusted) for mesh in run.request.meshes]
     return is_near_singularity(form, members, vectors, lengths, times[0, -1])
 
@@ -149,11 +149,11 @@ class ErrorEstimate(NamedTuple):
     runs: Sequence[Run]
     pairs: Sequence[tuple[int, Run, Run]] = ()
 
-    def take(self, rows: Rows, calendar: Calendar) -> ErrorEstimate:
+    def take(self, rows: Rows, schedule: EventSchedule) -> ErrorEstimate:
         every = {
             id(run): run for run in (*self.runs, *(r for pair in self.pairs for r in pair[1:]))
         }
-        taken = {key: run.take(rows, calendar) for key, run in every.items()}
+        taken = {key: run.take(rows, schedule) for key, run in every.items()}
         return ErrorEstimate(
             self.regions[rows],
             self.refinements,
@@ -193,7 +193,7 @@ class ErrorEstimate(NamedTuple):
         return sum(gaps, self.resting(quantity))
 
     def resting(self, quantity: Extrapolation) -> Array:
-        if quantity.derivatives or not may_rest(self.runs[-1].calendar.form):
+        if quantity.derivatives or not may_rest(self.runs[-1].schedule.form):
             return np.zeros(len(self.regions))
         return resting_error(self.runs[-1])
 
@@ -215,11 +215,11 @@ class Result(NamedTuple):
         quantity, estimate, known = self
         if quantity.members.count == 1:
             return self
-        calendar = quantity.finest.run.calendar.take(rows)
+        schedule = quantity.finest.run.schedule.take(rows)
         if estimate is None:
-            return Result(quantity.take(rows, calendar))
+            return Result(quantity.take(rows, schedule))
         estimate, gain = (
-            estimate.take(rows, calendar),
+            estimate.take(rows, schedule),
             None if quantity.gain is None else quantity.gain[rows],
         )
         levels = [quantity.finest.on(run) for run in estimate.runs[-len(quantity.levels) :]]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from parabolix.accuracy.hierarchy import Ladder
+from parabolix.accuracy.hierarchy import GridHierarchy
 
 _HOPED, _LIKELY = (3.0, 5.0), (0.5, 2.0)
 """The orders within which the observed one is held: to give up by, and to advise by."""
@@ -16,7 +16,7 @@ _MOST_FAILURES = 5
 
 class Forecast:
     def __init__(self) -> None:
-        self._ladder: Ladder | None = None
+        self._ladder: GridHierarchy | None = None
         self._failures = 0
         self._errors: list[tuple[int, float]] = []
 
@@ -24,11 +24,11 @@ class Forecast:
     def is_lost(self) -> bool:
         return self._failures >= _MOST_FAILURES
 
-    def note(self, ladder: Ladder, refinement: int, error: float) -> None:
+    def note(self, hierarchy: GridHierarchy, refinement: int, error: float) -> None:
         """An infinite error stands for levels that do not converge."""
         self._failures = 0 if error < math.inf else self._failures + 1
-        if ladder is not self._ladder or not error < math.inf:
-            self._ladder, self._errors = ladder, []
+        if hierarchy is not self._ladder or not error < math.inf:
+            self._ladder, self._errors = hierarchy, []
         if error < math.inf:
             self._errors.append((refinement, error))
 

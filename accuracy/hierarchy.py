@@ -1,4 +1,4 @@
-"""The nested grids that `tol=` climbs."""
+"""The nested grids that `tol=` refines."""
 
 from __future__ import annotations
 
@@ -15,14 +15,14 @@ from parabolix.grids.automatic.fitted import Fitted
 from parabolix.grids.automatic.placement import Placement
 from parabolix.grids.mesh import Mesh
 from parabolix.grids.size_limit import check_grid
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.grids.time.steps import Nested
 from parabolix.jit.compilation import Array
 from parabolix.symbolic.batch import Rows
 from parabolix.symbolic.conditions import OpenEnd
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.problem import Problem
-from parabolix.timestepping.intervals import legs_of
+from parabolix.timestepping.intervals import intervals_of
 
 _NEGLIGIBLE_WORK = 5e4
 """In Python, such a march on a line costs about as much as its assembly."""
@@ -30,8 +30,8 @@ _FFT_WORK = 3.0
 """A jump integral by FFT costs about so many times the rest of a step."""
 _MOST_EDGES = 1024
 _FINE_ALREADY = {False: 80, True: 128}
-"""A compiled ladder with so many intervals starts from them, and any other from twice as many. It
-takes more if there is a free boundary."""
+"""A compiled hierarchy with so many intervals starts from them, and any other from twice as many.
+It takes more if there is a free boundary."""
 
 
 @once_per_form
@@ -48,11 +48,11 @@ def cut_ends(form: Form) -> list[tuple[bool, bool]]:
 
 
 @dataclass
-class Ladder:
+class GridHierarchy:
     """The coarsest grid and steps of some members, which every level refines."""
 
     problem: Problem
-    calendar: Calendar
+    schedule: EventSchedule
     settings: Settings
     placements: Sequence[Placement | Fitted]
     steps: Nested
@@ -65,10 +65,10 @@ class Ladder:
     """The time levels of a single member, if they follow something more than its dates."""
     _placed: tuple[int, tuple[Mesh, ...]] | None = field(default=None, init=False)
 
-    def take(self, rows: Rows) -> Ladder:
+    def take(self, rows: Rows) -> GridHierarchy:
         return replace(
             self,
-            calendar=self.calendar.take(rows),
+            schedule=self.schedule.take(rows),
             placements=[placement.take(rows) for placement in self.placements],
             steps=self.steps.take(rows),
             asked=self.asked[rows],
@@ -77,26 +77,28 @@ class Ladder:
 
     def edges(self) -> list[Array]:
         """Each member's coarse nodes along each axis, then times about as dense as its steps."""
-        starts, ends = self.calendar.starts[:, None], self.calendar.times[:, -1:]
+        starts, ends = self.schedule.starts[:, None], self.schedule.times[:, -1:]
         shares = np.linspace(0.0, 1.0, min(int(self.steps.coarse.min()), _MOST_EDGES) + 1)
         times = self.times.levels(1)[None] if self.times else starts + shares * (ends - starts)
         return [*(mesh.nodes for mesh in self.meshes(1)), np.sort(times)]
 
     def coarse_times(self) -> Array:
         """The first member's levels, rising."""
-        legs = legs_of(self.at(1).plan())
-        return np.unique(np.concatenate([leg.levels(0, leg.count)[0] for leg in legs]))
+        time_intervals = intervals_of(self.at(1).plan())
+        return np.unique(
+            np.concatenate([interval.levels(0, interval.count)[0] for interval in time_intervals])
+        )
 
     def meshes(self, refinement: int) -> tuple[Mesh, ...]:
         """On a line, the first levels share the nodes that are placed for the last of them."""
         if self._placed is None or self._placed[0] % refinement:
             is_first = self._placed is None and len(self.placements) == 1 and refinement <= 2
-            placed, space = 8 if is_first else refinement, self.calendar.form.space
+            placed, space = 8 if is_first else refinement, self.schedule.form.space
             check_grid([each.intervals * placed + 1 for each in self.placements])
             pairs = zip(self.placements, space, strict=True)
             self._placed = (
                 placed,
-                tuple([p.mesh(self.calendar.members, x.name, placed) for p, x in pairs]),
+                tuple([p.mesh(self.schedule.members, x.name, placed) for p, x in pairs]),
             )
         placed, meshes = self._placed
         return (
@@ -108,29 +110,29 @@ class Ladder:
     def at(self, refinement: int, is_wide: bool = False) -> Request:
         meshes = self.meshes(refinement)
         if is_wide:
-            cuts = cut_ends(self.calendar.form)
+            cuts = cut_ends(self.schedule.form)
             meshes = tuple([mesh.widened(*cut) for mesh, cut in zip(meshes, cuts, strict=True)])
         steps = self.steps._replace(refinement=refinement)
         if self.times:
-            levels = self.times.levels(refinement)[1:-1][:: self.calendar.form.direction]
+            levels = self.times.levels(refinement)[1:-1][:: self.schedule.form.direction]
             steps = steps._replace(times=levels.copy())
-        return Request(self.problem, self.calendar, meshes, steps, self.settings)
+        return Request(self.problem, self.schedule, meshes, steps, self.settings)
 
     def work(self, refinement: int) -> float:
         """Nodes times steps of the costliest member; a dense jump matrix counts by its entries."""
         counts = [placement.intervals * refinement for placement in self.placements]
-        inner = self.calendar.stops.shape[1] - 2
+        inner = self.schedule.stops.shape[1] - 2
         steps = max(max(self.steps.coarse.tolist()), self.steps.fewest * inner) * refinement
         steps = self.times.intervals * refinement if self.times else steps
         most = math.inf if self.settings.options.jump_product == "dense" else _FFT_WORK
-        dense = sum(min(counts[jump.axis] / 50, most) for jump in self.calendar.form.rates.jumps)
-        return float(math.prod(counts) * self.calendar.form.effort(steps) * (1 + dense))
+        dense = sum(min(counts[jump.axis] / 50, most) for jump in self.schedule.form.rates.jumps)
+        return float(math.prod(counts) * self.schedule.form.effort(steps) * (1 + dense))
 
     def refinements(self, budget: float) -> Iterator[int]:
         """Doubling would cost eightfold in two dimensions, so there it takes two strides."""
         dimension = len(self.placements)
-        if is_compiled(self.calendar, self.settings):
-            enough = _FINE_ALREADY[self.calendar.form.has_free_boundary]
+        if is_compiled(self.schedule, self.settings):
+            enough = _FINE_ALREADY[self.schedule.form.has_free_boundary]
             yield from (2**power for power in count(self.placements[0].intervals < enough))
         negligible = min(_NEGLIGIBLE_WORK * dimension**3, budget / 10)
         for power in count():
@@ -139,7 +141,7 @@ class Ladder:
             elif self.work((8 if dimension == 1 else 4) * 2**power) > negligible:
                 yield 2**power
 
-    def scaled(self, factors: Sequence[float]) -> Ladder:
+    def scaled(self, factors: Sequence[float]) -> GridHierarchy:
         """With so many times the intervals of each axis, and the steps."""
         pairs = zip(self.placements, factors, strict=False)
         placements = [p._replace(intervals=math.ceil(p.intervals * factor)) for p, factor in pairs]
@@ -151,7 +153,7 @@ class Ladder:
         times = times and times._replace(intervals=math.ceil(times.intervals * factors[-1]))
         return replace(self, placements=placements, steps=steps, times=times)
 
-    def with_at_least(self, intervals: int, steps: int) -> Ladder:
+    def with_at_least(self, intervals: int, steps: int) -> GridHierarchy:
         times = self.times and self.times._replace(intervals=max(self.times.intervals, steps))
         return replace(
             self,

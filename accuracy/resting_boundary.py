@@ -1,6 +1,6 @@
 """The error that a free boundary leaves once it has come to rest, on one axis.
 
-It then sits on the node nearest to its true place. Finer grids of a ladder often keep that node,
+It then sits on the node nearest to its true place. Finer grids of a hierarchy often keep that node,
 and so converge, in the best order, to the solution for a wrong boundary. If the curvature jumps by
 J there, half a cell h costs J·h²/8. A boundary that still moves averages this error out.
 The edge of a source or a coefficient that has moved to between two nodes does the same.
@@ -71,11 +71,11 @@ def _longest_rests(stops: NDArray[np.void], counts: Integers, out: Array) -> Non
 
 def _decay_rates(run: Run, x: Array) -> Array:
     """About those at which each member's solution nears its steady state, at its x."""
-    calendar, (nodes,) = run.calendar, run.nodes
-    form, rates = calendar.form, calendar.form.rates
+    schedule, (nodes,) = run.schedule, run.nodes
+    form, rates = schedule.form, schedule.form.rates
     diffusion, drift, reaction = form.formula(
         (*rates.diffusion, *rates.drift, rates.reaction)
-    ).function(calendar.members.values, x, calendar.times[:, -1:])
+    ).function(schedule.members.values, x, schedule.times[:, -1:])
     found = np.divide(drift**2, 4 * diffusion) - reaction
     if not any(end.is_infinite for end in form.bounds[0]):
         found = found + diffusion * (np.pi / (nodes[:, -1:] - nodes[:, :1])) ** 2
@@ -84,16 +84,16 @@ def _decay_rates(run: Run, x: Array) -> Array:
 
 def resting_error(run: Run) -> Array:
     """For each member, at any kept time. After one decay time the boundary counts as at rest."""
-    calendar, (nodes,) = run.calendar, run.nodes
-    form, members = calendar.form, calendar.members
+    schedule, (nodes,) = run.schedule, run.nodes
+    form, members = schedule.form, schedule.members
     found, bends = np.zeros((members.count, 2)), np.empty(nodes.shape[1])
     trusted = np.ascontiguousarray(run.request.meshes[0].trusted)
-    for slot in range(len(calendar.moments)):
+    for slot in range(len(schedule.output_times)):
         for values in run.values(slot).reshape(len(nodes), -1, bends.size).swapaxes(0, 1):
             _largest_jumps(nodes, np.ascontiguousarray(values), trusted, bends, found)
     if form.is_steady:
         return found[:, 0]
     spans = np.empty(members.count)
-    _longest_rests(calendar.stops, calendar.counts, spans)
+    _longest_rests(schedule.stops, schedule.counts, spans)
     share = np.fmin(abs(_decay_rates(run, found[:, 1:]) * spans[:, None]), 1.0)[:, 0]
     return np.asarray(found[:, 0] * share**2)

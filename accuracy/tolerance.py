@@ -15,14 +15,14 @@ from parabolix.accuracy.adaptation import adapted
 from parabolix.accuracy.coarse_steps import share_that_doubles_error, splits_obstacle
 from parabolix.accuracy.error import ErrorEstimate, Probes, Result, quantities
 from parabolix.accuracy.forecast import Forecast
-from parabolix.accuracy.hierarchy import Ladder, cut_ends
+from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends
 from parabolix.accuracy.layout import coarsest
 from parabolix.engine.request import Request, Settings
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.run import Run, run
 from parabolix.errors import ProblemError, SolverError, TooCoarseError
 from parabolix.grids.features.breakpoints import has_affine_tails
-from parabolix.grids.time.dates import Calendar, calendars
+from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.jit.compilation import Array, Integers
 from parabolix.symbolic.batch import name_member, naming
 from parabolix.symbolic.conditions import OpenEnd, Transparent
@@ -74,7 +74,7 @@ def _has_unbounded_error(form: Form) -> bool:
     return any(isinstance(end, OpenEnd) and not isinstance(end, Transparent) for end in ends)
 
 
-class Search:
+class Refinement:
     """For one call of `solve`. `tols` has one number for all members, or one for each place."""
 
     def __init__(
@@ -90,91 +90,97 @@ class Search:
         self.problem, self.settings, self.budget, self.runner = problem, settings, budget, runner
         self._tols = tols
 
-    def tols_of(self, calendar: Calendar) -> Array:
-        places = calendar.members.places
+    def tols_of(self, schedule: EventSchedule) -> Array:
+        places = schedule.members.places
         return self._tols if self._tols.size == 1 or places is None else self._tols[places]
 
-    def results(self, calendar: Calendar, regions: Array) -> Iterator[Result]:
+    def results(self, schedule: EventSchedule, regions: Array) -> Iterator[Result]:
         problems = self.problem.form, self.problem
-        with naming(calendar.members.sole_place):
-            opened = self._with_transparent_ends(calendar, regions) if len(regions) == 1 else None
-            for ladder in opened or coarsest(self.problem, calendar, regions, self.settings):
-                if len(regions) > 1 and len(ladder.regions) == 1 and _opened(*problems):
-                    yield from self.results(ladder.calendar, ladder.asked)
+        with naming(schedule.members.sole_place):
+            opened = self._with_transparent_ends(schedule, regions) if len(regions) == 1 else None
+            for hierarchy in opened or coarsest(self.problem, schedule, regions, self.settings):
+                if len(regions) > 1 and len(hierarchy.regions) == 1 and _opened(*problems):
+                    yield from self.results(hierarchy.schedule, hierarchy.asked)
                 else:
-                    yield from self.climb(ladder)
+                    yield from self.refine(hierarchy)
 
-    def climb(self, ladder: Ladder) -> Iterator[Result]:
-        return _Climb(self).results(ladder)
+    def refine(self, hierarchy: GridHierarchy) -> Iterator[Result]:
+        return _RefinementLoop(self).results(hierarchy)
 
-    def _with_transparent_ends(self, calendar: Calendar, regions: Array) -> list[Ladder] | None:
+    def _with_transparent_ends(
+        self, schedule: EventSchedule, regions: Array
+    ) -> list[GridHierarchy] | None:
         opened = _opened(self.problem.form, self.problem)
         if opened is None or self.settings.sensitivities:
             return None
         try:
-            ((_, own),) = calendars(opened.form, calendar.members, self.settings.save)
-            (ladder,) = coarsest(opened, own, regions, self.settings)
-            ladder.at(1).prepare()
+            ((_, own),) = event_schedules(opened.form, schedule.members, self.settings.save)
+            (hierarchy,) = coarsest(opened, own, regions, self.settings)
+            hierarchy.at(1).prepare()
         except ProblemError:
             return None  # The exterior does not qualify, so the ends are cut.
-        return [ladder]
+        return [hierarchy]
 
 
-class _Climb:
-    """The state of the search for the members of one ladder."""
+class _RefinementLoop:
+    """The state of the search for the members of one hierarchy."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Refinement) -> None:
         self._search, self._spent, self._is_balanced = search, 0.0, False
         self._best: Result | None = None
         self._best_error = math.inf
         self._obstruction, self._forecast, self._adaptations = "", Forecast(), 0
 
-    def results(self, ladder: Ladder) -> Iterator[Result]:
-        search, evidence = self._search, ErrorEstimate(ladder.regions, (), ())
+    def results(self, hierarchy: GridHierarchy) -> Iterator[Result]:
+        search, evidence = self._search, ErrorEstimate(hierarchy.regions, (), ())
         is_cut, truncation = (
-            any(map(any, cut_ends(ladder.calendar.form))),
-            np.zeros(len(ladder.regions)),
+            any(map(any, cut_ends(hierarchy.schedule.form))),
+            np.zeros(len(hierarchy.regions)),
         )
-        for refinement in ladder.refinements(search.budget):
+        for refinement in hierarchy.refinements(search.budget):
             count, tols, work = (
-                len(ladder.regions),
-                search.tols_of(ladder.calendar),
-                ladder.work(refinement),
+                len(hierarchy.regions),
+                search.tols_of(hierarchy.schedule),
+                hierarchy.work(refinement),
             )
             if count > 1 and (work > _WORTH_BALANCING or self._spent + 2 * work > search.budget):
-                yield from self._alone(ladder, range(count))
+                yield from self._alone(hierarchy, range(count))
                 return
             if (
                 len(evidence.runs) > 2
                 and work > _WORTH_BALANCING
-                and (better := self._balance(ladder, evidence))
+                and (better := self._balance(hierarchy, evidence))
             ):
                 yield from self.results(better)
                 return
-            level = self._attempt(ladder, refinement)
+            level = self._attempt(hierarchy, refinement)
             if level is None:
                 evidence = evidence._replace(refinements=(), runs=())
                 continue
             evidence = ErrorEstimate(
-                ladder.regions,
+                hierarchy.regions,
                 (*evidence.refinements, refinement)[-_MOST_LEVELS:],
                 (*evidence.runs, level)[-_MOST_LEVELS:],
                 evidence.pairs,
             )
             troubled = set(level.failed)
             if is_cut and not evidence.pairs:
-                if (wide := self._attempt(ladder, refinement, is_wide=True)) is None:
+                if (wide := self._attempt(hierarchy, refinement, is_wide=True)) is None:
                     continue
-                truncation = self._gap(ladder, refinement, wide, level)
+                truncation = self._gap(hierarchy, refinement, wide, level)
                 matters = ~(truncation <= _TRUNCATION_SHARE * tols)
                 if count > 1:
                     troubled.update(np.flatnonzero(matters).tolist())
                 elif matters[0] and refinement < 4:
                     continue  # So coarse a grid may spread further than the equation does.
-                elif matters[0] and ladder.deviations < _WIDEST:
-                    deviations = _WIDENING * ladder.deviations
+                elif matters[0] and hierarchy.deviations < _WIDEST:
+                    deviations = _WIDENING * hierarchy.deviations
                     (wider,) = coarsest(
-                        ladder.problem, ladder.calendar, ladder.regions, ladder.settings, deviations
+                        hierarchy.problem,
+                        hierarchy.schedule,
+                        hierarchy.regions,
+                        hierarchy.settings,
+                        deviations,
                     )
                     yield from self.results(wider)
                     return
@@ -182,16 +188,16 @@ class _Climb:
             staying = np.ones(count, bool)
             if troubled:
                 staying[list(troubled)] = False
-                yield from self._alone(ladder, sorted(troubled))
+                yield from self._alone(hierarchy, sorted(troubled))
             if len(evidence.runs) > 2:
-                result, worst = self._judge(ladder, evidence, truncation)
+                result, worst = self._judge(hierarchy, evidence, truncation)
                 done = staying & (worst <= tols)
                 if np.count_nonzero(done) == count:
                     yield result
                     return
                 if count == 1:
-                    self._check_hope(ladder, result, float(worst[0]), float(truncation[0]))
-                    if better := self._adapt(ladder, level, float(worst[0]), float(tols[0])):
+                    self._check_hope(hierarchy, result, float(worst[0]), float(truncation[0]))
+                    if better := self._adapt(hierarchy, level, float(worst[0]), float(tols[0])):
                         yield from self.results(better)
                         return
                 elif done.any():
@@ -201,39 +207,41 @@ class _Climb:
                 rows: Integers = np.flatnonzero(staying)
                 if not rows.size:
                     return
-                ladder, truncation = ladder.take(rows), truncation[rows]
-                evidence = evidence.take(rows, ladder.calendar)
+                hierarchy, truncation = hierarchy.take(rows), truncation[rows]
+                evidence = evidence.take(rows, hierarchy.schedule)
 
-    def _alone(self, ladder: Ladder, rows: Sequence[int]) -> Iterator[Result]:
+    def _alone(self, hierarchy: GridHierarchy, rows: Sequence[int]) -> Iterator[Result]:
         for row in rows:
-            yield from self._search.results(ladder.calendar.take([row]), ladder.asked[[row]])
+            yield from self._search.results(hierarchy.schedule.take([row]), hierarchy.asked[[row]])
 
-    def _run(self, ladder: Ladder, refinement: int, is_wide: bool = False) -> Run:
-        work = ladder.work(refinement)
-        self._spend(ladder, work)
-        request = ladder.at(refinement, is_wide)
-        with naming(ladder.calendar.members.sole_place):
+    def _run(self, hierarchy: GridHierarchy, refinement: int, is_wide: bool = False) -> Run:
+        work = hierarchy.work(refinement)
+        self._spend(hierarchy, work)
+        request = hierarchy.at(refinement, is_wide)
+        with naming(hierarchy.schedule.members.sole_place):
             level = self._search.runner(request)
         if level.open_ends and level.open_ends.places:
             # Nodes that continue the grid beyond a transparent end count too.
             pairs = zip(level.open_ends.lines, request.meshes, strict=True)
             self._spend(
-                ladder, work * (math.prod(a.nodes.size / b.nodes.size for a, b in pairs) - 1)
+                hierarchy, work * (math.prod(a.nodes.size / b.nodes.size for a, b in pairs) - 1)
             )
         return level
 
-    def _spend(self, ladder: Ladder, work: float) -> None:
+    def _spend(self, hierarchy: GridHierarchy, work: float) -> None:
         self._spent += work
         if self._spent > self._search.budget:
             remedy = "Raise the budget."
             if self._best_error < math.inf:
                 remedy = _raise_to(self._best_error, ", or raise the budget")
-            raise self._failure(ladder, self._over_budget(), remedy)
+            raise self._failure(hierarchy, self._over_budget(), remedy)
 
-    def _attempt(self, ladder: Ladder, refinement: int, is_wide: bool = False) -> Run | None:
+    def _attempt(
+        self, hierarchy: GridHierarchy, refinement: int, is_wide: bool = False
+    ) -> Run | None:
         """None if the grid proves too coarse for the problem."""
         try:
-            level, self._obstruction = self._run(ladder, refinement, is_wide), ""
+            level, self._obstruction = self._run(hierarchy, refinement, is_wide), ""
         except (TooCoarseError, SolverError) as error:
             if isinstance(error, UnreachedError) or (
                 isinstance(error, SolverError) and refinement > 8
@@ -244,26 +252,28 @@ class _Climb:
             return None
         return level
 
-    def _gap(self, ladder: Ladder, refinement: int, one: Run, other: Run) -> Array:
+    def _gap(self, hierarchy: GridHierarchy, refinement: int, one: Run, other: Run) -> Array:
         """The largest at any kept time."""
-        probes = Probes.on(other, ladder.regions, refinement)
+        probes = Probes.on(other, hierarchy.regions, refinement)
         gaps = [probes.gap(each, one, other) for each in quantities(self._search.problem, other)]
         return gaps[0] if len(gaps) == 1 else np.max(gaps, axis=0)
 
     def _judge(
-        self, ladder: Ladder, evidence: ErrorEstimate, truncation: Array
+        self, hierarchy: GridHierarchy, evidence: ErrorEstimate, truncation: Array
     ) -> tuple[Result, Array]:
         """What these levels give, and its largest error at any kept time if they earned one."""
         finest, refinement = evidence.runs[-1], evidence.refinements[-1]
         quantity, *others = quantities(self._search.problem, finest)
         found, unseen = evidence.assess(quantity), truncation + evidence.resting(quantity)
-        tols = self._search.tols_of(ladder.calendar)
-        if splits_obstacle(ladder.calendar.form, ladder.settings) and found.error <= tols:
+        tols = self._search.tols_of(hierarchy.schedule)
+        if splits_obstacle(hierarchy.schedule.form, hierarchy.settings) and found.error <= tols:
             # Its error in time could cancel that in space, and so is measured apart.
-            share = share_that_doubles_error(ladder.settings)
-            hasty = self._run(ladder.scaled([1] * len(ladder.placements) + [share]), refinement)
+            share = share_that_doubles_error(hierarchy.settings)
+            hasty = self._run(
+                hierarchy.scaled([1] * len(hierarchy.placements) + [share]), refinement
+            )
             evidence = evidence._replace(pairs=[(refinement, hasty, finest), *evidence.pairs])
-            unseen = unseen + self._gap(ladder, refinement, hasty, finest)
+            unseen = unseen + self._gap(hierarchy, refinement, hasty, finest)
 
         def extrapolated(each: Extrapolation) -> Extrapolation:
             if not np.count_nonzero(found.gain):
@@ -278,43 +288,50 @@ class _Climb:
             doubt = np.maximum(doubt, own.doubt)
         return result, np.where(doubt > _NEGLIGIBLE * tols, np.inf, worst)
 
-    def _adapt(self, ladder: Ladder, level: Run, worst: float, tol: float) -> Ladder | None:
+    def _adapt(
+        self, hierarchy: GridHierarchy, level: Run, worst: float, tol: float
+    ) -> GridHierarchy | None:
         if worst < _FAR * tol or self._adaptations == _MOST_ADAPTATIONS:
             return None
-        if better := adapted(ladder, level, tol):
+        if better := adapted(hierarchy, level, tol):
             self._adaptations, self._is_balanced = self._adaptations + 1, False
         return better
 
-    def _check_hope(self, ladder: Ladder, result: Result, worst: float, truncation: float) -> None:
+    def _check_hope(
+        self, hierarchy: GridHierarchy, result: Result, worst: float, truncation: float
+    ) -> None:
         """For a single member that has not reached its tolerance."""
         assert result.estimate is not None and result.known_error is not None
-        (tol,), refinement = self._search.tols_of(ladder.calendar), result.estimate.refinements[-1]
+        (tol,), refinement = (
+            self._search.tols_of(hierarchy.schedule),
+            result.estimate.refinements[-1],
+        )
         finest, error = result.quantity.finest.run, result.known_error[0] - truncation
         is_stalled = worst >= self._best_error and refinement >= 64
         if worst <= self._best_error:
             self._best, self._best_error = result, worst
         if truncation > max(tol, error):
             reason = "as the cut of an infinite end keeps mattering"
-            raise self._failure(ladder, reason, "Make that end finite and give it a condition.")
+            raise self._failure(hierarchy, reason, "Make that end finite and give it a condition.")
         if is_stalled and error < 1e-9 * np.abs(finest.values(-1)).max():
             reach = min(self._best_error, error)
-            raise self._failure(ladder, "as rounding has taken over", _raise_to(2 * reach))
-        self._forecast.note(ladder, refinement, worst)
+            raise self._failure(hierarchy, "as rounding has taken over", _raise_to(2 * reach))
+        self._forecast.note(hierarchy, refinement, worst)
         left = self._search.budget - self._spent
         if self._forecast.is_lost and self._spent > _PATIENCE * left:
             where = result.estimate.worst_point(result.quantity)
             remedy = f"They differ most at {where}. Give a region= that keeps away from there."
-            raise self._failure(ladder, "as the grids do not converge", remedy)
+            raise self._failure(hierarchy, "as the grids do not converge", remedy)
         if self._is_balanced and self._spent > _PATIENCE * left:
             hoped, likely = self._forecast.within(left)
             if hoped > tol:
                 remedy = _raise_to(min(likely, self._best_error), ", or raise the budget")
-                raise self._failure(ladder, self._over_budget("and cannot be "), remedy)
+                raise self._failure(hierarchy, self._over_budget("and cannot be "), remedy)
 
     def _over_budget(self, outlook: str = "") -> str:
         return f"{outlook}within the budget of {self._search.budget:.3g} nodes × steps"
 
-    def _balance(self, ladder: Ladder, evidence: ErrorEstimate) -> Ladder | None:
+    def _balance(self, hierarchy: GridHierarchy, evidence: ErrorEstimate) -> GridHierarchy | None:
         """Shares the work among the axes and time by the error that each makes, if that pays."""
         if self._is_balanced:
             return None
@@ -322,35 +339,37 @@ class _Climb:
         refinement, level, directions = (
             evidence.refinements[1],
             evidence.runs[1],
-            len(ladder.placements) + 1,
+            len(hierarchy.placements) + 1,
         )
         try:
             finer = (
-                self._run(ladder.scaled([1 + k for k in unit]), refinement)
+                self._run(hierarchy.scaled([1 + k for k in unit]), refinement)
                 for unit in np.eye(directions).tolist()
             )
-            errors = np.concatenate([self._gap(ladder, refinement, each, level) for each in finer])
+            errors = np.concatenate(
+                [self._gap(hierarchy, refinement, each, level) for each in finer]
+            )
         except TooCoarseError:
             return None
         factors = np.sqrt(np.clip(errors / (errors.max() or 1.0), 1 / 36, 1.0))
-        if splits_obstacle(ladder.calendar.form, ladder.settings):
+        if splits_obstacle(hierarchy.schedule.form, hierarchy.settings):
             factors[-1] = 1.0  # Its error in time is erratic if the steps lag behind the cells.
         factors /= factors.min()
         saving = (errors.sum() / (errors / factors**2).sum()) ** (directions / 2) / factors.prod()
-        return ladder.scaled(factors.tolist()) if errors.any() and saving > 2 else None
+        return hierarchy.scaled(factors.tolist()) if errors.any() and saving > 2 else None
 
-    def _failure(self, ladder: Ladder, reason: str, remedy: str) -> SolverError:
-        best, calendar = "", ladder.calendar
+    def _failure(self, hierarchy: GridHierarchy, reason: str, remedy: str) -> SolverError:
+        best, schedule = "", hierarchy.schedule
         if self._best_error < math.inf:
             best = f" The best solution, with an estimated error of {self._best_error:.2g}, is "
             best += "this error's .solution."
         elif self._best is not None:
             best = " The last solution, whose error is not known, is this error's .solution."
-        (tol,) = self._search.tols_of(calendar)
+        (tol,) = self._search.tols_of(schedule)
         error = UnreachedError(
             f"tol = {tol:g} was not reached {reason}.{best}{self._obstruction} {remedy}"
         )
         error.best = self._best
-        if (place := calendar.members.sole_place) is not None:
+        if (place := schedule.members.sole_place) is not None:
             name_member(error, place)
         return error

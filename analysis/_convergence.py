@@ -20,7 +20,7 @@ from parabolix.grids.arguments import bounds_of, regions_of
 from parabolix.grids.specifications import Sinh, Uniform
 from parabolix.grids.time.steps import Steps
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.problem import Problem
 
@@ -92,7 +92,7 @@ class _Subject:
 
     def points(self, solution: Solution) -> list[Array]:
         """The nodes in the region; along an axis on which it holds none, its ends."""
-        form, members, chosen = self.problem.form, Members.single(self._bound.values), []
+        form, members, chosen = self.problem.form, ParameterBatch.single(self._bound.values), []
         (regions,) = regions_of(form, members, self.region)
         for k, (x, nodes) in enumerate(zip(self.problem.domain, solution.nodes, strict=True)):
             ends = bounds_of(form, members, k)[0] if np.isnan(regions[k, 0]) else regions[k]
@@ -115,7 +115,7 @@ class _Subject:
                 raise ProblemError(f"exact holds {symbol}, which is not a symbol of the problem.")
 
             def function(*points: Array) -> Any:
-                return self._bound.raw(form.spelling.to_calls(exact), points, np.float64(t))
+                return self._bound.raw(form.symbol_map.to_calls(exact), points, np.float64(t))
 
         elif not callable(exact):
             raise ProblemError(f"exact must be a function or a SymPy expression; got {exact!r}.")
@@ -141,16 +141,16 @@ class Convergence:
     """Of each run's grid; the most along any axis."""
     steps: Array
 
-    def __init__(self, subject: _Subject, runs: Sequence[tuple[Any, Any]], exact: Any) -> None:
-        self._subject, self._grids = subject, [grid for grid, _ in runs]
+    def __init__(self, component: _Subject, runs: Sequence[tuple[Any, Any]], exact: Any) -> None:
+        self._component, self._grids = component, [grid for grid, _ in runs]
         self._points, self._values, intervals = [], [], []
         for grid, steps in runs:
-            solution = subject.run(grid, steps)
-            self._points.append(subject.points(solution))
+            solution = component.run(grid, steps)
+            self._points.append(component.points(solution))
             self._values.append(solution(*self._points[-1]))
             intervals.append(max(nodes.size - 1 for nodes in solution.nodes))
         self.intervals, self.steps = np.array(intervals), np.array([_count(n) for _, n in runs])
-        self._known = None if exact is None else subject.known(exact, solution.time)
+        self._known = None if exact is None else component.known(exact, solution.time)
 
     @cached_property
     def _semidiscrete(self) -> list[Array]:
@@ -158,7 +158,9 @@ class Convergence:
         for grid, intervals in zip(self._grids, self.intervals, strict=True):
             if id(grid) not in references:
                 most = self.steps[[other is grid for other in self._grids]].max()
-                references[id(grid)] = self._subject.without_time_error(grid, max(most, intervals))
+                references[id(grid)] = self._component.without_time_error(
+                    grid, max(most, intervals)
+                )
         pairs = zip(self._grids, self._points, strict=True)
         return [references[id(grid)](*points) for grid, points in pairs]
 
@@ -171,7 +173,7 @@ class Convergence:
         """From the finest grid refined twice, extrapolated at the order that those show."""
         k = int(self.intervals.argmax())
         levels = [
-            self._subject.without_time_error(
+            self._component.without_time_error(
                 _refined(self._grids[k], factor), factor * self.intervals[k] // 8
             )
             for factor in (1, 2, 4)
@@ -245,7 +247,7 @@ class Convergence:
         return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
 
     def __repr__(self) -> str:
-        return f"<Convergence of {self._subject.problem.unknown}: {self.steps.size} runs>"
+        return f"<Convergence of {self._component.problem.unknown}: {self.steps.size} runs>"
 
 
 def convergence(

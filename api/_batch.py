@@ -34,14 +34,14 @@ if TYPE_CHECKING:
     from sympy import Expr
 
 
-class Piece(NamedTuple):
+class MemberGroup(NamedTuple):
     """Members whose results lie in the same arrays, and their places in the batch."""
 
     places: Integers
     result: Result
 
     @classmethod
-    def of(cls, result: Result) -> Piece:
+    def of(cls, result: Result) -> MemberGroup:
         places = result.quantity.members.places
         assert places is not None
         return cls(places, result)
@@ -56,7 +56,7 @@ class Batch:
     array for each member. For a system, `batch[u]` is the batch for one unknown.
     """
 
-    _pieces: Sequence[Piece]
+    _pieces: Sequence[MemberGroup]
 
     @property
     def problem(self) -> Problem:
@@ -93,7 +93,7 @@ class Batch:
     def __getitem__(self, member: Any) -> Solution | Batch:
         if isinstance(member, str | AppliedUndef | UndefinedFunction):
             return Batch(
-                [Piece(places, for_unknown(each, member)) for places, each in self._pieces]
+                [MemberGroup(places, for_unknown(each, member)) for places, each in self._pieces]
             )
         if isinstance(member, slice) or np.ndim(member):
             chosen = self._index[member if isinstance(member, slice) else np.asarray(member)]
@@ -104,7 +104,7 @@ class Batch:
             )
             return Batch(
                 [
-                    Piece(some, piece.result.take(chosen[some, 1]))
+                    MemberGroup(some, piece.result.take(chosen[some, 1]))
                     for places, piece in pieces
                     for some in ([places] if piece.places.size > 1 else places[:, None])
                 ]
@@ -121,12 +121,14 @@ class Batch:
     def diff(self, *symbols: Any) -> Batch:
         """As `Solution.diff`."""
         return Batch(
-            [Piece(places, differentiated(each, symbols)) for places, each in self._pieces]
+            [MemberGroup(places, differentiated(each, symbols)) for places, each in self._pieces]
         )
 
     def control(self, symbol: Any) -> Batch:
         """As `Solution.control`."""
-        return Batch([Piece(places, for_control(each, symbol)) for places, each in self._pieces])
+        return Batch(
+            [MemberGroup(places, for_control(each, symbol)) for places, each in self._pieces]
+        )
 
     def integral(self, weight: Any = 1) -> Array:
         """Each member's `Solution.integral`."""
@@ -141,13 +143,15 @@ class Batch:
             slots = result.quantity.slots_at(t)
             for rows in groups(slots):
                 some = result if rows.size == places.size else result.take(rows)
-                pieces.append(Piece(places[rows], some.at(int(slots[rows[0]]))))
+                pieces.append(MemberGroup(places[rows], some.at(int(slots[rows[0]]))))
         return Batch(pieces)
 
     @property
     def original(self) -> Batch:
         """As `Solution.original`."""
-        return Batch([Piece(places, in_original_variables(each)) for places, each in self._pieces])
+        return Batch(
+            [MemberGroup(places, in_original_variables(each)) for places, each in self._pieces]
+        )
 
     def __call__(self, *coordinates: ArrayLike) -> Array:
         """Every member at the same points."""
@@ -258,7 +262,7 @@ class Batch:
         return f"<Batch of {len(self)} solutions, the first {self[0]!r}>"
 
 
-def pieces_of(solved: Solution | Batch) -> Sequence[Piece]:
+def pieces_of(solved: Solution | Batch) -> Sequence[MemberGroup]:
     if isinstance(solved, Batch):
         return solved._pieces
-    return [Piece(np.zeros(1, np.int64), solved._result)]
+    return [MemberGroup(np.zeros(1, np.int64), solved._result)]

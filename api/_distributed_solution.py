@@ -10,23 +10,25 @@ from typing import Any, NoReturn, Self
 from parabolix._solution import Solution, points_of
 from parabolix.accuracy.error import Result
 from parabolix.assembly.distributed import HIGHEST_DERIVATIVE
-from parabolix.engine.results.distributed import SpreadRun, refuse
+from parabolix.engine.results.distributed import DistributedRun, refuse
 from parabolix.engine.run import Run
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.solvers.mpi.ranks import world
 
 
-def _spread(run: Run) -> SpreadRun:
-    assert isinstance(run, SpreadRun)
+def _spread(run: Run) -> DistributedRun:
+    assert isinstance(run, DistributedRun)
     return run
 
 
 def spread_alike(result: Result) -> Result:
-    """With all levels of its extrapolation in the territories of the finest. It is collective."""
+    """With all levels of its extrapolation in the subdomains of the finest. It is collective."""
     quantity = result.quantity
     *coarser, finest = quantity.levels
-    levels = [level.on(_spread(level.run).spread_like(_spread(finest.run))) for level in coarser]
+    levels = [
+        level.on(_spread(level.run).distributed_like(_spread(finest.run))) for level in coarser
+    ]
     return result._replace(quantity=quantity.on([*levels, finest], quantity.gain))
 
 

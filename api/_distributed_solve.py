@@ -10,8 +10,8 @@ from parabolix._members import Given
 from parabolix._solution import Solution
 from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
-from parabolix.accuracy.tolerance import Search, UnreachedError
-from parabolix.engine.batching import cohorts, on_grid
+from parabolix.accuracy.tolerance import Refinement, UnreachedError
+from parabolix.engine.batching import on_grid, sub_batches
 from parabolix.engine.distributed import (
     ALONE,
     check_distributable,
@@ -39,8 +39,8 @@ def solve_across_ranks(
                 + ALONE
             )
         check_distributable(problem.form, settings)
-        ((_, calendar),) = cohorts(problem, given.groups[0], settings)
-        regions = regions_of(problem.form, calendar.members, given.region)
+        ((_, schedule),) = sub_batches(problem, given.groups[0], settings)
+        regions = regions_of(problem.form, schedule.members, given.region)
         tols = None if given.tols is None else given.tols.tolist()
         is_default = tols is None and grid is None and steps is None
         check_same_everywhere(
@@ -52,16 +52,16 @@ def solve_across_ranks(
             }
         )
         if is_default:
-            (result,) = on_default_grid(problem, calendar, given.region, settings, run_trial)
+            (result,) = on_default_grid(problem, schedule, given.region, settings, run_trial)
             return DistributedSolution(spread_alike(result))
         if given.tols is None:
-            request = on_grid(problem, calendar, grid, steps, given.region, settings, ranks.size)
+            request = on_grid(problem, schedule, grid, steps, given.region, settings, ranks.size)
             level = Level(run_distributed(request), -1)
             return DistributedSolution(Result(Extrapolation(problem, [level])))
         # Every rank runs the whole search. All read the same numbers, and so decide alike.
-        search = Search(problem, settings, given.tols, budget, run_trial)
+        search = Refinement(problem, settings, given.tols, budget, run_trial)
         try:
-            (result,) = search.results(calendar, regions)
+            (result,) = search.results(schedule, regions)
             return DistributedSolution(spread_alike(result))
         except UnreachedError as unreached:
             error = SolverError(*unreached.args)

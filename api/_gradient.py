@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.engine.results.distributed import SpreadRun, refuse
+from parabolix.engine.results.distributed import DistributedRun, refuse
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.sensitivity.gradient import by_differences, by_tangent, inputs_of, swept
 from parabolix.errors import ProblemError
@@ -83,7 +83,7 @@ def _alone(quantity: Extrapolation, symbol: sp.Symbol, points: Sequence[Array]) 
 
 
 def gradient_of(quantity: Extrapolation, coordinates: Sequence[Array], weights: Any) -> Gradient:
-    if isinstance(quantity.finest.run, SpreadRun):
+    if isinstance(quantity.finest.run, DistributedRun):
         refuse("A gradient")
     points = np.broadcast_arrays(*coordinates)
     shape, size = points[0].shape, points[0].size

@@ -10,7 +10,7 @@ import numpy as np
 from parabolix.errors import ProblemError
 from parabolix.grids.arguments import ByMember
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import Members, naming
+from parabolix.symbolic.batch import ParameterBatch, naming
 from parabolix.symbolic.knots import check_tables
 from parabolix.symbolic.parameters import as_number, name_of
 from parabolix.symbolic.problem import Problem
@@ -22,7 +22,7 @@ Column = Array | list[Any]
 class Given(NamedTuple):
     """Members that share their functions form a group. `size` is None if there is no batch."""
 
-    groups: Sequence[Members]
+    groups: Sequence[ParameterBatch]
     region: Any
     tols: Array | None
     size: int | None
@@ -65,8 +65,8 @@ def _region(region: Any, lengths: dict[str, int]) -> Any:
     return {x: None if given is None else ends(x, given) for x, given in region.items()}
 
 
-def _single(problem: Problem, parameters: Any) -> Members:
-    members = Members.single(problem.signature.bind(parameters))
+def _single(problem: Problem, parameters: Any) -> ParameterBatch:
+    members = ParameterBatch.single(problem.signature.bind(parameters))
     if members.has_tables:
         check_tables(problem.form, members.functions)
     return members
@@ -94,11 +94,11 @@ def members_of(
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
         raise ProblemError(f"The arrays of a batch must have one length, but {listed}.")
 
-    def member(place: int) -> Members:
+    def member(place: int) -> ParameterBatch:
         own = {k: c[place] if isinstance(c, list) else c[place].item() for k, c in columns.items()}
         with naming(place):
             alone = _single(problem, {**parameters, **own})
-        return Members(alone.names, alone.numbers, alone.functions, np.array([place]))
+        return ParameterBatch(alone.names, alone.numbers, alone.functions, np.array([place]))
 
     if all(isinstance(column, np.ndarray) for column in columns.values()):
         first = member(0)
@@ -107,18 +107,18 @@ def members_of(
             for place in np.flatnonzero(~problem.signature.admits(name_of(key), column)).tolist():
                 member(place)  # It knows what to say.
             numbers[:, first.names.index(name_of(key))] = column
-        groups = [Members(first.names, numbers, first.functions, np.arange(count))]
+        groups = [ParameterBatch(first.names, numbers, first.functions, np.arange(count))]
     else:
         groups = _joined([member(place) for place in range(count)])
     return Given(groups, region, _tolerances(tol, tols), count)
 
 
-def _joined(singles: Sequence[Members]) -> list[Members]:
-    alike: dict[tuple[int, ...], list[Members]] = {}
+def _joined(singles: Sequence[ParameterBatch]) -> list[ParameterBatch]:
+    alike: dict[tuple[int, ...], list[ParameterBatch]] = {}
     for each in singles:
         alike.setdefault(tuple(id(f.function) for f in each.functions.values()), []).append(each)
     return [
-        Members(
+        ParameterBatch(
             group[0].names,
             np.concatenate([each.numbers for each in group]),
             group[0].functions,

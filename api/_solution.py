@@ -15,7 +15,7 @@ from parabolix import _plots
 from parabolix._exercise import ExerciseBoundary, trace_exercise
 from parabolix._gradient import Gradient, gradient_of
 from parabolix.accuracy.error import Result
-from parabolix.engine.results.components import Subject, control_of
+from parabolix.engine.results.components import ComponentKey, control_of
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.results.integral import integral
 from parabolix.errors import ProblemError
@@ -65,20 +65,24 @@ def differentiated(result: Result, symbols: Sequence[Any]) -> Result:
 
 def for_unknown(result: Result, key: Any) -> Result:
     quantity = result.quantity
-    index = index_of(quantity.problem.form.spelling.unknowns, key, "The index")
-    return result if len(quantity.unknowns()) == 1 else result.reading(quantity.of(Subject(index)))
+    index = index_of(quantity.problem.form.symbol_map.unknowns, key, "The index")
+    return (
+        result
+        if len(quantity.unknowns()) == 1
+        else result.reading(quantity.of(ComponentKey(index)))
+    )
 
 
 def for_control(result: Result, key: Any) -> Result:
     quantity = result.quantity
     if quantity.derivatives:
         raise ProblemError("Take .control of the solution itself, not of a derivative.")
-    return result.reading(quantity.of(control_of(quantity.problem.form, quantity.subject, key)))
+    return result.reading(quantity.of(control_of(quantity.problem.form, quantity.component, key)))
 
 
 def _single(quantity: Extrapolation) -> Extrapolation:
-    unknowns = quantity.problem.form.spelling.unknowns
-    if len(unknowns) > 1 and quantity.subject.unknown is None:
+    unknowns = quantity.problem.form.symbol_map.unknowns
+    if len(unknowns) > 1 and quantity.component.unknown is None:
         raise ProblemError(
             f"This solves a system. Choose one of {', '.join(map(str, unknowns))} first, as in "
             f"solution[{unknowns[0].name}]."
@@ -113,8 +117,8 @@ class Solution:
 
     def _each(self) -> list[Self]:
         """For each unknown if this is a whole system, and else itself."""
-        unknowns = self.problem.form.spelling.unknowns
-        is_whole = len(unknowns) > 1 and self._result.quantity.subject.unknown is None
+        unknowns = self.problem.form.symbol_map.unknowns
+        is_whole = len(unknowns) > 1 and self._result.quantity.component.unknown is None
         return [self[unknown] for unknown in unknowns] if is_whole else [self]
 
     def control(self, symbol: Any) -> Self:
@@ -156,7 +160,7 @@ class Solution:
     def times(self) -> Array:
         """The times that `at` accepts: those saved, and the end of the march."""
         quantity = self._result.quantity
-        times = np.unique(quantity.own(-1, quantity.finest.run.calendar.times[0]))
+        times = np.unique(quantity.own(-1, quantity.finest.run.schedule.times[0]))
         return times[:0] if self.problem.form.is_steady else times
 
     def at(self, t: float) -> Self:
@@ -214,19 +218,19 @@ class Solution:
         it traces the ceiling.
         """
         quantity = _single(self._result.quantity)
-        times, points = trace_exercise(quantity.finest.run, quantity.subject.unknown or 0)
+        times, points = trace_exercise(quantity.finest.run, quantity.component.unknown or 0)
         own = np.sort(quantity.own(0, points), axis=1)
         return ExerciseBoundary(quantity.own(-1, times), own, self.problem.form.variables)
 
     @property
-    def _subject(self) -> Any:
-        unknown, control = self._result.quantity.subject
-        return control.symbol if control else self.problem.form.spelling.unknowns[unknown or 0]
+    def _component(self) -> Any:
+        unknown, control = self._result.quantity.component
+        return control.symbol if control else self.problem.form.symbol_map.unknowns[unknown or 0]
 
     @property
     def _name(self) -> str:
         subscript = "".join(map(str, self._result.quantity.derivatives))
-        return f"{self._subject.name}{'_' if subscript else ''}{subscript}"
+        return f"{self._component.name}{'_' if subscript else ''}{subscript}"
 
     def _trusted(self) -> tuple[list[Array], Any]:
         """The nodes that no cut of an infinite end has touched, and their index into `values`."""
@@ -293,6 +297,6 @@ class Solution:
             for symbol, x in zip(self.problem.form.space, self.nodes, strict=True)
         )
         error = "" if self.error is None else f", error ≈ {self.error:.1e}"
-        form, names = self.problem.form, ", ".join(str(one._subject) for one in self._each())
+        form, names = self.problem.form, ", ".join(str(one._component) for one in self._each())
         when = ", steady" if form.is_steady else f" at {form.time} = {self.time:g}"
         return f"<Solution {names}{derivative}{when}: {axes}{error}>"

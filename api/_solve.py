@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike
 
-from parabolix._batch import Batch, Piece, pieces_of
+from parabolix._batch import Batch, MemberGroup, pieces_of
 from parabolix._distributed_solve import solve_across_ranks
 from parabolix._members import Given, members_of, positive
 from parabolix._solution import Solution
@@ -27,9 +27,9 @@ from parabolix._types import (
 )
 from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
-from parabolix.accuracy.tolerance import Search, UnreachedError
+from parabolix.accuracy.tolerance import Refinement, UnreachedError
 from parabolix.assembly.discretization import Discretization, Options
-from parabolix.engine.batching import cohorts, on_grid, solved, solved_again
+from parabolix.engine.batching import on_grid, solved, solved_again, sub_batches
 from parabolix.engine.distributed import is_distributed
 from parabolix.engine.request import Settings
 from parabolix.errors import ProblemError, SolverError
@@ -37,7 +37,7 @@ from parabolix.grids.arguments import regions_of
 from parabolix.solvers.backends import backend_from
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend
-from parabolix.symbolic.batch import Members, naming
+from parabolix.symbolic.batch import ParameterBatch, naming
 from parabolix.symbolic.calculus.tangent import has_no_tangent
 from parabolix.symbolic.knots import check_tables
 from parabolix.symbolic.parameters import name_of
@@ -53,7 +53,9 @@ def _check_problem(problem: Any) -> None:
         raise ProblemError(f"The first argument must be a Problem; got {problem!r}.")
 
 
-def _tangents(problem: Problem, groups: Sequence[Members], given: Any) -> tuple[sp.Symbol, ...]:
+def _tangents(
+    problem: Problem, groups: Sequence[ParameterBatch], given: Any
+) -> tuple[sp.Symbol, ...]:
     if isinstance(given, tuple) and not given:
         return ()
     known = problem.signature.symbols
@@ -167,24 +169,24 @@ def solve(
         raise error from None
     if given.size is None:
         return Solution(results[0])
-    return Batch([Piece.of(result) for result in results])
+    return Batch([MemberGroup.of(result) for result in results])
 
 
 def _results(
     problem: Problem, given: Given, grid: Any, steps: Any, budget: float, settings: Settings
 ) -> Iterator[Result]:
-    search = None if given.tols is None else Search(problem, settings, given.tols, budget)
+    search = None if given.tols is None else Refinement(problem, settings, given.tols, budget)
     for members in given.groups:
-        for _, calendar in cohorts(problem, members, settings):
-            with naming(calendar.members.sole_place):
+        for _, schedule in sub_batches(problem, members, settings):
+            with naming(schedule.members.sole_place):
                 if search:
                     yield from search.results(
-                        calendar, regions_of(problem.form, calendar.members, given.region)
+                        schedule, regions_of(problem.form, schedule.members, given.region)
                     )
                 elif grid is None and steps is None:
-                    yield from on_default_grid(problem, calendar, given.region, settings)
+                    yield from on_default_grid(problem, schedule, given.region, settings)
                 else:
-                    request = on_grid(problem, calendar, grid, steps, given.region, settings)
+                    request = on_grid(problem, schedule, grid, steps, given.region, settings)
                     yield from map(Result, solved(problem, [request]))
 
 
@@ -216,7 +218,7 @@ def _on_earlier_grids(
             own = np.zeros(1, np.int64) if members.places is None else members.places
             _, lent, rows = np.intersect1d(places, own, assume_unique=True, return_indices=True)
             if rows.size:
-                quantity = quantity.take(lent, quantity.finest.run.calendar.take(lent))
+                quantity = quantity.take(lent, quantity.finest.run.schedule.take(lent))
                 yield from map(Result, solved_again(quantity, members.take(rows), settings))
 
 
@@ -237,9 +239,11 @@ def discretize(
     `steps` matters only to the transparent conditions whose rows depend on the time step.
     """
     _check_problem(problem)
-    members = Members.single(problem.signature.bind({} if parameters is None else parameters))
+    members = ParameterBatch.single(
+        problem.signature.bind({} if parameters is None else parameters)
+    )
     check_tables(problem.form, members.functions)
     settings = Settings(Options(convection, averaging, jump_product))
     settings.options.check()
-    ((_, calendar),) = cohorts(problem, members, settings)
-    return on_grid(problem, calendar, grid, steps, region, settings).prepare()[0]
+    ((_, schedule),) = sub_batches(problem, members, settings)
+    return on_grid(problem, schedule, grid, steps, region, settings).prepare()[0]

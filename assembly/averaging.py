@@ -14,7 +14,7 @@ from parabolix.grids.quadrature import bracketed_roots, gauss
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
 from parabolix.operators.tapes import sampling
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import BoundProblem, along, lattice
 from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.calculus.kinks import kinks_along, kinks_at_rest, switches
@@ -77,7 +77,7 @@ def sample(
     bound: BoundProblem, expression: Any, nodes: Sequence[Array], t: Any, averaged: bool
 ) -> Array:
     """Nothing is checked here: the caller knows which nodes must be finite."""
-    if bound.form.landmarks and (split := _masses(bound.form, expression))[1]:
+    if bound.form.breakpoints and (split := _masses(bound.form, expression))[1]:
         values = sample(bound, split[0], nodes, t, averaged)
         for weight, positions in split[1]:
             density = sample(bound, weight, nodes, t, averaged)
@@ -101,7 +101,7 @@ def sample(
 
 
 def _on_one_axis(bound: BoundProblem, expression: Any, nodes: Array, t: float) -> Array:
-    form, members = bound.form, Members.single(bound.values)
+    form, members = bound.form, ParameterBatch.single(bound.values)
     found = knots_along(form, bound.values, (expression,), form.space[0])
     knots = np.concatenate([[], *(each.points[0] for each in found)])
     program = sampling_program(form, expression, *members.signature)

@@ -49,7 +49,7 @@ def _interfaces(form: Form, axis: int) -> tuple[tuple[sp.Expr, ...], tuple[sp.Ex
     x, terms = form.space[axis], form.general.terms if form.general else [form.rates.source]
     deltas = sorted(sp.Tuple(*terms).atoms(sp.DiracDelta), key=sp.default_sort_key)
     sources = (read_delta(delta, form.variables) for delta in deltas)
-    rough = tuple(e for e in form.landmarks if jumps_along(e, x) and sp.Tuple(*terms).has(x))
+    rough = tuple(e for e in form.breakpoints if jumps_along(e, x) and sp.Tuple(*terms).has(x))
     points = kinks_along(sp.Tuple(*rough), x, form.variables)[0]
     return rough, (*points, *(each.position for each in sources if each.axis == axis))
 

@@ -196,7 +196,7 @@ def assemble_on(
         jump_rate=jump_rate,
         floor=floor_of(grid, open_ends, timeline.span, start),
         means=means,
-        starts_at_a_point=bool(form.landmarks) and form.data.has(sp.DiracDelta),
+        starts_at_a_point=bool(form.breakpoints) and form.data.has(sp.DiracDelta),
         grid=grid,
         open_ends=open_ends,
         dates=dates,

@@ -33,7 +33,7 @@ _THINNEST = HALO + 1
 """So that a neighbour's halo never reaches an end of the axis."""
 
 
-class Share:
+class AxisBlock:
     """One of the `pieces` into which an axis is cut.
 
     `cuts` divides the axis's unknowns. This piece owns `start` to `stop`; with its halo it holds
@@ -101,7 +101,7 @@ def is_moved_along(form: Form, k: int) -> bool:
     )
 
 
-def share_out(form: Form, axes: Sequence[Axis], rank: int, ranks: int) -> list[Share]:
+def share_out(form: Form, axes: Sequence[Axis], rank: int, ranks: int) -> list[AxisBlock]:
     """Cuts the grid into one block for each rank, with the least area between blocks."""
     moved = [is_moved_along(form, k) for k in range(len(axes))]
     most = [
@@ -121,14 +121,14 @@ def share_out(form: Form, axes: Sequence[Axis], rank: int, ranks: int) -> list[S
         )
     pieces = min(fitting, key=lambda p: sum((n - 1) / a.size for n, a in zip(p, axes, strict=True)))
     place = np.unravel_index(rank, pieces)
-    return [Share(axis, n, int(i)) for axis, n, i in zip(axes, pieces, place, strict=True)]
+    return [AxisBlock(axis, n, int(i)) for axis, n, i in zip(axes, pieces, place, strict=True)]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Block(Discretization):
+class BlockDiscretization(Discretization):
     """`own_nodes` picks its own out of the nodes of `grid`, which include the halo."""
 
-    shares: Sequence[Share]
+    shares: Sequence[AxisBlock]
     own_nodes: tuple[slice, ...]
     whole_axes: Sequence[Axis]
     whole_open_ends: OpenEnds
@@ -142,13 +142,13 @@ class Block(Discretization):
 
 def assemble_block(
     axes: Sequence[Axis],
-    shares: Sequence[Share],
+    shares: Sequence[AxisBlock],
     open_ends: OpenEnds,
     dates: Dates,
     times: list[float],
     options: Options,
     fill_halo: Callable[[Array], None],
-) -> Block:
+) -> BlockDiscretization:
     own_axes, own_nodes = [], []
     for share in shares:
         own_axis, picks = share.cut_out()
@@ -161,7 +161,7 @@ def assemble_block(
     }
     own_open_ends = replace(open_ends, shown=own_nodes, outsides=outsides)
     system = assemble_on(tuple(own_axes), own_open_ends, dates, times, options, None)
-    return Block(
+    return BlockDiscretization(
         **{field.name: getattr(system, field.name) for field in fields(system)},
         shares=shares,
         own_nodes=tuple(own_nodes),

@@ -1,4 +1,4 @@
-"""Sorts the members of a batch into cohorts, each of which one request can hold."""
+"""Sorts the members of a batch into sub-batches, each of which one request can hold."""
 
 from __future__ import annotations
 
@@ -16,35 +16,35 @@ from parabolix.engine.results.level import Level
 from parabolix.engine.run import run
 from parabolix.grids.advice import warn_of_jumping_diffusion, warn_of_oscillations
 from parabolix.grids.arguments import bounds_of, regions_of
-from parabolix.grids.automatic.builder import specifications, surveys
-from parabolix.grids.time.dates import Calendar, calendars
+from parabolix.grids.automatic.builder import grid_builders, specifications
+from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.jit.compilation import Array, Integers
-from parabolix.symbolic.batch import Members, naming
+from parabolix.symbolic.batch import ParameterBatch, naming
 from parabolix.symbolic.problem import Problem
 
 _MOST_MEMBERS = 4096
 """It bounds the memory of the levels that are still being refined."""
 
 
-def cohorts(
-    problem: Problem, members: Members, settings: Settings
-) -> Iterator[tuple[Integers, Calendar]]:
+def sub_batches(
+    problem: Problem, members: ParameterBatch, settings: Settings
+) -> Iterator[tuple[Integers, EventSchedule]]:
     """Each with its rows among the members."""
     for first in range(0, members.count, _MOST_MEMBERS):
         is_whole = members.count <= _MOST_MEMBERS
         some = (
             members if is_whole else members.take(np.arange(members.count)[first:][:_MOST_MEMBERS])
         )
-        for rows, calendar in calendars(problem.form, some, settings.save):
-            if rows.size == 1 or go_together(calendar, settings):
-                yield rows + first if first else rows, calendar
+        for rows, schedule in event_schedules(problem.form, some, settings.save):
+            if rows.size == 1 or go_together(schedule, settings):
+                yield rows + first if first else rows, schedule
             else:
-                yield from ((rows[[k]] + first, calendar.take([k])) for k in range(rows.size))
+                yield from ((rows[[k]] + first, schedule.take([k])) for k in range(rows.size))
 
 
 def on_grid(
     problem: Problem,
-    calendar: Calendar,
+    schedule: EventSchedule,
     grid: Any,
     steps: Any,
     region: Any,
@@ -52,54 +52,57 @@ def on_grid(
     ranks: int = 1,
 ) -> Request:
     """From the arguments of `solve`."""
-    form = calendar.form
-    regions, specs = regions_of(form, calendar.members, region), specifications(form, grid, ranks)
+    form = schedule.form
+    regions, specs = regions_of(form, schedule.members, region), specifications(form, grid, ranks)
     meshes = tuple(
-        [each.mesh(spec) for each, spec in zip(surveys(calendar, regions), specs, strict=True)]
+        [
+            each.mesh(spec)
+            for each, spec in zip(grid_builders(schedule, regions), specs, strict=True)
+        ]
     )
     if len(meshes) == 1:
-        warn_of_jumping_diffusion(calendar, meshes[0].nodes)
+        warn_of_jumping_diffusion(schedule, meshes[0].nodes)
         if settings.options.convection.startswith("central"):
-            warn_of_oscillations(calendar, meshes[0].nodes)
-    return Request(problem, calendar, meshes, steps, settings)
+            warn_of_oscillations(schedule, meshes[0].nodes)
+    return Request(problem, schedule, meshes, steps, settings)
 
 
 def solved(
     problem: Problem, requests: list[Request], gain: Array | None = None, width: int = 4
 ) -> Iterator[Extrapolation]:
     """Marches the levels of an extrapolation. Members that fail side by side are solved alone."""
-    calendar = requests[0].calendar
+    schedule = requests[0].schedule
     whole = Extrapolation(problem, [Level(run(request), -1, width) for request in requests], gain)
     check_growth(whole.finest.run)
     failed = sorted({row for level in whole.levels for row in level.run.failed})
     for row in failed:
-        with naming(calendar.members.place_of(row)):
+        with naming(schedule.members.place_of(row)):
             alone = [request.take([row]) for request in requests]
             yield from solved(problem, alone, None if gain is None else gain[[row]], width)
     if not failed:
         yield whole
-    elif (rest := np.delete(np.arange(calendar.members.count), failed)).size:
-        yield whole.take(rest, calendar.take(rest))
+    elif (rest := np.delete(np.arange(schedule.members.count), failed)).size:
+        yield whole.take(rest, schedule.take(rest))
 
 
 def solved_again(
-    earlier: Extrapolation, members: Members, settings: Settings
+    earlier: Extrapolation, members: ParameterBatch, settings: Settings
 ) -> Iterator[Extrapolation]:
     """Other members, one for each of the earlier, on the same nodes, steps and extrapolation."""
     problem = earlier.solved
-    for rows, calendar in cohorts(problem, members, settings):
+    for rows, schedule in sub_batches(problem, members, settings):
         requests = [
-            replace(level.run.request.take(rows, calendar), settings=settings)
+            replace(level.run.request.take(rows, schedule), settings=settings)
             for level in earlier.levels
         ]
-        with naming(calendar.members.sole_place):
+        with naming(schedule.members.sole_place):
             _check_ends(requests[-1])
             gain = None if earlier.gain is None else earlier.gain[rows]
             yield from solved(earlier.problem, requests, gain, earlier.finest.width)
 
 
 def _check_ends(request: Request) -> None:
-    form, members = request.calendar.form, request.calendar.members
+    form, members = request.schedule.form, request.schedule.members
     for k, mesh in enumerate(request.meshes):
         bounds, ends = bounds_of(form, members, k), mesh.nodes[:, [0, -1]]
         for row in np.flatnonzero((np.isfinite(bounds) & (bounds != ends)).any(axis=1)).tolist():

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from parabolix.assembly.discretization import Discretization, build_axes
-from parabolix.assembly.distributed import HALO, Block, assemble_block, share_out
+from parabolix.assembly.distributed import HALO, BlockDiscretization, assemble_block, share_out
 from parabolix.engine.growth import check_growth
 from parabolix.engine.request import Request, Settings
-from parabolix.engine.results.distributed import Marched, SpreadRun, territory_of
+from parabolix.engine.results.distributed import DistributedRun, Marched, subdomain_of
 from parabolix.engine.run import run_system
 from parabolix.errors import ProblemError, TooCoarseError
 from parabolix.jit.compilation import Array
@@ -28,7 +28,7 @@ from parabolix.solvers.petsc.backend import PETSc, PETScVI
 from parabolix.solvers.petsc.library import launched_ranks, library
 from parabolix.solvers.petsc.settings import asks_for_krylov
 from parabolix.symbolic.form import Form
-from parabolix.timestepping.intervals import Leg, legs_of
+from parabolix.timestepping.intervals import TimeInterval, intervals_of
 from parabolix.timestepping.schemes import adi
 from parabolix.timestepping.schemes.imex import IMEX
 from parabolix.timestepping.schemes.theta import Theta
@@ -113,7 +113,7 @@ def check_same_everywhere(mine: Mapping[str, Any]) -> None:
             )
 
 
-def run_distributed(request: Request) -> SpreadRun:
+def run_distributed(request: Request) -> DistributedRun:
     """Every rank calls this with the same request, inside the guard of `world`."""
     check_same_everywhere(_summary(request))
     try:
@@ -124,7 +124,7 @@ def run_distributed(request: Request) -> SpreadRun:
     return run
 
 
-def run_trial(request: Request) -> SpreadRun:
+def run_trial(request: Request) -> DistributedRun:
     """`run_distributed` for a search, whose first grids are tiny and may prove too coarse."""
     ranks, nodes = world(), math.prod(mesh.nodes.size for mesh in request.meshes)
     check_same_everywhere(_summary(request))
@@ -134,29 +134,29 @@ def run_trial(request: Request) -> SpreadRun:
 
 
 def _summary(request: Request) -> dict[str, Any]:
-    form, settings, members = request.problem.form, request.settings, request.calendar.members
+    form, settings, members = request.problem.form, request.settings, request.schedule.members
     plan = request.plan()
     return {
         "problem": str((form.rates, form.data, form.ends, form.obstacle, form.events)),
         "parameters": dict(zip(members.names, members.numbers[0].tolist(), strict=True)),
         # Rounded, as processors of different kinds may place nodes a last digit apart.
         "grid": [(x.size, f"{np.abs(x).sum():.9g}") for x, _ in request.meshes],
-        "time steps": str((plan.legs.tolist(), plan.given.tolist(), form.window)),
+        "time steps": str((plan.time_intervals.tolist(), plan.given.tolist(), form.window)),
         "methods": repr((settings.scheme, settings.method, settings.options)),
     }
 
 
-def _on_blocks(request: Request) -> SpreadRun:
+def _on_blocks(request: Request) -> DistributedRun:
     assert isinstance(request.settings.backend, PETSc)
     backend = BlockBackend(request.settings.backend, world())
     try:
         own = _BlockRequest(**vars(request)).with_settings(backend=backend)
-        block, legs = own.prepare()
-        assert isinstance(block, Block)
+        block, time_intervals = own.prepare()
+        assert isinstance(block, BlockDiscretization)
         is_default = own.settings.scheme is None and own.settings.method is None
         if is_default and outlasts_its_modes(block, partial(_central_line, block)):
             own = own.with_settings(scheme=TRBDF2())
-        run = run_system(own, (block, legs), lambda system, step, u: backend.fill_halo(u))
+        run = run_system(own, (block, time_intervals), lambda system, step, u: backend.fill_halo(u))
     finally:
         backend.close()
     shares, axes = block.shares, block.whole_axes
@@ -168,10 +168,10 @@ def _on_blocks(request: Request) -> SpreadRun:
     marched = Marched(request, axes, block.whole_open_ends, statistics, unknowns, states)
     nodes = tuple(share.nodes for share in shares)
     del run, block  # The system's vectors make room for the result.
-    return SpreadRun(marched, territory_of(axes, nodes), nodes, values)
+    return DistributedRun(marched, subdomain_of(axes, nodes), nodes, values)
 
 
-def _central_line(block: Block, lines: Banded) -> Array:
+def _central_line(block: BlockDiscretization, lines: Banded) -> Array:
     """The bands along the central line of the whole grid, from the ranks that own its pieces."""
     axis, shares = lines.axis, block.shares
     place, is_crossed = [], True
@@ -187,14 +187,14 @@ def _central_line(block: Block, lines: Banded) -> Array:
     return np.concatenate(world().share(piece), axis=1)
 
 
-def _on_rank_zero(request: Request) -> SpreadRun:
+def _on_rank_zero(request: Request) -> DistributedRun:
     """The others wait, and then take a slab of the result each."""
     ranks, settings = world(), request.settings
     assert isinstance(settings.backend, PETSc)
     _, open_ends, times = request.lay_out()
     axes = build_axes(open_ends, settings.options.convection, times)
     unknowns = nodes = (slice(0, 0),) * len(axes)
-    states = values = [np.empty((0,) * len(axes))] * len(request.calendar.moments)
+    states = values = [np.empty((0,) * len(axes))] * len(request.schedule.output_times)
     statistics = None
     if ranks.rank == 0:
         is_adi = isinstance(settings.scheme, adi.ADI | None)
@@ -207,24 +207,25 @@ def _on_rank_zero(request: Request) -> SpreadRun:
     marched = Marched(request, axes, open_ends, ranks.share(statistics)[0], unknowns, states)
     slab = [slice(0, axis.nodes.size) for axis in axes]
     slab[0] = slice(*(slab[0].stop * (ranks.rank + k) // ranks.size for k in (0, 1)))
-    return SpreadRun(marched, territory_of(axes, tuple(slab)), nodes, values)
+    return DistributedRun(marched, subdomain_of(axes, tuple(slab)), nodes, values)
 
 
 @dataclass
 class _BlockRequest(Request):
     @np.errstate(all="ignore")
-    def prepare(self) -> tuple[Discretization, list[Leg]]:
-        legs, system = legs_of(self.plan()), self._block()
+    def prepare(self) -> tuple[Discretization, list[TimeInterval]]:
+        time_intervals, system = intervals_of(self.plan()), self._block()
         # The march would allow a longer step on the word of an eigenvalue, here only a block's.
-        if largest_step(legs) * system.growth >= 1:
+        if largest_step(time_intervals) * system.growth >= 1:
             raise TooCoarseError(
-                f"A step of {largest_step(legs):.4g} may be unstable for a reaction that grows "
+                f"A step of {largest_step(time_intervals):.4g} may be unstable for a reaction "
+                "that grows "
                 f"this fast. Take at least {math.ceil(2 * system.growth * system.timeline.span)} "
                 "equal steps."
             )
-        return system, legs
+        return system, time_intervals
 
-    def _block(self) -> Block:
+    def _block(self) -> BlockDiscretization:
         backend, options, ranks = self.settings.backend, self.settings.options, world()
         assert isinstance(backend, BlockBackend)
         dates, open_ends, times = self.lay_out()

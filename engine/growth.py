@@ -69,13 +69,13 @@ def _is_bounded(form: Form) -> bool:
 
 def _bound(run: Run, row: int) -> float:
     """On the size of the exact solution at any time, from bounds on all that is given."""
-    calendar, form = run.calendar, run.calendar.form
-    values, box, dimension = calendar.members.values_of(row), {}, len(form.space)
+    schedule, form = run.schedule, run.schedule.form
+    values, box, dimension = schedule.members.values_of(row), {}, len(form.space)
     for k, (x, mesh) in enumerate(zip(form.space, run.request.meshes, strict=True)):
         picks = np.linspace(0, mesh.nodes.shape[1] - 1, round(_MOST_CELLS ** (1 / dimension)))
         edges = mesh.nodes[row, np.unique(picks.astype(int))].reshape(-1, *[1] * k)
         box[x] = edges[:-1], edges[1:]
-    first, last = np.sort([calendar.starts[row], calendar.times[row, -1]])
+    first, last = np.sort([schedule.starts[row], schedule.times[row, -1]])
     box[form.time] = first, last
     size = np.float64(0.0)
 
@@ -120,8 +120,8 @@ def _bound(run: Run, row: int) -> float:
         ends = mesh.nodes[row, [0, -1]]
         if any(b.is_infinite and x in mesh.trusted[row] for b, x in zip(bounds, ends, strict=True)):
             growth += largest(drift) / np.ptp(ends)  # It brings in larger data from beyond.
-    for action in calendar.stops["action"][row, 1:].tolist():
-        for event in calendar.actions[action].events:
+    for action in schedule.stops["action"][row, 1:].tolist():
+        for event in schedule.actions[action].events:
             size = np.maximum(size, carried(form.events[event][1]))
     return float(size * np.exp(1.5 * growth * (last - first)))
 
@@ -142,14 +142,14 @@ def _trusted_sizes(run: Run) -> Array:
 
 @np.errstate(all="ignore")
 def check_growth(run: Run) -> None:
-    calendar, form, members = run.calendar, run.calendar.form, run.calendar.members
+    schedule, form, members = run.schedule, run.schedule.form, run.schedule.members
     if not _is_bounded(form) or _may_be_unstable(run.request.settings.scheme):
         return
     sizes = _trusted_sizes(run)
     # The data at a few nodes clears most members at little cost.
     few = [x[:, :: 1 + x.shape[1] // 16] for x in run.nodes]
     few = few if len(few) == 1 else list(np.ix_(*(x[0] for x in few)))
-    data = form.formula(form.data)(members.values, *few, members.column(calendar.starts))
+    data = form.formula(form.data)(members.values, *few, members.column(schedule.starts))
     least = abs(data + 0 * sum(few)).reshape(members.count, -1).max(axis=1)
     for row in np.flatnonzero(sizes > _MARGIN * least).tolist():
         if sizes[row] > _MARGIN * (bound := _bound(run, row)) + 1e-100:

@@ -13,30 +13,30 @@ from parabolix.assembly.discretization import build_axes
 from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.engine.progress import Progress
 from parabolix.engine.request import Request, Settings
-from parabolix.grids.time.dates import Action, Calendar
+from parabolix.grids.time.dates import Action, EventSchedule
 from parabolix.grids.time.steps import Plan
 from parabolix.grids.time.stops import FIRST_ACTION
 from parabolix.jit.compilation import JIT_DISABLED, Array, Integers
 from parabolix.jit.threads import share
 from parabolix.jit.vectors import WIDTH, aligned_zeros
 from parabolix.operators.line import layout
-from parabolix.operators.line.layout import NO_EXTERIOR, Exterior, Lines, Rows
+from parabolix.operators.line.layout import NO_EXTERIOR, ExteriorLayers, Lines, RowArrays
 from parabolix.operators.tapes.sampling import SPARE_COLUMNS
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
 from parabolix.solvers.tridiagonal import complementarity, twisted
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.conditions import OpenEnd, Periodic, Transparent
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.timestepping.compiled.theta.lane import (
     FINISHES,
     GAUGES,
     LANE,
-    Method,
     Results,
     Schedules,
+    ThetaOptions,
 )
-from parabolix.timestepping.compiled.theta.march import Space, march
+from parabolix.timestepping.compiled.theta.march import ThetaScratch, march
 from parabolix.timestepping.compiled.theta.step import WORK_ROWS
 from parabolix.timestepping.intervals import FINAL_SUBSTEPS
 from parabolix.timestepping.schemes.theta import Theta
@@ -46,7 +46,7 @@ _BLOCK = 64
 _FEWEST_SIDE_BY_SIDE = 3
 _MOST_NODES_SIDE_BY_SIDE = 16384
 """Beyond this, the lanes' arrays are too far out of the cache to gain anything."""
-_SECONDS_PER_NODE_AND_STEP, _STEPS_PER_LEG = 2e-9, 20
+_SECONDS_PER_NODE_AND_STEP, _STEPS_PER_INTERVAL = 2e-9, 20
 """Sampling the data or an event costs as much as so many steps."""
 _CRANK_NICOLSON, _NO_KNOTS, _ONLY = Theta(), np.zeros((1, 0)), np.zeros(1, np.int64)
 
@@ -67,15 +67,15 @@ def has_open_ends(form: Form) -> bool:
     return any(isinstance(end, OpenEnd) for pair in form.ends for end in pair)
 
 
-def is_compiled(calendar: Calendar, settings: Settings) -> bool:
+def is_compiled(schedule: EventSchedule, settings: Settings) -> bool:
     """A subclass may have changed what the compiled march would do in its place."""
-    form, scheme, method = calendar.form, settings.scheme, settings.method
+    form, scheme, method = schedule.form, settings.scheme, settings.method
     return (
         _is_tridiagonal(form)
         and (scheme is None or type(scheme) is Theta)
         and type(settings.backend) is Compiled
         and (method is None or (type(method) is Exact and form.obstacle is not None))
-        and not calendar.moments[-1].is_start
+        and not schedule.output_times[-1].is_start
     )
 
 
@@ -84,14 +84,14 @@ def needs_stability_check(settings: Settings) -> bool:
     return isinstance(scheme, Theta) and scheme.theta < 0.5 and not scheme.allow_unstable
 
 
-def go_together(calendar: Calendar, settings: Settings) -> bool:
+def go_together(schedule: EventSchedule, settings: Settings) -> bool:
     """Whether one request may hold all these members."""
-    return is_compiled(calendar, settings) and not (
-        has_open_ends(calendar.form) or needs_stability_check(settings)
+    return is_compiled(schedule, settings) and not (
+        has_open_ends(schedule.form) or needs_stability_check(settings)
     )
 
 
-def _opened(request: Request) -> tuple[OpenEnds, Exterior]:
+def _opened(request: Request) -> tuple[OpenEnds, ExteriorLayers]:
     dates, open_ends, times = request.lay_out()
     (axis,) = build_axes(open_ends, request.settings.options.convection, times)
     for outside in open_ends.outsides.values() if dates.timeline.window else ():
@@ -99,45 +99,46 @@ def _opened(request: Request) -> tuple[OpenEnds, Exterior]:
     return open_ends, exterior_of(axis) if open_ends.outsides else NO_EXTERIOR
 
 
-def _actions(calendar: Calendar, plan: Plan) -> tuple[tuple[Action, ...], Integers]:
-    """Those between the legs, and for each of the calendar's the index of its expression."""
-    if len(calendar.actions) == FIRST_ACTION and plan.legs.shape[1] == 2:
+def _actions(schedule: EventSchedule, plan: Plan) -> tuple[tuple[Action, ...], Integers]:
+    """Those between the intervals, and for each of the schedule's the index of its expression."""
+    if len(schedule.actions) == FIRST_ACTION and plan.time_intervals.shape[1] == 2:
         return (), _ONLY
-    counts = np.bincount(plan.legs["action"].ravel()).tolist()
-    used = sorted((k for k, n in enumerate(counts) if k and n), key=calendar.actions.__getitem__)
+    counts = np.bincount(plan.time_intervals["action"].ravel()).tolist()
+    used = sorted((k for k, n in enumerate(counts) if k and n), key=schedule.actions.__getitem__)
     expressions = np.zeros(len(counts), np.int64)
     for expression, k in enumerate(used, layout.FIRST_EVENT):
         expressions[k] = expression
-    return tuple(calendar.actions[k] for k in used), expressions
+    return tuple(schedule.actions[k] for k in used), expressions
 
 
-def in_groups(form: Form, members: Members, nodes: Array, plan: Plan) -> Integers:
+def in_groups(form: Form, members: ParameterBatch, nodes: Array, plan: Plan) -> Integers:
     """Rows whose steps are about as many, and whose obstacles lean the same way, go together."""
     leans = np.zeros(members.count, bool)
     if form.obstacle is not None:
         ends = nodes[:, [0, -1]]
         floor = (
-            form.formula(form.obstacle)(members.values, ends, plan.legs["start"][:, :1]) + 0 * ends
+            form.formula(form.obstacle)(members.values, ends, plan.time_intervals["start"][:, :1])
+            + 0 * ends
         )
         leans = floor[:, 1] > floor[:, 0]
-    order, groups = np.argsort(-plan.legs["count"].sum(axis=1), kind="stable"), []
+    order, groups = np.argsort(-plan.time_intervals["count"].sum(axis=1), kind="stable"), []
     for rows in (order[leans[order]], order[~leans[order]]):
         groups += [rows, np.repeat(-1 - rows[-1:], -rows.size % WIDTH)]
     return np.concatenate(groups)
 
 
-def scratch(count: int, size: int, rules: int, width: int) -> tuple[Rows, Space]:
+def scratch(count: int, size: int, rules: int, width: int) -> tuple[RowArrays, ThetaScratch]:
     """For so many equations, unknowns, stencils and lanes."""
     new: Callable[[tuple[int, ...]], Array] = (
         np.empty if width == 1 else lambda s: aligned_zeros(*s)
     )
-    rows = Rows(
+    rows = RowArrays(
         stencils=new((rules, 3, size, width)),
         profiles=new((count, layout.FLOOR + 1, size, width)),
         timed=new((3, 2 * _BLOCK, count, 4, width)),
         states=new((count + 2, size + 2, width)),
     )
-    return rows, Space(
+    return rows, ThetaScratch(
         bands=new((2, count, 4, size, width)),
         work=new((WORK_ROWS, size, width)),
         block=new((_BLOCK, FINISHES + 1, width)),
@@ -151,23 +152,23 @@ class Marching(NamedTuple):
     """A request as the compiled marches take it, forward and backward."""
 
     form: Form
-    members: Members
+    members: ParameterBatch
     program: LineProgram
-    exterior: Exterior
+    exterior: ExteriorLayers
     lines: Lines
     schedules: Schedules
-    method: Method
+    method: ThetaOptions
     open_ends: OpenEnds | None
 
 
 def marching_of(request: Request, plan: Plan) -> Marching:
-    calendar, settings = request.calendar, request.settings
-    form, members, nodes = calendar.form, calendar.members, request.meshes[0].nodes
+    schedule, settings = request.schedule, request.settings
+    form, members, nodes = schedule.form, schedule.members, request.meshes[0].nodes
     open_ends, exterior = _opened(request) if has_open_ends(form) else (None, NO_EXTERIOR)
     if open_ends is not None:
-        form, members = open_ends.bound.form, Members.single(open_ends.bound.values)
+        form, members = open_ends.bound.form, ParameterBatch.single(open_ends.bound.values)
         nodes = np.ascontiguousarray(open_ends.lines[0].nodes[None])
-    actions, expressions = _actions(calendar, plan)
+    actions, expressions = _actions(schedule, plan)
     options, is_open = settings.options, (exterior.counts[0] > 0, exterior.counts[1] > 0)
     recipe = Recipe(
         members.signature,
@@ -178,7 +179,7 @@ def marching_of(request: Request, plan: Plan) -> Marching:
         is_open,
     )
     program = line_program(form, recipe)
-    time_knots = calendar.knots
+    time_knots = schedule.knots
     lines = Lines(
         members.numbers,
         nodes,
@@ -189,17 +190,19 @@ def marching_of(request: Request, plan: Plan) -> Marching:
     scheme = settings.scheme or _CRANK_NICOLSON
     assert isinstance(scheme, Theta)
     final = FINAL_SUBSTEPS if scheme.damping else 0
-    method = Method(float(scheme.theta), int(scheme.damping) // 2, final, form.obstacle is not None)
-    schedules = Schedules(plan.legs, plan.given, calendar.kept, expressions)
+    method = ThetaOptions(
+        float(scheme.theta), int(scheme.damping) // 2, final, form.obstacle is not None
+    )
+    schedules = Schedules(plan.time_intervals, plan.given, schedule.kept, expressions)
     return Marching(form, members, program, exterior, lines, schedules, method, open_ends)
 
 
 def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
-    calendar, settings, plan = request.calendar, request.settings, request.plan()
+    schedule, settings, plan = request.schedule, request.settings, request.plan()
     marching = marching_of(request, plan)
     form, members, program, exterior, lines, schedules, method, open_ends = marching
     equations, nodes = program.equations, lines.nodes
-    count, slots, n = len(equations.kinds), calendar.kept.shape[1], nodes.shape[1]
+    count, slots, n = len(equations.kinds), schedule.kept.shape[1], nodes.shape[1]
     results = Results(
         values=np.empty((count, slots, members.count, n)),
         rates=np.empty((slots * settings.keeps_rates, members.count, n)),
@@ -236,7 +239,7 @@ def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
             )
 
         # Users' own functions need not be safe on threads.
-        steps = plan.total + _STEPS_PER_LEG * plan.legs.size
+        steps = plan.total + _STEPS_PER_INTERVAL * plan.time_intervals.size
         seconds = math.prod((steps, n, count)) * _SECONDS_PER_NODE_AND_STEP
         share(work, order.size, 0.0 if members.has_python_functions else seconds, width)
     return results, open_ends

@@ -19,15 +19,15 @@ from parabolix.assembly.discretization import (
 from parabolix.assembly.nonlinear.discretization import GeneralDiscretization
 from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.grids.mesh import Mesh
-from parabolix.grids.time.dates import Calendar, Dates, calendars
+from parabolix.grids.time.dates import Dates, EventSchedule, event_schedules
 from parabolix.grids.time.steps import Nested, Plan, plan
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend
-from parabolix.symbolic.batch import Members, Rows
+from parabolix.symbolic.batch import ParameterBatch, Rows
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.problem import Problem
-from parabolix.timestepping.intervals import Leg, count_if_constant, legs_of
+from parabolix.timestepping.intervals import TimeInterval, count_if_constant, intervals_of
 from parabolix.timestepping.schemes.base import Scheme
 
 
@@ -53,7 +53,7 @@ class Request:
     """The methods that assemble are for a single member."""
 
     problem: Problem
-    calendar: Calendar
+    schedule: EventSchedule
     meshes: tuple[Mesh, ...]
     steps: Any
     settings: Settings
@@ -64,44 +64,46 @@ class Request:
     def with_options(self, **changes: Any) -> Self:
         return replace(self, settings=self.settings.with_options(**changes))
 
-    def take(self, rows: Rows, calendar: Calendar | None = None) -> Request:
-        """`calendar` is that of these rows, if it is at hand."""
+    def take(self, rows: Rows, schedule: EventSchedule | None = None) -> Request:
+        """`schedule` is that of these rows, if it is at hand."""
         return Request(
             self.problem,
-            calendar or self.calendar.take(rows),
+            schedule or self.schedule.take(rows),
             tuple(mesh.take(rows) for mesh in self.meshes),
             self.steps.take(rows) if isinstance(self.steps, Nested) else self.steps,
             self.settings,
         )
 
     def plan(self) -> Plan:
-        is_graded = not needs_constant_steps(self.calendar.form)
-        return plan(self.calendar, self.steps, is_graded=is_graded)
+        is_graded = not needs_constant_steps(self.schedule.form)
+        return plan(self.schedule, self.steps, is_graded=is_graded)
 
     @np.errstate(all="ignore")
     def lay_out(self) -> tuple[Dates, OpenEnds, list[float]]:
         """With times that sample the span."""
-        calendar, lines = self.calendar, [mesh.line() for mesh in self.meshes]
-        bound, dates = BoundProblem(calendar.form, calendar.members.values), calendar.dates()
+        schedule, lines = self.schedule, [mesh.line() for mesh in self.meshes]
+        bound, dates = BoundProblem(schedule.form, schedule.members.values), schedule.dates()
         return dates, *lay_out(bound, dates, lines, self.settings.options)
 
     @np.errstate(all="ignore")
-    def prepare(self) -> tuple[Discretization, list[Leg]]:
+    def prepare(self) -> tuple[Discretization, list[TimeInterval]]:
         """The system and its time grid."""
-        legs, options = legs_of(self.plan()), self.settings.options
-        if self.calendar.form.general is not None:
+        time_intervals, options = intervals_of(self.plan()), self.settings.options
+        if self.schedule.form.general is not None:
             nodes = [mesh.nodes[0] for mesh in self.meshes]
-            return GeneralDiscretization(self.calendar, nodes, options), legs
-        count = count_if_constant(legs) if needs_constant_steps(self.calendar.form) else None
+            return GeneralDiscretization(self.schedule, nodes, options), time_intervals
+        count = (
+            count_if_constant(time_intervals) if needs_constant_steps(self.schedule.form) else None
+        )
         dates, open_ends, times = self.lay_out()
         axes = build_axes(open_ends, options.convection, times)
-        return assemble_on(axes, open_ends, dates, times, options, count), legs
+        return assemble_on(axes, open_ends, dates, times, options, count), time_intervals
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A calendar holds a form, whose derivations do not pickle.
+        # A schedule holds a form, whose derivations do not pickle.
         return _restored, (
             self.problem,
-            self.calendar.members,
+            self.schedule.members,
             self.meshes,
             self.steps,
             self.settings,
@@ -110,7 +112,11 @@ class Request:
 
 @np.errstate(all="ignore")
 def _restored(
-    problem: Problem, members: Members, meshes: tuple[Mesh, ...], steps: Any, settings: Settings
+    problem: Problem,
+    members: ParameterBatch,
+    meshes: tuple[Mesh, ...],
+    steps: Any,
+    settings: Settings,
 ) -> Request:
-    ((_, calendar),) = calendars(problem.form, members, settings.save)
-    return Request(problem, calendar, meshes, steps, settings)
+    ((_, schedule),) = event_schedules(problem.form, members, settings.save)
+    return Request(problem, schedule, meshes, steps, settings)

@@ -20,13 +20,13 @@ from parabolix.engine.lines import has_open_ends, is_compiled, march_lines, need
 from parabolix.engine.progress import Progress
 from parabolix.engine.request import Request
 from parabolix.engine.steady import solve_steady
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.line.layout import FIXED
 from parabolix.solvers.protocol import Statistics
 from parabolix.symbolic.batch import Rows
 from parabolix.symbolic.bound import lattice
-from parabolix.timestepping.intervals import Leg, Step
+from parabolix.timestepping.intervals import Step, TimeInterval
 from parabolix.timestepping.march import march
 from parabolix.timestepping.nonlinear import NewtonWorkspace
 
@@ -35,7 +35,7 @@ class Run(ABC):
     """Arrays have a leading axis over the members. Values are those before a date's events."""
 
     def __init__(self, request: Request) -> None:
-        self.request, self.calendar = request, request.calendar
+        self.request, self.schedule = request, request.schedule
         self.tangents: dict[sp.Symbol, Run] = {}
         self._related: dict[Hashable, Run] = {}
 
@@ -65,7 +65,7 @@ class Run(ABC):
         """The rows that hold NaN. Solved alone, each gives a result or says what is wrong."""
         return ()
 
-    def take(self, rows: Rows, calendar: Calendar | None = None) -> Run:
+    def take(self, rows: Rows, schedule: EventSchedule | None = None) -> Run:
         return self
 
     def tangent(self, parameter: sp.Symbol, expected: Sequence[sp.Symbol] = ()) -> Run:
@@ -92,7 +92,7 @@ class LineRun(Run):
     def __init__(self, request: Request, values: Array, rates: Array, work: Integers) -> None:
         super().__init__(request)
         self._values, self._rates, self._work = values, rates, work
-        if not has_open_ends(self.calendar.form):
+        if not has_open_ends(self.schedule.form):
             self.__dict__["open_ends"] = None
 
     @cached_property
@@ -112,7 +112,7 @@ class LineRun(Run):
         if not len(self._rates):
             request = self.request.with_settings(sensitivities=(), keeps_rates=True)
             return self.related("rates", lambda: request).rates(slot)
-        low, high = (end_kind(self.calendar.form, side) == FIXED for side in (0, 1))
+        low, high = (end_kind(self.schedule.form, side) == FIXED for side in (0, 1))
         free = slice(int(low), self._rates.shape[2] - high)
         return [free], self._rates[slot, :, free]
 
@@ -129,14 +129,14 @@ class LineRun(Run):
             else np.flatnonzero(is_sound == 0).tolist()
         )
 
-    def take(self, rows: Rows, calendar: Calendar | None = None) -> Run:
-        if self.calendar.members.count == 1:
+    def take(self, rows: Rows, schedule: EventSchedule | None = None) -> Run:
+        if self.schedule.members.count == 1:
             return self
-        request = self.request.take(rows, calendar)
+        request = self.request.take(rows, schedule)
         taken = LineRun(
             request, self._values.take(rows, 1), self._rates.take(rows, 1), self._work[rows]
         )
-        tangents = {p: each.take(rows, request.calendar) for p, each in self.tangents.items()}
+        tangents = {p: each.take(rows, request.schedule) for p, each in self.tangents.items()}
         # A tangent that failed side by side is marched again, alone.
         taken.tangents = {
             p: each for p, each in tangents.items() if len(rows) > 1 or not each.failed
@@ -155,7 +155,7 @@ class SystemRun(Run):
         self.states, self._statistics = states, statistics
 
     @cached_property
-    def prepared(self) -> tuple[Discretization, list[Leg]]:
+    def prepared(self) -> tuple[Discretization, list[TimeInterval]]:
         return self.request.prepare()
 
     @property
@@ -172,7 +172,7 @@ class SystemRun(Run):
 
     def time_of(self, slot: int) -> Any:
         """That at which the state is read: before a date, unless it is the first."""
-        timeline, t = self.system.timeline, self.calendar.times[0, slot]
+        timeline, t = self.system.timeline, self.schedule.times[0, slot]
         return t if t == timeline.start else timeline.just_before(t)
 
     def values(self, slot: int) -> Array:
@@ -229,18 +229,18 @@ class GeneralRun(SystemRun):
 @np.errstate(all="ignore")
 def run_system(
     request: Request,
-    prepared: tuple[Discretization, list[Leg]] | None = None,
+    prepared: tuple[Discretization, list[TimeInterval]] | None = None,
     at_step: Callable[[Discretization, Step, Array], None] | None = None,
 ) -> SystemRun:
     """`prepared` is the result of `request.prepare`, if that is at hand."""
-    (system, legs), settings = prepared or request.prepare(), request.settings
-    timeline, times = system.timeline, request.calendar.times[0].tolist()
-    kind = SystemRun if system.dynamics is None else GeneralRun
+    (system, time_intervals), settings = prepared or request.prepare(), request.settings
+    timeline, times = system.timeline, request.schedule.times[0].tolist()
+    kind = SystemRun if system.nonlinear is None else GeneralRun
     if isinstance(system, GeneralDiscretization):
         if system.form.is_steady:
             state, statistics = solve_steady(request, system)
             steady = GeneralRun(request, [state], statistics)
-            steady.prepared = system, legs
+            steady.prepared = system, time_intervals
             return steady
         if any(c.balance.is_algebraic for c in system.nodal.general.components):
             with closing(NewtonWorkspace(system, settings.backend)) as work:
@@ -258,7 +258,7 @@ def run_system(
 
         states[timeline.end], statistics = march(
             system,
-            legs,
+            time_intervals,
             settings.scheme,
             settings.backend,
             settings.method,
@@ -271,7 +271,7 @@ def run_system(
         kind(request, [states[t][k] for t in times], statistics) for k in range(len(systems))
     ]
     for each, own in zip(runs, systems, strict=True):
-        each.prepared = own, legs
+        each.prepared = own, time_intervals
     leader.tangents.update(zip(settings.sensitivities, followers, strict=True))
     return leader
 
@@ -280,7 +280,7 @@ def run_system(
 def run(request: Request) -> Run:
     """A single member that the compiled march cannot serve goes to the scheme in Python."""
     settings = request.settings
-    if not is_compiled(request.calendar, settings):
+    if not is_compiled(request.schedule, settings):
         return run_system(request)
     if settings.scheme and needs_stability_check(settings):
         settings.scheme.check(*request.prepare())

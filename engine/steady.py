@@ -66,7 +66,7 @@ class _Steady:
         if nodes is None:
             return None
         return _Steady(
-            request, GeneralDiscretization(request.calendar, nodes, request.settings.options)
+            request, GeneralDiscretization(request.schedule, nodes, request.settings.options)
         )
 
     def newton(self, guess: Array) -> Array:

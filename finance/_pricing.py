@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import parabolix as pb
-from parabolix.finance._quote import Part, Quote, Source, rank
-from parabolix.finance._rows import OnError, Rows
+from parabolix.finance._quote import Quote, QuotePart, Source, rank
+from parabolix.finance._rows import OnError, OptionRows
 from parabolix.finance._solved import Solved, solved
 from parabolix.finance._statement import Reading, Statement, state, wants_moving_frame
 from parabolix.finance.instruments._asian import state_average
@@ -62,7 +62,7 @@ def price(
     wanted = {"value": _TOL, **tol} if isinstance(tol, Mapping) else {"value": tol}
     tols = {quantity: positive("tol", allowed) for quantity, allowed in wanted.items()}
     shape = common_shape((contract, model), **{f"tol of {q}": x for q, x in tols.items()})
-    rows = Rows(shape, contract._labels, model._labels, on_error=on_error)
+    rows = OptionRows(shape, contract._labels, model._labels, on_error=on_error)
     options = {} if budget is None else {"budget": budget}
     result = priced(contract, model, rows, tols, **options)
     rows.warn()
@@ -72,7 +72,7 @@ def price(
 def priced(
     contract: Contract,
     model: Model,
-    rows: Rows,
+    rows: OptionRows,
     tols: Mapping[str, Numbers],
     **options: Any,
 ) -> Quote:
@@ -97,7 +97,7 @@ def priced(
 
 
 def sketched(
-    contract: Contract, model: Model, rows: Rows, intervals: int, loose_axes: Container[str]
+    contract: Contract, model: Model, rows: OptionRows, intervals: int, loose_axes: Container[str]
 ) -> Quote:
     """Rough prices on one small grid each, as in `Solved.on_grid`."""
 
@@ -116,7 +116,7 @@ def problem(contract: Contract, model: Model) -> Statement:
             "each of those."
         )
     shape = common_shape((contract, model))
-    rows = Rows(shape, contract._labels, model._labels)
+    rows = OptionRows(shape, contract._labels, model._labels)
     _require_alive(rows, contract)
     everyone = rows.sound()
     require(everyone.size > 0, "The arrays are empty, so there is no Problem to state")
@@ -129,7 +129,7 @@ def problem(contract: Contract, model: Model) -> Statement:
     return _state(contract, model, as_tables=False)[0]
 
 
-def _require_alive(rows: Rows, contract: Contract) -> None:
+def _require_alive(rows: OptionRows, contract: Contract) -> None:
     if isinstance(contract, Option):
         expired = "expiry must be zero or more; got {:g}{at}: the option has expired."
         rows.require(contract.expiry >= 0, expired, contract.expiry)
@@ -140,10 +140,10 @@ def quote(
     model: Model,
     shape: tuple[int, ...],
     method: Method,
-    rows: Rows | None = None,
+    rows: OptionRows | None = None,
 ) -> Quote:
     """Uses the method wherever chance still plays a part, for the rows that have not failed."""
-    rows = rows or Rows(shape, contract._labels, model._labels)
+    rows = rows or OptionRows(shape, contract._labels, model._labels)
     _require_alive(rows, contract)
     parts = list(_parts(contract, model, rows, method))
     if isinstance(contract.barrier, KnockIn):
@@ -170,7 +170,9 @@ def repriced(earlier: Quote, model: Model) -> Quote:
 _KNOCKED, _CERTAIN = -2, -1
 
 
-def _parts(contract: Contract, model: Model, rows: Rows, method: Method) -> Iterator[Part]:
+def _parts(
+    contract: Contract, model: Model, rows: OptionRows, method: Method
+) -> Iterator[QuotePart]:
     """Sorts the members of a batch into groups that one `Problem`, or one limit, serves."""
     barrier, shape = contract.barrier, rows.shape
     cases = 2 * dividend_groups(contract.expiry, model) + wants_moving_frame(contract, model)
@@ -180,13 +182,13 @@ def _parts(contract: Contract, model: Model, rows: Rows, method: Method) -> Iter
         seen = after_dividends(model, spot, 0.0) if barrier.times else spot
         cases = np.where(barrier._touched(seen), _KNOCKED, cases)
 
-    def part(case: int, members: Indices) -> Part:
+    def part(case: int, members: Indices) -> QuotePart:
         terms, market = without_kind(taken(contract, shape, members)), taken(model, shape, members)
         if case == _KNOCKED:
             paid = terms.barrier.rebate if isinstance(terms.barrier, KnockOut) else 0.0
-            return Part(members, Settled(paid), terms, market)
+            return QuotePart(members, Settled(paid), terms, market)
         source = Certain(terms, market) if case == _CERTAIN else method(terms, market, members)
-        return Part(members, source, terms, market)
+        return QuotePart(members, source, terms, market)
 
     # Calls and puts go apart, as they are exercised on opposite sides of the grid.
     groups = rows.flat(2 * cases + (contract._sign > 0))

@@ -13,7 +13,7 @@ import numpy as np
 import parabolix as pb
 from parabolix.finance._arguments import arguments_of, entries_of, shape_of
 from parabolix.finance._gradient import gradient_of
-from parabolix.finance._rows import Place, Rows
+from parabolix.finance._rows import OptionRows, Place
 from parabolix.finance.instruments._contracts import Contract
 from parabolix.finance.instruments._models import Model
 from parabolix.finance.instruments._numbers import Floats, Indices, Numbers
@@ -39,7 +39,7 @@ class Source(Protocol):
     def error(self, quantity: str, assets: tuple[int, ...]) -> Numbers: ...
 
 
-class Part(NamedTuple):
+class QuotePart(NamedTuple):
     """`contract` and `model` hold the numbers of these members only."""
 
     members: Indices
@@ -57,8 +57,8 @@ class Quote:
     `vega` gain a leading axis over the assets and `gamma` gains two.
     """
 
-    _parts: Sequence[Part]
-    _rows: Rows
+    _parts: Sequence[QuotePart]
+    _rows: OptionRows
     _model: Model
 
     def _gather(self, quantity: str, *, error: bool = False) -> Numbers:

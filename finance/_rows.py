@@ -36,7 +36,7 @@ def warn(warning: Warning) -> None:
     warnings.warn(warning, stacklevel=depth)
 
 
-class Rows:
+class OptionRows:
     """Members are counted in the flattened order of `shape`. Of `labels`, the first fit serves."""
 
     def __init__(
@@ -61,9 +61,9 @@ class Rows:
         members = np.arange(self.size) if members is None else members
         return members[~np.isin(members, list(self.failed))] if self.failed else members
 
-    def without(self, members: Container[int], on_error: OnError) -> Rows:
+    def without(self, members: Container[int], on_error: OnError) -> OptionRows:
         """A copy in which these members do not count as failed."""
-        copy = Rows(self.shape, self.labels, on_error=on_error)
+        copy = OptionRows(self.shape, self.labels, on_error=on_error)
         copy.failed = {k: reason for k, reason in self.failed.items() if k not in members}
         return copy
 
@@ -142,7 +142,7 @@ def quoted_prices(name: str, given: Any, on_error: OnError) -> Numbers:
     return floats(name, given, text_as_nan=on_error == "nan")
 
 
-def require_quotes(rows: Rows, expiry: Numbers, prices: Numbers) -> None:
+def require_quotes(rows: OptionRows, expiry: Numbers, prices: Numbers) -> None:
     """What a quote needs to say anything about volatility."""
     expired = "expiry must be positive; got {:g}{at}: the option has expired."
     rows.require(expiry > 0, expired, expiry)

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 
 from parabolix.errors import warn
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, routine
 from parabolix.symbolic.calculus.kinks import kinks_at_rest
 from parabolix.symbolic.form import Form, once_per_form
@@ -25,15 +25,15 @@ def _kinks(form: Form) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
     return diffusion or (), data or ()
 
 
-def warn_of_jumping_diffusion(calendar: Calendar, ends: Array) -> None:
+def warn_of_jumping_diffusion(schedule: EventSchedule, ends: Array) -> None:
     """SymPy differentiates a Piecewise piece by piece, so (k·u_x)_x arrives here as k·u_xx."""
-    form, members = calendar.form, calendar.members
+    form, members = schedule.form, schedule.members
     for kink in members.constants(_kinks(form)[0]).T if _kinks(form)[0] else ():
         low, high = ends[:, 0], ends[:, -1]
         if not (inside := (low < kink) & (kink < high)).any():
             continue
         sides = kink[:, None] + np.where(kink, abs(kink), high - low)[:, None] * _SIDES
-        t = members.column(np.nextafter(calendar.starts, calendar.times[:, -1]))
+        t = members.column(np.nextafter(schedule.starts, schedule.times[:, -1]))
         nearby = form.formula(form.rates.diffusion[0])(members.values, sides, t)
         least = np.maximum(1e-4 * nearby.max(axis=1), 0.5 * np.ptp(nearby, axis=1))
         for x in kink[inside & (abs(nearby[:, 2] - nearby[:, 1]) > least)][:1]:
@@ -56,13 +56,13 @@ def _ringing(nodes: Array, kinks: Array, widest: Array) -> float:
     return np.nan
 
 
-def warn_of_oscillations(calendar: Calendar, nodes: Array) -> None:
+def warn_of_oscillations(schedule: EventSchedule, nodes: Array) -> None:
     """Central differences ring at a kink whose cell Péclet number is above 2."""
-    form, members = calendar.form, calendar.members
-    if not _kinks(form)[1] or calendar.moments[-1].is_start:
+    form, members = schedule.form, schedule.members
+    if not _kinks(form)[1] or schedule.output_times[-1].is_start:
         return
     kinks, rates = members.constants(_kinks(form)[1]), (*form.rates.diffusion, *form.rates.drift)
-    t = members.column(calendar.starts + calendar.times[:, -1]) / 2 if form.varies_in_time else 0.0
+    t = members.column(schedule.starts + schedule.times[:, -1]) / 2 if form.varies_in_time else 0.0
     diffusion, drift = form.formula(rates).function(
         members.values, kinks[0, 0] if kinks.size == 1 else kinks, t
     )

@@ -11,7 +11,7 @@ import numpy as np
 from parabolix.errors import ProblemError, whole_number
 from parabolix.grids.specifications import FEWEST_INTERVALS, Sinh, Uniform, given_nodes
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import Members, naming
+from parabolix.symbolic.batch import ParameterBatch, naming
 from parabolix.symbolic.calculus.calls import as_expression
 from parabolix.symbolic.conditions import OpenEnd
 from parabolix.symbolic.form import Form
@@ -36,7 +36,7 @@ def by_axis(form: Form, given: Any, what: str) -> list[Any]:
     return [entries.get(name) for name in names]
 
 
-def _column(members: Members, item: Any, what: str) -> Any:
+def _column(members: ParameterBatch, item: Any, what: str) -> Any:
     if isinstance(item, int | float) and math.isfinite(item):
         return item
     if isinstance(item, ByMember) and isinstance(item.entries, list):
@@ -59,7 +59,7 @@ def _column(members: Members, item: Any, what: str) -> Any:
     return column
 
 
-def numbers(members: Members, given: Any, what: str) -> Array:
+def numbers(members: ParameterBatch, given: Any, what: str) -> Array:
     """One value or several, each a number or an expression in the parameters, in a column each."""
     items = given if isinstance(given, list | tuple | np.ndarray) else [given]
     found = np.empty((members.count, len(items)))
@@ -73,7 +73,7 @@ def _first(flags: Any) -> int | None:
     return row if flags[row] else None
 
 
-def bounds_of(form: Form, members: Members, axis: int) -> Array:
+def bounds_of(form: Form, members: ParameterBatch, axis: int) -> Array:
     bounds = members.constants(form.bounds[axis])
     if (row := _first(~(bounds[:, 0] < bounds[:, 1]))) is not None:
         raise members.refusal(
@@ -84,7 +84,7 @@ def bounds_of(form: Form, members: Members, axis: int) -> Array:
     return bounds
 
 
-def regions_of(form: Form, members: Members, region: Any) -> Array:
+def regions_of(form: Form, members: ParameterBatch, region: Any) -> Array:
     """For each member and axis (low, high), or NaN. Only a transparent end may be passed."""
     regions = np.empty((members.count, len(form.space), 2))
     regions.fill(np.nan)

@@ -87,7 +87,7 @@ def add_transposed_product(pattern: Pattern, entries: Array, x: Array, out: Arra
         out[np.uint64(pattern.columns[k])] += entries[k] * x[np.uint64(pattern.rows[k])]
 
 
-class Line(NamedTuple):
+class LineTables(NamedTuple):
     """A system on one axis, for the compiled march. Its values are (unknowns, nodes).
 
     The tables give rows of the machine, by zone and unknown.
@@ -114,7 +114,7 @@ class Line(NamedTuple):
     is_autonomous: bool
 
 
-class Dynamics(Protocol):
+class NonlinearOperator(Protocol):
     """Vectors hold the unknowns that no condition fixes."""
 
     dimension: int
@@ -162,7 +162,7 @@ class Dynamics(Protocol):
     def starts_smoothly(self, u: Array, size: float) -> bool:
         """Whether steps of this size resolve all that the state sets off, so none needs damping."""
 
-    def line(self) -> tuple[Machine, Fused, Line] | None: ...
+    def line(self) -> tuple[Machine, Fused, LineTables] | None: ...
 
     def expand(self, u: Array, t: float) -> Array:
         """With the fixed values, as (unknowns, *nodes)."""

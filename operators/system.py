@@ -14,7 +14,7 @@ from scipy import sparse
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, total
-from parabolix.operators.nonlinear import Dynamics
+from parabolix.operators.nonlinear import NonlinearOperator
 
 SAME_TIME = 1e-12
 """Times closer than this fraction of the span are one date."""
@@ -184,7 +184,7 @@ class System:
     """The name of a boundary condition that is right only for that scheme."""
     starts_at_a_point: bool = False
     """Whether the data holds a point mass, whose finest modes no split step damps."""
-    dynamics: Dynamics | None = None
+    nonlinear: NonlinearOperator | None = None
     """If the system is M·u' = F(t, u), that F; the parts then linearise it about `initial`."""
 
     @property

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from parabolix.errors import SolverError
 from parabolix.jit.compilation import Array
-from parabolix.operators.nonlinear import Dynamics, Flags
+from parabolix.operators.nonlinear import Flags, NonlinearOperator
 
 TOLERANCE = 1e-12
 """On the defect and on the last update, relative to the solution. It is so small that the errors of
@@ -44,28 +44,28 @@ class Defect(NamedTuple):
 class LevelEquations:
     """x − scale·F(t, x) = rhs, but F(t, x) = 0 on the rows that are `algebraic`."""
 
-    dynamics: Dynamics
+    nonlinear: NonlinearOperator
     t: float
     scale: float
     rhs: Array
     algebraic: Flags
 
     def __post_init__(self) -> None:
-        self.limits = self.dynamics.limits(self.t)
+        self.limits = self.nonlinear.limits(self.t)
         self._scales = np.where(self.algebraic, 1.0, self.scale)
 
     @property
     def most_iterations(self) -> int:
         """The edge of a region of contact may move by only a node in each."""
-        edge = 0 if self.dynamics.is_smooth else self.rhs.size ** (1 / self.dynamics.dimension)
+        edge = 0 if self.nonlinear.is_smooth else self.rhs.size ** (1 / self.nonlinear.dimension)
         return MOST_ITERATIONS + int(edge)
 
     def defect(self, x: Array) -> Defect:
-        (rate, jacobian, *_), pattern = self.dynamics.evaluate(self.t, x), self.dynamics.pattern
+        (rate, jacobian, *_), pattern = self.nonlinear.evaluate(self.t, x), self.nonlinear.pattern
         residual = np.where(self.algebraic, 0.0, x - self.rhs) - self._scales * rate
         entries = -self._scales[pattern.rows] * jacobian
         entries[pattern.diagonal] += ~self.algebraic
-        sizes = self.dynamics.sizes(x)
+        sizes = self.nonlinear.sizes(x)
         allowed = TOLERANCE * sizes * ~self.algebraic
         if self.limits is not None:
             diagonal = entries[pattern.diagonal]
@@ -81,19 +81,19 @@ class LevelEquations:
         return Defect(residual, entries, sizes, bool((abs(residual) <= allowed).all()))
 
     def matrix(self, defect: Defect) -> sparse.csr_array:
-        return self.dynamics.pattern.matrix(defect.entries)
+        return self.nonlinear.pattern.matrix(defect.entries)
 
     def finished(self, x: Array) -> Array:
         return x if self.limits is None else x.clip(*self.limits)
 
     def failure(self, defect: Defect) -> NotConvergedError:
         if not (is_finite := np.isfinite(defect.residual)).all():
-            place = self.dynamics.place(int(is_finite.argmin()))
+            place = self.nonlinear.place(int(is_finite.argmin()))
             return NotConvergedError(f"the equation has no finite value for {place}")
-        diagonal = abs(defect.entries[self.dynamics.pattern.diagonal])
+        diagonal = abs(defect.entries[self.nonlinear.pattern.diagonal])
         worst = int((abs(defect.residual) / np.where(diagonal, diagonal, 1.0)).argmax())
         return NotConvergedError(
-            f"Newton's method does not converge for {self.dynamics.place(worst)}"
+            f"Newton's method does not converge for {self.nonlinear.place(worst)}"
         )
 
 
@@ -114,13 +114,13 @@ def newton(
         update, damping = solve(now.entries, now.residual.copy()).copy(), 1.0
         if (abs(update) <= TOLERANCE * np.maximum(now.sizes, 0.1 * now.sizes.min())).all():
             return equations.finished(x - update)
-        weights = 1 / np.maximum(abs(now.entries[equations.dynamics.pattern.diagonal]), 1e-100)
+        weights = 1 / np.maximum(abs(now.entries[equations.nonlinear.pattern.diagonal]), 1e-100)
         while True:
             new = equations.defect(trial := x - damping * update)
             if new.is_met:
                 return equations.finished(trial)
             if np.isfinite(new.residual).all() and (
-                not equations.dynamics.is_smooth
+                not equations.nonlinear.is_smooth
                 or _norm(weights * new.residual) < _norm(weights * now.residual)
                 or _norm(solve(now.entries, new.residual.copy())) < _norm(update)
             ):
@@ -140,8 +140,8 @@ def newton_above_zero(
 
     So each value under a root falls by at most a factor, and from below it converges.
     """
-    x, is_rooted = guess, equations.dynamics.is_under_a_root
-    for _ in range(2 * MOST_ITERATIONS + int(guess.size ** (1 / equations.dynamics.dimension))):
+    x, is_rooted = guess, equations.nonlinear.is_under_a_root
+    for _ in range(2 * MOST_ITERATIONS + int(guess.size ** (1 / equations.nonlinear.dimension))):
         now = equations.defect(x)
         if not np.isfinite(now.residual).all():
             break

@@ -27,7 +27,7 @@ def _limited(form: Form, value: sp.Expr, unknown: int, holding: Holding, t: sp.S
 
 @once_per_form
 def unknowns_of(form: Form) -> tuple[sp.Expr, ...]:
-    return tuple(unknown_at(form.variables, None, k) for k in range(len(form.spelling.unknowns)))
+    return tuple(unknown_at(form.variables, None, k) for k in range(len(form.symbol_map.unknowns)))
 
 
 @once_per_form

@@ -56,7 +56,7 @@ def padded(rows: Sequence[Sequence[float]]) -> Array:
     return array
 
 
-class Members:
+class ParameterBatch:
     """`numbers` has a row for each member and a column for each of `names`.
 
     All members share the `functions`. `places` are their indices in the user's batch, if any.
@@ -90,13 +90,13 @@ class Members:
         return self._count_breaks() > self._breaks
 
     @classmethod
-    def single(cls, values: Values) -> Members:
+    def single(cls, values: Values) -> ParameterBatch:
         numbers = {name: value for name, value in values.items() if not callable(value)}
         functions = {name: value for name, value in values.items() if name not in numbers}
         return cls(tuple(numbers), np.array([list(numbers.values())], float), functions)
 
-    def __reduce__(self) -> tuple[type[Members], tuple[object, ...]]:
-        return Members, (self.names, self.numbers, self.functions, self.places)
+    def __reduce__(self) -> tuple[type[ParameterBatch], tuple[object, ...]]:
+        return ParameterBatch, (self.names, self.numbers, self.functions, self.places)
 
     @property
     def signature(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -115,14 +115,14 @@ class Members:
             end += piece.size
         return np.concatenate((starts, *pieces))
 
-    def take(self, rows: Rows) -> Members:
+    def take(self, rows: Rows) -> ParameterBatch:
         places = None if self.places is None else self.places[rows]
-        return Members(self.names, self.numbers[rows], self.functions, places)
+        return ParameterBatch(self.names, self.numbers[rows], self.functions, places)
 
-    def joined(self, columns: Mapping[str, float]) -> Members:
+    def joined(self, columns: Mapping[str, float]) -> ParameterBatch:
         """With further numbers, the same for all."""
         numbers = self.beside([self.numbers, np.array([list(columns.values())])])
-        return Members((*self.names, *columns), numbers, self.functions, self.places)
+        return ParameterBatch((*self.names, *columns), numbers, self.functions, self.places)
 
     def column(self, numbers: Array) -> Any:
         """One number for each member, in the shape that `values` have."""

@@ -32,7 +32,7 @@ def _condition(form: Form, given: Any, read: Any, u: sp.Expr, x: sp.Symbol) -> s
 
 
 def _lines(form: Form, arguments: Mapping[str, Any]) -> Iterator[str]:
-    unknowns, time, domain = form.spelling.unknowns, arguments["time"], arguments["domain"]
+    unknowns, time, domain = form.symbol_map.unknowns, arguments["time"], arguments["domain"]
 
     def each(given: Any) -> list[tuple[sp.Expr, Any]]:
         pairs = zip(unknowns, by_unknown(given, unknowns, "it"), strict=True)

@@ -13,7 +13,7 @@ from parabolix.errors import ProblemError
 from parabolix.symbolic.calculus.calls import (
     UNKNOWN,
     FunctionCall,
-    Spelling,
+    SymbolMap,
     for_real_symbols,
     is_unknown,
     unknown_at,
@@ -40,7 +40,7 @@ class Form:
     events are then those of a linear stand-in, by which nodes and dates are chosen.
     """
 
-    spelling: Spelling
+    symbol_map: SymbolMap
     variables: tuple[sp.Symbol, ...]
     span: tuple[sp.Expr, sp.Expr]
     direction: int
@@ -51,7 +51,7 @@ class Form:
     obstacle: sp.Expr | None
     window: tuple[sp.Expr, sp.Expr]
     events: tuple[tuple[tuple[sp.Expr, ...], sp.Expr], ...]
-    landmarks: tuple[sp.Expr, ...] = ()
+    breakpoints: tuple[sp.Expr, ...] = ()
     """Further expressions, whose kinks want a node: those of point masses and interfaces."""
     general: General | None = None
     earlier_data: sp.Expr | None = None
@@ -77,7 +77,7 @@ class Form:
     @cached_property
     def is_plain(self) -> bool:
         """Whether it is one linear equation in time, without point masses."""
-        return self.general is None and not self.landmarks
+        return self.general is None and not self.breakpoints
 
     @property
     def is_steady(self) -> bool:
@@ -105,7 +105,7 @@ class Form:
         """The weights and the data of the boundary conditions, and the obstacle."""
         conditions = (e for end in self.relations for e in (*end.weights, end.data))
         # A general problem takes no means over steps, so each step of a table must be a date.
-        dated = (e for e in self.landmarks if e.has(self.time))
+        dated = (e for e in self.breakpoints if e.has(self.time))
         return (*conditions, *dated, *([] if self.obstacle is None else [self.obstacle]))
 
     @cached_property
@@ -142,7 +142,7 @@ class Form:
         return found
 
     def show(self, expression: sp.Expr) -> sp.Expr:
-        return self.spelling.from_calls(expression)
+        return self.symbol_map.from_calls(expression)
 
     def compose(self, outer: sp.Expr, *inner: sp.Expr) -> sp.Expr:
         """`outer` with one of `inner` in place of each unknown."""

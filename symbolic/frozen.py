@@ -19,7 +19,7 @@ from parabolix.symbolic.components import Balance, General, anchor, jet, jets_in
 from parabolix.symbolic.conditions import Periodic
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.parsing.equation import Coefficients
-from parabolix.symbolic.parsing.point_masses import landmarks_of, split_masses
+from parabolix.symbolic.parsing.point_masses import breakpoints_of, split_masses
 from parabolix.symbolic.stencils.closures import EndRelation
 from parabolix.symbolic.stencils.positivity import Bounds, is_used_up
 
@@ -85,7 +85,7 @@ def _inside(low: sp.Expr, high: sp.Expr) -> sp.Expr:
     return low + _INSIDE * (1 if high.is_infinite else high - low)
 
 
-class Guide:
+class FrozenCoefficients:
     def __init__(
         self, general: General, variables: Sequence[sp.Symbol], bounds: Bounds, start: sp.Expr
     ) -> None:
@@ -228,13 +228,13 @@ class Guide:
             visit(expression)
         return list(found)
 
-    def landmarks(self) -> tuple[sp.Expr, ...]:
+    def breakpoints(self) -> tuple[sp.Expr, ...]:
         """Expressions with a kink wherever any unknown may have one."""
         general = self._general
         data = [component.data for component in general.components]
         known = self.known([*general.terms, *general.conditions])
         rough = [e for e in known if switches(e) or e.has(FunctionCall)]
-        return (*rough, *landmarks_of(sp.Tuple(*data, *general.terms), self._variables))
+        return (*rough, *breakpoints_of(sp.Tuple(*data, *general.terms), self._variables))
 
     @property
     def data(self) -> sp.Expr:

@@ -11,7 +11,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calculus.calls import Spelling, as_expression
+from parabolix.symbolic.calculus.calls import SymbolMap, as_expression
 from parabolix.symbolic.conditions import Event, Linear, OpenEnd, Periodic
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.display import latex_of
@@ -33,7 +33,7 @@ from parabolix.symbolic.parsing.equation import (
     read_coefficients,
     residual_of,
 )
-from parabolix.symbolic.parsing.point_masses import landmarks_of
+from parabolix.symbolic.parsing.point_masses import breakpoints_of
 from parabolix.symbolic.parsing.statement import general_form
 from parabolix.symbolic.parsing.unknowns import find_unknowns, is_by_unknown
 from parabolix.symbolic.stencils.closures import read_condition
@@ -133,7 +133,7 @@ class Problem:
         check_names(written.free_symbols | set(variables))
         _check_controls(written, variables)
         form = _form_of(stated, residuals, variables)
-        names = {unknown.name for unknown in form.spelling.unknowns}
+        names = {unknown.name for unknown in form.symbol_map.unknowns}
         functions = {call.func for call in written.atoms(AppliedUndef) if call.name not in names}
         # Set through __dict__, as __setattr__ refuses.
         self.__dict__.update(
@@ -145,7 +145,7 @@ class Problem:
             events=events,
             conservative=stated.conservative,
             origin=None,
-            unknown=form.spelling.unknown,
+            unknown=form.symbol_map.unknown,
             form=form,
             signature=Signature(written.free_symbols - set(variables), functions),
         )
@@ -266,13 +266,16 @@ def _form_of(
         except NotLinearError:
             pass
     unknowns, own = zip(*find_unknowns(residuals, variables[:-1], time, named), strict=True)
-    return general_form(stated, own, Spelling(unknowns[0], variables, unknowns[1:]))
+    return general_form(stated, own, SymbolMap(unknowns[0], variables, unknowns[1:]))
 
 
 def _linear_form(stated: Stated, residual: sp.Expr, variables: tuple[sp.Symbol, ...]) -> Form:
-    spelling, direction = Spelling(find_unknown(residual, variables), variables), stated.direction
-    rates = read_coefficients(residual, spelling, direction)
-    translator = Translator(stated, spelling)
+    symbol_map, direction = (
+        SymbolMap(find_unknown(residual, variables), variables),
+        stated.direction,
+    )
+    rates = read_coefficients(residual, symbol_map, direction)
+    translator = Translator(stated, symbol_map)
 
     def end(axis: int, side: int) -> End:
         x = variables[axis]
@@ -285,7 +288,7 @@ def _linear_form(stated: Stated, residual: sp.Expr, variables: tuple[sp.Symbol, 
             )
         if isinstance(condition, OpenEnd | Periodic | None):
             return condition
-        read = read_condition(condition, axis, position, spelling, rates, direction)
+        read = read_condition(condition, axis, position, symbol_map, rates, direction)
         if len(variables) == 2 and read.is_flat and has_rough_pole(rates.drift[0], x, position):
             raise NotLinearError("A drift with a kink and a pole is differenced as a flux.")
         return None if position.is_infinite else read
@@ -301,7 +304,7 @@ def _linear_form(stated: Stated, residual: sp.Expr, variables: tuple[sp.Symbol, 
     )
     data = translator.data(stated.data)
     return Form(
-        spelling=spelling,
+        symbol_map=symbol_map,
         variables=variables,
         span=translator.span,
         direction=direction,
@@ -312,5 +315,5 @@ def _linear_form(stated: Stated, residual: sp.Expr, variables: tuple[sp.Symbol, 
         obstacle=obstacle,
         window=window,
         events=tuple(event_form(event) for event in stated.events),
-        landmarks=tuple(landmarks_of(sp.Tuple(data, rates.source), variables)),
+        breakpoints=tuple(breakpoints_of(sp.Tuple(data, rates.source), variables)),
     )

@@ -40,7 +40,7 @@ def row(problem: Problem, where: str = "interior", *, spacing: Any = H, step: An
         inside = [level[index + k * inward] for k in range(3)]
         nodes += inside[2:]
         if isinstance(condition, EndRelation) and not any(condition.weights[1:]):
-            value = form.spelling.from_calls(condition.data / condition.weights[0])
+            value = form.symbol_map.from_calls(condition.data / condition.weights[0])
             return sp.Eq(level[index], value.subs(x, position))
         if isinstance(condition, EndRelation):
             values[2 * side] = ghost_value(side, condition, inside[0], inside[1], spacing)
@@ -56,7 +56,7 @@ def row(problem: Problem, where: str = "interior", *, spacing: Any = H, step: An
         coefficient * sp.Matrix(stencil(order, (-1, 0, 1), spacing).weights).dot(values)
         for order, coefficient in enumerate([rates.reaction, drift, diffusion])
     )
-    rate = sp.expand(form.spelling.from_calls(rate).subs(x, position))
+    rate = sp.expand(form.symbol_map.from_calls(rate).subs(x, position))
     terms = {node: sp.factor_terms(sp.cancel(rate.diff(node))) for node in dict.fromkeys(nodes)}
     rest = sp.factor_terms(rate.subs(dict.fromkeys(nodes, 0)))
     if step is None:

@@ -18,7 +18,7 @@ _PIECEWISE_LINEAR = (*JUMPING, sp.Max, sp.Min, sp.Abs, sp.DiracDelta)
 _HIGHEST_PLAIN_POWER = 4
 
 
-class Term(NamedTuple):
+class Subexpression(NamedTuple):
     """`node` counts only where `taken` holds. `axes` are the places of its variables."""
 
     node: sp.Expr
@@ -102,7 +102,7 @@ def _regions(expression: sp.Expr) -> Iterator[sp.Expr]:
 
 
 @once_per_form
-def terms_of(form: Form) -> list[Term]:
+def terms_of(form: Form) -> list[Subexpression]:
     """Each is looked at by itself, so that a small feature shows beside a large one."""
     found: dict[tuple[sp.Expr, sp.Basic], bool] = {}
     for place, expression in enumerate(given_expressions(form)):
@@ -116,7 +116,7 @@ def terms_of(form: Form) -> list[Term]:
         axes = tuple(k for k, x in enumerate(form.variables) if node.has(x) or taken.has(x))
         # Following a jump along a curve would never end. Its switch is a term of its own.
         if len(axes) == 1 or not node.has(*JUMPING):
-            terms.append(Term(node, taken, axes, is_data))
+            terms.append(Subexpression(node, taken, axes, is_data))
     return terms
 
 

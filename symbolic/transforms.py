@@ -10,7 +10,7 @@ import sympy as sp
 from parabolix.errors import ProblemError
 from parabolix.symbolic.calculus.calls import (
     UNKNOWN,
-    Spelling,
+    SymbolMap,
     as_expression,
     is_unknown,
     unknown_at,
@@ -86,9 +86,9 @@ class _Change:
         for new in self.new:
             if new.name in problem.signature.symbols:
                 raise ProblemError(f"{new} is already a parameter; choose another new variable.")
-        self.spelling = Spelling(problem.unknown.func(*self.new), self.new)
+        self.symbol_map = SymbolMap(problem.unknown.func(*self.new), self.new)
         self.maps = [_exact(as_expression(value, "A substitution")) for _, value in pairs]
-        self.factor = self.spelling.to_calls(_exact(as_expression(factor, "factor")))
+        self.factor = self.symbol_map.to_calls(_exact(as_expression(factor, "factor")))
         self.inverses = [self._inverse(k) for k in range(len(old))]
         self.rising = [self._rises(k) for k in range(len(old))]
         back = dict(zip(self.new, self.inverses, strict=True))
@@ -138,7 +138,7 @@ class _Change:
             image = sp.limit(inverse, variable, position, side).xreplace(back)
         if image.has(sp.I):
             raise ProblemError(f"{variable} = {position} is not of the form {self.maps[k]}.")
-        return self.spelling.from_calls(image)
+        return self.symbol_map.from_calls(image)
 
     def interval(self, k: int, bounds: tuple[sp.Expr, sp.Expr]) -> tuple[sp.Expr, sp.Expr]:
         low, high = self.point(k, bounds[0], "+"), self.point(k, bounds[1], "-")
@@ -155,13 +155,13 @@ class _Change:
         )
 
     def value(self, expression: sp.Expr) -> sp.Expr:
-        return self.spelling.from_calls(sp.powsimp(self._rewritten(expression) / self.factor))
+        return self.symbol_map.from_calls(sp.powsimp(self._rewritten(expression) / self.factor))
 
     def _collected(self, residual: sp.Expr) -> tuple[dict[sp.Expr, sp.Expr], sp.Expr]:
-        return linear_terms(self._rewritten(residual), self.spelling, "The equation")
+        return linear_terms(self._rewritten(residual), self.symbol_map, "The equation")
 
     def equation(self) -> sp.Eq:
-        residual = self.form.spelling.to_calls(residual_of(self.problem.equation, "The equation"))
+        residual = self.form.symbol_map.to_calls(residual_of(self.problem.equation, "The equation"))
         markers = {i: sp.Dummy() for i in residual.atoms(sp.Integral) if i.has(UNKNOWN)}
         terms, rest = self._collected(residual.xreplace(markers))
         rate = unknown_at(self.new, [0] * len(self.form.space) + [1])
@@ -169,7 +169,7 @@ class _Change:
         right = sum(sp.factor_terms(_tidy(sp.cancel(-c / mass))) * p for p, c in terms.items())
         integrals = {marker: self._rewritten(integral) for integral, marker in markers.items()}
         right -= sp.powsimp(rest / mass).xreplace(integrals)
-        return sp.Eq(self.spelling.from_calls(rate), self.spelling.from_calls(right))
+        return sp.Eq(self.symbol_map.from_calls(rate), self.symbol_map.from_calls(right))
 
     def conditions(self, axis: int, bounds: tuple[sp.Expr, sp.Expr]) -> Any:
         ends = self.form.ends[axis]
@@ -191,12 +191,13 @@ class _Change:
         by_order = {call.orders[axis]: weight for call, weight in terms.items()}
         leading = by_order[max(by_order)]
         a, b, c = (
-            self.spelling.from_calls(_tidy(by_order.get(k, sp.S.Zero) / leading)) for k in range(3)
+            self.symbol_map.from_calls(_tidy(by_order.get(k, sp.S.Zero) / leading))
+            for k in range(3)
         )
-        data = self.spelling.from_calls(sp.powsimp(-rest / leading))
+        data = self.symbol_map.from_calls(sp.powsimp(-rest / leading))
         if c == 0:
             return Dirichlet(data) if b == 0 else Neumann(data) if a == 0 else Robin(a, b, data)
-        u, x = self.spelling.unknown, self.new[axis]
+        u, x = self.symbol_map.unknown, self.new[axis]
         return sp.Eq(a * u + b * u.diff(x) + c * u.diff(x, 2), data)
 
 

@@ -35,14 +35,18 @@ class Block(NamedTuple):
 
 
 @routine
-def _fill(leg: np.void, given: Array, first: int, halved: int, final: int, block: Block) -> None:
+def _fill(
+    interval: np.void, given: Array, first: int, halved: int, final: int, block: Block
+) -> None:
     times, sizes, damped = block
     for k in range(sizes.size):
-        times[k], times[k + 1], sizes[k], pieces = substep(leg, given, first + k, halved, final)
+        times[k], times[k + 1], sizes[k], pieces = substep(
+            interval, given, first + k, halved, final
+        )
         damped[k] = pieces > 1
 
 
-class Leg:
+class TimeInterval:
     """The steps between two stops. If it is `rough`, the solution may start non-smooth."""
 
     def __init__(self, record: np.void, given: Array) -> None:
@@ -75,9 +79,11 @@ class Leg:
             yield self._block(first, last, int(damped_steps), final_substeps)
 
 
-def legs_of(plan: Plan) -> list[Leg]:
+def intervals_of(plan: Plan) -> list[TimeInterval]:
     """Those of the first member."""
-    return [Leg(record, plan.given) for record in plan.legs[0] if record["count"]]
+    return [
+        TimeInterval(record, plan.given) for record in plan.time_intervals[0] if record["count"]
+    ]
 
 
 def snap(time: Any, timeline: Timeline, what: str) -> float:
@@ -95,12 +101,14 @@ def snap(time: Any, timeline: Timeline, what: str) -> float:
     return value
 
 
-def count_if_constant(legs: list[Leg]) -> int | None:
+def count_if_constant(time_intervals: list[TimeInterval]) -> int | None:
     """The number of steps, or None if their sizes differ."""
     sizes = []
-    for leg in legs:
-        between = leg.levels(0, leg.count if leg.given is not None else min(leg.count, 2))[1]
+    for interval in time_intervals:
+        between = interval.levels(
+            0, interval.count if interval.given is not None else min(interval.count, 2)
+        )[1]
         sizes += [between.min(), between.max()]
     if not sizes or max(sizes) - min(sizes) > 1e-9 * max(sizes):
         return None
-    return sum(leg.count for leg in legs)
+    return sum(interval.count for interval in time_intervals)

@@ -1,4 +1,4 @@
-"""The time loop: legs, damping, events and saved levels."""
+"""The time loop: intervals, damping, events and saved levels."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from parabolix.solvers.protocol import Backend, Statistics
 from parabolix.timestepping.compiled.adi import march as fused_adi
 from parabolix.timestepping.compiled.adi.blocks import compiled_on_block
 from parabolix.timestepping.compiled.newton.march import CompiledNewton
-from parabolix.timestepping.intervals import FINAL_SUBSTEPS, Block, Leg, Step
+from parabolix.timestepping.intervals import FINAL_SUBSTEPS, Block, Step, TimeInterval
 from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
 from parabolix.timestepping.schemes.adi import ADI, ModifiedCraigSneyd
 from parabolix.timestepping.schemes.base import Scheme, check_damping
@@ -39,7 +39,7 @@ _CRANK_NICOLSON = Theta()
 
 
 def default_scheme(system: System) -> Scheme:
-    if system.dynamics is not None:
+    if system.nonlinear is not None:
         return _CRANK_NICOLSON
     if len(system.shape) > 1:
         return ModifiedCraigSneyd(full_damping=system.starts_at_a_point)
@@ -54,7 +54,7 @@ def _checked(system: System, scheme: Any, method: Any) -> tuple[Scheme, Obstacle
         raise ProblemError(f"scheme must be a Scheme, such as Theta(0.5); got {scheme!r}.")
     check_damping(scheme.damping)
     name = type(scheme).__name__
-    if system.dynamics is not None:
+    if system.nonlinear is not None:
         return scheme, _checked_for_newton(system, scheme, method)
     if method is None:
         method = Exact() if scheme.solves_for_level else StagedMultiplier()
@@ -83,8 +83,8 @@ def _checked(system: System, scheme: Any, method: Any) -> tuple[Scheme, Obstacle
 
 
 def _checked_for_newton(system: System, scheme: Scheme, method: Any) -> ObstacleMethod:
-    assert system.dynamics is not None
-    if method is not None and not system.dynamics.has_limits:
+    assert system.nonlinear is not None
+    if method is not None and not system.nonlinear.has_limits:
         raise ProblemError("obstacle_method= was given, but the problem has no obstacle.")
     if method is not None and type(method) not in (Exact, PolicyIteration):
         raise ProblemError(
@@ -92,7 +92,7 @@ def _checked_for_newton(system: System, scheme: Scheme, method: Any) -> Obstacle
             "problem takes its limits by policy iteration; leave out obstacle_method=."
         )
     if not scheme.solves_for_level and system.algebraic:
-        place = system.dynamics.place(system.algebraic[0])
+        place = system.nonlinear.place(system.algebraic[0])
         raise ProblemError(
             f"{type(scheme).__name__} cannot solve for {place}, whose equation has no "
             "time derivative. Use Theta() or TRBDF2()."
@@ -104,15 +104,15 @@ def _compiled(
     work: Workspace, scheme: Scheme, followers: Sequence[TangentWorkspace]
 ) -> fused_adi.FusedADI | CompiledNewton | None:
     """What takes whole blocks of steps in one compiled loop, if anything can."""
-    dynamics = work.system.dynamics
-    if dynamics is None:
+    nonlinear = work.system.nonlinear
+    if nonlinear is None:
         if isinstance(scheme, ADI) and fused_adi.fits(work, scheme):
             return fused_adi.FusedADI(work, scheme, followers)
-    elif type(scheme) is Theta and type(work.backend) is Compiled and (tapes := dynamics.line()):
+    elif type(scheme) is Theta and type(work.backend) is Compiled and (tapes := nonlinear.line()):
         # Without damping, an unknown with no time derivative must first be settled in Python.
         inside = tapes[-1].is_algebraic[len(tapes[-1].rates) // 2]
         if scheme.damping or not inside.any():
-            return CompiledNewton(dynamics, tapes, float(scheme.theta), work.statistics)
+            return CompiledNewton(nonlinear, tapes, float(scheme.theta), work.statistics)
     return None
 
 
@@ -124,7 +124,7 @@ class _Observers(NamedTuple):
 
 def march(
     system: System,
-    legs: Sequence[Leg],
+    time_intervals: Sequence[TimeInterval],
     scheme: Scheme | None,
     backend: Backend,
     method: ObstacleMethod | None = None,
@@ -140,53 +140,57 @@ def march(
     Where the default ADI march turns out to have stalled, it is taken again without splitting.
     """
     observers = _Observers(at_stop, at_step, after_block)
-    if system.dynamics is not None:
-        if scheme is None and system.dynamics.starts_smoothly(system.initial, largest_step(legs)):
+    if system.nonlinear is not None:
+        if scheme is None and system.nonlinear.starts_smoothly(
+            system.initial, largest_step(time_intervals)
+        ):
             # Damping would add an error of third order, which extrapolation does not remove.
             scheme = Theta(damping=0)
         scheme, _ = _checked(system, scheme, method)
         needs_matrices = type(scheme) not in (Theta, TRBDF2, IMEX)
         newton = (LinearisedWorkspace if needs_matrices else NewtonWorkspace)(system, backend)
-        return _march(newton, legs, scheme, (), observers), newton.statistics
-    may_unsplit = scheme is None and method is None and len(system.shape) > 1 and bool(legs)
+        return _march(newton, time_intervals, scheme, (), observers), newton.statistics
+    may_unsplit = (
+        scheme is None and method is None and len(system.shape) > 1 and bool(time_intervals)
+    )
     # With `at_step` the system is one block of a grid, and the caller has asked this of the whole.
     if may_unsplit and at_step is None and outlasts_its_modes(system):
         scheme, may_unsplit = TRBDF2(), False
     scheme, method = _checked(system, scheme, method)
     is_unsplit = isinstance(scheme, TRBDF2) and len(system.shape) > 1
     work = (UnsplitWorkspace if is_unsplit else Workspace)(system, backend, method)
-    state = _march(work, legs, scheme, tangents, observers)
-    if may_unsplit and has_stalled(system, legs, state[0], work.multiplier, backend):
+    state = _march(work, time_intervals, scheme, tangents, observers)
+    if may_unsplit and has_stalled(system, time_intervals, state[0], work.multiplier, backend):
         work = UnsplitWorkspace(system, backend, Exact())
-        state = _march(work, legs, TRBDF2(), tangents, observers)
+        state = _march(work, time_intervals, TRBDF2(), tangents, observers)
     return state, work.statistics
 
 
 def _march(
     work: Workspace,
-    legs: Sequence[Leg],
+    time_intervals: Sequence[TimeInterval],
     scheme: Scheme,
     tangents: Sequence[Tangent],
     observers: _Observers,
 ) -> Array:
     system, (at_stop, at_step, after_block) = work.system, observers
-    scheme.check(system, legs)
-    check_growth(system, legs)
+    scheme.check(system, time_intervals)
+    check_growth(system, time_intervals)
     followers = [TangentWorkspace(work, tangent) for tangent in tangents]
     compiled = compiled_on_block(work, scheme) if at_step else _compiled(work, scheme, followers)
     length = compiled.block_length() if compiled else max(1, min(256, 2**22 // system.size))
     state, to_damp = np.array([system.initial, *(each.system.initial for each in tangents)]), 0
     u, w = state[0], state[1:]
     try:
-        for leg in legs:
+        for interval in time_intervals:
             for row, tangent in zip(w, tangents, strict=True):
-                row[:] = tangent.after_events(leg.start, u, row)
-            u[:] = system.after_events(leg.start, u)
-            to_damp = scheme.damping // 2 if leg.rough else to_damp
-            final = leg is legs[-1] and leg.constrained and scheme.damping > 0
+                row[:] = tangent.after_events(interval.start, u, row)
+            u[:] = system.after_events(interval.start, u)
+            to_damp = scheme.damping // 2 if interval.rough else to_damp
+            final = interval is time_intervals[-1] and interval.constrained and scheme.damping > 0
             for each in (work, *followers):
-                each.begin_leg(leg.constrained, leg.rough)
-            for block in leg.blocks(length, to_damp, FINAL_SUBSTEPS if final else 0):
+                each.begin_interval(interval.constrained, interval.rough)
+            for block in interval.blocks(length, to_damp, FINAL_SUBSTEPS if final else 0):
                 done = compiled.advance(block, u, w) if compiled else 0
                 if done < block.sizes.size:
                     _step_through(work, followers, scheme, block, done, state, at_step)
@@ -197,11 +201,11 @@ def _march(
                     )
                 if after_block is not None:
                     after_block(block)
-            to_damp = max(0, to_damp - leg.count)
-            if system.dynamics is not None:
-                system.dynamics.inspect(system.timeline.just_before(leg.end), u)
+            to_damp = max(0, to_damp - interval.count)
+            if system.nonlinear is not None:
+                system.nonlinear.inspect(system.timeline.just_before(interval.end), u)
             if at_stop is not None:
-                at_stop(leg.end, state)
+                at_stop(interval.end, state)
     finally:
         work.close()
         if system.means:

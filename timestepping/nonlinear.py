@@ -14,7 +14,7 @@ from scipy import sparse
 from parabolix.errors import SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, Sparse, combine
-from parabolix.operators.nonlinear import Dynamics, Flags
+from parabolix.operators.nonlinear import Flags, NonlinearOperator
 from parabolix.operators.system import Part, Patches, System
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.incomplete import Incomplete
@@ -40,8 +40,8 @@ class NewtonWorkspace(Workspace):
     """For a scheme that only takes rates and solves for levels. F(t, u) holds all the forcing."""
 
     def __init__(self, system: System, backend: Backend) -> None:
-        assert system.dynamics is not None
-        self.dynamics: Dynamics = system.dynamics
+        assert system.nonlinear is not None
+        self.nonlinear: NonlinearOperator = system.nonlinear
         super().__init__(system, backend, Exact())
         self._factored: Array | None = None
         self._is_fresh = False
@@ -63,16 +63,16 @@ class NewtonWorkspace(Workspace):
         if parts is not None and (not parts or len(parts) < len(self.parts)):
             return super().rate(t, u, parts, out=out, scale=scale, keep=keep)
         out = np.zeros(self.system.size) if out is None else out
-        return combine(out, keep, scale, self.dynamics.evaluate(t, u).rate)
+        return combine(out, keep, scale, self.nonlinear.evaluate(t, u).rate)
 
     def solve_for_level(
         self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
     ) -> Array:
-        return self.implicit(t, scale, rhs, u, self.dynamics.is_algebraic)
+        return self.implicit(t, scale, rhs, u, self.nonlinear.is_algebraic)
 
     def implicit(self, t: float, scale: float, rhs: Array, guess: Array, algebraic: Flags) -> Array:
         """The solution of the `LevelEquations`."""
-        equations, self._scale = LevelEquations(self.dynamics, t, scale, rhs, algebraic), scale
+        equations, self._scale = LevelEquations(self.nonlinear, t, scale, rhs, algebraic), scale
         if scale == 0 and not algebraic.any():
             return equations.finished(rhs)
         try:
@@ -82,12 +82,12 @@ class NewtonWorkspace(Workspace):
                 self._solvers["snes"] = snes_for(self.backend, equations, self.statistics)
             return cast(NonlinearSolver, self._solvers["snes"]).level(equations, guess)
         except NotConvergedError:
-            if not self.dynamics.is_under_a_root.any():
+            if not self.nonlinear.is_under_a_root.any():
                 raise
         return newton_above_zero(equations, guess, self.solve_entries)
 
     def _default_backend(self, is_steady: bool) -> Backend:
-        pattern, dimension = self.dynamics.pattern, self.dynamics.dimension
+        pattern, dimension = self.nonlinear.pattern, self.nonlinear.dimension
         if dimension > 2 or (dimension == 2 and not is_steady):
             return Incomplete(100 if dimension == 2 else 1000)
         width = int(abs(pattern.rows - pattern.columns).max())
@@ -96,12 +96,15 @@ class NewtonWorkspace(Workspace):
     def solve_entries(self, entries: Array, rhs: Array) -> Array:
         """A linear solve with the matrix of these entries, which is factored if it is new."""
         if self._newton_backend is None:
-            is_default, is_steady = type(self.backend) is Compiled, self.dynamics.is_algebraic.all()
+            is_default, is_steady = (
+                type(self.backend) is Compiled,
+                self.nonlinear.is_algebraic.all(),
+            )
             self._newton_backend = (
                 self._default_backend(bool(is_steady)) if is_default else self.backend
             )
         if self._factored is None or not np.array_equal(self._factored, entries):
-            self._factored, matrix = None, Sparse(self.dynamics.pattern.matrix(entries.copy()))
+            self._factored, matrix = None, Sparse(self.nonlinear.pattern.matrix(entries.copy()))
             try:
                 self._prepare("newton", matrix, self._newton_backend)
             except SolverError as error:
@@ -110,10 +113,10 @@ class NewtonWorkspace(Workspace):
         return self._substitute("newton", rhs, np.zeros(rhs.size))
 
     def project(self, t: float, u: Array) -> Array:
-        limits = self.dynamics.limits(t)
+        limits = self.nonlinear.limits(t)
         return u if limits is None else np.clip(u, *limits, out=u)
 
-    def begin_leg(self, constrained: bool, rough: bool) -> None:
+    def begin_interval(self, constrained: bool, rough: bool) -> None:
         self._is_fresh = rough
 
     def finish_step(self, step: Step, u: Array) -> None:
@@ -121,10 +124,10 @@ class NewtonWorkspace(Workspace):
 
     def settled(self, t: float, u: Array) -> Array:
         """With the algebraic rows met and the other unknowns as they are."""
-        if not self.dynamics.is_algebraic.any():
+        if not self.nonlinear.is_algebraic.any():
             return u
         try:
-            return self.implicit(t, 0.0, u.copy(), u, self.dynamics.is_algebraic)
+            return self.implicit(t, 0.0, u.copy(), u, self.nonlinear.is_algebraic)
         except NotConvergedError as error:
             raise SolverError(f"At time {t:.6g}, before any step, {error}.") from None
 
@@ -134,20 +137,20 @@ class NewtonWorkspace(Workspace):
     def _checked(self, rule: Rule, step: Step, u: Array) -> Array:
         self._scale = step.size / 2
         new = self._attempt(rule, step, u)
-        rate, _, growth, complaint = self.dynamics.evaluate(step.end, new)
+        rate, _, growth, complaint = self.nonlinear.evaluate(step.end, new)
         if not (is_finite := np.isfinite(new + rate)).all():
-            place = self.dynamics.place(int(is_finite.argmin()))
+            place = self.nonlinear.place(int(is_finite.argmin()))
             raise NotConvergedError(f"the equation has no finite value for {place}")
         if complaint:
             raise NotConvergedError(complaint)
         # A step longer than the time of growth may land on a root that no solution passes through.
-        is_fast = (self._scale * growth > FAST_GROWTH) & ~self.dynamics.is_algebraic
+        is_fast = (self._scale * growth > FAST_GROWTH) & ~self.nonlinear.is_algebraic
         if (
             is_fast.any()
             and (leaps := is_fast * abs(new - u)).max() > LARGE_CHANGE * abs(u).max() > 0
         ):
             raise NotConvergedError(
-                f"{self.dynamics.place(int(leaps.argmax()))} grows without bound"
+                f"{self.nonlinear.place(int(leaps.argmax()))} grows without bound"
             )
         return new
 
@@ -181,7 +184,7 @@ class NewtonWorkspace(Workspace):
         if abs(u).max() > _BLOWN_UP * (min(size, abs(self.system.initial).max()) or size) > 0:
             largest = int(abs(u).argmax())
             raise SolverError(
-                f"The solution blows up at about {when}: {self.dynamics.place(largest)} has "
+                f"The solution blows up at about {when}: {self.nonlinear.place(largest)} has "
                 f"reached {u[largest]:.3g}, and no step is short enough to follow it."
             )
         raise SolverError(f"At {when} {failure}, even in a step of {piece.size:.2g}.")
@@ -216,7 +219,7 @@ class LinearisedWorkspace(NewtonWorkspace):
             step, before, after = self._path
             share = (t - step.start) / (step.end - step.start)
             when = step.start if after is before else t
-            self._known[t] = self.dynamics.linearised(t, before + share * (after - before), when)
+            self._known[t] = self.nonlinear.linearised(t, before + share * (after - before), when)
         return self._known[t]
 
     def _operator(self, name: str, t: float) -> Operator:
@@ -252,10 +255,10 @@ class LinearisedWorkspace(NewtonWorkspace):
             self._path, self._has_used_matrices, self._prepared = (step, u, guess), False, {}
             self._known: dict[float, Mapping[str, tuple[sparse.csr_array, Array]]] = {}
             new = super()._attempt(rule, step, u)
-            misses = abs(new - guess) - _SETTLED * self.dynamics.sizes(new)
+            misses = abs(new - guess) - _SETTLED * self.nonlinear.sizes(new)
             if is_split or not (self._has_used_matrices and ((misses > 0).any() or guess is u)):
                 return new
             guess = new
             restore()
-        place = self.dynamics.place(int(misses.argmax()))
+        place = self.nonlinear.place(int(misses.argmax()))
         raise NotConvergedError(f"the repeated linearisation does not converge for {place}")

@@ -11,13 +11,18 @@ from parabolix.errors import ProblemError, TooCoarseError
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
 from parabolix.operators.system import System
-from parabolix.timestepping.intervals import Leg
+from parabolix.timestepping.intervals import TimeInterval
 
 
-def largest_step(legs: Sequence[Leg]) -> float:
-    """Steps never shrink along a leg, unless the user gave the times."""
-    firsts = ((leg, 0 if leg.given is not None else leg.count - 1) for leg in legs)
-    return max((float(leg.levels(k, leg.count)[1].max()) for leg, k in firsts), default=0.0)
+def largest_step(time_intervals: Sequence[TimeInterval]) -> float:
+    """Steps never shrink along an interval, unless the user gave the times."""
+    firsts = (
+        (interval, 0 if interval.given is not None else interval.count - 1)
+        for interval in time_intervals
+    )
+    return max(
+        (float(interval.levels(k, interval.count)[1].max()) for interval, k in firsts), default=0.0
+    )
 
 
 def _limits(operator: Operator, sharp: bool) -> tuple[float, float]:
@@ -50,13 +55,13 @@ def stable_step(system: System, theta: float, t: float, sharp: bool = True) -> f
     return 2 / ((1 - 2 * theta) * stiffness) if stiffness > 0 else math.inf
 
 
-def _steps(system: System, legs: Sequence[Leg]) -> Iterator[tuple[float, float]]:
+def _steps(system: System, time_intervals: Sequence[TimeInterval]) -> Iterator[tuple[float, float]]:
     """Each (time, size) that needs a check: just the largest if nothing changes in time."""
     if all(part.steady for part in system.parts.values()):
-        yield system.timeline.start, largest_step(legs)
+        yield system.timeline.start, largest_step(time_intervals)
         return
-    for leg in legs:
-        for block in leg.blocks(4096, 0, 0):
+    for interval in time_intervals:
+        for block in interval.blocks(4096, 0, 0):
             yield from zip(block.times[:-1].tolist(), block.sizes.tolist(), strict=True)
 
 
@@ -73,7 +78,9 @@ def _refuse(size: float, limit: float, system: System, reason: str, remedy: str)
     )
 
 
-def check_explicit_steps(system: System, legs: Sequence[Leg], theta: float) -> None:
+def check_explicit_steps(
+    system: System, time_intervals: Sequence[TimeInterval], theta: float
+) -> None:
     if system.algebraic:
         raise ProblemError(
             "The stability limit of theta < 1/2 is not known with this boundary condition. Use "
@@ -81,7 +88,7 @@ def check_explicit_steps(system: System, legs: Sequence[Leg], theta: float) -> N
         )
     limits = [
         (limit, size)
-        for t, size in _steps(system, legs)
+        for t, size in _steps(system, time_intervals)
         if size > stable_step(system, theta, t, sharp=False)
         and size > (limit := stable_step(system, theta, t)) * (1 + 1e-12)
     ]
@@ -91,16 +98,16 @@ def check_explicit_steps(system: System, legs: Sequence[Leg], theta: float) -> N
         _refuse(size, limit, system, f"theta = {theta:g}", remedy)
 
 
-def check_explicit_jumps(system: System, legs: Sequence[Leg]) -> None:
-    if system.jump_rate and (size := largest_step(legs)) * system.jump_rate > 1:
+def check_explicit_jumps(system: System, time_intervals: Sequence[TimeInterval]) -> None:
+    if system.jump_rate and (size := largest_step(time_intervals)) * system.jump_rate > 1:
         remedy = "use Theta(), or pass allow_unstable=True to insist."
         _refuse(size, 1 / system.jump_rate, system, "explicit jumps at this rate", remedy)
 
 
-def check_growth(system: System, legs: Sequence[Leg]) -> None:
+def check_growth(system: System, time_intervals: Sequence[TimeInterval]) -> None:
     """An implicit step longer than the time of growth turns the sign of the solution."""
     if system.growth * system.timeline.span >= 1:
-        size = largest_step(legs)
+        size = largest_step(time_intervals)
         if size * system.growth >= 1 and size * (growth := _true_growth(system)) >= 1:
             _refuse(size, 0.5 / growth, system, "a reaction that grows this fast", "rescale.")
 

@@ -21,7 +21,7 @@ from parabolix.solvers.alternating import slowest_rates
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact, Reductions
 from parabolix.solvers.protocol import Backend
-from parabolix.timestepping.intervals import Leg
+from parabolix.timestepping.intervals import TimeInterval
 from parabolix.timestepping.stability import largest_step
 from parabolix.timestepping.workspace import Workspace
 
@@ -67,7 +67,11 @@ def outlasts_its_modes(system: System, line_of: Callable[[Banded], Array] = _cen
 
 
 def has_stalled(
-    system: System, legs: Sequence[Leg], u: Array, multiplier: Array | None, backend: Backend
+    system: System,
+    time_intervals: Sequence[TimeInterval],
+    u: Array,
+    multiplier: Array | None,
+    backend: Backend,
 ) -> bool:
     """Whether the end of an ADI march is far from equilibrium in modes that its steps cannot move.
 
@@ -79,9 +83,9 @@ def has_stalled(
     )
     work, timeline, largest = Workspace(system, solver, Exact()), system.timeline, whole.largest
     work.multiplier = multiplier
-    steps = sum(leg.count for leg in legs)
+    steps = sum(interval.count for interval in time_intervals)
     # In a step a stiff mode moves by about 1 / z of its way in two dimensions, and 1 / z² in more.
-    fast = largest_step(legs) / (steps if len(work.axes) == 2 else math.sqrt(steps))
+    fast = largest_step(time_intervals) / (steps if len(work.axes) == 2 else math.sqrt(steps))
     low, high, t = -largest(-u), largest(u), timeline.just_before(timeline.end)
     # Any solution moves by about its range over the span, and that is no sign of a stall.
     share = max(_STALLED_UNDER_OBSTACLE if system.floor else _STALLED, 2 * fast / timeline.span)

@@ -217,7 +217,7 @@ class Workspace:
         self.held_midway = free <= self.floor(step.end)
         return self.held_midway
 
-    def begin_leg(self, constrained: bool, rough: bool) -> None:
+    def begin_interval(self, constrained: bool, rough: bool) -> None:
         self.constrained = constrained
         if not (constrained and isinstance(self.method, IkonenToivanen)):
             self.multiplier = None

@@ -20,7 +20,7 @@ from parabolix.operators.tapes.adjoint import (
     LEAF,
     LIKE_OUTPUT,
 )
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.calculus.calls import UNKNOWN, is_unknown
 from parabolix.symbolic.calculus.variations import Inputs, kind_along, partials_of
 from parabolix.symbolic.codegen.tapes import Program, Tape
@@ -36,7 +36,7 @@ class ReverseProgram(NamedTuple):
     along_x: list[tuple[int, str, int]]
     """Each leaf that calls a table along x, with that table and the axis."""
 
-    def leaves_for(self, members: Members) -> NDArray[np.void]:
+    def leaves_for(self, members: ParameterBatch) -> NDArray[np.void]:
         """A copy, which knows the kinds of these members' tables."""
         leaves = self.leaves.copy()
         for leaf, handle, axis in self.along_x:

@@ -13,8 +13,8 @@ from parabolix.assembly.linear.axes import Axis
 from parabolix.grids.time.dates import Action
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.line import layout
-from parabolix.operators.line.layout import Equations, Exterior
-from parabolix.symbolic.batch import Members
+from parabolix.operators.line.layout import ExteriorLayers, LineEquations
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.calculus.calls import UNKNOWN
 from parabolix.symbolic.calculus.means import event_tangent
 from parabolix.symbolic.calculus.tangent import TANGENT, total_derivative
@@ -42,12 +42,12 @@ class Recipe(NamedTuple):
 
 class LineProgram(NamedTuple):
     program: Program
-    equations: Equations
+    equations: LineEquations
     averaged: Sequence[sp.Expr]
     """The solution's own expressions, with zero for those that are sampled at the nodes."""
     no_knots: tuple[Array, Integers]
 
-    def knots(self, form: Form, members: Members) -> tuple[Array, Integers]:
+    def knots(self, form: Form, members: ParameterBatch) -> tuple[Array, Integers]:
         """As `Lines.knots` and `Lines.knot_starts`."""
         if not members.has_tables:
             return self.no_knots
@@ -113,7 +113,7 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
     )
     kinds = np.array([[(e != 0) + e.has(t) for e in expressions] for expressions in sampled])
     first, second, third = (int(sp.Tuple(*outputs).has(t)) for outputs in timed)
-    equations = Equations(
+    equations = LineEquations(
         kinds=kinds.astype(np.int64),
         ends=(
             layout.OPEN if recipe.is_open[0] else end_kind(form, 0),
@@ -128,7 +128,7 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
     return LineProgram(program, equations, shown, (_NO_KNOTS, np.zeros(len(shown) + 1, np.int64)))
 
 
-def exterior_of(axis: Axis) -> Exterior:
+def exterior_of(axis: Axis) -> ExteriorLayers:
     """From the layers of an axis with transparent ends."""
     counts = axis.real.start, axis.size - axis.real.stop
     points: list[float] = []
@@ -142,4 +142,6 @@ def exterior_of(axis: Axis) -> Exterior:
             lifts.append(lift)
     low, high = (end.layers.neighbour if end.layers else 0.0 for end in axis.ends)
     second = np.hstack((axis.second[:, : axis.real.start], axis.second[:, axis.real.stop :]))
-    return Exterior(counts, (low, high), second, np.array(points), np.concatenate(lifts, axis=2))
+    return ExteriorLayers(
+        counts, (low, high), second, np.array(points), np.concatenate(lifts, axis=2)
+    )

@@ -15,9 +15,9 @@ from parabolix.assembly.averaging import sample
 from parabolix.assembly.cells import interfaces, joined_at_seam, on_nodes
 from parabolix.assembly.discretization import Discretization, Options
 from parabolix.assembly.fields import Field, PiecewiseField
-from parabolix.assembly.nonlinear.nodal import MIXED, SHIFTED, Nodal
+from parabolix.assembly.nonlinear.nodal import MIXED, SHIFTED, NodalOperator
 from parabolix.errors import ProblemError
-from parabolix.grids.time.dates import NOTHING, Calendar
+from parabolix.grids.time.dates import NOTHING, EventSchedule
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import Sparse
 from parabolix.operators.system import Part
@@ -82,12 +82,12 @@ class GeneralDiscretization(Discretization):
     The unknowns are listed node by node. For a steady problem M is zero.
     """
 
-    def __init__(self, calendar: Calendar, nodes: Sequence[Array], options: Options) -> None:
-        self.dates, self._averaged = calendar.dates(), options.averaging
-        self.timeline, self.form = self.dates.timeline, calendar.form
-        self.bound = BoundProblem(calendar.form, calendar.members.values)
-        self.dynamics = self.nodal = nodal = Nodal(self.bound, nodes, self.timeline)
-        nodal.load(calendar.members, options.convection)
+    def __init__(self, schedule: EventSchedule, nodes: Sequence[Array], options: Options) -> None:
+        self.dates, self._averaged = schedule.dates(), options.averaging
+        self.timeline, self.form = self.dates.timeline, schedule.form
+        self.bound = BoundProblem(schedule.form, schedule.members.values)
+        self.nonlinear = self.nodal = nodal = NodalOperator(self.bound, nodes, self.timeline)
+        nodal.load(schedule.members, options.convection)
         is_free = ~nodal.is_fixed[0]
         box = tuple(
             int(np.moveaxis(is_free, k, 0).reshape(n, -1).any(axis=1).sum())
@@ -119,13 +119,13 @@ class GeneralDiscretization(Discretization):
 
     @cached_property
     def labels(self) -> list[str]:
-        nodal, is_alone = self.nodal, len(self.form.spelling.unknowns) == 1
+        nodal, is_alone = self.nodal, len(self.form.symbol_map.unknowns) == 1
         unknowns, *indices = np.unravel_index(nodal.free, nodal.is_fixed.shape)
         columns = [
             [f"{name} = {x:.6g}" for x in nodes[index]]
             for name, nodes, index in zip(self.form.space, nodal.nodes, indices, strict=True)
         ]
-        names = [self.form.spelling.unknowns[k].name for k in unknowns]
+        names = [self.form.symbol_map.unknowns[k].name for k in unknowns]
         return [", ".join(parts[is_alone:]) for parts in zip(names, *columns, strict=True)]
 
     def exterior(self, side: str, axis: int = 0) -> Any:
@@ -229,7 +229,7 @@ class GeneralDiscretization(Discretization):
     def kinks(self, unknown: int, values: Array, t: float) -> list[Array]:
         """Along each axis, the nodes that no interpolation may reach across."""
         found = [
-            on_nodes(interfaces(self.bound, k), x) if self.form.landmarks else x[:0]
+            on_nodes(interfaces(self.bound, k), x) if self.form.breakpoints else x[:0]
             for k, x in enumerate(self.nodes)
         ]
         limits = self.nodal.limit_values(t)

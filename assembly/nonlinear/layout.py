@@ -20,7 +20,7 @@ from parabolix.symbolic.components import General, Limit, jets_in
 _ROUNDING = 1e-12
 
 
-class Layout:
+class NodeLayout:
     """Values are (unknowns, *shape), without the repeated node of a periodic axis.
 
     A vector holds those that no condition fixes, node by node. `free` gives their indices among
@@ -74,7 +74,7 @@ class Layout:
             self._faces.append((index, face, flags, value, f"The value of {self.name(unknown)}"))
 
     def name(self, unknown: int) -> str:
-        return self.form.spelling.names[unknown]
+        return self.form.symbol_map.names[unknown]
 
     def limit(self, unknown: int, side: int) -> Limit | None:
         component = self.general.components[unknown]
@@ -193,7 +193,7 @@ class Layout:
         return np.pad(values, widths, "wrap") if any(self.cyclic) else values
 
     def sizes(self, u: Array) -> Array:
-        """Far out a solution may be vast, so its middle counts, where the nodes crowd."""
+        """Far out a solution may be vast, so its middle counts, where the nodes cluster."""
         values = np.zeros(self.is_fixed.shape)
         values.ravel()[self.free] = abs(u)
         middle = values[(slice(None), *(slice(n // 4, n - n // 4) for n in self.shape))]

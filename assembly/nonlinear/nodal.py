@@ -12,15 +12,22 @@ from scipy import sparse
 
 from parabolix.assembly.cells import cell_rows, hat, interfaces, joined_at_seam
 from parabolix.assembly.nonlinear import posedness
-from parabolix.assembly.nonlinear.layout import Layout
+from parabolix.assembly.nonlinear.layout import NodeLayout
 from parabolix.assembly.nonlinear.shifts import shift_weights
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array, Integers
-from parabolix.operators import nonlinear as dynamics
-from parabolix.operators.nonlinear import Evaluation, Flags, Line, Pattern, run_step, run_zones
+from parabolix.operators import nonlinear as nonlinear
+from parabolix.operators.nonlinear import (
+    Evaluation,
+    Flags,
+    LineTables,
+    Pattern,
+    run_step,
+    run_zones,
+)
 from parabolix.operators.tapes.fused import Fused, attach, fuse, run_prologues
 from parabolix.operators.tapes.interpreter import Machine
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import along
 from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.calculus.kinks import switches
@@ -39,12 +46,14 @@ def _has_smooth_data(form: Form) -> bool:
     """Whether nothing that the problem gives has a kink, at the start or later."""
     assert form.general is not None
     given = sp.Tuple(*(c.data for c in form.general.components), *form.general.terms)
-    is_rough = form.landmarks or form.events or form.general.limits or switches(given)
+    is_rough = form.breakpoints or form.events or form.general.limits or switches(given)
     return not (is_rough or given.has(FunctionCall, Optimum))
 
 
 @once_per_form
-def _line(form: Form, convection: str, names: Sequence[str], functions: Sequence[str]) -> Line:
+def _line(
+    form: Form, convection: str, names: Sequence[str], functions: Sequence[str]
+) -> LineTables:
     """All that does not depend on the grid."""
     assert form.general is not None
     tapes = node_program(form, convection, names, functions)
@@ -55,7 +64,7 @@ def _line(form: Form, convection: str, names: Sequence[str], functions: Sequence
         for unknown, source, row in zone.entries:
             if source < len(tapes.taps):
                 table[unknown, tapes.taps[source][0], 2 + tapes.taps[source][1][0]] = row
-    return Line(
+    return LineTables(
         starts=np.zeros(0, np.int64),
         taps=np.array([(unknown, offset) for unknown, (offset,) in tapes.taps]),
         shifted=np.array([each.unknown for each in form.general.shifted], np.int64),
@@ -73,10 +82,11 @@ def _line(form: Form, convection: str, names: Sequence[str], functions: Sequence
     )
 
 
-class Nodal(Layout):
-    """The `Dynamics` of a general problem. The machine has a column for each node, zone by zone."""
+class NodalOperator(NodeLayout):
+    """The `NonlinearOperator` of a general problem. The machine has a column for each node, zone by
+    zone."""
 
-    def load(self, members: Members, convection: str) -> None:
+    def load(self, members: ParameterBatch, convection: str) -> None:
         form, shape = self.form, self.shape
         self._recipe = (convection, *members.signature)
         self.tapes: NodeProgram = node_program(form, *self._recipe)
@@ -97,7 +107,7 @@ class Nodal(Layout):
         self._loaded = self.tapes.program.load(members, self.count)
         if (key := (fuse, *self._recipe)) not in form.derived:
             steps = range(
-                dynamics.STEP_TAPE, len(self._loaded.machine.tapes), dynamics.TAPES_PER_ZONE
+                nonlinear.STEP_TAPE, len(self._loaded.machine.tapes), nonlinear.TAPES_PER_ZONE
             )
             form.derived[key] = fuse(self._loaded.machine, steps)
         self.machine, self._fused = attach(self._loaded.machine, form.derived[key])
@@ -117,7 +127,7 @@ class Nodal(Layout):
             if len(shape) > 1:
                 vector = np.broadcast_to(along(vector, k, len(shape)), shape).ravel()[self._order]
             row[:] = vector
-        run_zones(self.machine, dynamics.FIXED_TAPE, self._starts, 0.0)
+        run_zones(self.machine, nonlinear.FIXED_TAPE, self._starts, 0.0)
         run_prologues(self.machine, self._fused)
 
     @cached_property
@@ -136,7 +146,7 @@ class Nodal(Layout):
             if self.bound.depends_on_time(*each.point):
                 raise ProblemError(
                     f"The shifted point {tuple(map(self.form.show, each.point))} of "
-                    f"{self.form.spelling.unknowns[each.unknown]} must not depend on time."
+                    f"{self.form.symbol_map.unknowns[each.unknown]} must not depend on time."
                 )
         found = (
             shift_weights(self.bound, s, self.nodes, self.shape, 0.0) for s in self.general.shifted
@@ -231,7 +241,7 @@ class Nodal(Layout):
         values.take(self._tapped, out=rows[:taps], mode="clip")
         for row, (index, weights) in zip(rows[taps:], self._shifts, strict=False):
             row[:] = (values[index] * weights).sum(axis=0)
-        if tape == dynamics.STEP_TAPE:
+        if tape == nonlinear.STEP_TAPE:
             run_step(self.machine, self._fused, self._starts, float(t), self.tapes.is_autonomous)
         else:
             run_zones(self.machine, tape, self._starts, float(t))
@@ -240,18 +250,18 @@ class Nodal(Layout):
     def _entries(self, rows: Array) -> Array:
         collect = self._assembly[1]
         entries = np.empty(collect.shape[0])
-        dynamics.collect_entries(collect.indptr, collect.indices, collect.data, rows, entries)
+        nonlinear.collect_entries(collect.indptr, collect.indices, collect.data, rows, entries)
         return entries
 
     def jacobian(self, t: float, u: Array) -> Array:
-        return self._entries(self._run(dynamics.STEP_TAPE, t, self.expand(u, t)))
+        return self._entries(self._run(nonlinear.STEP_TAPE, t, self.expand(u, t)))
 
     def evaluate(self, t: float, u: Array) -> Evaluation:
         when, latest = (self.holding(t).tobytes(), self.tapes.is_autonomous or t), self._latest
         if latest is not None and latest[0] == when and np.array_equal(latest[1], u):
             return latest[2]
         rows, (rates, growths, watched) = (
-            self._run(dynamics.STEP_TAPE, t, self.expand(u, t)),
+            self._run(nonlinear.STEP_TAPE, t, self.expand(u, t)),
             self._outputs,
         )
         entries = self._entries(rows)
@@ -267,7 +277,7 @@ class Nodal(Layout):
     def details(self, t: float, u: Array) -> list[dict[Hashable, Array]]:
         """Each unknown's outcome over the nodes; NaN where a condition replaces its equation."""
         if self.tapes.has_moving_details:
-            self._run(dynamics.DETAIL_TAPE, t, self.expand(u, t))
+            self._run(nonlinear.DETAIL_TAPE, t, self.expand(u, t))
         values = self.machine.rows.take(self._detailed).reshape(-1, *self.shape)
         found: list[dict[Hashable, Array]] = [{} for _ in self.general.components]
         for (unknown, key), own in zip(self.tapes.details, values, strict=True):
@@ -285,7 +295,7 @@ class Nodal(Layout):
         if not _has_smooth_data(self.form) or self.is_algebraic.any():
             return False
         t = self.timeline.just_after(self.timeline.start)
-        rows = self._run(dynamics.STEP_TAPE, t, values := self.expand(u, t))
+        rows = self._run(nonlinear.STEP_TAPE, t, values := self.expand(u, t))
         rates, growths = np.full((2, *self.is_fixed.shape), np.nan)
         rates.ravel()[self.free], growths.ravel()[self.free] = (rows[k] for k in self._outputs[:2])
         everywhere = tuple(range(1, rates.ndim))
@@ -323,7 +333,7 @@ class Nodal(Layout):
         """Each difference keeps its own share of the node's weight, and the axes share the rest."""
         (rows, values, places, weights, _), owners = self._terms, self._owners
         about, fixed = self.expand(u, when).ravel(), self.expand(0 * u, t).ravel()
-        machine = self._run(dynamics.STEP_TAPE, t, about)
+        machine = self._run(nonlinear.STEP_TAPE, t, about)
         entries = np.nan_to_num(machine[places] * weights, nan=0.0, posinf=0.0, neginf=0.0)
         centres = values - values % self.count + self.free[rows] % self.count
 
@@ -341,7 +351,7 @@ class Nodal(Layout):
             found[name] = part[:, self.free], part @ fixed + (k == 0) * remainder
         return found
 
-    def line(self) -> tuple[Machine, Fused, Line] | None:
+    def line(self) -> tuple[Machine, Fused, LineTables] | None:
         if self.dimension > 1 or self.is_pinned:
             return None
         line = _line(self.form, *self._recipe)._replace(starts=self._starts)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.assembly.nonlinear.layout import Layout
+from parabolix.assembly.nonlinear.layout import NodeLayout
 from parabolix.errors import ProblemError, SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.nonlinear import NEGATIVE
@@ -25,7 +25,7 @@ _VANISHING = 1e-4
 """A coefficient counts as zero at an end if it is this much smaller than at the next nodes."""
 
 
-def complaint(layout: Layout, watched: Sequence[tuple[int, Any]], values: Array) -> str:
+def complaint(layout: NodeLayout, watched: Sequence[tuple[int, Any]], values: Array) -> str:
     """`values` has a row for each of the `watched`."""
     for (unknown, key), own in zip(watched, values, strict=True):
         if (least := np.fmin.reduce(own)) < -NEGATIVE * np.fmax.reduce(abs(own)):
@@ -55,7 +55,7 @@ def _ranges(form: Form) -> list[tuple[int, Control]]:
     ]
 
 
-def _check_ranges(layout: Layout, t: float) -> None:
+def _check_ranges(layout: NodeLayout, t: float) -> None:
     for unknown, control in _ranges(layout.form):
         low, high = layout.bound.raw(control.values, layout.coordinates, np.float64(t))
         if np.any(empty := np.logical_not(low <= high)):
@@ -65,7 +65,7 @@ def _check_ranges(layout: Layout, t: float) -> None:
             )
 
 
-def _check_controls(layout: Layout, details: Details, t: float) -> None:
+def _check_controls(layout: NodeLayout, details: Details, t: float) -> None:
     middle = tuple(slice(n // 4, n - n // 4) for n in layout.shape)
     for unknown, own in enumerate(details):
         for key, values in own.items():
@@ -98,7 +98,7 @@ def _doubtful_ends(form: Form) -> list[tuple[int, int, int]]:
 
 
 def _check_end(
-    layout: Layout, own: Mapping[Hashable, Array], unknown: int, axis: int, side: int, t: float
+    layout: NodeLayout, own: Mapping[Hashable, Array], unknown: int, axis: int, side: int, t: float
 ) -> None:
     component, inward = layout.general.components[unknown], 1 - 2 * side
     diffusion = own[DIFFUSION, axis, unknown].swapaxes(axis, 0)[::inward][:4]
@@ -126,7 +126,7 @@ def _check_end(
         )
 
 
-def _check_signs(layout: Layout, details: Details, t: float, is_first: bool) -> None:
+def _check_signs(layout: NodeLayout, details: Details, t: float, is_first: bool) -> None:
     for unknown, own in enumerate(details):
         for key, values in own.items():
             if not isinstance(key, tuple) or key[0] not in (DIFFUSION, DETERMINANT):
@@ -154,7 +154,7 @@ def _check_signs(layout: Layout, details: Details, t: float, is_first: bool) -> 
             raise SolverError(f"{message} The equation is not parabolic there.")
 
 
-def _check_cross_diffusion(layout: Layout, details: Details, t: float) -> None:
+def _check_cross_diffusion(layout: NodeLayout, details: Details, t: float) -> None:
     evolving = [k for k, c in enumerate(layout.general.components) if not c.balance.is_algebraic]
     for axis in range(layout.dimension):
         if not any(
@@ -174,13 +174,13 @@ def _check_cross_diffusion(layout: Layout, details: Details, t: float) -> None:
             )
 
 
-def check_inside(layout: Layout, details: Details, t: float, is_first: bool) -> None:
+def check_inside(layout: NodeLayout, details: Details, t: float, is_first: bool) -> None:
     _check_controls(layout, details, t)
     _check_signs(layout, details, t, is_first)
     _check_cross_diffusion(layout, details, t)
 
 
-def check_ends(layout: Layout, details: Details, t: float) -> None:
+def check_ends(layout: NodeLayout, details: Details, t: float) -> None:
     _check_ranges(layout, t)
     for unknown, axis, side in _doubtful_ends(layout.form):
         _check_end(layout, details[unknown], unknown, axis, side, t)

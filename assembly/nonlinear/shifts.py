@@ -50,7 +50,7 @@ def shift_weights(
                 is_open = ends[side].kind == "straight" or form.bounds[axis][side].is_infinite
                 if beyond.any() and not is_open:
                     raise ProblemError(
-                        f"The equation needs {form.spelling.unknowns[shifted.unknown]} at "
+                        f"The equation needs {form.symbol_map.unknowns[shifted.unknown]} at "
                         f"{form.space[axis]} = {form.show(landing)}, which is outside the domain "
                         f"at {bound.where(beyond, points, t)}. Clamp it with Max or Min."
                     )

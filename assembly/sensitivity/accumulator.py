@@ -12,7 +12,7 @@ import sympy as sp
 from parabolix.jit.compilation import Array
 from parabolix.operators.table import packed
 from parabolix.operators.table_adjoint import on_values, scatter_at
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus.calls import FunctionCall, is_unknown
 from parabolix.symbolic.calculus.variations import Inputs, is_handle, partials_of
@@ -27,14 +27,14 @@ class Reading(NamedTuple):
     arguments: Sequence[Any]
 
 
-class Ledger:
+class GradientAccumulator:
     """The gradients of so many `sums` for each member. `totals` is laid out as in `Reverse`."""
 
-    def __init__(self, members: Members, inputs: Inputs, sums: int = 1) -> None:
+    def __init__(self, members: ParameterBatch, inputs: Inputs, sums: int = 1) -> None:
         self.members, self.inputs = members, inputs
         self.totals = np.zeros((members.count, sums, len(members.names) + members.tables.size))
 
-    def of_tables(self) -> Ledger:
+    def of_tables(self) -> GradientAccumulator:
         """One that adds to the same totals, but passes over the parameters."""
         other = copy(self)
         other.inputs = tuple(filter(is_handle, self.inputs))

@@ -12,13 +12,13 @@ import sympy as sp
 from parabolix.assembly import averaging
 from parabolix.assembly.cells import cell_edges, hat
 from parabolix.assembly.fields import Field, LineField, PiecewiseField
-from parabolix.assembly.sensitivity.accumulator import Ledger, Reading
+from parabolix.assembly.sensitivity.accumulator import GradientAccumulator, Reading
 from parabolix.grids.quadrature import gauss
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.interpolation import spread, spread_along_lines
 from parabolix.operators.tapes.adjoint import find_averaged
 from parabolix.operators.tapes.sampling import GAUSS_POINTS, SPARE_COLUMNS
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import BoundProblem, along, lattice
 from parabolix.symbolic.calculus.calls import unknown_calls
 from parabolix.symbolic.calculus.variations import partials_of
@@ -26,7 +26,7 @@ from parabolix.symbolic.codegen.line_tapes import sampling_program
 from parabolix.symbolic.knots import knots_along
 
 
-class Rule(NamedTuple):
+class QuadratureRule(NamedTuple):
     """Points whose values, in these `shares`, make the means at nodes with these flat indices."""
 
     points: Sequence[Array]
@@ -34,7 +34,9 @@ class Rule(NamedTuple):
     shares: Array
 
 
-def _rule_along(nodes: Sequence[Array], k: int, cells: Sequence[int], cuts: Array) -> Rule:
+def _rule_along(
+    nodes: Sequence[Array], k: int, cells: Sequence[int], cuts: Array
+) -> QuadratureRule:
     """For some cells along the k-th axis, which are integrated piecewise between the cuts."""
     edges, (places, weights) = cell_edges(nodes[k]), gauss(GAUSS_POINTS.size)
     ends = np.union1d(edges, cuts)
@@ -49,11 +51,13 @@ def _rule_along(nodes: Sequence[Array], k: int, cells: Sequence[int], cuts: Arra
     flat, shares, *points = np.broadcast_arrays(
         flat, along(shares, k, len(nodes)), *lattice(vectors)
     )
-    return Rule([x.ravel() for x in points], flat.ravel(), shares.ravel())
+    return QuadratureRule([x.ravel() for x in points], flat.ravel(), shares.ravel())
 
 
-def _rule_on_one_axis(bound: BoundProblem, expression: sp.Expr, nodes: Array, t: float) -> Rule:
-    form, members = bound.form, Members.single(bound.values)
+def _rule_on_one_axis(
+    bound: BoundProblem, expression: sp.Expr, nodes: Array, t: float
+) -> QuadratureRule:
+    form, members = bound.form, ParameterBatch.single(bound.values)
     found = knots_along(form, bound.values, (expression,), form.space[0])
     knots = np.concatenate([[], *(each.points[0] for each in found)])
     program = sampling_program(form, expression, *members.signature)
@@ -67,7 +71,7 @@ def _rule_on_one_axis(bound: BoundProblem, expression: sp.Expr, nodes: Array, t:
 
 def _rules(
     bound: BoundProblem, expression: sp.Expr, nodes: Sequence[Array], t: Any
-) -> Iterator[Rule]:
+) -> Iterator[QuadratureRule]:
     """Those by which `averaging.sample` takes its means."""
     form = bound.form
     if len(nodes) == 1:
@@ -85,11 +89,13 @@ def _rules(
         for cells, boxes in averaging.crossed_cells(surfaces, nodes):
             points, owners, weights = averaging.box_rule(surfaces, boxes)
             indices = np.ravel_multi_index(cells, [x.size for x in nodes])
-            yield Rule(points, indices[owners], weights / np.bincount(owners, weights)[owners])
+            yield QuadratureRule(
+                points, indices[owners], weights / np.bincount(owners, weights)[owners]
+            )
 
 
 def pull_sample(
-    ledger: Ledger,
+    accumulator: GradientAccumulator,
     bound: BoundProblem,
     expression: sp.Expr,
     nodes: Sequence[Array],
@@ -97,9 +103,9 @@ def pull_sample(
     is_averaged: bool,
     weights: Array,
 ) -> list[Reading]:
-    """`Ledger.pull` for weights on what `averaging.sample` gives."""
+    """`GradientAccumulator.pull` for weights on what `averaging.sample` gives."""
     form = bound.form
-    if form.landmarks and (split := averaging._masses(form, expression))[1]:
+    if form.breakpoints and (split := averaging._masses(form, expression))[1]:
         for mass, positions in split[1]:
             own = weights
             for k, position in positions:
@@ -107,33 +113,40 @@ def pull_sample(
                 (centre,) = bound.constants((position,))
                 density = hat(nodes[k].clip(low, high), centre, form.space[k].name)
                 own = own * along(np.nan_to_num(density), k, len(nodes))
-            pull_sample(ledger, bound, mass, nodes, t, is_averaged, own)
+            pull_sample(accumulator, bound, mass, nodes, t, is_averaged, own)
         expression = split[0]
-    if not partials_of(form, expression, ledger.inputs):
+    if not partials_of(form, expression, accumulator.inputs):
         return []
     readings, at_nodes = [], weights.copy()
     for points, owners, shares in _rules(bound, expression, nodes, t) if is_averaged else ():
         if owners.size:
-            readings += ledger.pull(bound, expression, points, t, weights.flat[owners] * shares)
+            readings += accumulator.pull(
+                bound, expression, points, t, weights.flat[owners] * shares
+            )
             at_nodes.flat[owners] = 0.0
     if is_averaged and len(nodes) == 1:
-        _pull_new_means(ledger, bound, expression, nodes[0], t, at_nodes)
-    return readings + ledger.pull(bound, expression, lattice(nodes), t, at_nodes)
+        _pull_new_means(accumulator, bound, expression, nodes[0], t, at_nodes)
+    return readings + accumulator.pull(bound, expression, lattice(nodes), t, at_nodes)
 
 
 def _pull_new_means(
-    ledger: Ledger, bound: BoundProblem, expression: sp.Expr, nodes: Array, t: Any, weights: Array
+    accumulator: GradientAccumulator,
+    bound: BoundProblem,
+    expression: sp.Expr,
+    nodes: Array,
+    t: Any,
+    weights: Array,
 ) -> None:
     """For cells that only a change would make rough, as in ε·Heaviside(x) at ε = 0 or a flat table.
 
     It adds how far their means are from the values at the nodes.
     """
     form = bound.form
-    for by, factor in partials_of(form, expression, ledger.inputs):
+    for by, factor in partials_of(form, expression, accumulator.inputs):
         if by.is_Symbol and averaging.is_rough(form, factor) and not unknown_calls(factor):
             means = averaging.sample(bound, factor, [nodes], t, True)
             gaps = means - averaging.sample(bound, factor, [nodes], t, False)
-            ledger.add(by, np.where(weights != 0, weights * np.nan_to_num(gaps), 0.0))
+            accumulator.add(by, np.where(weights != 0, weights * np.nan_to_num(gaps), 0.0))
     found = knots_along(form, bound.values, (expression,), form.space[0])
     knots = np.concatenate([[], *(each.points[0] for each in found if each.kind != "cubic")])
     margin = 1e-12 * (nodes[1] - nodes[0])
@@ -145,7 +158,7 @@ def _pull_new_means(
             np.append(points, nodes[cells]),
             np.append(weights[owners] * shares, -weights[cells]),
         )
-        ledger.of_tables().pull(bound, expression, [points], t, own)
+        accumulator.of_tables().pull(bound, expression, [points], t, own)
 
 
 def split_at_seam(weights: Array, nodes: Array, axis: int) -> Array:
@@ -157,7 +170,7 @@ def split_at_seam(weights: Array, nodes: Array, axis: int) -> Array:
     return whole.swapaxes(axis, 0)
 
 
-def spread_on_lines(field: LineField, reading: Reading, sums: int = 1) -> Array:
+def transposed_on_lines(field: LineField, reading: Reading, sums: int = 1) -> Array:
     """The weights on the field's values, by member, by sum and by node."""
     shape, order = (len(field.nodes), sums, -1), reading.call.orders[0]
     points = (reading.arguments[0] + np.zeros(reading.weights.shape)).reshape(shape)
@@ -169,10 +182,10 @@ def spread_on_lines(field: LineField, reading: Reading, sums: int = 1) -> Array:
     return out
 
 
-def spread_over(field: Field | PiecewiseField | LineField, reading: Reading) -> Array:
+def transposed_interpolation(field: Field | PiecewiseField | LineField, reading: Reading) -> Array:
     """The weights on the values of one member's field."""
     if isinstance(field, LineField):
-        return np.asarray(spread_on_lines(field, reading)[0, 0])
+        return np.asarray(transposed_on_lines(field, reading)[0, 0])
     whole = field.whole if isinstance(field, PiecewiseField) else field
     weights, *points = np.broadcast_arrays(reading.weights, *reading.arguments[: len(whole.nodes)])
     is_read, orders = weights != 0, reading.call.orders[:-1]

@@ -21,8 +21,12 @@ from parabolix.assembly.linear.axes import Grid
 from parabolix.assembly.linear.ends import End
 from parabolix.assembly.linear.parts import axis_part, has_data, mixed_part
 from parabolix.assembly.linear.singular_ends import with_centres
-from parabolix.assembly.sensitivity.accumulator import Ledger
-from parabolix.assembly.sensitivity.interpolation import pull_sample, split_at_seam, spread_over
+from parabolix.assembly.sensitivity.accumulator import GradientAccumulator
+from parabolix.assembly.sensitivity.interpolation import (
+    pull_sample,
+    split_at_seam,
+    transposed_interpolation,
+)
 from parabolix.assembly.sensitivity.tangent import _with_ends, tangent_of
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import Part
@@ -109,14 +113,16 @@ def _rate_of(part: Part) -> Callable[[float, Array], Array]:
 
 
 class SystemPullback:
-    """Adds to the ledger what weights on the parts of a system mean. Call `settle` last."""
+    """Adds to the accumulator what weights on the parts of a system mean. Call `settle` last."""
 
-    def __init__(self, system: Discretization, ledger: Ledger, jump_product: str) -> None:
+    def __init__(
+        self, system: Discretization, accumulator: GradientAccumulator, jump_product: str
+    ) -> None:
         self._system, self._grid, self._bound = system, system.grid, system.grid.bound
-        self._ledger, self._jump_product = ledger, jump_product
-        self._tables = ledger.of_tables()
+        self._accumulator, self._jump_product = accumulator, jump_product
+        self._tables = accumulator.of_tables()
         self._start = system.timeline.just_after(system.timeline.start)
-        parameters = (symbol for symbol in ledger.inputs if not is_handle(symbol))
+        parameters = (symbol for symbol in accumulator.inputs if not is_handle(symbol))
         self._tangents = {p: tangent_of(system, p, jump_product) for p in parameters}
         self._totals, self._scratch = dict.fromkeys(self._tangents, 0.0), np.empty(system.size)
         self._terms = [*self._coefficient_terms(), *self._boundary_terms()]
@@ -142,7 +148,7 @@ class SystemPullback:
                 partial(pull, self._tables, expression),
                 is_steady=not expression.has(form.time),
                 has_means=True,
-                is_stepwise=is_stepwise(form, self._ledger.members, expression),
+                is_stepwise=is_stepwise(form, self._accumulator.members, expression),
             )
 
         def is_averaged(expression: sp.Expr) -> bool:
@@ -198,12 +204,14 @@ class SystemPullback:
             yield _Term(units, partial(self._pull_boundary, k, end), is_steady)
 
     def _pull_pointwise(
-        self, ledger: Ledger, expression: sp.Expr, t: float, weights: Array
+        self, accumulator: GradientAccumulator, expression: sp.Expr, t: float, weights: Array
     ) -> None:
         points = self._grid.coordinates
-        ledger.pull(self._bound, expression, points, t, weights.reshape(self._grid.shape))
+        accumulator.pull(self._bound, expression, points, t, weights.reshape(self._grid.shape))
 
-    def _pull_sampled(self, ledger: Ledger, expression: sp.Expr, t: float, weights: Array) -> None:
+    def _pull_sampled(
+        self, accumulator: GradientAccumulator, expression: sp.Expr, t: float, weights: Array
+    ) -> None:
         """The transpose of `Grid.data`."""
         grid = self._grid
         weights = weights.reshape(grid.shape)
@@ -215,10 +223,10 @@ class SystemPullback:
                 widths[k] = (axis.free.start, axis.nodes.size - axis.free.stop)
                 weights = np.pad(weights, widths)
         nodes = [axis.nodes for axis in grid.axes]
-        pull_sample(ledger, self._bound, expression, nodes, t, grid.averaged, weights)
+        pull_sample(accumulator, self._bound, expression, nodes, t, grid.averaged, weights)
 
     def _pull_floor(self, t: float, weights: Array) -> None:
-        self._pull_pointwise(self._ledger, self._bound.form.obstacle, t, weights)
+        self._pull_pointwise(self._accumulator, self._bound.form.obstacle, t, weights)
 
     def _pull_boundary(self, k: int, end: End, t: float, weights: Array) -> None:
         weights, face = weights.reshape(self._grid.shape), self._grid.face(k, end)
@@ -229,7 +237,9 @@ class SystemPullback:
         else:
             self._tables.pull(self._bound, end.relation.data, face, t, weights)
 
-    def _pull_fixed(self, ledger: Ledger, end: End, face: Any, t: float, weights: Array) -> None:
+    def _pull_fixed(
+        self, accumulator: GradientAccumulator, end: End, face: Any, t: float, weights: Array
+    ) -> None:
         """For weights on the values at a fixed end, where the obstacle may bind."""
         bound, window, value = (
             self._bound,
@@ -238,9 +248,9 @@ class SystemPullback:
         )
         if window is not None and window[0] <= t <= window[1]:
             binds = bound.raw(value, face, t) < bound.raw(bound.form.obstacle, face, t)
-            ledger.pull(bound, bound.form.obstacle, face, t, np.where(binds, weights, 0.0))
+            accumulator.pull(bound, bound.form.obstacle, face, t, np.where(binds, weights, 0.0))
             weights = np.where(binds, 0.0, weights)
-        ledger.pull(bound, value, face, t, weights)
+        accumulator.pull(bound, value, face, t, weights)
 
     def forcing(self, name: str, t: float, u: Array, weights: Array) -> None:
         """For weights on the rate of one part, at the solution u."""
@@ -274,7 +284,7 @@ class SystemPullback:
                 lines[0] += lines[-1]
             for end in (end for end in axis.ends if end.kind == "fixed"):
                 face = lattice([end.position if j == k else a.nodes for j, a in enumerate(axes)])
-                self._pull_fixed(self._ledger, end, face, t, lines[end.edge].swapaxes(k, 0))
+                self._pull_fixed(self._accumulator, end, face, t, lines[end.edge].swapaxes(k, 0))
                 lines[end.edge] = 0.0
         return weights[tuple(axis.free for axis in axes)].flatten()
 
@@ -289,9 +299,9 @@ class SystemPullback:
         with_field = BoundProblem(bound.form, {**bound.values, UNKNOWN.name: field})
         expression = system.dates.replacement(bound.form, t)
         for reading in pull_sample(
-            self._ledger, with_field, expression, nodes, np.float64(t), grid.averaged, given
+            self._accumulator, with_field, expression, nodes, np.float64(t), grid.averaged, given
         ):
-            found += spread_over(field, reading)
+            found += transposed_interpolation(field, reading)
         return self.from_nodes(system.timeline.just_before(t), found)
 
     def data(self, weights: Array) -> None:
@@ -304,5 +314,5 @@ class SystemPullback:
         for term in (*self._terms, self._floor):
             term.settle()
         for parameter, total in self._totals.items():
-            self._ledger.add(parameter, total)
+            self._accumulator.add(parameter, total)
             self._totals[parameter] = 0.0

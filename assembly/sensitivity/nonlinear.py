@@ -9,8 +9,12 @@ import sympy as sp
 
 from parabolix.assembly.averaging import sample
 from parabolix.assembly.nonlinear.discretization import GeneralDiscretization, _capacities
-from parabolix.assembly.sensitivity.accumulator import Ledger, Reading
-from parabolix.assembly.sensitivity.interpolation import pull_sample, split_at_seam, spread_over
+from parabolix.assembly.sensitivity.accumulator import GradientAccumulator, Reading
+from parabolix.assembly.sensitivity.interpolation import (
+    pull_sample,
+    split_at_seam,
+    transposed_interpolation,
+)
 from parabolix.grids.time.dates import NOTHING
 from parabolix.jit.compilation import Array
 from parabolix.operators.nonlinear import FIXED_TAPE, STEP_TAPE, TAPES_PER_ZONE, Flags
@@ -26,19 +30,19 @@ _TOUCHING = 1e-11
 
 
 class GeneralPullback:
-    """Adds to the ledger what weights on the parts of a system mean. Call `settle` last.
+    """Adds to the accumulator what weights on the parts of a system mean. Call `settle` last.
 
     Weights on values are (unknowns, *shape), as in `Layout`; the others are on vectors.
     """
 
-    def __init__(self, system: GeneralDiscretization, ledger: Ledger) -> None:
-        self._system, self._nodal, self._ledger = system, system.nodal, ledger
+    def __init__(self, system: GeneralDiscretization, accumulator: GradientAccumulator) -> None:
+        self._system, self._nodal, self._accumulator = system, system.nodal, accumulator
         nodal, machine = system.nodal, system.nodal.machine
         kinds = np.arange(TAPES_PER_ZONE * len(nodal.tapes.zones)) % TAPES_PER_ZONE
         self._tapes = np.flatnonzero(kinds == STEP_TAPE), np.flatnonzero(kinds == FIXED_TAPE)
         faces = (expression for _, _, _, expression, _ in system.nodal._faces)
         self._ends_vary = system.nodal.has_limits or any(
-            partials_of(system.form, e, ledger.inputs) for e in faces
+            partials_of(system.form, e, accumulator.inputs) for e in faces
         )
         # The Jacobian takes weights to the unknowns, so the taps matter only for fixed values.
         first = 0 if self._ends_vary else len(nodal.tapes.taps) + len(nodal._shifts)
@@ -46,7 +50,7 @@ class GeneralPullback:
         for zone, step, fixed in zip(nodal.tapes.zones, *self._tapes, strict=True):
             wanted[int(step)], wanted[int(fixed)] = (rows[first:], zone.rates), ((), rows)
         self._reversal = reversal_of(
-            machine, len(ledger.members.names), ledger.totals[0, 0], wanted
+            machine, len(accumulator.members.names), accumulator.totals[0, 0], wanted
         )
         self._pending: tuple[float, Array, Array] | None = None
 
@@ -86,7 +90,9 @@ class GeneralPullback:
         for unknown, side in np.argwhere(nodal.holding(t)).tolist():
             limit, own = nodal.limit(unknown, side), sides[side, unknown] * weights[unknown]
             assert limit is not None
-            self._ledger.pull(nodal.bound, limit.expression, nodal.coordinates, np.float64(t), own)
+            self._accumulator.pull(
+                nodal.bound, limit.expression, nodal.coordinates, np.float64(t), own
+            )
 
     def held(self, t: float, u: Array) -> Flags | None:
         """Flags the entries that are at or past their floor, and their ceiling."""
@@ -126,11 +132,11 @@ class GeneralPullback:
                 for side in (side for side in (0, 1) if beyond[side].any()):
                     limit = nodal.limit(index[0], side)
                     assert limit is not None
-                    self._ledger.pull(
+                    self._accumulator.pull(
                         nodal.bound, limit.expression, face, np.float64(t), own * beyond[side]
                     )
                     own = own * ~beyond[side]
-            self._ledger.pull(nodal.bound, expression, face, np.float64(t), own)
+            self._accumulator.pull(nodal.bound, expression, face, np.float64(t), own)
         return free
 
     def from_nodes(self, t: float, weights: Array) -> Array:
@@ -153,9 +159,9 @@ class GeneralPullback:
             held = sample(bound, capacity, *where)
             mean = sample(bound, capacity * expression, *where) / held
             own = np.where(weights != 0, -weights * mean / held, 0.0)
-            pull_sample(self._ledger, bound, capacity, *where, own)
+            pull_sample(self._accumulator, bound, capacity, *where, own)
             expression, weights = capacity * expression, weights / held
-        return pull_sample(self._ledger, bound, expression, *where, weights)
+        return pull_sample(self._accumulator, bound, expression, *where, weights)
 
     def _release_date(self, t: float, limited: Array, weights: Array) -> Array:
         """The transpose of `_limited`, given what that made of the state."""
@@ -181,7 +187,7 @@ class GeneralPullback:
                 system.with_fields(t, fields), after[k], k, t, given[k]
             ):
                 index = unknown_index(reading.call)
-                found[index] += spread_over(fields[index], reading)
+                found[index] += transposed_interpolation(fields[index], reading)
             given[k] = 0.0
         return nodal.gather(given) + self.from_nodes(earlier, found)
 

@@ -21,19 +21,19 @@ from parabolix.symbolic.parameters import name_of
 Reader = Callable[..., Array]
 
 
-class Subject(NamedTuple):
+class ComponentKey(NamedTuple):
     """What of a solution is read. The whole of a system has no `unknown`."""
 
     unknown: int | None = None
     control: Control | None = None
 
 
-def control_of(form: Form, subject: Subject, key: Any) -> Subject:
+def control_of(form: Form, component: ComponentKey, key: Any) -> ComponentKey:
     name, components = name_of(key), form.general.components if form.general else ()
     owned = [
-        Subject(k, control)
-        for k, component in enumerate(components)
-        for optimum in component.balance.rest.atoms(Optimum)
+        ComponentKey(k, control)
+        for k, each in enumerate(components)
+        for optimum in each.balance.rest.atoms(Optimum)
         for control in optimum.controls
         if not control.symbol.name.startswith("<")
     ]
@@ -43,7 +43,7 @@ def control_of(form: Form, subject: Subject, key: Any) -> Subject:
         raise ProblemError(
             f"{name} is not a control of Sup or Inf. This problem has: {known or 'none'}."
         )
-    own = [each for each in found if each.unknown == subject.unknown] or found
+    own = [each for each in found if each.unknown == component.unknown] or found
     if len({each.unknown for each in own}) > 1:
         raise ProblemError(
             f"Several equations have the control {name}. Write solution[u].control({name})."
@@ -99,13 +99,13 @@ class Fields:
                 moved = np.where((values == limits[side]) & (way * moved < way * rise), rise, moved)
         return nodal.on_all_nodes(_filled(moved[index], nodal.nodes, is_linear=True))
 
-    def control(self, subject: Subject, points: Sequence[Array]) -> Array:
+    def control(self, component: ComponentKey, points: Sequence[Array]) -> Array:
         """Between the nodes, a range's is linear and a list's is that of the nearest."""
-        assert subject.unknown is not None and subject.control is not None
-        nodal, is_range = self._system.nodal, subject.control.is_range
-        outcome = nodal.details(self._time, self._run.states[self._slot])[subject.unknown]
-        values = outcome[subject.control.symbol].copy()
-        for axis, ends in enumerate(nodal.general.components[subject.unknown].ends):
+        assert component.unknown is not None and component.control is not None
+        nodal, is_range = self._system.nodal, component.control.is_range
+        outcome = nodal.details(self._time, self._run.states[self._slot])[component.unknown]
+        values = outcome[component.control.symbol].copy()
+        for axis, ends in enumerate(nodal.general.components[component.unknown].ends):
             for side in (k for k, end in enumerate(ends) if end.kind in ("free", "straight")):
                 # Where the equation degenerates, or the curvature is cut off, any control will do.
                 values.swapaxes(axis, 0)[-side] = np.nan

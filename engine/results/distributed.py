@@ -27,11 +27,11 @@ from parabolix.solvers.mpi.boxes import Box, redistribute, within
 from parabolix.solvers.mpi.ranks import world
 from parabolix.solvers.protocol import Statistics
 
-Territory = Sequence[tuple[float, float]]
+Subdomain = Sequence[tuple[float, float]]
 """Along each axis, the coordinates from and below which a rank answers. The outermost are ±∞."""
 
 _MARGIN = 6
-"""Nodes held around a territory: the widest stencil, which at an end of an axis is one-sided."""
+"""Nodes held around a subdomain: the widest stencil, which at an end of an axis is one-sided."""
 _FURTHER_SOLVE = "A result that needs a further solve, such as a value beyond a transparent end,"
 
 
@@ -42,7 +42,7 @@ def refuse(what: str) -> NoReturn:
     )
 
 
-def territory_of(axes: Sequence[Axis], box: Box) -> Territory:
+def subdomain_of(axes: Sequence[Axis], box: Box) -> Subdomain:
     """The one whose nodes are `box`."""
     edges = (np.r_[-np.inf, axis.nodes[1:], np.inf] for axis in axes)
     return [(x[part.start], x[part.stop]) for x, part in zip(edges, box, strict=True)]
@@ -119,20 +119,20 @@ class LocalRun(RankRun):
         )
 
 
-class SpreadRun(RankRun):
+class DistributedRun(RankRun):
     """It reads like a run on one process, alike on every rank. Making and reading it is collective.
 
     It is made from `values` at each kept time over the nodes `box`; these boxes tile the grid.
     """
 
     def __init__(
-        self, marched: Marched, territory: Territory, box: Box, values: Sequence[Array]
+        self, marched: Marched, subdomain: Subdomain, box: Box, values: Sequence[Array]
     ) -> None:
         super().__init__(marched)
-        self._territory, own, held = territory, [], []
-        for k, (axis, edges) in enumerate(zip(marched.axes, territory, strict=True)):
+        self._subdomain, own, held = subdomain, [], []
+        for k, (axis, edges) in enumerate(zip(marched.axes, subdomain, strict=True)):
             start, stop = axis.nodes.searchsorted(edges).tolist()
-            margin = axis.nodes.size if is_moved_along(self.calendar.form, k) else _MARGIN
+            margin = axis.nodes.size if is_moved_along(self.schedule.form, k) else _MARGIN
             own.append(slice(start, stop))
             held.append(slice(max(0, start - margin), min(axis.nodes.size, stop + margin)))
         self._own, self._held = tuple(own), tuple(held)
@@ -157,12 +157,12 @@ class SpreadRun(RankRun):
         return redistribute(self._own_values(slot), self._own, whole, world())[None]
 
     def field(self, slot: int, width: int) -> Callable[..., Array]:
-        return _SharedField(self.local.field(slot, width), self._territory)
+        return _SharedField(self.local.field(slot, width), self._subdomain)
 
-    def spread_like(self, other: SpreadRun) -> SpreadRun:
-        """With the territories of a run on another grid, so that a rank can combine the two."""
+    def distributed_like(self, other: DistributedRun) -> DistributedRun:
+        """With the subdomains of a run on another grid, so that a rank can combine the two."""
         values = [self._own_values(slot) for slot in range(len(self._marched.states))]
-        return SpreadRun(self._marched, other._territory, self._own, values)
+        return DistributedRun(self._marched, other._subdomain, self._own, values)
 
     def gathered(self) -> SystemRun:
         """Only that of rank 0 holds anything."""
@@ -178,16 +178,16 @@ class SpreadRun(RankRun):
 
 @dataclass
 class _SharedField:
-    """Every rank gives the same points, evaluates those in its territory, and gets all values."""
+    """Every rank gives the same points, evaluates those in its subdomain, and gets all values."""
 
     local: Field
-    territory: Territory
+    subdomain: Subdomain
 
     def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
-        given = arguments[: len(self.territory)]
+        given = arguments[: len(self.subdomain)]
         points = list(np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in given)))
         mine = np.ones(points[0].shape, bool)
-        for k, (start, stop) in enumerate(self.territory):
+        for k, (start, stop) in enumerate(self.subdomain):
             (low, high), (least, largest) = self.local.limits[k], extremes(points[k])
             if self.local.cyclic[k] and not (low <= least and largest <= high):
                 points[k] = np.clip(low + (points[k] - low) % (high - low), low, high)

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.engine.results.components import Subject, read
+from parabolix.engine.results.components import ComponentKey, read
 from parabolix.engine.results.level import Level
 from parabolix.engine.run import GeneralRun
 from parabolix.engine.sensitivity.difference import difference_step
 from parabolix.errors import ProblemError, SolverError
-from parabolix.grids.time.dates import NOTHING, Action, Calendar
+from parabolix.grids.time.dates import NOTHING, Action, EventSchedule
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
 from parabolix.operators.system import SAME_TIME
@@ -28,7 +28,7 @@ from parabolix.symbolic.conditions import Periodic
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.problem import Problem
 
-_WHOLE = Subject()
+_WHOLE = ComponentKey()
 _GENERAL_STEPS = 10, 200
 """A general problem's differences in one parameter and in two are so many times longer than a
 linear one's, as its iterations leave more noise."""
@@ -89,13 +89,13 @@ class Extrapolation:
         gain: Array | None = None,
         derivatives: tuple[sp.Symbol, ...] = (),
         expected: list[sp.Symbol] | None = None,
-        subject: Subject = _WHOLE,
+        component: ComponentKey = _WHOLE,
     ) -> None:
-        self.subject = subject
+        self.component = component
         self.problem, self.levels, self.gain, self.derivatives = problem, levels, gain, derivatives
         self.finest = levels[-1]
         self.members, self.solved = (
-            self.finest.run.calendar.members,
+            self.finest.run.schedule.members,
             self.finest.run.request.problem,
         )
         self._expected = [] if expected is None else expected
@@ -108,19 +108,19 @@ class Extrapolation:
             self.gain,
             self.derivatives,
             None,
-            self.subject,
+            self.component,
         )
 
     def on(self, levels: Sequence[Level], gain: Array | None = None) -> Extrapolation:
         return Extrapolation(
-            self.problem, levels, gain, self.derivatives, self._expected, self.subject
+            self.problem, levels, gain, self.derivatives, self._expected, self.component
         )
 
     def mapped(self, change: Callable[[Level], Level]) -> Extrapolation:
         return self.on([change(level) for level in self.levels], self.gain)
 
-    def take(self, rows: Rows, calendar: Calendar) -> Extrapolation:
-        levels = [level.on(level.run.take(rows, calendar)) for level in self.levels]
+    def take(self, rows: Rows, schedule: EventSchedule) -> Extrapolation:
+        levels = [level.on(level.run.take(rows, schedule)) for level in self.levels]
         return self.on(levels, None if self.gain is None else self.gain[rows])
 
     def unknowns(self) -> list[Extrapolation]:
@@ -128,11 +128,13 @@ class Extrapolation:
 
         The first is still that of the whole system, which reads as its first unknown.
         """
-        count = len(self.problem.form.spelling.unknowns)
-        return [self] if count == 1 else [self.of(Subject(k or None)) for k in range(count)]
+        count = len(self.problem.form.symbol_map.unknowns)
+        return [self] if count == 1 else [self.of(ComponentKey(k or None)) for k in range(count)]
 
-    def of(self, subject: Subject) -> Extrapolation:
-        return Extrapolation(self.problem, self.levels, self.gain, self.derivatives, None, subject)
+    def of(self, component: ComponentKey) -> Extrapolation:
+        return Extrapolation(
+            self.problem, self.levels, self.gain, self.derivatives, None, component
+        )
 
     def differentiated(self, derivatives: tuple[sp.Symbol, ...]) -> Extrapolation:
         """With these in place of its own derivatives."""
@@ -143,7 +145,7 @@ class Extrapolation:
                 s for s in chosen if not has_no_tangent(self.solved.form, self.members, s)
             ]
         return Extrapolation(
-            self.problem, self.levels, self.gain, derivatives, self._expected, self.subject
+            self.problem, self.levels, self.gain, derivatives, self._expected, self.component
         )
 
     @cached_property
@@ -176,9 +178,11 @@ class Extrapolation:
 
     def _reading(self) -> tuple[sp.Expr, tuple[int, ...] | None]:
         level, solved = self.finest, self.solved.form
-        opened, action = level.run.open_ends, level.moment.action
+        opened, action = level.run.open_ends, level.output_time.action
         before = opened.view if opened else solved.identity
-        if level.moment.is_start and not (solved.landmarks and solved.data.has(sp.DiracDelta)):
+        if level.output_time.is_start and not (
+            solved.breakpoints and solved.data.has(sp.DiracDelta)
+        ):
             before, action = level.bound.form.data, NOTHING
         return _reading(self.problem.form, solved, before, action, self._view, self.derivatives)
 
@@ -204,8 +208,8 @@ class Extrapolation:
 
     def slots_at(self, t: Any) -> Integers:
         """Which of each member's kept times this is."""
-        calendar = self.finest.run.calendar
-        if calendar.form.is_steady:
+        schedule = self.finest.run.schedule
+        if schedule.form.is_steady:
             raise ProblemError("A steady solution holds at all times; leave out at().")
         try:
             wanted = self.solved_coordinates(
@@ -213,7 +217,7 @@ class Extrapolation:
             )[-1]
         except (TypeError, ValueError):
             raise ProblemError(f"The time must be a number; got {t!r}.") from None
-        gaps, start, end = abs(calendar.times - wanted), calendar.starts, calendar.times[:, -1]
+        gaps, start, end = abs(schedule.times - wanted), schedule.starts, schedule.times[:, -1]
         for row in np.flatnonzero(~(gaps.min(axis=1) <= SAME_TIME * abs(end - start))).tolist():
             (low, high), own = (
                 sorted((start[row], end[row])),
@@ -320,13 +324,13 @@ class Extrapolation:
             result = form.formula(expression).function(values, *points, t) + 0 * sum(points)
         else:
             result = self._combined(self.levels, orders, *points, t)
-        if level.moment.holds and not self.derivatives:
+        if level.output_time.holds and not self.derivatives:
             # Between nodes the interpolant may dip below the obstacle.
             result = np.maximum(result, form.formula(form.obstacle).function(values, *points, t))
         return self._checked(result, values, points)
 
     def _of_general(self, points: Sequence[Array]) -> Array:
-        run, (unknown, control) = self.finest.run, self.subject
+        run, (unknown, control) = self.finest.run, self.component
         assert isinstance(run, GeneralRun)
         if control is not None:
             if self.derivatives:
@@ -334,10 +338,10 @@ class Extrapolation:
                     f"The derivatives of the control {control.symbol} are not available."
                 )
             # Extrapolation would leave a list, or pass the end of a range where that binds.
-            return self.finest.fields.control(self.subject, points)
+            return self.finest.fields.control(self.component, points)
         fields = [
             partial(self._combined, [partial(level.fields.unknown, k) for level in self.levels])
-            for k in range(len(self.problem.form.spelling.unknowns))
+            for k in range(len(self.problem.form.symbol_map.unknowns))
         ]
         return read(run.system, fields, unknown or 0, self.derivatives, points, self.time)
 
@@ -345,7 +349,7 @@ class Extrapolation:
         if self.members.count == 1 and not all_finite(result):
             bound = BoundProblem(self.problem.form, values)
             where = bound.where(~np.isfinite(result), points, self.time)
-            if self.finest.moment.action is not NOTHING:
+            if self.finest.output_time.action is not NOTHING:
                 raise ProblemError(
                     f"The event on this date has no value at {where}: it needs the solution "
                     "outside the domain, where no condition gives it, or it is not finite."
@@ -366,7 +370,9 @@ class Extrapolation:
 
         def moved(by: float) -> Array:
             levels = [level.bumped(parameter, by) for level in self.levels]
-            other = Extrapolation(self.problem, levels, self.gain, tuple(rest), None, self.subject)
+            other = Extrapolation(
+                self.problem, levels, self.gain, tuple(rest), None, self.component
+            )
             return other._difference(inner[0], points, factor) if inner else other.evaluate(points)
 
         return (moved(step) - moved(-step)) / (2 * step)

@@ -38,7 +38,7 @@ class _Weight:
             self._function = NumericalFunction("that is the weight", given)
             return
         written = as_expression(given, "The weight")
-        self.expression = form.spelling.to_calls(written)
+        self.expression = form.symbol_map.to_calls(written)
         known = {*form.variables, *problem.parameters}
         strangers = [
             *(symbol for symbol in written.free_symbols if symbol not in known),
@@ -80,9 +80,9 @@ def _by_cells(quantity: Extrapolation, weight: _Weight) -> float:
         )
         for axis, x in enumerate(nodes):
             masses = np.add.reduceat(masses, 4 * np.arange(x.size), axis=axis)
-        is_stored = level.moment.is_start and not quantity.derivatives
+        is_stored = level.output_time.is_start and not quantity.derivatives
         values = (
-            each.fields.values(quantity.subject.unknown or 0) if is_stored else alone.values()[0]
+            each.fields.values(quantity.component.unknown or 0) if is_stored else alone.values()[0]
         )
         sums.append(float((masses * values).sum()))
     gain = 0.0 if quantity.gain is None else float(quantity.gain[0])
@@ -101,7 +101,7 @@ def _by_gauss(
 
 def _is_conserved(quantity: Extrapolation, weight: _Weight) -> bool:
     """Whether the unknown is in flux form, and the weight has no kinks but the equation's own."""
-    general, (unknown, control) = quantity.problem.form.general, quantity.subject
+    general, (unknown, control) = quantity.problem.form.general, quantity.component
     if general is None or control is not None:
         return False
     balance = general.components[unknown or 0].balance
@@ -120,7 +120,7 @@ def integral(quantity: Extrapolation, given: Any) -> float:
     edges = []
     for axis in range(len(form.space)):
         x = quantity.nodes(axis)[0]
-        data = () if form.general or not quantity.finest.moment.is_start else (form.data,)
+        data = () if form.general or not quantity.finest.output_time.is_start else (form.data,)
         points = [
             *weight.kinks(axis),
             *BoundProblem(form, quantity.members.values).constants(

@@ -43,7 +43,7 @@ class Level:
 
     def __init__(self, run: Run, slot: int, width: int = 4, is_lenient: bool = False) -> None:
         self.run, self.slot, self.width, self._is_lenient = run, slot, width, is_lenient
-        self.moment = run.calendar.moments[slot]
+        self.output_time = run.schedule.output_times[slot]
         self._wider: Level | None = None
         self._tangents: dict[sp.Symbol, Level] = {}
         self._tangent_of: tuple[Level, sp.Symbol] | None = None
@@ -57,14 +57,14 @@ class Level:
     @property
     def time(self) -> Any:
         """In the shape of the members' `values`."""
-        calendar = self.run.calendar
-        return calendar.members.column(calendar.times[:, self.slot])
+        schedule = self.run.schedule
+        return schedule.members.column(schedule.times[:, self.slot])
 
     @property
     def bound(self) -> BoundProblem:
         """The problem as it was marched."""
-        opened, calendar = self.run.open_ends, self.run.calendar
-        return opened.bound if opened else BoundProblem(calendar.form, calendar.members.values)
+        opened, schedule = self.run.open_ends, self.run.schedule
+        return opened.bound if opened else BoundProblem(schedule.form, schedule.members.values)
 
     @property
     def has_chains(self) -> bool:
@@ -93,7 +93,7 @@ class Level:
         self, values: Array, nodes: Sequence[Array], kinks: Array | None
     ) -> Field | LineField:
         """`nodes` may leave out a fixed one at each end."""
-        run, straight = self.run, _straight_ends(self.run.calendar.form)
+        run, straight = self.run, _straight_ends(self.run.schedule.form)
         if straight is None:
             assert isinstance(run, SystemRun)
             field = run.system.field(values[0], [x[0] for x in nodes], self.width)
@@ -122,7 +122,7 @@ class Level:
         if self._tangent_of:
             return self._tangent_of[0]._kinks
         run = self.run
-        if not (self.moment.held and has_peaks(run.calendar.form)):
+        if not (self.output_time.held and has_peaks(run.schedule.form)):
             return None
         return peaks_in_contact(self.bound, run.nodes[0], run.values(self.slot), self.time)
 
@@ -135,10 +135,10 @@ class Level:
     @cached_property
     def field(self) -> Field | LineField:
         run = self.run
-        if run.calendar.form.landmarks:
+        if run.schedule.form.breakpoints:
             sources = on_nodes(interfaces(self.bound, 0), run.nodes[0][0])
             return self._field(run.values(self.slot), run.nodes, sources[None])
-        may_peak = self.moment.held and has_peaks(run.calendar.form)
+        may_peak = self.output_time.held and has_peaks(run.schedule.form)
         return self._field(run.values(self.slot), run.nodes, self._kinks if may_peak else None)
 
     @cached_property
@@ -147,7 +147,7 @@ class Level:
         run, bound = self.run, self.bound
         form, (picks, rate) = bound.form, run.rates(self.slot)
         nodes = [x[:, pick] for x, pick in zip(run.nodes, picks, strict=True)]
-        if self.moment.held:
+        if self.output_time.held:
             points = nodes if len(nodes) == 1 else lattice([x[0] for x in nodes])
             t = np.nextafter(self.time, -form.direction * np.inf)
             floor, rise = bound.raw(
@@ -158,7 +158,7 @@ class Level:
         return self._field(form.direction * rate, nodes, None)
 
     def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
-        if self.run.calendar.form.general is not None:
+        if self.run.schedule.form.general is not None:
             return self.fields.unknown(0, orders, *arguments)
         if self.run.open_ends and (cover := self._uncovered(arguments)):
             return self._continued(cover)(orders, *arguments)

@@ -16,17 +16,17 @@ from parabolix.errors import ProblemError
 from parabolix.grids.arguments import bounds_of
 from parabolix.grids.features.breakpoints import kinks_on
 from parabolix.grids.mesh import Mesh
-from parabolix.grids.time.dates import Calendar, calendars
+from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import Members
-from parabolix.timestepping.intervals import legs_of
+from parabolix.symbolic.batch import ParameterBatch
+from parabolix.timestepping.intervals import intervals_of
 
 
-def _anchors(calendar: Calendar, axis: int, nodes: Array) -> list[float]:
-    form, members = calendar.form, calendar.members
+def _anchors(schedule: EventSchedule, axis: int, nodes: Array) -> list[float]:
+    form, members = schedule.form, schedule.members
     bounds = bounds_of(form, members, axis)
     ends = np.where(np.isfinite(bounds), bounds, nodes[:, [0, -1]])
-    (low, high), (pins,) = ends[0].tolist(), kinks_on(form, members, axis, ends, calendar.starts)[0]
+    (low, high), (pins,) = ends[0].tolist(), kinks_on(form, members, axis, ends, schedule.starts)[0]
     return [low, *pins[(low < pins) & (pins < high)].tolist(), high]
 
 
@@ -40,21 +40,21 @@ def _moved(nodes: Array, before: list[float], after: list[float], is_plain: bool
     return np.where(np.isin(nodes, before), np.interp(nodes, before, after), moved)
 
 
-def _stops(calendar: Calendar) -> Array:
-    return np.sort(calendar.stops["time"][0, : calendar.counts[0]])
+def _stops(schedule: EventSchedule) -> Array:
+    return np.sort(schedule.stops["time"][0, : schedule.counts[0]])
 
 
 @np.errstate(all="ignore")
 def bumped(request: Request, parameter: sp.Symbol, step: float) -> Request:
     """For a single member."""
-    old, form = request.calendar, request.problem.form
-    members = Members.single(
+    old, form = request.schedule, request.problem.form
+    members = ParameterBatch.single(
         {**old.members.values, parameter.name: old.members.values[parameter.name] + step}
     )
     span = members.constants(form.span)[0, :: form.direction]
     dated = dict(zip((old.starts[0], old.times[0, -1]), span, strict=True))
     save = tuple(dated.get(t, t) for t in old.times[0, :-1])
-    ((_, new),) = calendars(form, members, save)
+    ((_, new),) = event_schedules(form, members, save)
     meshes = []
     for k, mesh in enumerate(request.meshes):
         before, after = _anchors(old, k, mesh.nodes), _anchors(new, k, mesh.nodes)
@@ -68,7 +68,9 @@ def bumped(request: Request, parameter: sp.Symbol, step: float) -> Request:
         )
     steps = request.steps
     if not form.is_steady and (_stops(old) != _stops(new)).any():
-        levels = (leg.levels(0, leg.count)[0][1:] for leg in legs_of(request.plan()))
+        levels = (
+            interval.levels(0, interval.count)[0][1:] for interval in intervals_of(request.plan())
+        )
         steps = np.interp(np.concatenate([old.starts, *levels]), _stops(old), _stops(new))
     settings = request.settings._replace(save=save, sensitivities=())
-    return replace(request, calendar=new, meshes=tuple(meshes), steps=steps, settings=settings)
+    return replace(request, schedule=new, meshes=tuple(meshes), steps=steps, settings=settings)

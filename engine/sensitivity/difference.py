@@ -8,7 +8,7 @@ import sympy as sp
 from parabolix.assembly.sensitivity.tangent import bump
 from parabolix.engine.request import Request
 from parabolix.grids.features.scales import kink_positions
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 
 _SHARE = 1e-5
 """Of an axis, were all its cells as small as its smallest: the most that anything may move."""
@@ -16,13 +16,13 @@ _SHARE = 1e-5
 
 def difference_step(request: Request, parameter: sp.Symbol) -> float:
     """It follows the parameter's value, unless that is large beside the problem's own scales."""
-    form, members = request.calendar.form, request.calendar.members
+    form, members = request.schedule.form, request.schedule.members
     value = members.values[parameter.name]
     step = trial = bump(value)
-    moved = Members.single({**members.values, parameter.name: value + trial})
+    moved = ParameterBatch.single({**members.values, parameter.name: value + trial})
     dates = [d for each, _ in form.events for d in each if d.has(parameter)]
     lengths = [np.diff(mesh.nodes).min() * (mesh.nodes.size - 1) for mesh in request.meshes]
-    span = abs(request.calendar.times[0, -1] - request.calendar.starts[0])
+    span = abs(request.schedule.times[0, -1] - request.schedule.starts[0])
     for axis, length in enumerate([*lengths, span]):
         is_time = axis == len(lengths)
         ends = (*form.span, *form.window, *dates) if is_time else form.bounds[axis]

@@ -11,8 +11,11 @@ import numpy as np
 import sympy as sp
 
 from parabolix.assembly.fields import LineField
-from parabolix.assembly.sensitivity.accumulator import Ledger, Reading
-from parabolix.assembly.sensitivity.interpolation import spread_on_lines, spread_over
+from parabolix.assembly.sensitivity.accumulator import GradientAccumulator, Reading
+from parabolix.assembly.sensitivity.interpolation import (
+    transposed_interpolation,
+    transposed_on_lines,
+)
 from parabolix.assembly.sensitivity.linear import reached
 from parabolix.assembly.sensitivity.tangent import bump
 from parabolix.engine.results.components import expression_read
@@ -25,7 +28,7 @@ from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.table import Table
 from parabolix.symbolic.actions import _limited, unknowns_of
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus.calls import UNKNOWN, unknown_index
 from parabolix.symbolic.calculus.variations import Inputs, is_handle, is_smooth_in, moves_dates
@@ -52,26 +55,26 @@ def swept(quantity: Extrapolation, points: Sequence[Array], weights: Array) -> d
     It leaves out what no backward sweep gives, and has NaN where one has failed.
     """
     members, (_, sums, _) = quantity.members, weights.shape
-    if quantity.subject.control or not set(quantity.derivatives) <= set(
+    if quantity.component.control or not set(quantity.derivatives) <= set(
         quantity.problem.form.space
     ):
         return {}
     if quantity.finest.has_chains:
         quantity = quantity.mapped(Level.without_chains)
-    ledger = Ledger(members, _within_reach(quantity), sums)
-    if not _is_worth_sweeping(quantity, ledger.inputs, sums):
+    accumulator = GradientAccumulator(members, _within_reach(quantity), sums)
+    if not _is_worth_sweeping(quantity, accumulator.inputs, sums):
         return {}
     *flat, flat_weights = (array.reshape(members.count, -1) for array in (*points, weights))
-    readings = ledger.pull(*_read(quantity), flat, quantity.time, flat_weights)
+    readings = accumulator.pull(*_read(quantity), flat, quantity.time, flat_weights)
     if any(reading.call.orders[-1] for reading in readings):
         return {}
     gain = np.zeros(members.count) if quantity.gain is None else quantity.gain
     for level, share in zip(quantity.levels[::-1], (1 + gain, -gain), strict=False):
         if readings and share.any():
             own = [each._replace(weights=share[:, None] * each.weights) for each in readings]
-            if not _sweep(_covering(level, readings), own, ledger):
+            if not _sweep(_covering(level, readings), own, accumulator):
                 return {}
-    return ledger.by_name()
+    return accumulator.by_name()
 
 
 def _within_reach(quantity: Extrapolation) -> Inputs:
@@ -100,8 +103,8 @@ def by_tangent(quantity: Extrapolation, parameter: sp.Symbol, points: Sequence[A
     form, members, by = quantity.solved.form, quantity.members, (*quantity.derivatives, parameter)
     expected = [s for s in quantity.problem.parameters if is_smooth_in(form, members, s)]
     expected = expected if form.general is None else []
-    levels, gain, subject = quantity.levels, quantity.gain, quantity.subject
-    return Extrapolation(quantity.problem, levels, gain, by, expected, subject).evaluate(points)
+    levels, gain, component = quantity.levels, quantity.gain, quantity.component
+    return Extrapolation(quantity.problem, levels, gain, by, expected, component).evaluate(points)
 
 
 def _read(quantity: Extrapolation) -> tuple[BoundProblem, sp.Expr]:
@@ -111,10 +114,10 @@ def _read(quantity: Extrapolation) -> tuple[BoundProblem, sp.Expr]:
         unknown = partial(quantity._combined, levels)
         values = {**quantity.finest.bound.values, UNKNOWN.name: unknown}
         return BoundProblem(form, values), quantity._reading()[0]
-    system, index, t = run.system, quantity.subject.unknown or 0, quantity.time
+    system, index, t = run.system, quantity.component.unknown or 0, quantity.time
     fields = [
         partial(quantity._combined, [partial(level.fields.unknown, k) for level in levels])
-        for k in range(len(form.spelling.unknowns))
+        for k in range(len(form.symbol_map.unknowns))
     ]
     expression = expression_read(system, index, quantity.derivatives, t)
     for symbol in quantity.derivatives:
@@ -133,21 +136,23 @@ def _covering(level: Level, readings: Sequence[Reading]) -> Level:
     return level
 
 
-def _sweep(level: Level, readings: Sequence[Reading], ledger: Ledger) -> bool:
-    """Adds to the ledger what these weights on the level mean. False if no sweep can say."""
-    run, slot, sums = level.run, level.slot, ledger.totals.shape[1]
+def _sweep(level: Level, readings: Sequence[Reading], accumulator: GradientAccumulator) -> bool:
+    """Adds to the accumulator what these weights on the level mean. False if no sweep can say."""
+    run, slot, sums = level.run, level.slot, accumulator.totals.shape[1]
     if isinstance(run, LineRun):
         assert isinstance(level.field, LineField)
-        seeds = np.sum([spread_on_lines(level.field, each, sums) for each in readings], axis=0)
-        ledger.totals += march_lines_back(run, slot, seeds, ledger.inputs)
+        seeds = np.sum([transposed_on_lines(level.field, each, sums) for each in readings], axis=0)
+        accumulator.totals += march_lines_back(run, slot, seeds, accumulator.inputs)
         return True
     if isinstance(run, GeneralRun):
         t, values = run.time_of(slot), run.all_values(slot)
         fields = [run.system.field_of(k, own, t, level.width) for k, own in enumerate(values)]
-        return march_general_back(run, slot, _seeds(fields, values.shape, readings, sums), ledger)
+        return march_general_back(
+            run, slot, _seeds(fields, values.shape, readings, sums), accumulator
+        )
     assert isinstance(run, SystemRun)
     seeds = _seeds([level.field], run.values(slot).shape, readings, sums)
-    return march_system_back(run, slot, seeds, ledger)
+    return march_system_back(run, slot, seeds, accumulator)
 
 
 def _seeds(
@@ -161,7 +166,7 @@ def _seeds(
                 x.reshape(sums, -1)[total] for x in np.broadcast_arrays(weights, *arguments)
             )
             index = unknown_index(call)
-            seed[index] += spread_over(fields[index], Reading(call, own, points))
+            seed[index] += transposed_interpolation(fields[index], Reading(call, own, points))
         yield seed
 
 
@@ -189,12 +194,12 @@ def by_differences(quantity: Extrapolation, handle: sp.Symbol, points: Sequence[
         values[index] += by
         function = NumericalFunction(name, Table(table.knots, values, table.kind))
         functions = {**members.functions, handle.name: function}
-        changed = Members(members.names, members.numbers, functions, members.places)
+        changed = ParameterBatch(members.names, members.numbers, functions, members.places)
 
         def again(level: Level) -> Level:
             request = level.run.request.with_settings(sensitivities=())
             return level.on(
-                run(replace(request, calendar=request.calendar._replace(members=changed)))
+                run(replace(request, schedule=request.schedule._replace(members=changed)))
             )
 
         return quantity.mapped(again).evaluate(points)

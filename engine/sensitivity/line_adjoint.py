@@ -20,7 +20,7 @@ from parabolix.operators.tapes.adjoint import Reverse
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.operators.tapes.sampling import SPARE_COLUMNS
 from parabolix.symbolic.calculus.variations import Inputs, is_stepwise
-from parabolix.timestepping.compiled.theta.adjoint import Jobs, Trail, march_back
+from parabolix.timestepping.compiled.theta.adjoint import Checkpoints, Jobs, march_back
 from parabolix.timestepping.compiled.theta.adjoint_step import (
     OF_AMPLITUDE,
     OF_PROFILE,
@@ -36,7 +36,7 @@ _REPEATS_WITHIN = 1e-9
 
 
 def _most_substeps(plan: Plan, marching: Marching) -> int:
-    counts, method = plan.legs["count"], marching.method
+    counts, method = plan.time_intervals["count"], marching.method
     cuts = method.halved + 2 * max(method.final, 2)
     return int((counts + cuts * (counts > 0)).sum(axis=1).max())
 
@@ -99,7 +99,7 @@ def march_lines_back(run: Run, slot: int, seeds: Array, inputs: Inputs) -> Array
     sizes = np.abs(seeds).max(axis=2).reshape(-1, 1)
     jobs = Jobs(
         members=np.arange(count).repeat(sums),
-        slot=slot % request.calendar.kept.shape[1],
+        slot=slot % request.schedule.kept.shape[1],
         seeds=seeds.reshape(-1, n) / np.where(sizes > 0, sizes, 1.0),
         values=np.full((count * sums, n), np.nan),
         gradients=np.full((count * sums, len(members.names) + members.tables.size), np.nan),
@@ -119,7 +119,7 @@ def march_lines_back(run: Run, slot: int, seeds: Array, inputs: Inputs) -> Array
             loaded = program.program.load(members, columns, np.empty((3, n)), linear)
             rows, space = lines.scratch(1, size, 5 if equations.convection else 2, width)
             sampler = _sampler(marching, program, loaded.machine, width)
-            trail = Trail(
+            trail = Checkpoints(
                 steps=zeros(steps, COLUMNS, width),
                 states=zeros(kept, size + 2, width),
                 profiles=zeros(kept, sampler.kept.size, size, width),

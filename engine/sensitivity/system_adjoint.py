@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import closing
 
-from parabolix.assembly.sensitivity.accumulator import Ledger
+from parabolix.assembly.sensitivity.accumulator import GradientAccumulator
 from parabolix.assembly.sensitivity.linear import SystemPullback
 from parabolix.assembly.sensitivity.nonlinear import GeneralPullback
 from parabolix.engine.progress import Progress
@@ -14,20 +14,25 @@ from parabolix.jit.compilation import Array
 from parabolix.timestepping.sensitivity import adjoint, nonlinear_adjoint
 
 
-def march_system_back(run: SystemRun, slot: int, seeds: Iterable[Array], ledger: Ledger) -> bool:
+def march_system_back(
+    run: SystemRun, slot: int, seeds: Iterable[Array], accumulator: GradientAccumulator
+) -> bool:
     """Adds the gradients of sums over the nodes at a kept time. False if the scheme is not fit.
 
     Each of the `seeds` is by unknown and by node.
     """
-    (system, legs), settings = run.prepared, run.request.settings
-    end, own = float(run.calendar.times[0, slot]), Ledger(ledger.members, ledger.inputs)
+    (system, time_intervals), settings = run.prepared, run.request.settings
+    end, own = (
+        float(run.schedule.times[0, slot]),
+        GradientAccumulator(accumulator.members, accumulator.inputs),
+    )
     pullback = SystemPullback(system, own, settings.options.jump_product)
-    with Progress(ledger.totals.shape[1] * abs(end - system.timeline.start)) as progress:
-        for total, (seed,) in zip(ledger.totals[0], seeds, strict=True):
+    with Progress(accumulator.totals.shape[1] * abs(end - system.timeline.start)) as progress:
+        for total, (seed,) in zip(accumulator.totals[0], seeds, strict=True):
             own.totals[:] = 0.0
             if not adjoint.march_back(
                 system,
-                legs,
+                time_intervals,
                 settings.scheme,
                 settings.backend,
                 settings.method,
@@ -43,14 +48,19 @@ def march_system_back(run: SystemRun, slot: int, seeds: Iterable[Array], ledger:
     return True
 
 
-def march_general_back(run: GeneralRun, slot: int, seeds: Iterable[Array], ledger: Ledger) -> bool:
+def march_general_back(
+    run: GeneralRun, slot: int, seeds: Iterable[Array], accumulator: GradientAccumulator
+) -> bool:
     """The same for a general problem."""
     system, settings, state = run.system, run.request.settings, run.states[slot]
-    end, own = float(run.calendar.times[0, slot]), Ledger(ledger.members, ledger.inputs)
+    end, own = (
+        float(run.schedule.times[0, slot]),
+        GradientAccumulator(accumulator.members, accumulator.inputs),
+    )
     pullback = GeneralPullback(system, own)
     settles_first = any(each.balance.is_algebraic for each in system.nodal.general.components)
-    with Progress(ledger.totals.shape[1] * abs(end - system.timeline.start)) as progress:
-        for total, on_nodes in zip(ledger.totals[0], seeds, strict=True):
+    with Progress(accumulator.totals.shape[1] * abs(end - system.timeline.start)) as progress:
+        for total, on_nodes in zip(accumulator.totals[0], seeds, strict=True):
             own.totals[:] = 0.0
             seed = pullback.from_nodes(run.time_of(slot), on_nodes)
             if system.form.is_steady:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.finance.instruments._certain import Path, after_dividends
+from parabolix.finance.instruments._certain import CertainPath, after_dividends
 from parabolix.finance.instruments._contracts import American, Bermudan, Contract
 from parabolix.finance.instruments._curves import Curve, integral
 from parabolix.finance.instruments._models import Diffusion
@@ -28,7 +28,7 @@ def _with_all_chance(contract: Contract, model: Diffusion) -> tuple[Contract, Di
 def exact_limits(contract: Contract, model: Diffusion) -> tuple[float, float]:
     """One option's value without chance, and with all the chance there can be."""
     pairs = (contract, model), _with_all_chance(contract, model)
-    least, most = (Path(terms, market).value([market.spot]) for terms, market in pairs)
+    least, most = (CertainPath(terms, market).value([market.spot]) for terms, market in pairs)
     return least, most
 
 

@@ -17,7 +17,13 @@ from parabolix.finance.calibration._targets import Targets
 from parabolix.finance.calibration._unknowns import Unknowns
 from parabolix.finance.instruments._contracts import Contract
 from parabolix.finance.instruments._models import Model
-from parabolix.finance.instruments._numbers import Floats, Rule, nonnegative, optional, positive
+from parabolix.finance.instruments._numbers import (
+    Floats,
+    Validator,
+    nonnegative,
+    optional,
+    positive,
+)
 from parabolix.finance.instruments._support import check_pair
 
 if TYPE_CHECKING:
@@ -26,7 +32,7 @@ if TYPE_CHECKING:
 Fitted = TypeVar("Fitted", bound=Model)
 
 _OF_FORWARDS = {"spot", "forward", "rate", "dividend_yield", "dividends"}
-_COUNT = Rule("a whole number, at least 1", lambda x: (x >= 1) & (x % 1 == 0))
+_COUNT = Validator("a whole number, at least 1", lambda x: (x >= 1) & (x % 1 == 0))
 _IMPLIED_SHARE = 0.1
 """Of `tol`, for the implied volatilities whose difference is reported."""
 

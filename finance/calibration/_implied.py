@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 import parabolix as pb
 from parabolix.finance._pricing import price as price_of
 from parabolix.finance._quote import Quote
-from parabolix.finance._rows import OnError, Rows, quoted_prices, require_quotes
+from parabolix.finance._rows import OnError, OptionRows, quoted_prices, require_quotes
 from parabolix.finance.calibration._bounds import (
     DEVIATIONS,
     black_deviation,
@@ -82,14 +82,14 @@ def implied_volatility(
         raise pb.ProblemError("The model's volatility starts the search, and must be a number.")
     prices, tol = quoted_prices("price", price, on_error), positive.single("tol", tol)
     shape = common_shape((contract, model), price=prices)
-    rows = Rows(shape, Labels.of(price), contract._labels, model._labels, on_error=on_error)
+    rows = OptionRows(shape, Labels.of(price), contract._labels, model._labels, on_error=on_error)
     found = implied(contract, model, rows, prices, tol)
     rows.warn()
     return found.reshape(shape) if shape else float(found[0])
 
 
 def implied(
-    contract: Contract, model: Diffusion, rows: Rows, prices: Numbers, tol: float
+    contract: Contract, model: Diffusion, rows: OptionRows, prices: Numbers, tol: float
 ) -> Floats:
     """A volatility for each row, or NaN where it has failed."""
     require_quotes(rows, contract.expiry, prices)
@@ -111,7 +111,9 @@ class _Search:
     Arrays have an entry for every member, and methods work on those named by `members`.
     """
 
-    def __init__(self, contract: Contract, model: Diffusion, rows: Rows, prices: Numbers) -> None:
+    def __init__(
+        self, contract: Contract, model: Diffusion, rows: OptionRows, prices: Numbers
+    ) -> None:
         self._contract, self._model, self._rows = contract, model, rows
         self._targets = rows.flat(prices)
         self._rises = not (contract.barrier or isinstance(contract, Digital))

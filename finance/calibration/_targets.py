@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import parabolix as pb
-from parabolix.finance._rows import OnError, Rows, quoted_prices, require_quotes
+from parabolix.finance._rows import OnError, OptionRows, quoted_prices, require_quotes
 from parabolix.finance.calibration._bounds import black_deviation, black_vega, rough_limits
 from parabolix.finance.calibration._implied import implied
 from parabolix.finance.instruments._contracts import Contract, Digital
@@ -58,7 +58,7 @@ class Targets:
         given = 1.0 if weights is None else nonnegative("weights", weights)
         shape = common_shape((contract, model), prices=quoted, weights=given)
         labels = Labels.of(prices), contract._labels, model._labels
-        self.contract, self.rows = contract, Rows(shape, *labels, on_error=on_error)
+        self.contract, self.rows = contract, OptionRows(shape, *labels, on_error=on_error)
         rows, given = self.rows, self.rows.flat(given)
         for member in np.flatnonzero(given == 0).tolist():
             rows.failed[member] = "Its weight is zero."

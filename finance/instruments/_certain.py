@@ -41,7 +41,7 @@ def after_dividends(model: Model, spot: Numbers, date: float, now: float = 0.0) 
 
 
 @dataclass(frozen=True)
-class Path:
+class CertainPath:
     """One contract under one model, seen from the time `now`, with the rate moved by `shift`.
 
     For a `KnockIn` the value is what the plain option is worth more than the contract.
@@ -135,16 +135,16 @@ class Path:
 def _quotient(contract: Contract, model: Model, quantity: str, assets: Any, step: float) -> float:
     spots = [asset.spot for asset in model._assets()]
     if quantity == "rho":
-        up, down = (Path(contract, model, shift=s).value(spots) for s in (step, -step))
+        up, down = (CertainPath(contract, model, shift=s).value(spots) for s in (step, -step))
         return (up - down) / (2 * step)
     if quantity == "theta":
         step *= contract.expiry
-        a, b, c = (Path(contract, model, now=k * step).value(spots) for k in range(3))
+        a, b, c = (CertainPath(contract, model, now=k * step).value(spots) for k in range(3))
         return float((4 * b - 3 * a - c) / (2 * step))
 
     def by_spots(indices: tuple[int, ...], point: list[Any]) -> float:
         if not indices:
-            return Path(contract, model).value(point)
+            return CertainPath(contract, model).value(point)
         k, width = indices[0], step * spots[indices[0]]
         up, down = (
             by_spots(indices[1:], [*point[:k], point[k] + move, *point[k + 1 :]])

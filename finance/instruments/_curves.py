@@ -19,7 +19,7 @@ from parabolix.finance.instruments._numbers import (
     Floats,
     Numbers,
     Record,
-    Rule,
+    Validator,
     each,
     floats,
     positive,
@@ -114,7 +114,7 @@ class _Pillars(NamedTuple):
         return times, np.diff(totals, prepend=0.0) / np.diff(times, prepend=0.0)
 
 
-def varying(rule: Rule, *variables: sp.Symbol) -> Check:
+def varying(rule: Validator, *variables: sp.Symbol) -> Check:
     """Accepts numbers, a `Curve`, or a `Table`, function or SymPy expression of the variables."""
 
     def check(name: str, given: Any) -> Any:

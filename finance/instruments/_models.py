@@ -22,7 +22,7 @@ from parabolix.finance.instruments._curves import (
 from parabolix.finance.instruments._numbers import (
     Numbers,
     Record,
-    Rule,
+    Validator,
     cosine,
     each,
     nonnegative,
@@ -229,7 +229,7 @@ class Kou(Jumps, Diffusion):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        above_one = Rule("above 1, or the mean jump is infinite", lambda x: x > 1)
+        above_one = Validator("above 1, or the mean jump is infinite", lambda x: x > 1)
         self._check(up_probability=proportion, up_decay=above_one, down_decay=positive)
 
     def _density(self) -> sp.Expr:

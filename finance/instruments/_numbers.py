@@ -48,7 +48,7 @@ class Record:
 
 
 @dataclass(frozen=True)
-class Rule:
+class Validator:
     """Turns an argument into a float or an array of floats, or says what is wrong with it."""
 
     wanted: str
@@ -69,11 +69,11 @@ class Rule:
         return value
 
 
-real = Rule("real", lambda x: True)
-positive = Rule("positive", lambda x: x > 0)
-nonnegative = Rule("zero or more", lambda x: x >= 0)
-proportion = Rule("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
-cosine = Rule("between -1 and 1", lambda x: abs(x) <= 1)
+real = Validator("real", lambda x: True)
+positive = Validator("positive", lambda x: x > 0)
+nonnegative = Validator("zero or more", lambda x: x >= 0)
+proportion = Validator("between 0 and 1", lambda x: (x >= 0) & (x <= 1))
+cosine = Validator("between -1 and 1", lambda x: abs(x) <= 1)
 
 
 def is_missing(entry: object) -> bool:

@@ -11,8 +11,13 @@ from numpy.typing import NDArray
 from parabolix.errors import ProblemError, warn
 from parabolix.grids.arguments import bounds_of, by_axis, intervals_of, numbers
 from parabolix.grids.automatic import propagation
-from parabolix.grids.automatic.clustering import MOST_KINKS, crowd, crowd_at_renewed, room_for_peaks
-from parabolix.grids.automatic.coupling import Coupling, Landmarks
+from parabolix.grids.automatic.clustering import (
+    MOST_KINKS,
+    cluster,
+    cluster_at_renewed,
+    room_for_peaks,
+)
+from parabolix.grids.automatic.coupling import Breakpoints, Coupling
 from parabolix.grids.automatic.placement import AXIS, Placement, integral
 from parabolix.grids.automatic.shifts import take_in_events
 from parabolix.grids.automatic.truncation import DEVIATIONS, cut
@@ -26,7 +31,7 @@ from parabolix.grids.jump_law import jump_reach
 from parabolix.grids.mesh import Mesh
 from parabolix.grids.size_limit import check_grid
 from parabolix.grids.specifications import Sinh, Uniform, given_nodes
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers, routine
 from parabolix.jit.threads import share
 from parabolix.operators.tapes.interpreter import Machine
@@ -89,9 +94,9 @@ def _survey(
             if not cut(machine, axis, inside[:count], side, deviations, is_affine, is_open):
                 return row
         if not (placement.is_strict or traits.is_periodic):
-            crowd(machine, axis, inside[: count + 2], traits.has_obstacle, peaks)
+            cluster(machine, axis, inside[: count + 2], traits.has_obstacle, peaks)
             for x in renewed[row]:
-                crowd_at_renewed(machine, axis, x, counts[row] - 1, peaks)
+                cluster_at_renewed(machine, axis, x, counts[row] - 1, peaks)
         peaks = peaks[: axis["peaks"]]
         extent = integral(axis, peaks, axis["cut"][1]) - integral(axis, peaks, axis["cut"][0])
         # In several dimensions an axis without kinks makes little of the error.
@@ -101,14 +106,14 @@ def _survey(
     return -1
 
 
-class Survey:
+class GridBuilder:
     """What matters along one axis, for each member: its ends, the region and the kinks."""
 
-    def __init__(self, calendar: Calendar, axis: int, region: Array) -> None:
-        form, members = calendar.form, calendar.members
-        self.calendar, self.axis, self.name = calendar, axis, form.space[axis].name
+    def __init__(self, schedule: EventSchedule, axis: int, region: Array) -> None:
+        form, members = schedule.form, schedule.members
+        self.schedule, self.axis, self.name = schedule, axis, form.space[axis].name
         self.bounds, self.region = bounds_of(form, members, axis), region
-        self.pins, self.kinks = kinks_on(form, members, axis, self.bounds, calendar.starts)
+        self.pins, self.kinks = kinks_on(form, members, axis, self.bounds, schedule.starts)
         self._renewed = members.constants(renewed_jumps(form))
         self.members, self.point = members, [0.0]
         """In several dimensions the members also hold a `point`, for the other coordinates."""
@@ -119,19 +124,19 @@ class Survey:
     def placement(self, spec: Any = None, deviations: float = DEVIATIONS) -> Placement:
         """Without a `spec`, the number of intervals is left for the caller to fill in."""
         form, count, is_strict = (
-            self.calendar.form,
+            self.schedule.form,
             len(self.bounds),
             isinstance(spec, Uniform | Sinh),
         )
         axes, pins = np.zeros(count, AXIS), np.zeros((*self.pins.shape, 2))
         axes["bounds"], axes["region"], pins[..., 0] = self.bounds, self.region, self.pins
         if form.relations and not is_strict:
-            axes["is_barrier"] = corner_jumps(self.calendar, self.axis, self.bounds, self.point)
+            axes["is_barrier"] = corner_jumps(self.schedule, self.axis, self.bounds, self.point)
         peaks = np.empty((count, room_for_peaks(self.kinks.shape[1], self._renewed.shape[1]), 3))
         intervals = 0 if spec is None else intervals_of(spec, self.name)
         placement = Placement(axes, peaks, pins, intervals, is_strict)
         self._fill(placement, deviations)
-        if form.events and take_in_events(self.calendar, self.axis, axes, self.point):
+        if form.events and take_in_events(self.schedule, self.axis, axes, self.point):
             axes["origin"] = axes["core"] = axes["travel"] = 0.0
             self._fill(placement, deviations)
         if form.rates.jumps:
@@ -141,16 +146,16 @@ class Survey:
         return self._as_specified(placement, spec) if is_strict else placement
 
     def _fill(self, placement: Placement, deviations: float) -> None:
-        calendar, members = self.calendar, self.members
+        schedule, members = self.schedule, self.members
 
         def fill(first: int, last: int) -> None:
-            loaded = propagation.load(calendar.form, self.axis, members)
+            loaded = propagation.load(schedule.form, self.axis, members)
             row = _survey(
                 loaded.machine,
                 members.numbers,
-                calendar.stops,
-                calendar.counts,
-                _traits(calendar.form, self.axis),
+                schedule.stops,
+                schedule.counts,
+                _traits(schedule.form, self.axis),
                 deviations,
                 self.kinks,
                 self._renewed,
@@ -171,10 +176,10 @@ class Survey:
 
     def _heed_jumps(self, placement: Placement, deviations: float) -> None:
         """Problems with jumps come one member at a time."""
-        (axis,), calendar = placement.axes, self.calendar
+        (axis,), schedule = placement.axes, self.schedule
         bound, span = (
-            BoundProblem(calendar.form, calendar.members.values),
-            calendar.dates().timeline.span,
+            BoundProblem(schedule.form, schedule.members.values),
+            schedule.dates().timeline.span,
         )
 
         def reach(x: float, sign: int, deviations: float) -> float:
@@ -202,7 +207,7 @@ class Survey:
         return np.extract((low < kinks) & (kinks < high), kinks)
 
     def _as_specified(self, placement: Placement, spec: Uniform | Sinh) -> Placement:
-        members, axes = self.calendar.members, placement.axes
+        members, axes = self.schedule.members, placement.axes
         on, between = (numbers(members, p, "A grid point") for p in (spec.node_at, spec.midway))
         points, cuts = np.concatenate((on, between), axis=1), axes["cut"]
         for row, k in np.argwhere((points < cuts[:, :1]) | (points > cuts[:, 1:])).tolist():
@@ -227,7 +232,7 @@ class Survey:
         return placement._replace(pins=pins, peaks=np.ascontiguousarray(peaks))
 
     def mesh(self, spec: Any) -> Mesh:
-        members = self.calendar.members
+        members = self.schedule.members
         if isinstance(spec, int | Uniform | Sinh | float | np.number):
             return self.placement(spec).mesh(members, self.name)
         nodes = np.tile(given_nodes(spec, self.name), (members.count, 1))
@@ -250,7 +255,7 @@ class Survey:
         inside = np.where((low < self.kinks) & (self.kinks < high), self.kinks, np.nan)
         anchors = np.fmax.reduce(sign * np.hstack((inside, self.region.clip(low, high))), axis=1)
         far = propagation.beyond_each(
-            self.calendar, self.axis, self.members, sign * anchors, sign, 3.0
+            self.schedule, self.axis, self.members, sign * anchors, sign, 3.0
         )
         if (sign * end < sign * far).any():
             warn(
@@ -260,12 +265,12 @@ class Survey:
             )
 
 
-def surveys(calendar: Calendar, regions: Array) -> list[Survey]:
+def grid_builders(schedule: EventSchedule, regions: Array) -> list[GridBuilder]:
     """One for each axis. In several dimensions there is a single member."""
-    found = [Survey(calendar, k, regions[:, k]) for k in range(len(calendar.form.space))]
+    found = [GridBuilder(schedule, k, regions[:, k]) for k in range(len(schedule.form.space))]
     if len(found) > 1:
-        landmarks = [Landmarks(s.bounds[0], s.region[0], s.inner_kinks()) for s in found]
-        coupling = Coupling(calendar, landmarks)
+        breakpoints = [Breakpoints(s.bounds[0], s.region[0], s.inner_kinks()) for s in found]
+        coupling = Coupling(schedule, breakpoints)
         for each in found:
             each.members, each.point, each.coupling = coupling.members, coupling.point, coupling
     return found

@@ -1,4 +1,4 @@
-"""Where the nodes of an axis should crowd, when the user leaves that open.
+"""Where the nodes of an axis should cluster, when the user leaves that open.
 
 There is a peak a standard deviation wide on each rough point, and a plateau over the region.
 """
@@ -76,7 +76,7 @@ def _add_peaks(machine: Machine, axis: np.void, peaks: Array, x: float, is_wall:
 
 
 @subroutine
-def crowd_at_renewed(machine: Machine, axis: np.void, x: float, dates: int, peaks: Array) -> None:
+def cluster_at_renewed(machine: Machine, axis: np.void, x: float, dates: int, peaks: Array) -> None:
     """A jump that many dates renew, as a monitored barrier does, spreads only between two."""
     if dates >= _MANY_DATES and axis["peaks"] and axis["cut"][0] < x < axis["cut"][1]:
         slope = 1 / math.hypot(x - axis["origin"], axis["core"]) if axis["core"] else 1.0
@@ -86,7 +86,9 @@ def crowd_at_renewed(machine: Machine, axis: np.void, x: float, dates: int, peak
 
 
 @subroutine
-def crowd(machine: Machine, axis: np.void, kinks: Array, has_obstacle: bool, peaks: Array) -> None:
+def cluster(
+    machine: Machine, axis: np.void, kinks: Array, has_obstacle: bool, peaks: Array
+) -> None:
     """`kinks` is sorted, and has room for both ends besides."""
     count, stride, rough = kinks.size - 2, 1 + (kinks.size - 2) // MOST_KINKS, 0
     for k in range(0, count, stride):

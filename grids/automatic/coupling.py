@@ -20,9 +20,9 @@ from parabolix.grids.automatic.occupation import Occupation, chain_nodes
 from parabolix.grids.automatic.placement import Placement, integral
 from parabolix.grids.automatic.propagation import beyond_each, spread_name
 from parabolix.grids.jump_law import jump_spreads
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, kernel
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.conditions import OpenEnd, Periodic
@@ -46,7 +46,7 @@ _NEAR = 6.0
 """A region within so many widths of a peak shares it."""
 
 
-class Landmarks(NamedTuple):
+class Breakpoints(NamedTuple):
     """Those of one axis. The region is NaN if there is none."""
 
     bounds: Array
@@ -91,16 +91,16 @@ def _is_crossed(form: Form, axis: int) -> bool:
 class Coupling:
     """`members` holds the typical `point`, at which each axis's survey sees the others."""
 
-    def __init__(self, calendar: Calendar, landmarks: Sequence[Landmarks]) -> None:
-        form, dates = calendar.form, calendar.dates()
-        self._calendar, self._form, self._landmarks = calendar, form, landmarks
-        self._bound = BoundProblem(form, calendar.members.values)
+    def __init__(self, schedule: EventSchedule, breakpoints: Sequence[Breakpoints]) -> None:
+        form, dates = schedule.form, schedule.dates()
+        self._calendar, self._form, self._landmarks = schedule, form, breakpoints
+        self._bound = BoundProblem(form, schedule.members.values)
         self._span, self._times = dates.timeline.span, dates.sample_times(form)
         self._drivers: dict[int, Driver] = {}
         self._narrowing: dict[int, float] = {}
-        self.point = [each.middle() for each in landmarks]
+        self.point = [each.middle() for each in breakpoints]
         self.members = self._holding(self.point)
-        for axis in range(len(landmarks)):
+        for axis in range(len(breakpoints)):
             if self._span and driven_by(form, axis) and (driver := self._follow(axis)):
                 self._drivers[axis], self.point[axis] = driver, driver.typical
                 self.members = self._holding(self.point)
@@ -118,7 +118,7 @@ class Coupling:
         values = self._mean(expression, [nodes if k == axis else x for k, x in enumerate(point)])
         return np.where(np.isfinite(values), values, np.zeros(nodes.size))
 
-    def _holding(self, point: Sequence[float]) -> Members:
+    def _holding(self, point: Sequence[float]) -> ParameterBatch:
         """With each coordinate, and a standard deviation of it that stays in the domain."""
         columns = {}
         for k, x in enumerate(self._form.space):
@@ -129,7 +129,9 @@ class Coupling:
             columns[spread_name(x)] = max(min(spread, high), max(-spread, low), key=abs)
         return self._calendar.members.joined(columns)
 
-    def _beyond(self, axis: int, members: Members, x: float, sign: int, deviations: float) -> float:
+    def _beyond(
+        self, axis: int, members: ParameterBatch, x: float, sign: int, deviations: float
+    ) -> float:
         (far,) = beyond_each(self._calendar, axis, members, np.array([x]), sign, deviations)
         low, high = self._landmarks[axis].bounds
         return float(min(max(far, low), high))
@@ -181,7 +183,7 @@ class Coupling:
             _cut_driver(self._drivers[axis], record, deviations)
             if placement.is_strict:
                 return
-            _crowd_driver(self._drivers[axis], record, peaks)
+            _cluster_driver(self._drivers[axis], record, peaks)
             density, fewest = _DRIVER
         elif _is_crossed(form, axis) and is_plain and not pins and record["peaks"]:
             if np.isnan(record["region"][0]):
@@ -271,7 +273,7 @@ def _cut_driver(driver: Driver, record: np.void, deviations: float) -> None:
             record["cut"][side] = edge + sign * min(max(reach, 0.02 * most), most)
 
 
-def _crowd_driver(driver: Driver, record: np.void, peaks: Array) -> None:
+def _cluster_driver(driver: Driver, record: np.void, peaks: Array) -> None:
     """A plateau where it mostly is; in the logarithm, if it gets to a calm lower end."""
     chain, (start, stop), low = driver.chain, driver.interest, record["bounds"][0]
     typical = np.interp(driver.typical, chain.nodes, driver.diffusion)

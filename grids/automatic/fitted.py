@@ -11,17 +11,17 @@ import numpy as np
 
 from parabolix.grids.mesh import Mesh
 from parabolix.jit.compilation import Array, Integers
-from parabolix.symbolic.batch import Members, Rows
+from parabolix.symbolic.batch import ParameterBatch, Rows
 
 _GROWTH = 0.4
 """Away from a demand, coarse cells may grow by this share of the distance."""
 _SMALLEST = 1e-10
 """Of the size of the coordinate: a smaller cell could not be refined before rounding shows."""
 _TOO_WIDE = 3.0
-"""A ladder soon gets to cells that are this much smaller, and needs no fitting for that."""
+"""A hierarchy soon gets to cells that are this much smaller, and needs no fitting for that."""
 
 
-class Demand(NamedTuple):
+class SizeConstraint(NamedTuple):
     """Coarse cells should be no larger than `sizes` about the `points` of some members' `rows`.
 
     The last axis is time. What `travels` is carried along by the drift.
@@ -89,7 +89,7 @@ class Fitted(NamedTuple):
             stretches.append(nodes)
         return stretches
 
-    def mesh(self, _: Members, __: str, refinement: int = 1) -> Mesh:
+    def mesh(self, _: ParameterBatch, __: str, refinement: int = 1) -> Mesh:
         coarse = np.concatenate([self.pins[:1], *(nodes[1:] for nodes in self._stretches())])
         return Mesh(_refined(coarse, refinement)[None], self.trusted)
 
@@ -109,12 +109,16 @@ def _allowed_sizes(points: Array, wanted: Array) -> Array:
 
 
 def fit(
-    edges: Array, pins: Array, demands: Sequence[Demand], trusted: Array, is_periodic: bool = False
+    edges: Array,
+    pins: Array,
+    size_constraints: Sequence[SizeConstraint],
+    trusted: Array,
+    is_periodic: bool = False,
 ) -> Fitted:
     """With at least the density of the coarse `edges`."""
     low, high, cells = edges[0], edges[-1], np.diff(edges)
-    points = np.concatenate([demand.points for demand in demands])
-    wanted = np.concatenate([demand.sizes for demand in demands])
+    points = np.concatenate([size_constraint.points for size_constraint in size_constraints])
+    wanted = np.concatenate([size_constraint.sizes for size_constraint in size_constraints])
     if is_periodic:
         points = np.concatenate([points + shift * (high - low) for shift in (-1, 0, 1)])
         wanted = np.tile(wanted, 3)

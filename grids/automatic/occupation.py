@@ -14,7 +14,7 @@ _KILLING = 3.0 ** np.arange(-3, 11)
 
 
 def chain_nodes(low: float, start: float, high: float, spread: float) -> Array:
-    """One lies on the start, about which they crowd on the scale of its spread or nearer end."""
+    """One lies on the start, about which they cluster on the scale of its spread or nearer end."""
     width = 0.3 * min(each for each in (spread, start - low, high - start, high - low) if each > 0)
     ends = np.arcsinh((np.array([low, high]) - start) / width)
     below, above = np.ceil(_NODES * abs(ends) / np.ptp(ends)).astype(int)

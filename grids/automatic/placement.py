@@ -12,7 +12,7 @@ from parabolix.grids.mesh import Mesh
 from parabolix.grids.specifications import check_sorted
 from parabolix.jit.compilation import Array, routine, subroutine
 from parabolix.jit.threads import share
-from parabolix.symbolic.batch import Members, Rows, naming
+from parabolix.symbolic.batch import ParameterBatch, Rows, naming
 
 AXIS = np.dtype(
     [
@@ -20,7 +20,7 @@ AXIS = np.dtype(
         *((name, float, 2) for name in ("bounds", "region", "jump_reach", "is_barrier")),
         # Found by the survey. Beyond the edge of what is of interest lies the cut.
         *((name, float, 2) for name in ("edge", "cut", "trusted")),
-        # Nodes crowd in y = x, or in y = asinh((x - origin) / core) if there is a core. That y is
+        # Nodes cluster in y = x, or in y = asinh((x - origin) / core) if there is a core. That y is
         # the logarithm away from the origin, yet reaches it.
         ("origin", float),
         ("core", float),
@@ -195,7 +195,7 @@ class Placement(NamedTuple):
     def take(self, rows: Rows) -> Placement:
         return self._replace(axes=self.axes[rows], peaks=self.peaks[rows], pins=self.pins[rows])
 
-    def mesh(self, members: Members, name: str, refinement: int = 1) -> Mesh:
+    def mesh(self, members: ParameterBatch, name: str, refinement: int = 1) -> Mesh:
         """Refined grids keep every pin where it was, so they nest."""
         nodes = np.empty((len(self.axes), self.intervals * refinement + 1))
 

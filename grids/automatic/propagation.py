@@ -13,10 +13,10 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.tapes.interpreter import OUTPUTS, TIME, Machine, evaluate, set_parameters
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.calculus.selections import finite_or
 from parabolix.symbolic.codegen.line_tapes import split_time
 from parabolix.symbolic.codegen.tapes import Loaded, Program, Tape
@@ -27,7 +27,8 @@ _CELLS = _OFFSETS.size - 1
 _FARTHEST = 1e10
 """A martingale gets this many times further out with at most the inverse probability."""
 _SAMPLES, _MOST_LEGS = 12, 48
-"""Coefficients are averaged over about so many times, with one in each leg if those are few."""
+"""Coefficients are averaged over about so many times, with one in each interval if those are
+few."""
 _COLUMNS = 2 * (_SAMPLES + _MOST_LEGS)
 _LEADING = _SPAN, *_MEANS, _ = sp.symbols("<span> <diffusion> <drift> <samples>")
 SPAN, _MEAN, _COUNT, _PARAMETERS = 1, 2, 4, 5
@@ -60,7 +61,7 @@ def _program(form: Form, axis: int, names: Sequence[str], functions: Sequence[st
     return Program(tapes, [*leading, *names], functions, rows=_WEIGHTS + 1)
 
 
-def load(form: Form, axis: int, members: Members) -> Loaded:
+def load(form: Form, axis: int, members: ParameterBatch) -> Loaded:
     return _program(form, axis, *members.signature).load(members, _COLUMNS)
 
 
@@ -157,10 +158,15 @@ def _beyond_each(
 
 
 def beyond_each(
-    calendar: Calendar, axis: int, members: Members, points: Array, sign: int, deviations: float
+    schedule: EventSchedule,
+    axis: int,
+    members: ParameterBatch,
+    points: Array,
+    sign: int,
+    deviations: float,
 ) -> Array:
     """`beyond` for each member; `members` also hold the other coordinates."""
-    loaded, found = load(calendar.form, axis, members), np.array(points, float)
-    stops, counts = calendar.stops, calendar.counts
+    loaded, found = load(schedule.form, axis, members), np.array(points, float)
+    stops, counts = schedule.stops, schedule.counts
     _beyond_each(loaded.machine, members.numbers, stops, counts, float(sign), deviations, found)
     return found

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers, routine
 from parabolix.symbolic.calculus.calls import UNKNOWN, unknown_calls
 from parabolix.symbolic.form import Form, once_per_form
@@ -40,20 +40,20 @@ def _take_in(reached: Array, read: Array, actions: Integers, action: int) -> Non
 
 
 def take_in_events(
-    calendar: Calendar, axis: int, axes: NDArray[np.void], point: Sequence[float]
+    schedule: EventSchedule, axis: int, axes: NDArray[np.void], point: Sequence[float]
 ) -> bool:
     """Widens each member's region to all that its events lead to, if that is far. Says if so."""
-    form, members = calendar.form, calendar.members
+    form, members = schedule.form, schedule.members
     if not (readings := _readings(form, axis)):
         return False
     is_open = np.isinf(axes["bounds"])
     edges = np.where(is_open, axes["edge"], axes["region"])
     start = reached = np.where(edges == edges, edges, axes["cut"])
     at: list[object] = list(point)
-    for stop in range(calendar.stops.shape[1] - 1, 0, -1):
-        actions, t = calendar.stops["action"][:, stop], calendar.stops["time"][:, stop, None]
+    for stop in range(schedule.stops.shape[1] - 1, 0, -1):
+        actions, t = schedule.stops["action"][:, stop], schedule.stops["time"][:, stop, None]
         for action in set(actions.tolist()):
-            for event in calendar.actions[action].events[::-1]:
+            for event in schedule.actions[action].events[::-1]:
                 at[axis], read = reached, np.empty(reached.shape)
                 for x in form.formula(readings[event]).function(members.values, *at, t):
                     read[:], reached = x, reached.copy()

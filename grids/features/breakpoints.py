@@ -12,9 +12,9 @@ import sympy as sp
 
 from parabolix.grids.automatic.clustering import MOST_KINKS
 from parabolix.grids.quadrature import roots_on
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import Members, padded
+from parabolix.symbolic.batch import ParameterBatch, padded
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus.calls import UNKNOWN
 from parabolix.symbolic.calculus.kinks import is_piecewise_affine, kinks_along, switches
@@ -34,7 +34,7 @@ def _rough_expressions(form: Form) -> list[sp.Expr]:
 
 @once_per_form
 def _landmark_expressions(form: Form) -> sp.Tuple:
-    return sp.Tuple(*_rough_expressions(form), form.rates.source, *form.landmarks)
+    return sp.Tuple(*_rough_expressions(form), form.rates.source, *form.breakpoints)
 
 
 @once_per_form
@@ -65,7 +65,7 @@ def _search_points(low: float, high: float) -> Array:
 
 
 def kinks_on(
-    form: Form, members: Members, axis: int, bounds: Array, starts: Array
+    form: Form, members: ParameterBatch, axis: int, bounds: Array, starts: Array
 ) -> tuple[Array, Array]:
     """Kinks at fixed positions; and those or, failing them, where others cross the diagonal.
 
@@ -105,7 +105,7 @@ def kinks_on(
     return fixed, _distinct(padded(found), bounds)
 
 
-def _really_rough(form: Form, members: Members, x: Array, starts: Array) -> Array:
+def _really_rough(form: Form, members: ParameterBatch, x: Array, starts: Array) -> Array:
     """Drops the zeros of switches that lie on a branch not taken."""
     if x.shape[1] < 2:
         return x
@@ -129,10 +129,12 @@ def _distinct(points: Array, bounds: Array) -> Array:
     return np.ascontiguousarray(x[:, : (x == x).sum(axis=1).max()])
 
 
-def corner_jumps(calendar: Calendar, axis: int, bounds: Array, point: Sequence[float]) -> Array:
+def corner_jumps(
+    schedule: EventSchedule, axis: int, bounds: Array, point: Sequence[float]
+) -> Array:
     """Flags the Dirichlet ends whose value disagrees with the data, as at a barrier."""
-    form, members, found = calendar.form, calendar.members, np.zeros(bounds.shape)
-    bound, t = BoundProblem(form, members.values), members.column(calendar.starts)
+    form, members, found = schedule.form, schedule.members, np.zeros(bounds.shape)
+    bound, t = BoundProblem(form, members.values), members.column(schedule.starts)
     for side, end in enumerate(form.ends[axis]):
         if isinstance(end, EndRelation) and not any(end.weights[1:]):
             corner = list(map(np.float64, point))

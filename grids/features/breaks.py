@@ -9,7 +9,7 @@ import numpy as np
 
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.form import Form
 from parabolix.symbolic.knots import table_of
@@ -76,7 +76,7 @@ def _search(function: NumericalFunction, arguments: Sequence[Array]) -> None:
 
 
 @np.errstate(all="ignore")
-def find_breaks(form: Form, members: Members, edges: Sequence[Array]) -> None:
+def find_breaks(form: Form, members: ParameterBatch, edges: Sequence[Array]) -> None:
     """Notes them on the functions. `edges` are as for `features`."""
     outermost = {row for x in edges for row in (x[:, 0].argmin(), x[:, -1].argmax())}
     for call in calls_of(form):

@@ -7,10 +7,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import sympy as sp
 
-from parabolix.grids.automatic.fitted import Demand
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.automatic.fitted import SizeConstraint
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.calculus.calls import UNKNOWN, FunctionCall
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.conditions import OpenEnd, Periodic
@@ -25,13 +25,13 @@ _MOST_CARRIED, _MOST_MOVES = 64, 2000
 
 
 def rates_at(
-    calendar: Calendar, edges: Sequence[Array], axis: int, x: Array
+    schedule: EventSchedule, edges: Sequence[Array], axis: int, x: Array
 ) -> tuple[Array, Array, Array]:
     """Diffusion, drift and reaction at each member's x, with the other variables midway."""
-    form, rates = calendar.form, calendar.form.rates
+    form, rates = schedule.form, schedule.form.rates
     point = [x if k == axis else each[:, each.shape[1] // 2, None] for k, each in enumerate(edges)]
     found = form.formula((rates.diffusion[axis], rates.drift[axis], rates.reaction))
-    diffusion, drift, reaction = (each + 0 * x for each in found(calendar.members.values, *point))
+    diffusion, drift, reaction = (each + 0 * x for each in found(schedule.members.values, *point))
     return diffusion, drift, reaction
 
 
@@ -41,31 +41,31 @@ def _conditions_move(form: Form) -> bool:
 
 
 def layers(
-    calendar: Calendar, edges: Sequence[Array], demands: Sequence[Demand]
-) -> Iterator[Demand]:
+    schedule: EventSchedule, edges: Sequence[Array], size_constraints: Sequence[SizeConstraint]
+) -> Iterator[SizeConstraint]:
     """Where a condition disagrees with the inside, diffusion bridges the two over a short way.
 
-    The other `demands` tell how quickly a condition may change.
+    The other `size_constraints` tell how quickly a condition may change.
     """
-    form, rows = calendar.form, np.arange(calendar.members.count)
+    form, rows = schedule.form, np.arange(schedule.members.count)
     if not form.relations:
         return
-    is_leg = np.arange(1, calendar.stops.shape[1]) < calendar.counts[:, None]
-    legs = np.where(is_leg, abs(np.diff(calendar.stops["time"])), np.inf)
-    elapsed = legs.min(axis=1, keepdims=True, initial=np.inf)
-    for demand in demands if _conditions_move(form) else ():
-        if demand.axis == len(form.space):
-            np.minimum.at(elapsed[:, 0], demand.rows, demand.sizes)
+    is_interval = np.arange(1, schedule.stops.shape[1]) < schedule.counts[:, None]
+    time_intervals = np.where(is_interval, abs(np.diff(schedule.stops["time"])), np.inf)
+    elapsed = time_intervals.min(axis=1, keepdims=True, initial=np.inf)
+    for size_constraint in size_constraints if _conditions_move(form) else ():
+        if size_constraint.axis == len(form.space):
+            np.minimum.at(elapsed[:, 0], size_constraint.rows, size_constraint.sizes)
     for axis, ends in enumerate(form.ends):
         for side, end in enumerate(ends):
             if not isinstance(end, EndRelation) or end is ZERO_CURVATURE:
                 continue
             x = edges[axis][:, -side, None]
-            diffusion, drift, reaction = rates_at(calendar, edges, axis, x)
+            diffusion, drift, reaction = rates_at(schedule, edges, axis, x)
             outflow = np.maximum((1 - 2 * side) * drift, 0.0)
             diffusive = np.sqrt(diffusion * np.minimum(2 * elapsed, 1 / np.maximum(-reaction, 0)))
             width = np.minimum(diffusive, diffusion / outflow)[:, 0]
-            yield Demand(axis, rows[width > 0], x[width > 0, 0], width[width > 0])
+            yield SizeConstraint(axis, rows[width > 0], x[width > 0, 0], width[width > 0])
 
 
 @once_per_form
@@ -93,7 +93,7 @@ def may_be_small(form: Form) -> bool:
     )
 
 
-def kink_positions(form: Form, members: Members, axis: int) -> Array:
+def kink_positions(form: Form, members: ParameterBatch, axis: int) -> Array:
     """Each member's, sorted, from anything that the problem gives."""
     found = [members.constants(_kinks(form, axis)[0])]
     if members.has_tables:
@@ -104,9 +104,9 @@ def kink_positions(form: Form, members: Members, axis: int) -> Array:
     return np.sort(members.beside(found))
 
 
-def gaps(calendar: Calendar, edges: Sequence[Array]) -> Iterator[Demand]:
+def gaps(schedule: EventSchedule, edges: Sequence[Array]) -> Iterator[SizeConstraint]:
     """A stretch between two kinks needs cells of its own, and so does a jump in the diffusion."""
-    form, members = calendar.form, calendar.members
+    form, members = schedule.form, schedule.members
     for axis, x in enumerate(edges[:-1]):
         every, unaveraged = _kinks(form, axis)
         if len(every) > 1 or members.has_tables:
@@ -114,11 +114,11 @@ def gaps(calendar: Calendar, edges: Sequence[Array]) -> Iterator[Demand]:
             low, high = kinks[:, :-1], kinks[:, 1:]
             is_inside = (x[:, :1] <= low) & (high <= x[:, -1:])
             rows, k = np.nonzero(is_inside & (high - low > 1e-9 * np.maximum(abs(low), abs(high))))
-            yield Demand(axis, rows, (low + high)[rows, k] / 2, (high - low)[rows, k], True)
+            yield SizeConstraint(axis, rows, (low + high)[rows, k] / 2, (high - low)[rows, k], True)
         if unaveraged:
             jumps = members.constants(unaveraged)
             rows, k = np.nonzero((x[:, :1] < jumps) & (jumps < x[:, -1:]))
-            yield Demand(axis, rows, jumps[rows, k], np.diff(x).min(axis=1)[rows] / 4)
+            yield SizeConstraint(axis, rows, jumps[rows, k], np.diff(x).min(axis=1)[rows] / 4)
 
 
 @once_per_form
@@ -127,46 +127,56 @@ def _not_averaged_in_time(form: Form) -> tuple[sp.Expr, ...]:
     return (form.rates.source, *form.constraints)
 
 
-def swings(calendar: Calendar) -> Iterator[Demand]:
+def swings(schedule: EventSchedule) -> Iterator[SizeConstraint]:
     """A table can hide only what goes up and comes down again."""
-    form, members = calendar.form, calendar.members
+    form, members = schedule.form, schedule.members
     for axis, variable in enumerate(form.variables if members.has_tables else ()):
         is_time = axis == len(form.space)
         expressions = _not_averaged_in_time(form) if is_time else given_expressions(form)
         for ends in swings_along(form, members.values, expressions, variable):
             low, high = np.broadcast_to(ends, (members.count, *ends.shape[1:])).transpose(1, 0, 2)
             rows, k = np.nonzero(abs(high - low) > 0)
-            yield Demand(axis, rows, (low + high)[rows, k] / 2, abs(high - low)[rows, k] / 2)
+            yield SizeConstraint(
+                axis, rows, (low + high)[rows, k] / 2, abs(high - low)[rows, k] / 2
+            )
 
 
-def laps(calendar: Calendar, edges: Sequence[Array], axis: int) -> Array:
+def laps(schedule: EventSchedule, edges: Sequence[Array], axis: int) -> Array:
     """How often the drift carries a wave around a periodic axis, unless it dies on the way."""
     x, span = edges[axis], edges[-1][:, -1] - edges[-1][:, 0]
-    diffusion, drift, _ = rates_at(calendar, edges, axis, x)
+    diffusion, drift, _ = rates_at(schedule, edges, axis, x)
     length = x[:, -1] - x[:, 0]
     lives = diffusion.mean(axis=1) * (2 * np.pi / length) ** 2 * span < _FORGOTTEN
     return np.asarray(lives * np.nan_to_num(abs(drift).mean(axis=1)) * span / length)
 
 
-def first_steps(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterator[Demand]:
+def first_steps(
+    schedule: EventSchedule, edges: Sequence[Array], size_constraint: SizeConstraint
+) -> Iterator[SizeConstraint]:
     """Steps in which a narrow feature of the data spreads: longer ones of ADI leave it as is."""
-    nodes, span = edges[demand.axis], np.ptp(edges[-1])
-    diffusion = rates_at(calendar, edges, demand.axis, demand.points[None])[0][0]
+    nodes, span = edges[size_constraint.axis], np.ptp(edges[-1])
+    diffusion = rates_at(schedule, edges, size_constraint.axis, size_constraint.points[None])[0][0]
     # Where all is forgotten by the end, the march does not split.
     if len(edges) > 2 and 0 < diffusion.max() * span * (np.pi / np.ptp(nodes)) ** 2 < _FORGOTTEN:
-        size = (demand.sizes**2 / diffusion).min(keepdims=True) / 16
-        yield Demand(len(edges) - 1, demand.rows[:1], calendar.starts, size)
+        size = (size_constraint.sizes**2 / diffusion).min(keepdims=True) / 16
+        yield SizeConstraint(len(edges) - 1, size_constraint.rows[:1], schedule.starts, size)
 
 
-def trail(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterator[Demand]:
+def trail(
+    schedule: EventSchedule, edges: Sequence[Array], size_constraint: SizeConstraint
+) -> Iterator[SizeConstraint]:
     """Where and when the drift takes a narrow feature of the data as it widens. For one member."""
-    axis, nodes, direction = demand.axis, edges[demand.axis][0], calendar.form.direction
-    is_periodic = isinstance(calendar.form.ends[axis][0], Periodic)
-    chosen = np.argsort(demand.points)[:: 1 + demand.points.size // _MOST_CARRIED]
-    x, sizes = demand.points[chosen], demand.sizes[chosen]
+    axis, nodes, direction = (
+        size_constraint.axis,
+        edges[size_constraint.axis][0],
+        schedule.form.direction,
+    )
+    is_periodic = isinstance(schedule.form.ends[axis][0], Periodic)
+    chosen = np.argsort(size_constraint.points)[:: 1 + size_constraint.points.size // _MOST_CARRIED]
+    x, sizes = size_constraint.points[chosen], size_constraint.sizes[chosen]
     span, elapsed, passed = np.ptp(edges[-1]), np.zeros(x.size), []
     for _ in range(_MOST_MOVES):
-        diffusion, drift, _ = (each[0] for each in rates_at(calendar, edges, axis, x[None]))
+        diffusion, drift, _ = (each[0] for each in rates_at(schedule, edges, axis, x[None]))
         steps = sizes / abs(drift)
         x, sizes = x - np.sign(drift) * sizes, np.sqrt(sizes**2 + diffusion * steps)
         x = nodes[0] + (x - nodes[0]) % np.ptp(nodes) if is_periodic else x
@@ -176,9 +186,12 @@ def trail(calendar: Calendar, edges: Sequence[Array], demand: Demand) -> Iterato
         if not x.size:
             break
         passed.append(
-            (x, sizes, calendar.starts[0] + direction * elapsed, 2 * sizes / abs(drift[goes_on]))
+            (x, sizes, schedule.starts[0] + direction * elapsed, 2 * sizes / abs(drift[goes_on]))
         )
     if passed:
         x, sizes, times, steps = map(np.concatenate, zip(*passed, strict=True))
         rows = np.zeros(x.size, np.int64)
-        yield from (Demand(axis, rows, x, sizes), Demand(len(edges) - 1, rows, times, steps))
+        yield from (
+            SizeConstraint(axis, rows, x, sizes),
+            SizeConstraint(len(edges) - 1, rows, times, steps),
+        )

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from parabolix.grids.automatic.fitted import Demand
+from parabolix.grids.automatic.fitted import SizeConstraint
 from parabolix.jit.compilation import Array, Integers
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.calculus.enclosures import Interval, enclose, hull
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.knots import table_of
-from parabolix.symbolic.terms import Term, terms_of
+from parabolix.symbolic.terms import Subexpression, terms_of
 
 _BEND = 0.1
 """A second difference above this share of a term's range asks for boxes of about its own scale."""
@@ -77,7 +77,7 @@ def _resampled(edges: Array, cells: int) -> Array:
 
 
 @once_per_form
-def _masked(form: Form, term: Term) -> tuple[sp.Expr, bool]:
+def _masked(form: Form, term: Subexpression) -> tuple[sp.Expr, bool]:
     """The term with NaN where it does not count, and whether it can be bounded."""
     masked = sp.Piecewise((term.node, term.taken), (sp.nan, True))
     return masked, not isinstance(term.node, FunctionCall | sp.Sum | sp.Integral)
@@ -86,7 +86,7 @@ def _masked(form: Form, term: Term) -> tuple[sp.Expr, bool]:
 class _Scan:
     """Of one term, for some members at once."""
 
-    def __init__(self, form: Form, term: Term, members: Members) -> None:
+    def __init__(self, form: Form, term: Subexpression, members: ParameterBatch) -> None:
         self._form, self._term, self._members = form, term, members
         self._expression, self._has_bounds = _masked(form, term)
         self._bend = _BEND if term.taken == sp.true else _BEND_IN_A_BRANCH
@@ -170,7 +170,7 @@ class _Scan:
                 return
             boxes = boxes.take(is_cut).halved(axes[is_cut])
 
-    def demands(self, first: _Boxes) -> Iterator[Demand]:
+    def size_constraints(self, first: _Boxes) -> Iterator[SizeConstraint]:
         found = list(self.bent(first))
         if not found:
             return
@@ -184,11 +184,15 @@ class _Scan:
             kept = matters[k] & is_clear
             widths = (high - low)[kept]
             sizes = widths / (_STEPS_A_BOX if axis == len(self._form.space) else 1)
-            yield Demand(axis, boxes.rows[kept], low[kept] + widths / 2, sizes, self._term.is_data)
+            yield SizeConstraint(
+                axis, boxes.rows[kept], low[kept] + widths / 2, sizes, self._term.is_data
+            )
 
 
 @np.errstate(all="ignore")
-def features(form: Form, members: Members, edges: Sequence[Array]) -> Iterator[Demand]:
+def features(
+    form: Form, members: ParameterBatch, edges: Sequence[Array]
+) -> Iterator[SizeConstraint]:
     """`edges` has each member's coarse nodes along each axis, and then its coarse times."""
     for term in terms_of(form):
         node, count = term.node, len(term.axes)
@@ -201,4 +205,4 @@ def features(form: Form, members: Members, edges: Sequence[Array]) -> Iterator[D
         scan, at_once = _Scan(form, term, members), max(1, _MOST_AT_FIRST // math.prod(cells))
         for first in range(0, members.count, at_once):
             rows = np.arange(first, min(first + at_once, members.count))
-            yield from scan.demands(_first_boxes(own, rows))
+            yield from scan.size_constraints(_first_boxes(own, rows))

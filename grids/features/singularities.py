@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import along
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.form import Form, once_per_form
@@ -44,7 +44,11 @@ def _suspects(form: Form) -> list[tuple[Place, Place, sp.Expr]]:
 
 
 def is_near_singularity(
-    form: Form, members: Members, vectors: Sequence[Array], lengths: Sequence[float], t: float
+    form: Form,
+    members: ParameterBatch,
+    vectors: Sequence[Array],
+    lengths: Sequence[float],
+    t: float,
 ) -> Any:
     """Flags points of a lattice, for a single member; none, if that would leave no point."""
     flags: Any = False

@@ -28,7 +28,7 @@ from parabolix.grids.time.stops import (
 )
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.system import Timeline
-from parabolix.symbolic.batch import Members, Rows, groups, padded
+from parabolix.symbolic.batch import ParameterBatch, Rows, groups, padded
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.form import Form, after_events, floored, once_per_form, starting_from
@@ -78,7 +78,7 @@ class Dates:
         return times[:: 1 + len(times) // 64]
 
 
-class Moment(NamedTuple):
+class OutputTime(NamedTuple):
     """What reading the solution at a kept time must know of that time."""
 
     action: Action
@@ -89,7 +89,7 @@ class Moment(NamedTuple):
     """Whether it was just before."""
 
 
-class Calendar(NamedTuple):
+class EventSchedule(NamedTuple):
     """The dates of members that start alike and are read alike. Arrays have a row for each.
 
     The data of `form` already holds the events of the first date. The solution is kept at the
@@ -97,18 +97,18 @@ class Calendar(NamedTuple):
     """
 
     form: Form
-    members: Members
+    members: ParameterBatch
     stops: NDArray[np.void]
     counts: Integers
     kept: Integers
     times: Array
-    moments: Sequence[Moment]
+    output_times: Sequence[OutputTime]
     actions: Sequence[Action]
     """By the index that each stop holds."""
     knots: Array | None
     """Those of the coefficients' tables in time, sorted; one row may stand for all members."""
 
-    def take(self, rows: Rows) -> Calendar:
+    def take(self, rows: Rows) -> EventSchedule:
         knots = self.knots if self.knots is None or len(self.knots) == 1 else self.knots[rows]
         return self._replace(
             members=self.members.take(rows),
@@ -175,7 +175,9 @@ def _event_dates(form: Form) -> list[tuple[Array, tuple[sp.Expr, ...], list[str]
     return listed
 
 
-def _candidates(form: Form, members: Members, spans: Array, save: Sequence[Any]) -> list[_Dated]:
+def _candidates(
+    form: Form, members: ParameterBatch, spans: Array, save: Sequence[Any]
+) -> list[_Dated]:
     """Of dates that differ only by rounding, the one listed first stands for all."""
     found = []
     for index, (numbers, expressions, handles) in enumerate(
@@ -233,7 +235,7 @@ def _complaint(form: Form, span: Array, found: list[_Dated], dates: Array, colum
     return f"{name} {form.time} = {t:g} is outside the span [{low:g}, {high:g}]."
 
 
-def _tabulated(form: Form, members: Members) -> Array | None:
+def _tabulated(form: Form, members: ParameterBatch) -> Array | None:
     found = [k.points for k in knots_along(form, members.values, form.coefficients, form.time)]
     if not found:
         return None
@@ -241,9 +243,9 @@ def _tabulated(form: Form, members: Members) -> Array | None:
     return np.sort(np.concatenate(found, axis=1) if is_shared else members.beside(found))
 
 
-def calendars(
-    form: Form, members: Members, save: Sequence[Any] = ()
-) -> Iterator[tuple[Integers, Calendar]]:
+def event_schedules(
+    form: Form, members: ParameterBatch, save: Sequence[Any] = ()
+) -> Iterator[tuple[Integers, EventSchedule]]:
     """Sorts the members by how they start and are read, and gives each group's rows."""
     spans, count = members.constants(form.span), members.count
     found = _candidates(form, members, spans, save)
@@ -280,7 +282,11 @@ def calendars(
     if found:
         stops = np.ascontiguousarray(stops[:, : counts.max()])
     for rows in groups(marks):
-        *moments, first = (Moment(actions[k], *rest) for k, *rest in marks[rows[0]].tolist())
+        *output_times, first = (
+            OutputTime(actions[k], *rest) for k, *rest in marks[rows[0]].tolist()
+        )
         own = form if first.action is NOTHING else starting_from(form, *first.action[:2])
-        whole = Calendar(own, members, stops, counts, kept, times, moments, actions, knots)
+        whole = EventSchedule(
+            own, members, stops, counts, kept, times, output_times, actions, knots
+        )
         yield rows, whole if rows.size == count else whole.take(rows)

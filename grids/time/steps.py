@@ -10,20 +10,20 @@ import sympy as sp
 from numpy.typing import NDArray
 
 from parabolix.errors import ProblemError, whole_number
-from parabolix.grids.time.dates import Calendar
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.system import SAME_TIME
 from parabolix.symbolic.batch import Rows
 from parabolix.symbolic.conditions import OpenEnd, Transparent
 from parabolix.symbolic.form import Form, once_per_form
 
-LEG = np.dtype(
+INTERVAL = np.dtype(
     [
         *((name, float) for name in ("start", "end", "sliver")),
         # Level n lies at origin + reach·(low + n·stride)**power, unless the times are given.
         *((name, float) for name in ("origin", "reach", "low", "stride", "power")),
         ("given", np.int64),  # The index of its first inner level among those times, or -1.
-        ("count", np.int64),  # 0 past a member's last leg.
+        ("count", np.int64),  # 0 past a member's last interval.
         ("action", np.int64),
         ("is_rough", bool),
         ("is_constrained", bool),
@@ -49,7 +49,8 @@ class Steps:
 
 
 class Nested(NamedTuple):
-    """Steps that nest: each member's `coarse`, at least `fewest` a leg, cut in `refinement`."""
+    """Steps that nest: each member's `coarse`, at least `fewest` an interval, cut in
+    `refinement`."""
 
     coarse: Integers
     fewest: int = 3
@@ -70,51 +71,52 @@ class Nested(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """A row of `legs` for each member, which take `total` steps; any `given` times are shared."""
+    """A row of `time_intervals` for each member, which take `total` steps; any `given` times are
+    shared."""
 
-    legs: NDArray[np.void]
+    time_intervals: NDArray[np.void]
     given: Array
     total: int
 
 
 @subroutine
-def _offset(leg: np.void, given: Array, level: int) -> float:
-    if leg["given"] >= 0:
-        inner = 0 < level < leg["count"]
-        end = leg["end"] if level else leg["start"]
-        return float(given[leg["given"] + level - 1] if inner else end)
-    s, power = leg["low"] + leg["stride"] * level, leg["power"]
-    return float(leg["reach"] * (s if power == 1 else s * s if power == 2 else s**power))
+def _offset(interval: np.void, given: Array, level: int) -> float:
+    if interval["given"] >= 0:
+        inner = 0 < level < interval["count"]
+        end = interval["end"] if level else interval["start"]
+        return float(given[interval["given"] + level - 1] if inner else end)
+    s, power = interval["low"] + interval["stride"] * level, interval["power"]
+    return float(interval["reach"] * (s if power == 1 else s * s if power == 2 else s**power))
 
 
 @subroutine
-def substeps(leg: np.void, halved: int, final: int) -> int:
+def substeps(interval: np.void, halved: int, final: int) -> int:
     """Their number, if the first steps are `halved` and the last is cut in `final` pieces."""
-    count: int = leg["count"]
+    count: int = interval["count"]
     return count + min(halved, count - (final > 0)) + max(final - 1, 0)
 
 
 @subroutine
 def substep(
-    leg: np.void, given: Array, index: int, halved: int, final: int
+    interval: np.void, given: Array, index: int, halved: int, final: int
 ) -> tuple[float, float, float, int]:
     """Its start, its end, its size, and the number of pieces that its step is cut in."""
-    count = leg["count"]
+    count = interval["count"]
     halved = min(halved, count - (final > 0))
     k, piece, pieces = index - halved, 0, 1
     if index < 2 * halved:
         k, piece, pieces = index >> 1, index & 1, 2
     elif final and k >= count - 1:
         k, piece, pieces = count - 1, k - count + 1, final
-    before, after = _offset(leg, given, k), _offset(leg, given, k + 1)
+    before, after = _offset(interval, given, k), _offset(interval, given, k + 1)
     step = (after - before) / pieces
-    start = leg["origin"] + (before + piece * step)
-    end = leg["origin"] + (after if piece == pieces - 1 else before + (piece + 1) * step)
-    if leg["power"] == 1 and leg["given"] < 0:
+    start = interval["origin"] + (before + piece * step)
+    end = interval["origin"] + (after if piece == pieces - 1 else before + (piece + 1) * step)
+    if interval["power"] == 1 and interval["given"] < 0:
         # Equal steps are equal to the last digit, and so share a factorisation.
-        step = (leg["end"] - leg["start"]) / count / pieces
-    start = leg["start"] + leg["sliver"] if index == 0 else start
-    end = leg["end"] - leg["sliver"] if k == count - 1 and piece == pieces - 1 else end
+        step = (interval["end"] - interval["start"]) / count / pieces
+    start = interval["start"] + interval["sliver"] if index == 0 else start
+    end = interval["end"] - interval["sliver"] if k == count - 1 and piece == pieces - 1 else end
     return start, end, abs(step), pieces
 
 
@@ -125,7 +127,7 @@ def _share(
     kept: Integers,
     steps: Nested,
     is_given: bool,
-    legs: NDArray[np.void],
+    time_intervals: NDArray[np.void],
 ) -> int:
     total, given = 0, steps.times
     for row in range(len(stops)):
@@ -136,36 +138,45 @@ def _share(
         origin = reach = 0.0
         is_graded = True
         for k in range(last):
-            leg, start, end = legs[row, k], own[k]["time"], own[k + 1]["time"]
+            interval, start, end = time_intervals[row, k], own[k]["time"], own[k + 1]["time"]
             if own[k]["is_rough"]:
                 goal = k + 1
                 while not own[goal]["is_rough"]:
                     goal += 1
                 origin, reach = start, own[goal]["time"] - start
                 is_graded = not (steps.grades_once and k and own[k - 1]["holds"])
-            leg["start"], leg["end"], leg["sliver"] = start, end, sliver
-            leg["is_rough"], leg["action"] = own[k]["is_rough"], own[k]["action"] if k else 0
-            leg["is_constrained"] = own[k]["holds"] and own[k + 1]["holds"]
+            interval["start"], interval["end"], interval["sliver"] = start, end, sliver
+            interval["is_rough"], interval["action"] = (
+                own[k]["is_rough"],
+                own[k]["action"] if k else 0,
+            )
+            interval["is_constrained"] = own[k]["holds"] and own[k + 1]["holds"]
             if is_given:
                 while inner < given.size and direction * (given[inner] - start) <= SAME_TIME * span:
                     inner += 1
-                leg["given"] = inner
+                interval["given"] = inner
                 while inner < given.size and direction * (end - given[inner]) > SAME_TIME * span:
                     inner += 1
-                leg["count"] = inner - leg["given"] + 1
+                interval["count"] = inner - interval["given"] + 1
             else:
-                power = steps.power if leg["is_constrained"] and is_graded else steps.free_power
+                power = (
+                    steps.power if interval["is_constrained"] and is_graded else steps.free_power
+                )
                 low = ((start - origin) / reach) ** (1 / power)
                 high = ((end - origin) / reach) ** (1 / power)
                 before, coarse = abs(origin - first), steps.coarse[row]
                 share = np.rint(coarse * (before + high * abs(reach)) / span)
                 share -= np.rint(coarse * (before + low * abs(reach)) / span)
-                leg["count"] = steps.refinement * max(steps.fewest, int(share))
-                leg["origin"], leg["reach"], leg["power"] = origin, reach, power
-                leg["low"], leg["stride"], leg["given"] = low, (high - low) / leg["count"], -1
-            total += leg["count"]
+                interval["count"] = steps.refinement * max(steps.fewest, int(share))
+                interval["origin"], interval["reach"], interval["power"] = origin, reach, power
+                interval["low"], interval["stride"], interval["given"] = (
+                    low,
+                    (high - low) / interval["count"],
+                    -1,
+                )
+            total += interval["count"]
         for stop in kept[row]:
-            legs[row, max(stop - 1, 0)]["ends_damped"] |= steps.ends_damped and stop > 0
+            time_intervals[row, max(stop - 1, 0)]["ends_damped"] |= steps.ends_damped and stop > 0
     return total
 
 
@@ -183,46 +194,46 @@ def _has_moving_balance(form: Form) -> bool:
     return any(forcing) and sp.Tuple(*forcing, *weights, *form.coefficients).has(form.time)
 
 
-def may_ring(calendar: Calendar) -> bool:
+def may_ring(schedule: EventSchedule) -> bool:
     """Whether fast modes may be excited where no damping follows, so Crank–Nicolson keeps them.
 
     After a saved time, the steps may be far longer than those that were damped.
     """
-    form = calendar.form
-    is_abrupt = calendar.members.has_tables or calendar.stops.shape[1] > 2
-    is_excited = calendar.kept.shape[1] > 1 or (is_abrupt and _has_moving_balance(form))
+    form = schedule.form
+    is_abrupt = schedule.members.has_tables or schedule.stops.shape[1] > 2
+    is_excited = schedule.kept.shape[1] > 1 or (is_abrupt and _has_moving_balance(form))
     return is_excited and len(form.space) == 1 and not _has_memory(form)
 
 
-def usual_steps(calendar: Calendar) -> Nested:
-    base = 200 if len(calendar.form.space) == 1 else 100
-    inner = np.arange(calendar.stops.shape[1]) < calendar.counts[:, None] - 1
-    counts = base + 4 * (calendar.stops["is_own"] & inner)[:, 1:].sum(axis=1)
+def usual_steps(schedule: EventSchedule) -> Nested:
+    base = 200 if len(schedule.form.space) == 1 else 100
+    inner = np.arange(schedule.stops.shape[1]) < schedule.counts[:, None] - 1
+    counts = base + 4 * (schedule.stops["is_own"] & inner)[:, 1:].sum(axis=1)
     return Nested(counts, fewest=1)
 
 
-def plan(calendar: Calendar, steps: Any, *, is_graded: bool) -> Plan:
-    """Shares the steps among the legs. Without `is_graded`, only `Steps` may grade them."""
+def plan(schedule: EventSchedule, steps: Any, *, is_graded: bool) -> Plan:
+    """Shares the steps among the intervals. Without `is_graded`, only `Steps` may grade them."""
     is_given = False
     if steps is None or isinstance(steps, Nested):
-        steps = steps or usual_steps(calendar)
+        steps = steps or usual_steps(schedule)
         steps, is_given = steps if is_graded else steps._replace(power=1.0), steps.times.size > 0
     else:
-        totals = np.zeros(calendar.members.count, np.int64)
+        totals = np.zeros(schedule.members.count, np.int64)
         if isinstance(steps, Steps):
             totals[:], power = steps.count, float(steps.power)
             steps = Nested(totals, 1, 1, power, power)
         elif not isinstance(steps, int) and np.ndim(steps) > 0:
-            steps, is_given = Nested(totals, times=_inner_times(steps, calendar)), True
+            steps, is_given = Nested(totals, times=_inner_times(steps, schedule)), True
         else:
             totals[:] = whole_number(steps, "steps", 1)
             steps = Nested(totals, 1, 1, 2.0 if is_graded else 1.0)
-    legs = np.zeros(calendar.stops.shape, LEG)
-    total = _share(calendar.stops, calendar.counts, calendar.kept, steps, is_given, legs)
-    return Plan(legs, steps.times, total)
+    time_intervals = np.zeros(schedule.stops.shape, INTERVAL)
+    total = _share(schedule.stops, schedule.counts, schedule.kept, steps, is_given, time_intervals)
+    return Plan(time_intervals, steps.times, total)
 
 
-def _inner_times(steps: Any, calendar: Calendar) -> Array:
+def _inner_times(steps: Any, schedule: EventSchedule) -> Array:
     try:
         times = np.array(steps, dtype=float)
     except (TypeError, ValueError):
@@ -230,12 +241,12 @@ def _inner_times(steps: Any, calendar: Calendar) -> Array:
     gaps = np.diff(times) if times.ndim == 1 else np.zeros(0)
     if gaps.size == 0 or not ((gaps > 0).all() or (gaps < 0).all()):
         raise ProblemError("The times in steps= must be at least two, sorted and all different.")
-    times = times if gaps[0] * calendar.form.direction > 0 else times[::-1]
-    start, end = calendar.starts, calendar.times[:, -1]
+    times = times if gaps[0] * schedule.form.direction > 0 else times[::-1]
+    start, end = schedule.starts, schedule.times[:, -1]
     fits = np.maximum(abs(times[0] - start), abs(times[-1] - end)) <= 1e-9 * abs(end - start)
     for row in np.flatnonzero(~fits).tolist():
         low, high = sorted((start[row], end[row]))
-        raise calendar.members.refusal(
+        raise schedule.members.refusal(
             row,
             f"The times in steps= must run from {low:g} to {high:g}; they run from "
             f"{times.min():g} to {times.max():g}.",

@@ -43,7 +43,8 @@ def merge(
     """Gives the row and the column at fault, if any, and the size of the tree of actions.
 
     `order` sorts the dates along the march, and `roles` says of each what it is and whether it
-    must lie within the span. `marks` gets the `Moment` of each kept stop, and then of the first.
+    must lie within the span. `marks` gets the `OutputTime` of each kept stop, and then of the
+    first.
     """
     size = FIRST_ACTION
     for row in range(len(spans)):

@@ -30,8 +30,8 @@ from parabolix.operators.line.layout import (
     SPACING,
     STENCILS,
     ZERO,
-    Equations,
-    Exterior,
+    ExteriorLayers,
+    LineEquations,
 )
 from parabolix.operators.tapes.interpreter import TIME, Machine, evaluate
 from parabolix.operators.tapes.sampling import sample
@@ -42,7 +42,7 @@ _AT_ONCE = 256
 
 @subroutine
 def lay_stencils(
-    machine: Machine, ends: tuple[int, int], exterior: Exterior, nodes: Array, out: Array
+    machine: Machine, ends: tuple[int, int], exterior: ExteriorLayers, nodes: Array, out: Array
 ) -> None:
     """`out` is (stencil, 3, unknown)."""
     rows, n, before, size = machine.rows, nodes.size, exterior.counts[0], out.shape[2]
@@ -88,8 +88,8 @@ def _at(machine: Machine, tape: int, column: int, x: float) -> float:
 @subroutine
 def put(
     machine: Machine,
-    equations: Equations,
-    exterior: Exterior,
+    equations: LineEquations,
+    exterior: ExteriorLayers,
     nodes: Array,
     knots: Array,
     equation: int,

@@ -29,7 +29,7 @@ SECOND, FIRST, CENTRED, FORWARD, BACKWARD = range(5)
 """Stencils. The last three exist only where the first derivative's is chosen among them."""
 
 
-class Exterior(NamedTuple):
+class ExteriorLayers(NamedTuple):
     """The layers beyond transparent ends, from low to high.
 
     Expressions are read at `points`, and `lifts` takes them to the layers: its first matrix for
@@ -43,10 +43,10 @@ class Exterior(NamedTuple):
     lifts: Array
 
 
-NO_EXTERIOR = Exterior((0, 0), (0.0, 0.0), np.zeros((3, 0)), np.zeros(0), np.zeros((2, 0, 0)))
+NO_EXTERIOR = ExteriorLayers((0, 0), (0.0, 0.0), np.zeros((3, 0)), np.zeros(0), np.zeros((2, 0, 0)))
 
 
-class Equations(NamedTuple):
+class LineEquations(NamedTuple):
     kinds: Integers
     """For each equation and expression: `ZERO`, `STEADY` or `MOVING`."""
     ends: tuple[int, int]
@@ -71,7 +71,7 @@ class Lines(NamedTuple):
     """Whether coefficients stand, during each step, at their mean over it."""
 
 
-class Rows(NamedTuple):
+class RowArrays(NamedTuple):
     """Each array has a last axis over the lanes, and but for `timed` one before it over x."""
 
     stencils: Array

@@ -27,7 +27,7 @@ from parabolix.solvers.mpi.ranks import Ranks
 from parabolix.solvers.mpi.share import Share
 from parabolix.solvers.obstacle import Reductions
 from parabolix.solvers.petsc.library import calling, check_index_range, library
-from parabolix.solvers.petsc.settings import Settings, asks_for_krylov
+from parabolix.solvers.petsc.settings import PETScOptions, asks_for_krylov
 from parabolix.solvers.petsc.solvers import Solver, empty_solver
 from parabolix.solvers.protocol import LinearSolver
 
@@ -38,7 +38,7 @@ class BlockBackend(Compiled, Reductions):
     As with `Compiled`, a guess may be the right-hand side itself, which spares ADI a vector.
     """
 
-    def __init__(self, settings: Settings, ranks: Ranks) -> None:
+    def __init__(self, settings: PETScOptions, ranks: Ranks) -> None:
         self._settings, self._ranks, self.comm = settings, ranks, ranks.comm
         self._solvers: list[Solver] = []
         self._objects: list[Any] = []

@@ -10,7 +10,7 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.base import Sparse
 from parabolix.solvers.newton import TOLERANCE, Defect, LevelEquations
 from parabolix.solvers.petsc.library import capped, csr_arrays, library, warn_if_unused
-from parabolix.solvers.petsc.settings import Settings
+from parabolix.solvers.petsc.settings import PETScOptions
 from parabolix.solvers.petsc.solvers import OneProcess, Solver
 from parabolix.solvers.protocol import Statistics
 
@@ -21,8 +21,8 @@ _LINEAR_TOLERANCE = 1e-10
 class NonlinearSolver(Solver):
     """It stops by the same test as the default Newton's method, and takes the `snes_` options."""
 
-    def __init__(self, settings: Settings, equations: LevelEquations, statistics: Statistics):
-        pattern = equations.dynamics.pattern
+    def __init__(self, settings: PETScOptions, equations: LevelEquations, statistics: Statistics):
+        pattern = equations.nonlinear.pattern
         structure = pattern.matrix(np.ones(pattern.rows.size))
         super().__init__(settings, OneProcess(structure.shape[0]), Sparse(structure))
         self._equations, self._statistics = equations, statistics
@@ -30,7 +30,7 @@ class NonlinearSolver(Solver):
         self._scales = np.ones(structure.shape[0])
 
     def _create_solver(self) -> None:
-        layout, is_smooth = self._layout, self._equations.dynamics.is_smooth
+        layout, is_smooth = self._layout, self._equations.nonlinear.is_smooth
         self._matrix.createAIJ((layout.sizes,) * 2, csr=self._structure, comm=layout.comm)
         snes = self._snes = self._keep(library().SNES().create(layout.comm))
         snes.setOptionsPrefix(self._settings.prefix or None)
@@ -54,7 +54,7 @@ class NonlinearSolver(Solver):
         out.array_w[:] = self._scales * self._defect(x).residual
 
     def _jacobian(self, snes: Any, x: Any, matrix: Any, _: Any) -> None:
-        entries = self._scales[self._equations.dynamics.pattern.rows] * self._defect(x).entries
+        entries = self._scales[self._equations.nonlinear.pattern.rows] * self._defect(x).entries
         matrix.setValuesCSR(*self._structure[:2], entries)
         matrix.assemble()
 
@@ -83,8 +83,8 @@ class NonlinearSolver(Solver):
         if not np.isfinite(first.residual).all():
             raise equations.failure(first)
         # Rows of one size, so that the line search and the Krylov method weigh them alike.
-        diagonal = abs(first.entries[equations.dynamics.pattern.diagonal])
-        self._scales = 1 / np.where(diagonal * equations.dynamics.is_smooth, diagonal, 1.0)
+        diagonal = abs(first.entries[equations.nonlinear.pattern.diagonal])
+        self._scales = 1 / np.where(diagonal * equations.nonlinear.is_smooth, diagonal, 1.0)
         self._layout.load(guess, self._x)
         with self._together():
             self._solve()
@@ -94,7 +94,9 @@ class NonlinearSolver(Solver):
         return equations.finished(x)
 
 
-def snes_for(settings: Settings, equations: LevelEquations, work: Statistics) -> NonlinearSolver:
+def snes_for(
+    settings: PETScOptions, equations: LevelEquations, work: Statistics
+) -> NonlinearSolver:
     solver = NonlinearSolver(settings, equations, work)
     try:
         solver.create()

@@ -17,7 +17,7 @@ DEFAULT_MAX_ITERATIONS = 2000
 _TYPE_OPTIONS = ("ksp_type", "pc_type", "sub_ksp_type", "sub_pc_type")
 
 
-class Settings(Protocol):
+class PETScOptions(Protocol):
     @property
     def method(self) -> str: ...
 
@@ -37,7 +37,7 @@ class Settings(Protocol):
     def prefix(self) -> str: ...
 
 
-def asks_for_krylov(settings: Settings) -> bool:
+def asks_for_krylov(settings: PETScOptions) -> bool:
     """Whether the user names a KSP or a PC anywhere, or passes what only these would read."""
     with calling():
         database = library().Options(settings.prefix or None)

@@ -25,7 +25,7 @@ from parabolix.solvers.petsc.library import (
     reason_name,
     warn_if_unused,
 )
-from parabolix.solvers.petsc.settings import Settings
+from parabolix.solvers.petsc.settings import PETScOptions
 from parabolix.solvers.protocol import Statistics
 
 # PETSc stops on a preconditioned estimate, or on none at all. The true residual may exceed the
@@ -44,7 +44,7 @@ _SMOOTHER = {
 _SCHWARZ = {"pc_type": "asm", "pc_asm_overlap": 3}
 
 
-class Layout(Protocol):
+class VectorLayout(Protocol):
     """How this process's vectors and matrices lie in PETSc's."""
 
     comm: Any
@@ -97,7 +97,7 @@ class Bounded(Sum):
 class Solver(ABC):
     """`residual` is the true one, each row divided by its diagonal, relative to the data."""
 
-    def __init__(self, settings: Settings, layout: Layout, matrix: Operator) -> None:
+    def __init__(self, settings: PETScOptions, layout: VectorLayout, matrix: Operator) -> None:
         self._settings, self._layout = settings, layout
         # Overlap costs ADI's lines more than it saves. And SNES resets its preconditioner for each
         # active set, which blocks factored in place do not survive.
@@ -241,7 +241,7 @@ class Solver(ABC):
                 self._objects.pop().destroy()
 
 
-class _Krylov(Solver):
+class _KSP(Solver):
     def _create_solver(self) -> None:
         ksp = self._ksp = self._keep(library().KSP().create(self._layout.comm))
         ksp.setOptionsPrefix(self._settings.prefix or None)
@@ -352,13 +352,13 @@ def _with_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
     return matrix + sparse.diags_array(1e-300 * missing) if missing.any() else matrix
 
 
-def empty_solver(matrix: Operator, settings: Settings, layout: Layout) -> Solver:
+def empty_solver(matrix: Operator, settings: PETScOptions, layout: VectorLayout) -> Solver:
     """Of the kind that `matrix` needs. It holds no PETSc object until `create`."""
-    kind = _ActiveSet if isinstance(matrix, Bounded) else _Krylov
+    kind = _ActiveSet if isinstance(matrix, Bounded) else _KSP
     return kind(settings, layout, matrix)
 
 
-def solver_for(matrix: Operator, settings: Settings, layout: Layout) -> Solver:
+def solver_for(matrix: Operator, settings: PETScOptions, layout: VectorLayout) -> Solver:
     solver = empty_solver(matrix, settings, layout)
     try:
         solver.create()

@@ -107,7 +107,7 @@ def _worked_out(expression: sp.Expr, *_: object) -> sp.Expr:
     )
 
 
-class Spelling:
+class SymbolMap:
     """Translates between the user's way of writing the unknowns and calls.
 
     The unknowns of a steady problem lack the last of the `variables`, which their calls have.

@@ -7,7 +7,7 @@ from dataclasses import replace
 import sympy as sp
 from sympy.core.relational import Relational
 
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.calculus.calls import UNKNOWN, FunctionCall, handle_of, is_unknown
 from parabolix.symbolic.calculus.selections import Less, Where, between
 from parabolix.symbolic.form import End, Form, derivative, once_per_form
@@ -21,7 +21,7 @@ TANGENT = handle_of("<tangent>")
 @once_per_form
 def moves_geometry(form: Form, parameter: sp.Symbol) -> bool:
     """Whether the parameter moves an end, a date or a jump: its tangent would hold a delta."""
-    if sp.Tuple(*form.landmarks).has(parameter):
+    if sp.Tuple(*form.breakpoints).has(parameter):
         return True
     places = [*form.span, *form.window, *(end for pair in form.bounds for end in pair)]
     places += [date for dates, _ in form.events for date in dates]
@@ -35,7 +35,7 @@ def moves_geometry(form: Form, parameter: sp.Symbol) -> bool:
     return bool(sp.Tuple(*places).has(parameter)) or any(j.has(parameter, UNKNOWN) for j in moving)
 
 
-def has_no_tangent(form: Form, members: Members, parameter: sp.Symbol) -> bool:
+def has_no_tangent(form: Form, members: ParameterBatch, parameter: sp.Symbol) -> bool:
     """Whether the derivative by the parameter must be taken as a difference."""
     return (
         form.general is not None

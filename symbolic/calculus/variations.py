@@ -9,7 +9,7 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from parabolix.operators.table import Kind, axes_of
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.calculus.calls import FunctionCall, is_unknown
 from parabolix.symbolic.calculus.kinks import invert, switches
 from parabolix.symbolic.calculus.tangent import moves_geometry
@@ -113,7 +113,7 @@ def _axes_moved(form: Form, symbol: sp.Symbol) -> list[tuple[str, int]]:
     ]
 
 
-def kind_along(members: Members, handle: str, axis: int) -> Kind | None:
+def kind_along(members: ParameterBatch, handle: str, axis: int) -> Kind | None:
     """None for a function in Python."""
     table = table_of(members.functions, handle)
     return None if table is None else axes_of(table)[axis][1]
@@ -127,7 +127,7 @@ def _has_derivative(form: Form, symbol: sp.Symbol) -> bool:
     return not any(derivative(form, e, symbol).has(sp.Derivative) for e in own)
 
 
-def is_smooth_in(form: Form, members: Members, symbol: sp.Symbol) -> bool:
+def is_smooth_in(form: Form, members: ParameterBatch, symbol: sp.Symbol) -> bool:
     """Whether the parameter or the table moves no end, date or jump, and so has a tangent."""
     moves = moves_geometry if form.general is None else _moves_general
     return (
@@ -153,7 +153,7 @@ def _axes_in_time(form: Form, expression: sp.Expr) -> list[tuple[str, int]] | No
     return axes
 
 
-def is_stepwise(form: Form, members: Members, expression: sp.Expr) -> bool:
+def is_stepwise(form: Form, members: ParameterBatch, expression: sp.Expr) -> bool:
     """Whether the expression stays the same from one knot in time to the next."""
     axes = _axes_in_time(form, expression)
     return axes is not None and all(kind_along(members, *each) == "step" for each in axes)

@@ -43,7 +43,7 @@ class Code:
         return slope.xreplace({p: self.let(finite_or(p, 0)) for p in roots if not p.is_number})
 
 
-class Routine:
+class CodeWithInputs:
     """The code with `meanings` for the symbols that it leaves open, as tapes.
 
     The `state` is what gradients are taken by. What depends on the `grid` and the parameters alone

@@ -12,7 +12,7 @@ from parabolix.errors import ProblemError
 from parabolix.operators.system import SAME_TIME
 from parabolix.symbolic.calculus.calls import (
     FunctionCall,
-    Spelling,
+    SymbolMap,
     as_expression,
     handle_of,
     is_unknown,
@@ -84,15 +84,15 @@ def _entries(given: Any) -> list[Any]:
 class Translator:
     """Turns what was stated into calls."""
 
-    def __init__(self, stated: Stated, spelling: Spelling) -> None:
-        self._stated, self.spelling = stated, spelling
+    def __init__(self, stated: Stated, symbol_map: SymbolMap) -> None:
+        self._stated, self.symbol_map = stated, symbol_map
         self.span = self._constants(stated.time[1:] if stated.time else (0, 1), "An end of time")
         self.bounds = tuple(self._constants(b, f"An end of {x}") for x, b in stated.domain.items())
 
     def _known(self, expression: sp.Expr, what: str, *also_refused: type) -> sp.Expr:
-        converted = self.spelling.to_calls(expression)
+        converted = self.symbol_map.to_calls(expression)
         if converted.has(Optimum, *also_refused) or unknown_calls(converted):
-            names = [*map(str, self.spelling.unknowns), *(c.__name__ for c in also_refused)]
+            names = [*map(str, self.symbol_map.unknowns), *(c.__name__ for c in also_refused)]
             raise ProblemError(
                 f"{what} must be an ordinary function, without {', '.join(names)} or controls; got "
                 f"{expression}."
@@ -104,7 +104,7 @@ class Translator:
         if expression.is_Number:
             return expression
         expression = self._known(expression, what, sp.DiracDelta)
-        if expression.has(*self.spelling.variables):
+        if expression.has(*self.symbol_map.variables):
             raise ProblemError(f"{what} may hold only parameters; got {expression}.")
         return expression
 
@@ -113,7 +113,7 @@ class Translator:
 
     def data(self, given: Any) -> sp.Expr:
         data = self._known(as_expression(given, self._stated.data_name), self._stated.data_name)
-        split_masses(data, self.spelling.variables)
+        split_masses(data, self.symbol_map.variables)
         return data
 
     def limit(self, given: Any, what: str) -> tuple[sp.Expr, Pair]:
@@ -125,7 +125,7 @@ class Translator:
     def dates(self, event: Event) -> tuple[tuple[sp.Expr, ...], bool]:
         """With whether any are the knots of a table."""
         for date in event.times:
-            if isinstance(date, AppliedUndef) and date.has(self.spelling.variables[-1]):
+            if isinstance(date, AppliedUndef) and date.has(self.symbol_map.variables[-1]):
                 raise ProblemError(
                     f"For an event on the knots of a Table, give {date.func} as its times, not "
                     f"{date}."
@@ -135,15 +135,15 @@ class Translator:
         return (*(self._constant(d, "An event's time") for d in dates), *handles), bool(handles)
 
     def event(self, given: Any, is_tabulated: bool) -> sp.Expr:
-        spelling, t = self.spelling, self.spelling.variables[-1]
-        expression = spelling.to_calls(as_expression(given, "An event"))
+        symbol_map, t = self.symbol_map, self.symbol_map.variables[-1]
+        expression = symbol_map.to_calls(as_expression(given, "An event"))
         if expression.has(Optimum, sp.DiracDelta):
             raise ProblemError(f"An event cannot hold Sup, Inf or DiracDelta; got {given}.")
         for call in unknown_calls(expression):
             if call.orders[-1] or call.arguments[-1] != t:
                 raise ProblemError(
                     f"An event sees the unknown only at its own time; got "
-                    f"{spelling.from_calls(call)}."
+                    f"{symbol_map.from_calls(call)}."
                 )
         if is_tabulated:
             return _read_on_knots(expression, t, self.span[1] - self.span[0])

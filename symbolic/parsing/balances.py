@@ -9,7 +9,7 @@ import sympy as sp
 from parabolix.errors import ProblemError
 from parabolix.symbolic.calculus.calls import (
     FunctionCall,
-    Spelling,
+    SymbolMap,
     is_unknown,
     unknown_calls,
     unknown_index,
@@ -32,9 +32,13 @@ BRANCH = "<branch "
 class Reader:
     """Turns the user's expressions into jets, and collects the `shifted` values among them."""
 
-    def __init__(self, spelling: Spelling, direction: int, is_conservative: bool) -> None:
-        self.spelling, self.direction, self._is_conservative = spelling, direction, is_conservative
-        self.variables, self.time = spelling.variables, len(spelling.variables) - 1
+    def __init__(self, symbol_map: SymbolMap, direction: int, is_conservative: bool) -> None:
+        self.symbol_map, self.direction, self._is_conservative = (
+            symbol_map,
+            direction,
+            is_conservative,
+        )
+        self.variables, self.time = symbol_map.variables, len(symbol_map.variables) - 1
         self.shifted: dict[FunctionCall, Shifted] = {}
         self._branches = 0
 
@@ -43,7 +47,8 @@ class Reader:
         for integral in expression.atoms(sp.Integral):
             if unknown_calls(integral):
                 raise ProblemError(
-                    f"An equation with the jump integral {self.spelling.from_calls(integral)} must "
+                    f"An equation with the jump integral {self.symbol_map.from_calls(integral)} "
+                    "must "
                     "be linear in a single unknown, with time= and without a ceiling or flux form."
                 )
         return expression.xreplace({call: self._jet(call) for call in unknown_calls(expression)})
@@ -52,7 +57,7 @@ class Reader:
         unknown, orders = unknown_index(call), call.orders
         if sum(orders) + orders[-1] > 2:
             raise ProblemError(
-                f"The term {self.spelling.from_calls(call)} is of too high an order: a parabolic "
+                f"The term {self.symbol_map.from_calls(call)} is of too high an order: a parabolic "
                 "equation is of first order in time and at most second order in space."
             )
         if call.arguments == self.variables:
@@ -60,7 +65,8 @@ class Reader:
         *point, time = call.arguments
         if any(orders) or time != self.variables[-1] or unknown_calls(sp.Tuple(*point)):
             raise ProblemError(
-                f"The equation uses the unknown at another point, {self.spelling.from_calls(call)}."
+                "The equation uses the unknown at another point, "
+                f"{self.symbol_map.from_calls(call)}."
                 " That must be its value at the same time, at a point that no unknown moves."
             )
         symbol = sp.Symbol(f"<shifted {len(self.shifted)}>", real=True)
@@ -68,11 +74,13 @@ class Reader:
 
     def shown(self, expression: sp.Expr) -> sp.Expr:
         """An expression in jets, in the user's spelling."""
-        back = {each.symbol: self.spelling.from_calls(call) for call, each in self.shifted.items()}
+        back = {
+            each.symbol: self.symbol_map.from_calls(call) for call, each in self.shifted.items()
+        }
         for symbol, (unknown, axes) in jets_in(expression).items():
-            value = self.spelling.unknowns[unknown]
+            value = self.symbol_map.unknowns[unknown]
             back[symbol] = value.diff(*(self.variables[k] for k in axes)) if axes else value
-        return self.spelling.from_calls(expression).xreplace(back)
+        return self.symbol_map.from_calls(expression).xreplace(back)
 
     def _flux_of(self, derivative: sp.Derivative) -> tuple[int, sp.Expr] | None:
         """The axis and the flux, if this is a divergence."""
@@ -81,11 +89,11 @@ class Reader:
         if not set(derivative.variables) <= set(space):
             return None
         whole = sp.Derivative(derivative.expr, *inner) if inner else derivative.expr
-        if is_unknown(self.spelling.to_calls(derivative.expr)) or whole.has(Optimum):
+        if is_unknown(self.symbol_map.to_calls(derivative.expr)) or whole.has(Optimum):
             return None
         for rough in jumps_under(whole):
             refuse_differentiated_jump(*rough)
-        calls = self.spelling.to_calls(whole)
+        calls = self.symbol_map.to_calls(whole)
         found = unknown_calls(calls)
         if not found or any(c.arguments != self.variables or c.orders[-1] for c in found):
             return None
@@ -99,7 +107,7 @@ class Reader:
         fluxes, kept = [], []
         for term in sp.Add.make_args(residual):
             factors = sp.Mul.make_args(term)
-            holders = [f for f in factors if unknown_derivatives(f, self.spelling)]
+            holders = [f for f in factors if unknown_derivatives(f, self.symbol_map)]
             others = sp.Mul(*(f for f in factors if f not in holders))
             if len(holders) != 1 or others.has(Optimum):
                 kept.append(term)
@@ -120,7 +128,7 @@ class Reader:
         for derivative in expression.atoms(sp.Derivative):
             if derivative.has(Optimum):
                 raise ProblemError(f"Sup and Inf cannot be differentiated, as in {derivative}.")
-        return self.to_jets(self.spelling.to_calls(expression))
+        return self.to_jets(self.symbol_map.to_calls(expression))
 
     def _as_controls(self, expression: sp.Expr) -> sp.Expr:
         """With an `Optimum` over the branches for each choice among derivatives."""
@@ -158,7 +166,7 @@ class Reader:
         for (symbol, unknown), mass in zip(rates.items(), masses.values(), strict=True):
             if mass == 0 or mass.has(*rates, *controls):
                 raise ProblemError(
-                    f"The equation of {self.spelling.unknowns[unknown]} must be linear in "
+                    f"The equation of {self.symbol_map.unknowns[unknown]} must be linear in "
                     f"{self.shown(symbol)}, whatever the controls. To keep the solution above or "
                     "below a bound, use obstacle= or ceiling=."
                 )
@@ -213,7 +221,7 @@ class Reader:
         if masses.values() != block.values() or (not block.is_diagonal() and block.det() == 0):
             raise ProblemError(
                 "The equations cannot be solved for the time derivatives of "
-                f"{', '.join(map(str, self.spelling.unknowns))}. Write each with one of them."
+                f"{', '.join(map(str, self.symbol_map.unknowns))}. Write each with one of them."
             )
         if not block.is_diagonal():
             parts, inverse = [rows[k] for k in evolving], block.inv()
@@ -227,7 +235,7 @@ class Reader:
         ]
 
 
-def unknown_derivatives(expression: sp.Expr, spelling: Spelling) -> bool:
+def unknown_derivatives(expression: sp.Expr, symbol_map: SymbolMap) -> bool:
     """Whether the user's expression differentiates an unknown."""
-    functions = [unknown.func for unknown in spelling.unknowns]
+    functions = [unknown.func for unknown in symbol_map.unknowns]
     return any(derivative.has(*functions) for derivative in expression.atoms(sp.Derivative))

@@ -28,8 +28,8 @@ from parabolix.symbolic.parsing.fluxes import tidy_powers
 
 def _residual(reader: Reader, condition: Any, unknown: int, axis: int, end: sp.Expr) -> sp.Expr:
     """What the condition sets to zero, in jets."""
-    spelling, x = reader.spelling, reader.variables[axis]
-    u, what = spelling.unknowns[unknown], f"The condition of {spelling.unknowns[unknown]} at "
+    symbol_map, x = reader.symbol_map, reader.variables[axis]
+    u, what = symbol_map.unknowns[unknown], f"The condition of {symbol_map.unknowns[unknown]} at "
     what += f"{x} = {end}"
     if isinstance(condition, Dirichlet | Neumann | Robin):
         *weights, value = (as_expression(given, what) for given in vars(condition).values())
@@ -47,13 +47,13 @@ def _residual(reader: Reader, condition: Any, unknown: int, axis: int, end: sp.E
             f"{what} is {condition!r}. Use Dirichlet(value), Neumann(slope), Robin(a, b, value), "
             "Linear(), an Eq or None; Periodic() stands for both ends."
         )
-    calls, here = spelling.to_calls(written), {}
+    calls, here = symbol_map.to_calls(written), {}
     on_the_end = tuple(end if variable == x else variable for variable in reader.variables)
     for call in unknown_calls(calls):
         along_face = sum(call.orders) - call.orders[axis] - call.orders[-1]
         if call.arguments not in (reader.variables, on_the_end) or along_face:
             raise ProblemError(
-                f"{what} has the term {spelling.from_calls(call)}. A condition may hold the "
+                f"{what} has the term {symbol_map.from_calls(call)}. A condition may hold the "
                 f"unknowns at that end, their first two derivatives by {x} and the time derivative "
                 "of its own."
             )

@@ -14,7 +14,7 @@ from parabolix.errors import ProblemError
 from parabolix.symbolic.calculus.calls import (
     UNKNOWN,
     FunctionCall,
-    Spelling,
+    SymbolMap,
     as_expression,
     unknown_calls,
 )
@@ -130,7 +130,7 @@ def has_pole(expression: sp.Expr, x: sp.Symbol, position: sp.Expr) -> bool:
 
 
 def linear_terms(
-    expression: sp.Expr, spelling: Spelling, what: str
+    expression: sp.Expr, symbol_map: SymbolMap, what: str
 ) -> tuple[dict[FunctionCall, sp.Expr], sp.Expr]:
     """The coefficient of each occurrence of the unknown, and the rest."""
     stand_ins = {call: sp.Dummy(real=True) for call in unknown_calls(expression)}
@@ -149,8 +149,8 @@ def linear_terms(
             if not is_linear(term):
                 culprit = term.xreplace({dummy: call for call, dummy in stand_ins.items()})
                 raise NotLinearError(
-                    f"{what} must be linear in {spelling.unknown}, but it has the term "
-                    f"{spelling.from_calls(culprit)}."
+                    f"{what} must be linear in {symbol_map.unknown}, but it has the term "
+                    f"{symbol_map.from_calls(culprit)}."
                 )
     terms = {call: plain.diff(dummy) for call, dummy in stand_ins.items()}
     rest = plain.xreplace(dict.fromkeys(dummies, sp.S.Zero))
@@ -158,7 +158,7 @@ def linear_terms(
 
 
 def _open_integrals(
-    residual: sp.Expr, spelling: Spelling
+    residual: sp.Expr, symbol_map: SymbolMap
 ) -> tuple[sp.Expr, list[tuple[FunctionCall, sp.Expr, sp.Tuple]]]:
     """Takes the shifted values out of each integral; unshifted ones become local terms."""
     shifted = []
@@ -171,10 +171,10 @@ def _open_integrals(
         limits = integral.limits[0]
         if factor.has(marker, UNKNOWN) or len(integral.limits) > 1 or len(limits) != 3:
             raise ProblemError(
-                f"{spelling.from_calls(integral)} must be a single definite integral that enters "
+                f"{symbol_map.from_calls(integral)} must be a single definite integral that enters "
                 "the equation linearly."
             )
-        terms, rest = linear_terms(integral.function, spelling, "A jump integral")
+        terms, rest = linear_terms(integral.function, symbol_map, "A jump integral")
         local = _integral(rest, limits)
         for call, weight in terms.items():
             if call.has(limits[0]):
@@ -192,12 +192,12 @@ def _integral(integrand: sp.Expr, limits: sp.Tuple) -> sp.Expr:
     return outside * sp.Integral(inside, limits)
 
 
-def read_coefficients(residual: sp.Expr, spelling: Spelling, direction: int) -> Coefficients:
-    variables = spelling.variables
+def read_coefficients(residual: sp.Expr, symbol_map: SymbolMap, direction: int) -> Coefficients:
+    variables = symbol_map.variables
     dimension = len(variables) - 1
-    residual = spelling.to_calls(residual)
-    residual, shifted = _open_integrals(residual, spelling)
-    terms, rest = linear_terms(residual, spelling, "The equation")
+    residual = symbol_map.to_calls(residual)
+    residual, shifted = _open_integrals(residual, symbol_map)
+    terms, rest = linear_terms(residual, symbol_map, "The equation")
     if sp.Tuple(*terms.values()).has(sp.DiracDelta):
         raise NotLinearError("A coefficient holds DiracDelta.")
     split_masses(rest, variables)
@@ -208,13 +208,15 @@ def read_coefficients(residual: sp.Expr, spelling: Spelling, direction: int) -> 
             raise NotLinearError("The equation reads the unknown at another point.")
         if sum(in_space) + 2 * in_time > 2:
             raise ProblemError(
-                f"The term {spelling.from_calls(coefficient * call)} is of too high an order: a "
+                f"The term {symbol_map.from_calls(coefficient * call)} is of too high an order: a "
                 "parabolic equation is of first order in time and at most second order in space."
             )
         by_order[call.orders] = coefficient
     mass = by_order.get((0,) * dimension + (1,))
     if mass is None:
-        raise ProblemError(f"The derivative of {spelling.unknown} by {variables[-1]} cancels out.")
+        raise ProblemError(
+            f"The derivative of {symbol_map.unknown} by {variables[-1]} cancels out."
+        )
 
     def rate(coefficient: sp.Expr) -> sp.Expr:
         quotient = -direction * coefficient / mass
@@ -233,7 +235,7 @@ def read_coefficients(residual: sp.Expr, spelling: Spelling, direction: int) -> 
         reaction=term(),
         source=rate(rest),
         jumps=tuple(
-            read_jump(call, -direction * weight / mass, limits, spelling)
+            read_jump(call, -direction * weight / mass, limits, symbol_map)
             for call, weight, limits in shifted
         ),
     )

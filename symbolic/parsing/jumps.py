@@ -8,7 +8,7 @@ from functools import lru_cache
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calculus.calls import FunctionCall, Spelling
+from parabolix.symbolic.calculus.calls import FunctionCall, SymbolMap
 from parabolix.symbolic.calculus.kinks import invert, switches
 
 SIZE = sp.Symbol("jump size", real=True)
@@ -28,10 +28,10 @@ class Jump:
     limits: tuple[sp.Expr, sp.Expr]
 
 
-def read_jump(call: FunctionCall, weight: sp.Expr, limits: sp.Tuple, spelling: Spelling) -> Jump:
+def read_jump(call: FunctionCall, weight: sp.Expr, limits: sp.Tuple, symbol_map: SymbolMap) -> Jump:
     y, low, high = limits
-    variables = spelling.variables
-    shown = spelling.from_calls(call)
+    variables = symbol_map.variables
+    shown = symbol_map.from_calls(call)
     moved = [k for k, argument in enumerate(call.arguments) if argument != variables[k]]
     if any(call.orders) or len(moved) != 1 or moved[0] == len(variables) - 1:
         raise ProblemError(f"{shown} must be the unknown itself, shifted along one space variable.")
@@ -51,7 +51,7 @@ def read_jump(call: FunctionCall, weight: sp.Expr, limits: sp.Tuple, spelling: S
         rate, density = sp.separatevars(weight).as_independent(y, as_Add=False)
     if density.has(*variables):
         raise ProblemError(
-            f"The jump density {spelling.from_calls(density)} depends on space or time. Only a "
+            f"The jump density {symbol_map.from_calls(density)} depends on space or time. Only a "
             f"rate that does, times a density in {y} alone, is supported."
         )
     constant, rate = rate.as_independent(*variables, as_Add=False)

@@ -61,7 +61,7 @@ def split_masses(
     return ordinary, (*masses, *(PointMass(w, ((axis, position), *at)) for w, at in own))
 
 
-def landmarks_of(expression: sp.Basic, variables: Sequence[sp.Symbol]) -> list[sp.Expr]:
+def breakpoints_of(expression: sp.Basic, variables: Sequence[sp.Symbol]) -> list[sp.Expr]:
     """Expressions with a kink at each delta, where a grid should put a node."""
     deltas = sorted(expression.atoms(sp.DiracDelta), key=sp.default_sort_key)
     read = (read_delta(delta, variables) for delta in deltas)

@@ -9,11 +9,11 @@ from typing import Any
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calculus.calls import Spelling, unknown_at
+from parabolix.symbolic.calculus.calls import SymbolMap, unknown_at
 from parabolix.symbolic.components import Closure, Component, General, Limit
 from parabolix.symbolic.conditions import Periodic
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.frozen import Guide, mixture
+from parabolix.symbolic.frozen import FrozenCoefficients, mixture
 from parabolix.symbolic.parsing.arguments import Stated, Translator, read_boundary
 from parabolix.symbolic.parsing.balances import Reader
 from parabolix.symbolic.parsing.boundaries import read_end
@@ -24,7 +24,7 @@ def _ends(
     reader: Reader, stated: Stated, bounds: Sequence[tuple[sp.Expr, sp.Expr]]
 ) -> list[tuple[tuple[Closure, Closure], ...]]:
     """For each unknown and axis."""
-    unknowns, by_axis = reader.spelling.unknowns, []
+    unknowns, by_axis = reader.symbol_map.unknowns, []
     given = [
         read_boundary(each or {}, stated.domain)
         for each in by_unknown(stated.boundary, unknowns, "boundary")
@@ -49,27 +49,29 @@ def _ends(
 def _replacements(
     translator: Translator, expression: Any, is_tabulated: bool
 ) -> tuple[sp.Expr, ...]:
-    spelling = translator.spelling
+    symbol_map = translator.symbol_map
     return tuple(
-        unknown_at(spelling.variables, None, k)
+        unknown_at(symbol_map.variables, None, k)
         if each is None
         else translator.event(each, is_tabulated)
-        for k, each in enumerate(by_unknown(expression, spelling.unknowns, "an Event's expression"))
+        for k, each in enumerate(
+            by_unknown(expression, symbol_map.unknowns, "an Event's expression")
+        )
     )
 
 
 def _limits(translator: Translator, given: Any, what: str, is_steady: bool) -> list[Limit | None]:
-    entries = by_unknown(given, translator.spelling.unknowns, what)
+    entries = by_unknown(given, translator.symbol_map.unknowns, what)
     if is_steady and any(getattr(entry, "window", None) for entry in entries):
         raise ProblemError(f"A steady problem has no time, so its {what} takes no window.")
     return [None if entry is None else Limit(*translator.limit(entry, what)) for entry in entries]
 
 
-def general_form(stated: Stated, residuals: Sequence[sp.Expr], spelling: Spelling) -> Form:
+def general_form(stated: Stated, residuals: Sequence[sp.Expr], symbol_map: SymbolMap) -> Form:
     """The k-th residual is that of the k-th unknown."""
-    variables, unknowns, is_steady = spelling.variables, spelling.unknowns, stated.time is None
-    translator = Translator(stated, spelling)
-    reader = Reader(spelling, stated.direction, stated.conservative)
+    variables, unknowns, is_steady = symbol_map.variables, symbol_map.unknowns, stated.time is None
+    translator = Translator(stated, symbol_map)
+    reader = Reader(symbol_map, stated.direction, stated.conservative)
     balances, bounds = reader.balances(residuals), translator.bounds
     data = by_unknown(stated.data, unknowns, stated.data_name)
     for unknown, balance, given in zip(unknowns, balances, data, strict=True):
@@ -90,34 +92,34 @@ def general_form(stated: Stated, residuals: Sequence[sp.Expr], spelling: Spellin
     )
     general = General(tuple(components), tuple(reader.shifted.values()), events, is_steady)
     start, length = translator.span[stated.direction < 0], translator.span[1] - translator.span[0]
-    general = _oriented(general, Guide(general, variables, bounds, start))
-    guide = Guide(general, variables, bounds, start)
-    span = (sp.S.Zero, guide.stand_in_time()) if is_steady else translator.span
+    general = _oriented(general, FrozenCoefficients(general, variables, bounds, start))
+    frozen = FrozenCoefficients(general, variables, bounds, start)
+    span = (sp.S.Zero, frozen.stand_in_time()) if is_steady else translator.span
     # The ends of a window are dates, on which nothing happens but that a limit starts to hold.
     windows = [limit.window for limit in general.limits if limit.window != translator.span]
     return Form(
-        spelling=spelling,
+        symbol_map=symbol_map,
         variables=variables,
         span=span,
         direction=stated.direction,
         bounds=bounds,
-        rates=guide.rates(span[1] - span[0]),
-        data=guide.data,
-        ends=tuple((guide.end(k, 0), guide.end(k, 1)) for k in range(len(bounds))),
+        rates=frozen.rates(span[1] - span[0]),
+        data=frozen.data,
+        ends=tuple((frozen.end(k, 0), frozen.end(k, 1)) for k in range(len(bounds))),
         obstacle=_stand_in_obstacle(general),
         window=span,
         events=(
-            *((own, guide.event(each)) for (own, _), each in zip(dates, events, strict=True)),
+            *((own, frozen.event(each)) for (own, _), each in zip(dates, events, strict=True)),
             *((window, unknown_at(variables)) for window in dict.fromkeys(windows)),
         ),
-        landmarks=guide.landmarks(),
-        general=general if is_steady else replace(general, pace=guide.pace(length)),
+        breakpoints=frozen.breakpoints(),
+        general=general if is_steady else replace(general, pace=frozen.pace(length)),
     )
 
 
-def _oriented(general: General, guide: Guide) -> General:
+def _oriented(general: General, frozen: FrozenCoefficients) -> General:
     components = (
-        c._replace(balance=c.balance._replace(mass=guide.orientation(k)))
+        c._replace(balance=c.balance._replace(mass=frozen.orientation(k)))
         if c.balance.is_algebraic
         else c
         for k, c in enumerate(general.components)

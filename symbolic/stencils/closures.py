@@ -9,7 +9,7 @@ from typing import Any
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calculus.calls import UNKNOWN, Spelling, as_expression
+from parabolix.symbolic.calculus.calls import UNKNOWN, SymbolMap, as_expression
 from parabolix.symbolic.codegen.formulas import Formula, formula
 from parabolix.symbolic.conditions import Dirichlet, Linear, Neumann, Robin
 from parabolix.symbolic.parsing.equation import (
@@ -47,15 +47,20 @@ ZERO_CURVATURE = _relation(0, 0, 1, 0)
 
 
 def read_condition(
-    condition: Any, axis: int, end: sp.Expr, spelling: Spelling, rates: Coefficients, direction: int
+    condition: Any,
+    axis: int,
+    end: sp.Expr,
+    symbol_map: SymbolMap,
+    rates: Coefficients,
+    direction: int,
 ) -> EndRelation:
-    relation = _read_condition(condition, axis, end, spelling, rates, direction)
+    relation = _read_condition(condition, axis, end, symbol_map, rates, direction)
     if all(weight.is_zero for weight in relation.weights):
         raise ProblemError(
-            f"The condition at {spelling.variables[axis]} = {end} says nothing about the solution: "
-            "all its weights are zero."
+            f"The condition at {symbol_map.variables[axis]} = {end} says nothing about the "
+            "solution: all its weights are zero."
         )
-    along_face = [x for k, x in enumerate(spelling.variables[:-1]) if k != axis]
+    along_face = [x for k, x in enumerate(symbol_map.variables[:-1]) if k != axis]
     if (
         along_face
         and relation.weights[2] == 0
@@ -66,15 +71,20 @@ def read_condition(
 
 
 def _read_condition(
-    condition: Any, axis: int, end: sp.Expr, spelling: Spelling, rates: Coefficients, direction: int
+    condition: Any,
+    axis: int,
+    end: sp.Expr,
+    symbol_map: SymbolMap,
+    rates: Coefficients,
+    direction: int,
 ) -> EndRelation:
-    x = spelling.variables[axis]
+    x = symbol_map.variables[axis]
     what = f"The condition at {x} = {end}"
 
     def data(value: Any) -> sp.Expr:
-        expression = spelling.to_calls(as_expression(value, what))
+        expression = symbol_map.to_calls(as_expression(value, what))
         if expression.has(UNKNOWN):
-            raise NotLinearError(f"{what} has {spelling.unknown} in its data.")
+            raise NotLinearError(f"{what} has {symbol_map.unknown} in its data.")
         if expression.has(sp.DiracDelta):
             raise ProblemError(f"{what} cannot hold DiracDelta. Write that as a source.")
         return expression
@@ -92,14 +102,14 @@ def _read_condition(
             f"{what} is {condition!r}. Use Dirichlet(value), Neumann(slope), Robin(a, b, value), "
             "Linear(), Transparent(), an Eq or None; Periodic() stands for both ends."
         )
-    terms, rest = linear_terms(spelling.to_calls(residual_of(condition, what)), spelling, what)
+    terms, rest = linear_terms(symbol_map.to_calls(residual_of(condition, what)), symbol_map, what)
     if not terms:
-        raise ProblemError(f"{what} does not involve {spelling.unknown}.")
+        raise ProblemError(f"{what} does not involve {symbol_map.unknown}.")
     weights = [sp.S.Zero] * 3
-    on_the_end = tuple(end if variable == x else variable for variable in spelling.variables)
+    on_the_end = tuple(end if variable == x else variable for variable in symbol_map.variables)
     for call, coefficient in terms.items():
         order = call.orders[axis]
-        here = call.arguments in (spelling.variables, on_the_end)
+        here = call.arguments in (symbol_map.variables, on_the_end)
         if here and sum(call.orders) == order <= 2:
             weights[order] += coefficient
         elif here and call.orders == (0, 1) and not rates.jumps:
@@ -109,7 +119,7 @@ def _read_condition(
             rest += direction * coefficient * rates.source
         else:
             raise ProblemError(
-                f"{what} has the term {spelling.from_calls(call)}. A condition may hold the "
+                f"{what} has the term {symbol_map.from_calls(call)}. A condition may hold the "
                 f"unknown at that end, its first two derivatives by {x} and, in one dimension "
                 "without jumps, its time derivative."
             )

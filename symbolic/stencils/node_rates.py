@@ -19,7 +19,7 @@ from parabolix.symbolic.form import Form
 from parabolix.symbolic.frozen import pointwise
 from parabolix.symbolic.parsing.equation import STEPS
 from parabolix.symbolic.stencils.differences import stand_in
-from parabolix.symbolic.stencils.policies import RATE, Chooser, Outcome
+from parabolix.symbolic.stencils.policies import RATE, ControlOptimiser, Outcome
 from parabolix.symbolic.stencils.volumes import averaged, jumping_axes
 
 DIFFUSION, DRIFT, GROWTH, DETERMINANT = "diffusion", "drift", "growth", "determinant"
@@ -47,7 +47,9 @@ class NodeRate:
         )
         self.moving: set[int] = set()
         """The axes along which the diffusion depends on the solution or the time."""
-        self.outcome = Chooser(code, balance.mass, self._outcome, self._variants).best(balance.rest)
+        self.outcome = ControlOptimiser(code, balance.mass, self._outcome, self._variants).best(
+            balance.rest
+        )
 
     def upwinding(self, drift: sp.Expr) -> int | None:
         """How much of the diffusion counts against this drift; None to difference it centrally.

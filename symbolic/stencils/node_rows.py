@@ -10,12 +10,12 @@ import sympy as sp
 
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.calculus.selections import Less, Same, Where, largest
-from parabolix.symbolic.codegen.code import Code, Routine
+from parabolix.symbolic.codegen.code import Code, CodeWithInputs
 from parabolix.symbolic.codegen.tapes import Program, Tape
 from parabolix.symbolic.components import Balance, Component, derivatives_in, jet, jets_in
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.frozen import Guide, speed_of
+from parabolix.symbolic.frozen import FrozenCoefficients, speed_of
 from parabolix.symbolic.parsing.balances import BRANCH
 from parabolix.symbolic.parsing.point_masses import Delta, read_delta
 from parabolix.symbolic.stencils.differences import Differences, Offset, Zone, cell
@@ -75,7 +75,9 @@ def _short_of_poles(form: Form, rest: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
     land on that branch and stay there, on every grid alike.
     """
     assert form.general is not None
-    guide = Guide(form.general, form.variables, form.bounds, form.span[form.direction < 0])
+    frozen = FrozenCoefficients(
+        form.general, form.variables, form.bounds, form.span[form.direction < 0]
+    )
     controls = [c.symbol for optimum in rest.atoms(Optimum) for c in optimum.controls]
     clipped, watched = {}, []
     for power in sorted(rest.atoms(sp.Pow), key=sp.default_sort_key):
@@ -87,8 +89,8 @@ def _short_of_poles(form: Form, rest: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
         at_zero, at_one = (base.xreplace(dict.fromkeys(values, sp.S(v))) for v in (0, 1))
         if at_zero == 0 or base.is_positive:
             continue
-        is_below = Less(0, guide.at_data(at_zero * (at_one - at_zero)))
-        is_cut, share = is_below * Less(0, guide.at_data(at_zero * base)), base / at_zero
+        is_below = Less(0, frozen.at_data(at_zero * (at_one - at_zero)))
+        is_cut, share = is_below * Less(0, frozen.at_data(at_zero * base)), base / at_zero
         if is_cut != 0:
             is_cut *= Less(0, at_zero**2)
             cut = at_zero * largest([share, _LEAST_DENOMINATOR])
@@ -201,7 +203,7 @@ def node_program(
     tapes: list[Tape] = []
     zones = []
     for zone, replaced, rates, meanings in drafts:
-        routine, zero = Routine(code, meanings, state, grid, form.time), sp.S.Zero
+        routine, zero = CodeWithInputs(code, meanings, state, grid, form.time), sp.S.Zero
         entries = [
             (k, *item) for k, rate in enumerate(rates) for item in routine.gradient(rate).items()
         ]

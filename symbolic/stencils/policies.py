@@ -68,7 +68,7 @@ def _outermost(expression: sp.Expr) -> Iterator[Optimum]:
             yield from _outermost(argument)
 
 
-class Chooser:
+class ControlOptimiser:
     """`outcome(expression, is_wanted)` differences an expression without choices; it need give only
     the `RATE` unless `is_wanted`. `variants(expression)` gives the smooth functions that upwinding
     may make of it, and those that vanish where it passes from one to another.

@@ -33,9 +33,9 @@ class Stencil:
         if self.derivative == 0 and 0 in self.points:
             return sp.S.Zero
         pairs = list(zip(self.weights, self.points, strict=True))
-        moments = ((k, sp.factor(sum(w * p**k for w, p in pairs))) for k in count(len(pairs)))
-        power, moment = next(item for item in moments if item[1] != 0)
-        return -moment / sp.factorial(power) * _F(_X).diff(_X, power)
+        output_times = ((k, sp.factor(sum(w * p**k for w, p in pairs))) for k in count(len(pairs)))
+        power, output_time = next(item for item in output_times if item[1] != 0)
+        return -output_time / sp.factorial(power) * _F(_X).diff(_X, power)
 
     @property
     def equation(self) -> sp.Eq:

@@ -14,7 +14,7 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.base import combine
 from parabolix.operators.system import System
 from parabolix.solvers.obstacle import StagedMultiplier
-from parabolix.timestepping.intervals import Leg, Step
+from parabolix.timestepping.intervals import Step, TimeInterval
 from parabolix.timestepping.schemes.base import Scheme, check_damping, check_theta, theta_step
 from parabolix.timestepping.stability import check_explicit_jumps
 from parabolix.timestepping.workspace import Workspace
@@ -87,7 +87,7 @@ class ADI(Scheme):
             return theta_step(work, step, u, 1.0)
         return _douglas_step(work, step, u, self.damped_theta(len(work.axes)))
 
-    def check(self, system: System, legs: Sequence[Leg]) -> None:
+    def check(self, system: System, legs: Sequence[TimeInterval]) -> None:
         if self.allow_unstable:
             return
         dimension = len(system.shape)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from parabolix.errors import ProblemError, whole_number
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import System
-from parabolix.timestepping.intervals import Leg, Step
+from parabolix.timestepping.intervals import Step, TimeInterval
 from parabolix.timestepping.workspace import Workspace
 
 
@@ -33,7 +33,7 @@ class Scheme(ABC):
         """A first-order step that damps high frequencies: backward Euler."""
         return theta_step(work, step, u, 1.0)
 
-    def check(self, system: System, legs: Sequence[Leg]) -> None:  # noqa: B027
+    def check(self, system: System, legs: Sequence[TimeInterval]) -> None:  # noqa: B027
         """Raises a `ProblemError` if the scheme does not fit the system or these steps."""
 
 

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import Part, System
-from parabolix.timestepping.intervals import Leg, Step
+from parabolix.timestepping.intervals import Step, TimeInterval
 from parabolix.timestepping.schemes.base import Scheme, check_damping
 from parabolix.timestepping.stability import check_explicit_jumps
 from parabolix.timestepping.workspace import Workspace
@@ -45,6 +45,6 @@ class IMEX(Scheme):
         work.forcing(step.end, local, out=rhs, scale=step.size)
         return work.solve_for_level(step.end, step.size, rhs, u, local)
 
-    def check(self, system: System, legs: Sequence[Leg]) -> None:
+    def check(self, system: System, legs: Sequence[TimeInterval]) -> None:
         if not self.allow_unstable:
             check_explicit_jumps(system, legs)

@@ -7,7 +7,7 @@ from dataclasses import KW_ONLY, dataclass
 
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import System
-from parabolix.timestepping.intervals import Leg, Step
+from parabolix.timestepping.intervals import Step, TimeInterval
 from parabolix.timestepping.schemes.base import Scheme, check_damping, check_theta, theta_step
 from parabolix.timestepping.stability import check_explicit_steps
 from parabolix.timestepping.workspace import Workspace
@@ -33,6 +33,6 @@ class Theta(Scheme):
     def step(self, work: Workspace, step: Step, u: Array) -> Array:
         return theta_step(work, step, u, float(self.theta))
 
-    def check(self, system: System, legs: Sequence[Leg]) -> None:
+    def check(self, system: System, legs: Sequence[TimeInterval]) -> None:
         if self.theta < 0.5 and not self.allow_unstable:
             check_explicit_steps(system, legs, float(self.theta))

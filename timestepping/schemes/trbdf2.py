@@ -11,7 +11,7 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.base import combine
 from parabolix.operators.system import System
 from parabolix.solvers.obstacle import Complementarity
-from parabolix.timestepping.intervals import Leg, Step
+from parabolix.timestepping.intervals import Step, TimeInterval
 from parabolix.timestepping.schemes.base import Scheme, check_damping
 from parabolix.timestepping.sensitivity.tangents import TangentWorkspace
 from parabolix.timestepping.workspace import Workspace
@@ -39,7 +39,7 @@ class TRBDF2(Scheme):
             return _step_on_obstacle(work, step, u)
         return _backward_difference(work, step, u, _trapezoid(work, step, u))
 
-    def check(self, system: System, legs: Sequence[Leg]) -> None:
+    def check(self, system: System, legs: Sequence[TimeInterval]) -> None:
         if system.memories:
             raise ProblemError(
                 "This boundary condition needs one solve in each step, and TRBDF2 takes two. Use "

@@ -13,7 +13,7 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.system import System
 from parabolix.solvers.obstacle import Complementarity, Exact, ObstacleMethod
 from parabolix.solvers.protocol import Backend
-from parabolix.timestepping.intervals import FINAL_SUBSTEPS, Leg, Step
+from parabolix.timestepping.intervals import FINAL_SUBSTEPS, Step, TimeInterval
 from parabolix.timestepping.march import _checked
 from parabolix.timestepping.schemes.base import Scheme
 from parabolix.timestepping.schemes.trbdf2 import TRBDF2
@@ -48,30 +48,32 @@ class MarchPullback(Pullback, Protocol):
 
 
 class Placed(NamedTuple):
-    """A step of a march, and the leg that it lies in."""
+    """A step of a march, and the interval that it lies in."""
 
     step: Step
     is_damped: bool
-    leg: Leg
-    opens_leg: bool
+    interval: TimeInterval
+    opens_interval: bool
 
     def rule(self, scheme: Scheme) -> Rule:
         return scheme.damped_step if self.is_damped else scheme.step
 
 
-def steps_until(legs: Sequence[Leg], scheme: Scheme, end: float) -> Iterator[Placed]:
+def steps_until(
+    time_intervals: Sequence[TimeInterval], scheme: Scheme, end: float
+) -> Iterator[Placed]:
     """Those that `march` takes up to a stop."""
     to_damp = 0
-    for leg in legs:
-        if leg.start == end:
+    for interval in time_intervals:
+        if interval.start == end:
             return
-        to_damp = scheme.damping // 2 if leg.rough else to_damp
-        is_final = leg is legs[-1] and leg.constrained and scheme.damping > 0
-        (block,) = leg.blocks(leg.count, to_damp, FINAL_SUBSTEPS if is_final else 0)
+        to_damp = scheme.damping // 2 if interval.rough else to_damp
+        is_final = interval is time_intervals[-1] and interval.constrained and scheme.damping > 0
+        (block,) = interval.blocks(interval.count, to_damp, FINAL_SUBSTEPS if is_final else 0)
         times, sizes, damped = (array.tolist() for array in block)
         for k, size in enumerate(sizes):
-            yield Placed(Step(times[k], times[k + 1], size), damped[k], leg, k == 0)
-        to_damp = max(0, to_damp - leg.count)
+            yield Placed(Step(times[k], times[k + 1], size), damped[k], interval, k == 0)
+        to_damp = max(0, to_damp - interval.count)
 
 
 def arrives(state: Array, expected: Array) -> bool:
@@ -90,9 +92,9 @@ def _record(recorder: Recorder, scheme: Scheme, steps: Sequence[Placed]) -> list
     w, level, recorded = np.zeros(recorder.system.size), -1, []
     for placed in steps:
         earlier = level
-        if placed.opens_leg:
+        if placed.opens_interval:
             level = recorder.renew(w)
-            recorder.begin_leg(placed.leg.constrained, placed.leg.rough)
+            recorder.begin_interval(placed.interval.constrained, placed.interval.rough)
         recorded.append(
             _Recorded(earlier, level, recorder.operations(placed.rule(scheme), placed.step, w))
         )
@@ -134,7 +136,7 @@ class _State(NamedTuple):
     seen: Seen | None
 
 
-class _Repetition:
+class _ForwardReplay:
     """Takes any step of a march again."""
 
     def __init__(self, work: Workspace, scheme: Scheme, steps: Sequence[Placed]) -> None:
@@ -144,22 +146,22 @@ class _Repetition:
 
     def advance(self, index: int, _most: int, state: _State) -> list[_State]:
         work, scheme, before = self._work, self._scheme, state.u
-        step, _, leg, opens_leg = placed = self._steps[index]
+        step, _, interval, opens_interval = placed = self._steps[index]
         if state.memory is not None:
             scheme, work._vectors = deepcopy(state.memory)
-        work.constrained, work.multiplier = leg.constrained, None
+        work.constrained, work.multiplier = interval.constrained, None
         if state.multipliers is not None:
             work.multiplier, work.earlier_multiplier = (each.copy() for each in state.multipliers)
-        if opens_leg:
-            before = work.system.after_events(leg.start, before.copy())
-            work.begin_leg(leg.constrained, leg.rough)
+        if opens_interval:
+            before = work.system.after_events(interval.start, before.copy())
+            work.begin_interval(interval.constrained, interval.rough)
         work.begin_step(step)
         u = before.copy()
         work.take(placed.rule(scheme), step, u)
         states = {BEFORE: before, AFTER: u, FINISHED: u}
-        if leg.constrained and not isinstance(work.method, Complementarity):
+        if interval.constrained and not isinstance(work.method, Complementarity):
             states[AFTER] = u.copy()
-        elif leg.constrained and isinstance(scheme, TRBDF2):
+        elif interval.constrained and isinstance(scheme, TRBDF2):
             states[STAGE] = work.vector(0).copy()
         work.finish_step(step, u)
         multipliers = (
@@ -180,7 +182,7 @@ def _schemes(system: System, scheme: Any, method: Any) -> Iterator[tuple[Scheme,
 
 def march_back(
     system: System,
-    legs: Sequence[Leg],
+    time_intervals: Sequence[TimeInterval],
     scheme: Scheme | None,
     backend: Backend,
     method: ObstacleMethod | None,
@@ -193,7 +195,7 @@ def march_back(
 ) -> bool:
     """Takes weights on the `state` at the stop `end` back to the start. False if it cannot."""
     for chosen, how in _schemes(system, scheme, method):
-        steps = list(steps_until(legs, chosen, end))
+        steps = list(steps_until(time_intervals, chosen, end))
         if not steps:
             pullback.data(seed)
             return True
@@ -201,19 +203,17 @@ def march_back(
             return False
         is_unsplit = isinstance(chosen, TRBDF2) and len(system.shape) > 1
         work = (UnsplitWorkspace if is_unsplit else Workspace)(system, backend, how)
-        back, repetition = (
+        back, replay = (
             TransposedWorkspace(system, backend, pullback),
-            _Repetition(work, chosen, steps),
+            _ForwardReplay(work, chosen, steps),
         )
         owed: Owed = {recorded[-1].operations[-1].result: seed.copy()}
         kept = states_to_keep(len(steps), seed.nbytes)
         try:
-            for index, before, after in in_reverse(
-                repetition.first, len(steps), kept, repetition.advance
-            ):
+            for index, before, after in in_reverse(replay.first, len(steps), kept, replay.advance):
                 if index == len(steps) - 1 and not arrives(after.u, state):
                     break
-                (earlier, level, operations), (step, _, leg, opens_leg) = (
+                (earlier, level, operations), (step, _, interval, opens_interval) = (
                     recorded[index],
                     steps[index],
                 )
@@ -224,8 +224,8 @@ def march_back(
                 if index == 0:
                     pullback.data(owed.pop(level))
                     return True
-                if opens_leg:
-                    weights = pullback.events(leg.start, before.u, owed.pop(level))
+                if opens_interval:
+                    weights = pullback.events(interval.start, before.u, owed.pop(level))
                     owed[earlier] = owed.get(earlier, 0.0) + weights
         finally:
             work.close()

@@ -18,7 +18,7 @@ from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
 from parabolix.solvers.protocol import Backend
 from parabolix.timestepping.compiled.newton.march import CompiledNewton
-from parabolix.timestepping.intervals import Block, Leg, Step
+from parabolix.timestepping.intervals import Block, Step, TimeInterval
 from parabolix.timestepping.march import _compiled, default_scheme
 from parabolix.timestepping.nonlinear import NewtonWorkspace
 from parabolix.timestepping.schemes.base import Scheme
@@ -65,7 +65,7 @@ class _State(NamedTuple):
     """The state that began the step, if algebraic rows had to be met first."""
 
 
-class _Repetition(NewtonWorkspace):
+class _ForwardReplay(NewtonWorkspace):
     """Takes any step of a march again, and notes where it evaluates, solves and clips."""
 
     def __init__(self, system: System, backend: Backend, scheme: Scheme, steps: Sequence[Placed]):
@@ -106,11 +106,11 @@ class _Repetition(NewtonWorkspace):
         return new
 
     def _in_a_block(self, index: int, most: int, u: Array) -> list[_State]:
-        """After as many steps of one leg as the compiled march takes whole."""
+        """After as many steps of one interval as the compiled march takes whole."""
         if not isinstance(self._compiled, CompiledNewton):
             return []
         ahead = self._steps[index + 1 : index + min(most, _VALUES_AT_ONCE // u.size)]
-        steps = [self._steps[index], *takewhile(lambda each: not each.opens_leg, ahead)]
+        steps = [self._steps[index], *takewhile(lambda each: not each.opens_interval, ahead)]
         block = Block(
             np.array([steps[0].step.start, *(each.step.end for each in steps)]),
             np.array([each.step.size for each in steps]),
@@ -123,12 +123,14 @@ class _Repetition(NewtonWorkspace):
         return states
 
     def advance(self, index: int, most: int, state: _State) -> list[_State]:
-        step, _, leg, opens_leg = placed = self._steps[index]
-        before = self.system.after_events(leg.start, state.u.copy()) if opens_leg else state.u
+        step, _, interval, opens_interval = placed = self._steps[index]
+        before = (
+            self.system.after_events(interval.start, state.u.copy()) if opens_interval else state.u
+        )
         if states := self._in_a_block(index, most, before):
             return states
         u, settled = before.copy(), None
-        if opens_leg and leg.rough and self.dynamics.is_algebraic.any():
+        if opens_interval and interval.rough and self.nonlinear.is_algebraic.any():
             u[:] = settled = self.settled(step.start, u).copy()
         self._pieces = []
         self.take(placed.rule(self._scheme), step, u)
@@ -151,18 +153,18 @@ class Transposed(NewtonWorkspace):
 
     def __init__(self, system: System, backend: Backend, pullback: Pullback) -> None:
         super().__init__(system, backend)
-        rows, columns, *_ = self.dynamics.pattern
+        rows, columns, *_ = self.nonlinear.pattern
         self._pullback, self._width = pullback, int(abs(rows - columns).max())
         # Of the transpose's entries in LAPACK's bands, column by column.
         self._places = (3 * self._width + 1) * rows + 2 * self._width + columns - rows
-        self._algebraic = self.dynamics.is_algebraic.astype(float)
+        self._algebraic = self.nonlinear.is_algebraic.astype(float)
         self._masses = 1.0 - self._algebraic
         self._latest: tuple[float, Array, Array] | None = None
 
     def _jacobian(self, t: float, u: Array) -> Array:
         """Its entries. One step ends where the next starts, and no state is written to."""
         if self._latest is None or self._latest[0] != t or self._latest[1] is not u:
-            self._latest = t, u, self.dynamics.jacobian(t, u)
+            self._latest = t, u, self.nonlinear.jacobian(t, u)
         return self._latest[2]
 
     def _prepare(self, slot: Hashable, matrix: Operator, backend: Backend | None = None) -> None:
@@ -184,7 +186,7 @@ class Transposed(NewtonWorkspace):
 
     def level(self, t: float, scale: float, x: Array, weights: Array) -> Array:
         """Takes weights on the solution x of the `LevelEquations` to their right-hand side."""
-        pattern, held = self.dynamics.pattern, self._pullback.held(t, x)
+        pattern, held = self.nonlinear.pattern, self._pullback.held(t, x)
         scales, diagonal = scale * self._masses + self._algebraic, self._masses
         if held is not None:
             is_held = held[0] | held[1]
@@ -203,7 +205,7 @@ class Transposed(NewtonWorkspace):
         u = states[operation.result]
         if operation.kind is Kind.RATE:
             found = np.zeros(u.size)
-            add_transposed_product(self.dynamics.pattern, self._jacobian(t, u), weights, found)
+            add_transposed_product(self.nonlinear.pattern, self._jacobian(t, u), weights, found)
             self._pullback.rate(t, u, weights)
             return found
         if operation.kind is Kind.NEWTON:
@@ -213,7 +215,7 @@ class Transposed(NewtonWorkspace):
 
 def march_back(
     system: System,
-    legs: Sequence[Leg],
+    time_intervals: Sequence[TimeInterval],
     scheme: Scheme | None,
     backend: Backend,
     *,
@@ -228,13 +230,13 @@ def march_back(
 
     Other schemes step a linearisation, whose derivative would need the second derivatives of F.
     """
-    assert system.dynamics is not None
+    assert system.nonlinear is not None
     if scheme is None:
-        is_smooth = system.dynamics.starts_smoothly(system.initial, largest_step(legs))
+        is_smooth = system.nonlinear.starts_smoothly(system.initial, largest_step(time_intervals))
         scheme = Theta(damping=0) if is_smooth else default_scheme(system)
     if type(scheme) not in (Theta, TRBDF2, IMEX):
         return False
-    steps, weights = list(steps_until(legs, scheme, end)), seed.copy()
+    steps, weights = list(steps_until(time_intervals, scheme, end)), seed.copy()
     recorder, kept = NewtonRecorder(system, Exact()), states_to_keep(len(steps), seed.nbytes)
 
     @lru_cache(8)
@@ -244,7 +246,7 @@ def march_back(
         return recorder.renew(w), recorder.operations(rule, Step(0.0, 1.0, size), w)
 
     with (
-        closing(_Repetition(system, backend, scheme, steps)) as work,
+        closing(_ForwardReplay(system, backend, scheme, steps)) as work,
         closing(Transposed(system, backend, pullback)) as back,
     ):
         for index, before, after in in_reverse(
@@ -261,8 +263,8 @@ def march_back(
                 weights = owed[level]
             if after.settled is not None:
                 weights = back.level(placed.step.start, 0.0, after.settled, weights)
-            if placed.opens_leg and index:
-                weights = pullback.events(placed.leg.start, before.u, weights)
+            if placed.opens_interval and index:
+                weights = pullback.events(placed.interval.start, before.u, weights)
             report(placed.step.size)
         if settles_first:
             start = system.timeline.just_after(system.timeline.start)

@@ -44,7 +44,7 @@ class Kind(Enum):
     CLIP = auto()
 
 
-class Path(NamedTuple):
+class StepStates(NamedTuple):
     """The part of a step that the tangent is following, and which states lie at its ends."""
 
     step: Step
@@ -63,7 +63,7 @@ class Operation(NamedTuple):
     t: float
     scale: float
     parts: tuple[str, ...]
-    path: Path | None
+    path: StepStates | None
 
 
 class _Product(Operator):
@@ -98,7 +98,7 @@ class Recorder(TangentWorkspace):
                 patches=partial(self._forcing, name),
                 steady_forcing=False,
             )
-            for name, part in (system.parts.items() if system.dynamics is None else ())
+            for name, part in (system.parts.items() if system.nonlinear is None else ())
         }
         floor = system.floor and Floor(np.zeros_like, True, ())
         short = System(
@@ -112,7 +112,7 @@ class Recorder(TangentWorkspace):
         self._leader: Any = _Leader()
         self._on_a_line = isinstance(method, Complementarity) and len(self.axes) == 1
         self._unit, self._count = unit, 0
-        self._path: Path | None = None
+        self._path: StepStates | None = None
         self._operations: list[Operation] = []
         self._forcings: dict[tuple[str, float], Array] = {}
 
@@ -155,7 +155,11 @@ class Recorder(TangentWorkspace):
         return recorded
 
     def follow(self, step: Step, before: Any, after: Any, finished: Any, w: Array) -> None:
-        self._path, self._before, self._after = Path(step, before, after, finished), before, after
+        self._path, self._before, self._after = (
+            StepStates(step, before, after, finished),
+            before,
+            after,
+        )
         self._forcings = {}
         if self.constrained and self._on_a_line:
             w[:] = self.record(Kind.EXTEND, w, step.end)

@@ -21,7 +21,7 @@ from parabolix.solvers.protocol import Backend
 from parabolix.solvers.tridiagonal.sweeps import factor_lines
 from parabolix.timestepping.sensitivity import contact
 from parabolix.timestepping.sensitivity.contact_adjoint import release_values, retract
-from parabolix.timestepping.sensitivity.recording import Kind, Operation, Path
+from parabolix.timestepping.sensitivity.recording import Kind, Operation, StepStates
 from parabolix.timestepping.workspace import Workspace
 
 Owed = dict[int, Array]
@@ -57,7 +57,7 @@ class Pullback(Protocol):
 
 
 class Seen(NamedTuple):
-    """The solution's states in a step, by the numbers in `Path`, and its contact halfway."""
+    """The solution's states in a step, by the numbers in `StepStates`, and its contact halfway."""
 
     states: Mapping[int, Array]
     held_midway: NDArray[np.bool_] | None
@@ -116,5 +116,5 @@ class TransposedWorkspace(Workspace):
         self._pullback.floor(t, on_floor)
         return weights - on_floor
 
-    def _held(self, seen: Seen, path: Path) -> NDArray[np.bool_]:
+    def _held(self, seen: Seen, path: StepStates) -> NDArray[np.bool_]:
         return seen.states[path.finished] <= self.floor(path.step.end)

@@ -19,7 +19,7 @@ from parabolix.solvers.mpi.blocks import BlockBackend
 from parabolix.solvers.protocol import LinearSolver
 from parabolix.timestepping.compiled.adi import passes
 from parabolix.timestepping.compiled.adi.march import FusedADI, _Memory, _Steps, is_programmable
-from parabolix.timestepping.compiled.adi.program import Plane, Term
+from parabolix.timestepping.compiled.adi.program import Plane, WeightedProduct
 from parabolix.timestepping.compiled.adi.samples import ScaledProfiles
 from parabolix.timestepping.intervals import Block
 from parabolix.timestepping.schemes.adi import ADI
@@ -97,7 +97,7 @@ class _BlockSteps(_Steps):
         if self._work.axes.index(part) not in self._backend.cut_axes:
             return super()._sweep(part, target, rhs, active)
         if rhs is not target:
-            self._program.sum(target, [Term(active, rhs)])
+            self._program.sum(target, [WeightedProduct(active, rhs)])
         self._program.pause(active, partial(self._solve_across, part, target))
         self._program.begin(passes.DOWN)
 

@@ -14,8 +14,14 @@ from parabolix.operators.system import Part, Patches, Profiles, Tangent
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import IkonenToivanen, StagedMultiplier
 from parabolix.timestepping.compiled.adi import passes
-from parabolix.timestepping.compiled.adi.passes import Operation
-from parabolix.timestepping.compiled.adi.program import Bands, Layout, Plane, Program, Term
+from parabolix.timestepping.compiled.adi.passes import PassOperation
+from parabolix.timestepping.compiled.adi.program import (
+    Bands,
+    PaddedLayout,
+    PassProgram,
+    Plane,
+    WeightedProduct,
+)
 from parabolix.timestepping.compiled.adi.samples import Sample, ScaledProfiles, sampled
 from parabolix.timestepping.intervals import Block
 from parabolix.timestepping.schemes.adi import ADI, BUILT_IN, TREND
@@ -63,7 +69,7 @@ class _Axis(NamedTuple):
 class _Memory(NamedTuple):
     """What one block leaves to the next."""
 
-    layout: Layout
+    layout: PaddedLayout
     axes: dict[Part, _Axis]
     scales: dict[Part, float]
     """The scale that a steady axis is factored for."""
@@ -76,7 +82,7 @@ class FusedADI:
         self, work: Workspace, scheme: ADI, followers: Sequence[TangentWorkspace] = ()
     ) -> None:
         self._work, self._scheme, self._followers = work, scheme, followers
-        self._memory = _Memory(Layout(work.system.shape), {}, {})
+        self._memory = _Memory(PaddedLayout(work.system.shape), {}, {})
 
     def block_length(self) -> int:
         return max(1, min(_MOST_STEPS_AT_ONCE, _NODE_STEPS_AT_ONCE // self._work.system.size))
@@ -141,7 +147,7 @@ class _Steps:
         self._correction = scheme.correction(theta)
         self._corrected = np.where(block.damped, 0.0, float(self._correction is not None))
         self._scales = block.sizes * np.where(block.damped, scheme.damped_theta(dimension), theta)
-        self._program = Program(self._layout, block.sizes.size)
+        self._program = PassProgram(self._layout, block.sizes.size)
         self._operators = {part.name: self._samples_of_operator(part) for part in work.parts}
         self._axes: dict[str, _Axis] = {}
 
@@ -210,7 +216,7 @@ class _Steps:
                 for k, sources in enumerate(forms):
                     source = sources[form]
                     places, outer = (target.stencil.place, source.stencil.place), source
-                    blend = Operation(
+                    blend = PassOperation(
                         passes.MULTIPLE, *places, program.stencil(outer), starts=k == 0
                     )
                     program.add(blend, weights[k] * fresh)
@@ -220,7 +226,9 @@ class _Steps:
                 fresh[step], last = True, scale
         self._axes[part.name], memory.scales[part] = axis, last
         places = axis.factors.stencil.place, axis.lines.stencil.place
-        program.add(Operation(passes.FACTOR, *places, program.stencil(axis.lines)), scales * fresh)
+        program.add(
+            PassOperation(passes.FACTOR, *places, program.stencil(axis.lines)), scales * fresh
+        )
         return fresh.astype(float)
 
     def _laid_out(self, samples: Sequence[Sample[Operator]]) -> list[tuple[Bands, Bands]]:
@@ -233,12 +241,12 @@ class _Steps:
             forms.append((padded, layout.transposed(bands) if is_last else padded))
         return forms
 
-    def _at_end(self, part: Part, weights: Array, source: Plane) -> list[Term]:
+    def _at_end(self, part: Part, weights: Array, source: Plane) -> list[WeightedProduct]:
         """The part's operator at the end of each step, applied to the source."""
         if part.kind == "axis":
-            return [Term(weights, source, self._axes[part.name].bands)]
+            return [WeightedProduct(weights, source, self._axes[part.name].bands)]
         samples = self._operators[part.name]
-        return [Term(weights * end, source, operator) for operator, _, end in samples]
+        return [WeightedProduct(weights * end, source, operator) for operator, _, end in samples]
 
     def _step(self, k: int, member: Workspace, tangent: Tangent | None) -> None:
         """The step of the solution, or of its k-th tangent, short of the obstacle's last update."""
@@ -251,24 +259,26 @@ class _Steps:
         level, explicit, predicted = plane("level", k), plane("explicit"), plane("predicted")
         program.begin(passes.DOWN)
         if tangent is None and self._is_followed:
-            program.sum(plane("before"), [Term(ones, level)])
-        rate: list[Term] = []
-        changes: dict[str, Term] = {}
+            program.sum(plane("before"), [WeightedProduct(ones, level)])
+        rate: list[WeightedProduct] = []
+        changes: dict[str, WeightedProduct] = {}
         for part in (tangent.system if tangent else member.system).parts.values():
             forcing, change = self._forcing_and_change(part, level, tangent)
             rate += self._at_end(part, sizes, level)
-            rate += [Term(sizes * term.weights, term.source) for term in forcing]
+            rate += [WeightedProduct(sizes * term.weights, term.source) for term in forcing]
             if change is not None:
-                rate.append(Term(-sizes * change.weights, change.source))
+                rate.append(WeightedProduct(-sizes * change.weights, change.source))
                 changes[part.name] = change
         program.sum(explicit, rate)
-        pushes = [] if member.multiplier is None else [Term(sizes, plane("multiplier", k))]
+        pushes = (
+            [] if member.multiplier is None else [WeightedProduct(sizes, plane("multiplier", k))]
+        )
         if pushes:
             self._fetch_floor(k, member)
         if is_staged := bool(pushes) and isinstance(member.method, StagedMultiplier):
             self._extrapolate_multiplier(k)
         self._sweeps(predicted, explicit, pushes, changes, ones)
-        program.sum(level, [Term(1 - self._corrected, predicted)], keep=True)
+        program.sum(level, [WeightedProduct(1 - self._corrected, predicted)], keep=True)
         if self._correction is None:
             return
         (on_axes, kept), corrected = self._correction, self._corrected
@@ -276,57 +286,70 @@ class _Steps:
             self._hold(k, predicted, level, sizes * corrected)
         self._complete(predicted, corrected)
         program.begin(passes.DOWN)
-        rate = [Term(-kept * corrected, predicted)]
-        rate += [Term(term.weights * corrected, term.source) for term in pushes]
+        rate = [WeightedProduct(-kept * corrected, predicted)]
+        rate += [WeightedProduct(term.weights * corrected, term.source) for term in pushes]
         for part in self._work.parts:
             weights = (on_axes if part.kind == "axis" else 0.5) * sizes * corrected
             rate += self._at_end(part, weights, predicted)
             if change := changes.get(part.name):
-                rate.append(Term(weights * change.weights, change.source))
+                rate.append(WeightedProduct(weights * change.weights, change.source))
         program.sum(explicit, rate, keep=True)
         # A stage that starts from the prediction has the parts at the step's end already.
         self._sweeps(explicit, explicit, [], {} if kept else changes, corrected)
         program.sum(
-            level, [Term(corrected, explicit), Term(kept * corrected, predicted)], keep=True
+            level,
+            [WeightedProduct(corrected, explicit), WeightedProduct(kept * corrected, predicted)],
+            keep=True,
         )
 
     def _forcing_and_change(
         self, part: Part, level: Plane, tangent: Tangent | None
-    ) -> tuple[list[Term], Term | None]:
+    ) -> tuple[list[WeightedProduct], WeightedProduct | None]:
         """The part's forcing at a step's end, and how its rate at `level` changes on the way."""
         program, plane, ones = self._program, self._layout.plane, self._ones
         samples = self._samples_of_forcing(part)
-        forcing = [Term(end, values) for values, _, end in samples]
-        change = [Term(end - start, values) for values, start, end in samples]
+        forcing = [WeightedProduct(end, values) for values, _, end in samples]
+        change = [WeightedProduct(end - start, values) for values, start, end in samples]
         if not part.steady:
-            change += [Term(end - start, level, a) for a, start, end in self._operators[part.name]]
+            change += [
+                WeightedProduct(end - start, level, a)
+                for a, start, end in self._operators[part.name]
+            ]
         if tangent and tangent.drivers[part.name]:
             driven, at_end = plane("driven", part.name), []
             for weight, driver in tangent.drivers[part.name]:
                 for operator, start, end in self._samples_of_operator(driver):
-                    at_end.append(Term(weight * end, plane("level", 0), operator))
-                    change.append(Term(-weight * start, plane("before"), operator))
+                    at_end.append(WeightedProduct(weight * end, plane("level", 0), operator))
+                    change.append(WeightedProduct(-weight * start, plane("before"), operator))
                 for values, start, end in self._samples_of_forcing(driver):
-                    at_end.append(Term(weight * end, values))
-                    change.append(Term(-weight * start, values))
+                    at_end.append(WeightedProduct(weight * end, values))
+                    change.append(WeightedProduct(-weight * start, values))
             program.sum(driven, at_end)
-            forcing.append(Term(ones, driven))
-            change.append(Term(ones, driven))
+            forcing.append(WeightedProduct(ones, driven))
+            change.append(WeightedProduct(ones, driven))
         if not change or not (changes := np.any([term.weights for term in change], axis=0)).any():
             return forcing, None
         program.sum(plane("change", part.name), change)
-        return forcing, Term(changes.astype(float), plane("change", part.name))
+        return forcing, WeightedProduct(changes.astype(float), plane("change", part.name))
 
     def _sweeps(
-        self, target: Plane, rhs: Plane, added: list[Term], changes: dict[str, Term], active: Array
+        self,
+        target: Plane,
+        rhs: Plane,
+        added: list[WeightedProduct],
+        changes: dict[str, WeightedProduct],
+        active: Array,
     ) -> None:
         """The implicit stages, from within a DOWN pass to within the GROUPS pass of the last."""
         program = self._program
         for part in self._work.axes:
             if change := changes.get(part.name):
-                added = [*added, Term(self._scales * active * change.weights, change.source)]
+                added = [
+                    *added,
+                    WeightedProduct(self._scales * active * change.weights, change.source),
+                ]
             if added:
-                copied = [] if rhs is target else [Term(active, rhs)]
+                copied = [] if rhs is target else [WeightedProduct(active, rhs)]
                 program.sum(target, copied + added, keep=rhs is target)
                 rhs, added = target, []
             self._sweep(part, target, rhs, active)
@@ -337,11 +360,11 @@ class _Steps:
         factors = program.stencil(self._axes[part.name].factors)
         if part is self._work.axes[-1]:
             program.begin(passes.GROUPS)
-            program.add(Operation(passes.SOLVE, target.place, outer=factors), active)
+            program.add(PassOperation(passes.SOLVE, target.place, outer=factors), active)
             return
-        program.add(Operation(passes.ELIMINATE, target.place, rhs.place, factors), active)
+        program.add(PassOperation(passes.ELIMINATE, target.place, rhs.place, factors), active)
         program.begin(passes.UP)
-        program.add(Operation(passes.SUBSTITUTE, target.place, outer=factors), active)
+        program.add(PassOperation(passes.SUBSTITUTE, target.place, outer=factors), active)
         program.begin(passes.DOWN)
 
     def _fetch_floor(self, k: int, member: Workspace) -> None:
@@ -351,7 +374,9 @@ class _Steps:
             floor.put(member.floor(times[0]))
             return
         pairs = zip(np.eye(times.size - 1), times[1:].tolist(), strict=True)
-        terms = [Term(once, self._layout.new_plane(member.floor(t))) for once, t in pairs]
+        terms = [
+            WeightedProduct(once, self._layout.new_plane(member.floor(t))) for once, t in pairs
+        ]
         self._program.sum(floor, terms)
 
     def _extrapolate_multiplier(self, k: int) -> None:
@@ -360,12 +385,17 @@ class _Steps:
             self._layout.plane(name, k) for name in ("multiplier", "earlier multiplier")
         )
         share = TREND * self._corrected
-        self._program.sum(now, [Term(share, now), Term(-share, earlier)], keep=True)
-        self._program.sum(earlier, [Term(share / (1 + share), earlier), Term(1 / (1 + share), now)])
+        self._program.sum(
+            now, [WeightedProduct(share, now), WeightedProduct(-share, earlier)], keep=True
+        )
+        self._program.sum(
+            earlier,
+            [WeightedProduct(share / (1 + share), earlier), WeightedProduct(1 / (1 + share), now)],
+        )
 
     def _hold(self, k: int, target: Plane, base: Plane | None, sizes: Array) -> None:
         plane = self._layout.plane
-        operation = Operation(
+        operation = PassOperation(
             kind=passes.FOLLOW if k else passes.HOLD,
             target=target.place,
             source=base.place if base else 0,

@@ -29,7 +29,7 @@ MATRICES, DOWN, UP, GROUPS = range(4)
 """Passes: over bands, over the rows in order and in reverse, and over whole rows by eights."""
 
 MULTIPLE, BANDED, PRODUCT, COMMUTED, ELIMINATE, SUBSTITUTE, SOLVE, HOLD, FOLLOW, FACTOR = range(10)
-"""Operations. The first four add a weighted term to their target; see `Operation`."""
+"""Operations. The first four add a weighted term to their target; see `PassOperation`."""
 NINE_POINTS, OPERAND = -1, -2
 """A COMMUTED term and the BANDED ones of its two axes at once. Those follow it as OPERANDs."""
 
@@ -37,7 +37,7 @@ SCRATCH_ROWS = WIDTH + 2
 """For each thread: a group of rows, between margins."""
 
 
-class Stencil(NamedTuple):
+class LineBands(NamedTuple):
     """Bands or factors (3, lines, n, across), with n running along their axis.
 
     `neighbours` and `owner` are columns of the table of rows: the first of the two that say how
@@ -55,7 +55,7 @@ class Stencil(NamedTuple):
     owner: int
 
 
-class Operation(NamedTuple):
+class PassOperation(NamedTuple):
     """`target` and `source` are places, and `outer` and `inner` number the stencils.
 
     A PRODUCT is outer·inner; it is COMMUTED if inner·outer is the same, and inner is along the
@@ -85,7 +85,7 @@ class Span(NamedTuple):
     step: int
 
 
-class Code(NamedTuple):
+class PassCode(NamedTuple):
     """A program in arrays. `weights` is (steps, operations), and `scratch` a place."""
 
     passes: NDArray[np.void]
@@ -116,7 +116,7 @@ def _points(stencil: Record, table: Any, row: int, here: int, width: int) -> tup
 
 @subroutine
 def _over_rows(
-    code: Code, current: Record, weights: Array, span: Span, columns: Columns, scratch: int
+    code: PassCode, current: Record, weights: Array, span: Span, columns: Columns, scratch: int
 ) -> None:
     table, width, add = code.table, code.width, True
     for row in range(span.start, span.stop, span.step):
@@ -185,7 +185,7 @@ def _over_rows(
 
 
 @subroutine
-def _over_matrices(code: Code, current: Record, weights: Array) -> bool:
+def _over_matrices(code: PassCode, current: Record, weights: Array) -> bool:
     """Blends and factors bands. False if some line needs pivoting."""
     add = safe = True
     for k in range(current.first, current.last):
@@ -204,7 +204,7 @@ def _over_matrices(code: Code, current: Record, weights: Array) -> bool:
 
 
 @subroutine
-def _share_of_pass(code: Code, item: int, share: int, shares: int) -> None:
+def _share_of_pass(code: PassCode, item: int, share: int, shares: int) -> None:
     """A GROUPS pass begins with its SOLVE. Threads share it by rows, and the others by columns."""
     step, count, width = item // len(code.passes), len(code.table), code.width
     current, weights = code.passes[item % len(code.passes)], code.weights[step]
@@ -236,7 +236,7 @@ def _share_of_pass(code: Code, item: int, share: int, shares: int) -> None:
 
 
 @kernel
-def run_passes(_: int, items: int, first: int, code: Code) -> None:
+def run_passes(_: int, items: int, first: int, code: PassCode) -> None:
     """So many passes from `first` on, which counts on through the steps."""
     for item in range(first, first + items):
         if code.stopped[0] < 0:
@@ -244,7 +244,7 @@ def run_passes(_: int, items: int, first: int, code: Code) -> None:
 
 
 @threaded_kernel
-def run_passes_threaded(threads: int, items: int, first: int, code: Code) -> None:
+def run_passes_threaded(threads: int, items: int, first: int, code: PassCode) -> None:
     shares = min(threads, code.shares)
     for item in range(first, first + items):
         if code.stopped[0] < 0:

@@ -16,14 +16,14 @@ from parabolix.jit.vectors import WIDTH, aligned_zeros
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Product, Sum
 from parabolix.timestepping.compiled.adi import passes
-from parabolix.timestepping.compiled.adi.passes import Code, Operation, Pass, Stencil
+from parabolix.timestepping.compiled.adi.passes import LineBands, Pass, PassCode, PassOperation
 from parabolix.timestepping.compiled.adi.rows import FLOAT_BYTES
 
 # These passes are so short that threads pay only on grids this many times the usual size.
 _THREADS_LATER = 8
 _RECORDS = {
     kind: np.dtype([(name, np.int64) for name in kind._fields], align=True)
-    for kind in (Pass, Operation, Stencil)
+    for kind in (Pass, PassOperation, LineBands)
 }
 
 
@@ -47,15 +47,15 @@ class Plane(NamedTuple):
 
 
 class Bands(NamedTuple):
-    stencil: Stencil
+    stencil: LineBands
     values: Array
 
     def blank(self) -> Bands:
         values = aligned_zeros(*self.values.shape)
-        return Bands(Stencil(_place(values), *self.stencil[1:]), values)
+        return Bands(LineBands(_place(values), *self.stencil[1:]), values)
 
 
-class Term(NamedTuple):
+class WeightedProduct(NamedTuple):
     """weights·operator·source, with a weight for each step; without an operator, the identity."""
 
     weights: Array
@@ -80,7 +80,7 @@ def _table_of_rows(shape: tuple[int, ...]) -> NDArray[np.int64]:
     return np.stack(columns, axis=-1, dtype=np.int64).reshape(-1, len(columns))
 
 
-class Layout:
+class PaddedLayout:
     """The padded arrays of one march."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
@@ -111,7 +111,7 @@ class Layout:
         values = aligned_zeros(3, *leading, length)
         values[..., slice(1, columns + 1) if wide else slice(None)] = bands
         pattern = sum(2 ** (last - 1 - k) for k, n in enumerate(leading) if n > 1)
-        stencil = Stencil(
+        stencil = LineBands(
             place=_place(values),
             lines=math.prod(leading[:axis]),
             n=leading[axis] if axis < last else 1,
@@ -135,7 +135,7 @@ class Layout:
             for lane in range(WIDTH):
                 own = lines[:, lane::WIDTH]
                 values[:, : own.shape[1], :, lane] = own
-        stencil = Stencil(
+        stencil = LineBands(
             _place(values), groups, n, WIDTH, length=n * WIDTH, wide=True, neighbours=-1, owner=0
         )
         return Bands(stencil, values)
@@ -154,16 +154,16 @@ def _multiply(operator: Operator, source: Plane, result: Plane, step: int) -> No
     result.nodes[:] = (operator @ source.nodes.ravel()).reshape(result.nodes.shape)
 
 
-class Program:
+class PassProgram:
     """The passes of a step, with weights for `steps` steps. It keeps alive what it points to."""
 
-    def __init__(self, layout: Layout, steps: int) -> None:
+    def __init__(self, layout: PaddedLayout, steps: int) -> None:
         self._layout, self._steps = layout, steps
         self._passes: list[tuple[int, int]] = []
-        self._operations: list[Operation] = []
+        self._operations: list[PassOperation] = []
         self._weights: list[Array] = []
         self._bands: list[Bands] = []
-        self._terms: list[Term] = []
+        self._terms: list[WeightedProduct] = []
         self._padded: dict[Banded, Bands] = {}
         self._calls: list[_Call] = []
         self.stopped = np.array([-1], np.int64)
@@ -175,7 +175,7 @@ class Program:
     def begin(self, kind: int) -> None:
         self._passes.append((kind, len(self._operations)))
 
-    def add(self, operation: Operation, weights: Array) -> None:
+    def add(self, operation: PassOperation, weights: Array) -> None:
         self._operations.append(operation)
         self._weights.append(weights)
 
@@ -188,7 +188,7 @@ class Program:
         self._bands.append(bands)
         return len(self._bands) - 1
 
-    def sum(self, target: Plane, terms: Sequence[Term], *, keep: bool = False) -> None:
+    def sum(self, target: Plane, terms: Sequence[WeightedProduct], *, keep: bool = False) -> None:
         """The sum of the terms, added to the target if `keep`. A step with no term leaves it."""
         found = []
         for term in terms:
@@ -200,7 +200,9 @@ class Program:
         for k, (operation, weights) in enumerate(self._joined(found)):
             self.add(operation if k or keep else operation._replace(starts=True), weights)
 
-    def _joined(self, terms: list[tuple[Operation, Array]]) -> list[tuple[Operation, Array]]:
+    def _joined(
+        self, terms: list[tuple[PassOperation, Array]]
+    ) -> list[tuple[PassOperation, Array]]:
         """With a mixed term and those of its two axes as one operation, if there are such."""
         banded = {
             (each.source, self._bands[each.outer].stencil.neighbours): k
@@ -220,7 +222,9 @@ class Program:
                 return [each for n, each in enumerate(terms) if n not in (i, j, k)] + joined
         return terms
 
-    def _operation(self, target: Plane, term: Term, operator: Operator | Bands | None) -> Operation:
+    def _operation(
+        self, target: Plane, term: WeightedProduct, operator: Operator | Bands | None
+    ) -> PassOperation:
         source, last = term.source, len(self._layout.shape) - 1
         kind, outer, inner = passes.MULTIPLE, 0, 0
         if isinstance(operator, Bands | Banded):
@@ -238,18 +242,18 @@ class Program:
             source = self._layout.plane("product", len(self._calls))
             multiply = partial(_multiply, operator, term.source, source)
             self._calls.append(_Call(len(self._passes) - 1, term.weights, multiply))
-        return Operation(kind, target.place, source.place, outer, inner)
+        return PassOperation(kind, target.place, source.place, outer, inner)
 
     def run(self) -> int:
         """Takes the steps, up to one whose matrix needs pivoting, and says how many it took."""
         layout, count = self._layout, len(self._passes)
         ends = [first for _, first in self._passes[1:]] + [len(self._operations)]
-        code = Code(
+        code = PassCode(
             passes=np.array(
                 [(*each, end) for each, end in zip(self._passes, ends, strict=True)], _RECORDS[Pass]
             ),
-            operations=np.array(self._operations, _RECORDS[Operation]),
-            stencils=np.array([bands.stencil for bands in self._bands], _RECORDS[Stencil]),
+            operations=np.array(self._operations, _RECORDS[PassOperation]),
+            stencils=np.array([bands.stencil for bands in self._bands], _RECORDS[LineBands]),
             weights=np.array(self._weights, dtype=float).T.copy(),
             table=layout.table,
             width=layout.width,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parabolix.jit.compilation import Array, Integers, subroutine
-from parabolix.operators.nonlinear import FAR_SHARE, Flags, Line, run_step
+from parabolix.operators.nonlinear import FAR_SHARE, Flags, LineTables, run_step
 from parabolix.operators.tapes.fused import Fused
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.solvers.newton import LEAST_DAMPING, MOST_ITERATIONS, ROUNDING, TOLERANCE
@@ -17,15 +17,15 @@ STEPS, SOLVES = range(2)
 _SAMPLES = 64
 
 
-class Equations(NamedTuple):
+class NewtonEquations(NamedTuple):
     machine: Machine
     fused: Fused
-    line: Line
+    line: LineTables
     holding: Flags
     """For each unknown, whether its floor holds and whether its ceiling does."""
 
 
-class Space(NamedTuple):
+class NewtonScratch(NamedTuple):
     """The first six are (unknowns, nodes)."""
 
     x: Array
@@ -53,7 +53,7 @@ def copy(source: Array, target: Array) -> None:
 
 
 @subroutine
-def evaluate(equations: Equations, x: Array, t: float) -> None:
+def evaluate(equations: NewtonEquations, x: Array, t: float) -> None:
     line, rows, n = equations.line, equations.machine.rows, x.shape[1]
     for k in range(len(line.taps)):
         row, values, offset = rows[k], x[line.taps[k, 0]], line.taps[k, 1]
@@ -75,7 +75,7 @@ def evaluate(equations: Equations, x: Array, t: float) -> None:
 
 @subroutine
 def _measure(x: Array, sizes: Array) -> None:
-    """As `Dynamics.sizes`, from a sample of the nodes."""
+    """As `NonlinearOperator.sizes`, from a sample of the nodes."""
     n = x.shape[1]
     for k in range(len(x)):
         sizes[k] = 0.0
@@ -85,7 +85,9 @@ def _measure(x: Array, sizes: Array) -> None:
 
 
 @subroutine
-def _defect(rows: Array, line: Line, holding: Flags, scale: float, space: Space) -> int:
+def _defect(
+    rows: Array, line: LineTables, holding: Flags, scale: float, space: NewtonScratch
+) -> int:
     """Fills in the residual, and counts the values for which it is too large."""
     unmet = 0
     for zone in range(line.starts.size - 1):
@@ -123,7 +125,7 @@ def _defect(rows: Array, line: Line, holding: Flags, scale: float, space: Space)
 
 
 @subroutine
-def _norm(rows: Array, line: Line, scale: float, residual: Array) -> float:
+def _norm(rows: Array, line: LineTables, scale: float, residual: Array) -> float:
     """With each row divided by its diagonal."""
     total = 0.0
     for zone in range(line.starts.size - 1):
@@ -146,7 +148,7 @@ def _is_finite(values: Array) -> bool:
 
 
 @subroutine
-def _solve(rows: Array, line: Line, scale: float, space: Space) -> None:
+def _solve(rows: Array, line: LineTables, scale: float, space: NewtonScratch) -> None:
     """For the update. The slopes by shifted values are left out, so those lag by an iteration."""
     for zone in range(line.starts.size - 1):
         first, width = line.starts[zone], line.starts[zone + 1] - line.starts[zone]
@@ -170,7 +172,7 @@ def _solve(rows: Array, line: Line, scale: float, space: Space) -> None:
 
 
 @subroutine
-def _move(space: Space, share: float) -> int:
+def _move(space: NewtonScratch, share: float) -> int:
     """By this share of the update. Counts the values whose update is not negligible."""
     moved = 0
     for k in range(len(space.x)):
@@ -182,7 +184,7 @@ def _move(space: Space, share: float) -> int:
 
 
 @subroutine
-def solve_level(equations: Equations, t: float, scale: float, space: Space) -> bool:
+def solve_level(equations: NewtonEquations, t: float, scale: float, space: NewtonScratch) -> bool:
     """From the guess in `space.x`. The machine holds the evaluation there, before and after."""
     rows, line, holding, norm = equations.machine.rows, equations.line, equations.holding, np.inf
     _measure(space.x, space.sizes)

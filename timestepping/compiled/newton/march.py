@@ -8,14 +8,14 @@ from __future__ import annotations
 import numpy as np
 
 from parabolix.jit.compilation import Array, routine, subroutine
-from parabolix.operators.nonlinear import NEGATIVE, Dynamics, Flags, Line
+from parabolix.operators.nonlinear import NEGATIVE, Flags, LineTables, NonlinearOperator
 from parabolix.operators.tapes.fused import Fused
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.solvers.protocol import Statistics
 from parabolix.timestepping.compiled.newton.level import (
     STEPS,
-    Equations,
-    Space,
+    NewtonEquations,
+    NewtonScratch,
     copy,
     evaluate,
     solve_level,
@@ -31,7 +31,7 @@ _NODES_AND_STEPS_AT_ONCE = 2**22
 
 
 @subroutine
-def _turns_negative(rows: Array, line: Line) -> bool:
+def _turns_negative(rows: Array, line: LineTables) -> bool:
     for k in range(line.watched.shape[1]):
         below = 0
         for zone in range(line.starts.size - 1):
@@ -49,7 +49,7 @@ def _turns_negative(rows: Array, line: Line) -> bool:
 
 
 @subroutine
-def _outruns_growth(rows: Array, line: Line, scale: float, x: Array, before: Array) -> bool:
+def _outruns_growth(rows: Array, line: LineTables, scale: float, x: Array, before: Array) -> bool:
     leap = largest = 0.0
     for zone in range(line.starts.size - 1):
         first, count = line.starts[zone], line.starts[zone + 1] - line.starts[zone]
@@ -67,7 +67,7 @@ def _outruns_growth(rows: Array, line: Line, scale: float, x: Array, before: Arr
 
 
 @subroutine
-def _onto_limits(rows: Array, line: Line, holding: Flags, space: Space) -> None:
+def _onto_limits(rows: Array, line: LineTables, holding: Flags, space: NewtonScratch) -> None:
     """Exactly, where the iteration has left a rounding error."""
     for zone in range(line.starts.size - 1):
         first, count = line.starts[zone], line.starts[zone + 1] - line.starts[zone]
@@ -80,7 +80,9 @@ def _onto_limits(rows: Array, line: Line, holding: Flags, space: Space) -> None:
 
 
 @subroutine
-def _step(equations: Equations, end: float, size: float, theta: float, space: Space) -> bool:
+def _step(
+    equations: NewtonEquations, end: float, size: float, theta: float, space: NewtonScratch
+) -> bool:
     rows, line, explicit = equations.machine.rows, equations.line, (1 - theta) * size
     for zone in range(line.starts.size - 1):
         first = line.starts[zone]
@@ -99,11 +101,16 @@ def _step(equations: Equations, end: float, size: float, theta: float, space: Sp
 
 @routine
 def _advance(
-    equations: Equations, block: Block, theta: float, u: Array, space: Space, trail: Array
+    equations: NewtonEquations,
+    block: Block,
+    theta: float,
+    u: Array,
+    space: NewtonScratch,
+    levels: Array,
 ) -> int:
     """Gives the number of steps taken, after which u holds the level.
 
-    A `trail` that is not empty receives each level, and then no step is taken in pieces.
+    A `levels` that is not empty receives each level, and then no step is taken in pieces.
     """
     copy(u, space.x)
     evaluate(equations, u, block.times[0])
@@ -119,28 +126,32 @@ def _advance(
                 continue
             if piece == _SHORTEST:
                 copy(space.before, u)
-            if piece == 1 or len(trail):
+            if piece == 1 or len(levels):
                 return k
             copy(space.before, space.x)
             evaluate(equations, space.x, start + (end - start) * done / _SHORTEST)
             piece //= 2
         space.counts[STEPS] += taken
-        if len(trail):
-            copy(space.x, trail[k])
+        if len(levels):
+            copy(space.x, levels[k])
     copy(space.x, u)
     return int(block.sizes.size)
 
 
 class CompiledNewton:
     def __init__(
-        self, dynamics: Dynamics, tapes: tuple[Machine, Fused, Line], theta: float, work: Statistics
+        self,
+        nonlinear: NonlinearOperator,
+        tapes: tuple[Machine, Fused, LineTables],
+        theta: float,
+        work: Statistics,
     ) -> None:
-        self._dynamics, self._tapes, self._theta, self._statistics = dynamics, tapes, theta, work
+        self._nonlinear, self._tapes, self._theta, self._statistics = nonlinear, tapes, theta, work
         line = tapes[-1]
         count, n = line.rates.shape[1], int(line.starts[-1])
         size, half = (2 * count, (n + 1) // 2) if line.is_cyclic else (count, 0)
         x, before, rhs, update, residual, held = np.zeros((6, count, n))
-        self._space = Space(
+        self._space = NewtonScratch(
             x=x,
             before=before,
             rhs=rhs,
@@ -164,16 +175,18 @@ class CompiledNewton:
 
     def levels(self, block: Block, u: Array) -> list[Array]:
         """Those after each of the block's steps from u, up to any that would have to be halved."""
-        trail = np.empty((block.sizes.size, *self._space.x.shape))
-        return [self._dynamics.gather(each) for each in trail[: self._take(block, u.copy(), trail)]]
+        levels = np.empty((block.sizes.size, *self._space.x.shape))
+        return [
+            self._nonlinear.gather(each) for each in levels[: self._take(block, u.copy(), levels)]
+        ]
 
-    def _take(self, block: Block, u: Array, trail: Array) -> int:
-        dynamics, space, statistics = self._dynamics, self._space, self._statistics
-        values = dynamics.expand(u, block.times[0])
-        equations = Equations(*self._tapes, dynamics.holding(block.times[0]))
+    def _take(self, block: Block, u: Array, levels: Array) -> int:
+        nonlinear, space, statistics = self._nonlinear, self._space, self._statistics
+        values = nonlinear.expand(u, block.times[0])
+        equations = NewtonEquations(*self._tapes, nonlinear.holding(block.times[0]))
         space.counts[:], space.held[:] = 0, 0.0
-        done = _advance(equations, block, self._theta, values, space, trail)
-        u[:] = dynamics.gather(values)
+        done = _advance(equations, block, self._theta, values, space, levels)
+        u[:] = nonlinear.gather(values)
         steps, solves = space.counts.tolist()
         statistics.steps += steps
         statistics.compiled_steps += steps

@@ -12,7 +12,7 @@ import numpy as np
 from parabolix.jit.callback import call_python
 from parabolix.jit.compilation import Array, Integers, inlined, routine, subroutine
 from parabolix.jit.lanes import Lanes, any_lane, as_lanes
-from parabolix.operators.line.layout import AMPLITUDES, FLOOR, Equations, Rows
+from parabolix.operators.line.layout import AMPLITUDES, FLOOR, LineEquations, RowArrays
 from parabolix.solvers.tridiagonal.complementarity import FROM_HIGH
 from parabolix.timestepping.compiled.theta import adjoint_step as back
 from parabolix.timestepping.compiled.theta import lane as own
@@ -25,11 +25,11 @@ from parabolix.timestepping.compiled.theta.lane import (
     IMPLICIT,
     PREPARED,
     SIZE,
-    Method,
+    ThetaOptions,
 )
 from parabolix.timestepping.compiled.theta.lane_adjoint import CONSTRAINED, Sampler
-from parabolix.timestepping.compiled.theta.march import _BETWEEN_REPORTS, Space, _advance
-from parabolix.timestepping.compiled.theta.step import RHS, Step, Views
+from parabolix.timestepping.compiled.theta.march import _BETWEEN_REPORTS, ThetaScratch, _advance
+from parabolix.timestepping.compiled.theta.step import RHS, LaneStep, Views
 from parabolix.timestepping.sensitivity.checkpoints import stride
 from parabolix.timestepping.sensitivity.contact_adjoint import retract
 
@@ -49,7 +49,7 @@ class Jobs(NamedTuple):
     """It is left alone where that march fails."""
 
 
-class Trail(NamedTuple):
+class Checkpoints(NamedTuple):
     """Scratch for one thread. The first three end in an axis over the lanes."""
 
     steps: Array
@@ -78,7 +78,7 @@ def _copy(source: Lanes, target: Lanes) -> None:
 
 
 @inlined
-def _views(rows: Rows, space: Space, width: tuple[int, ...]) -> Views:
+def _views(rows: RowArrays, space: ThetaScratch, width: tuple[int, ...]) -> Views:
     return Views(
         as_lanes(rows.profiles, width),
         as_lanes(rows.timed, width),
@@ -90,7 +90,7 @@ def _views(rows: Rows, space: Space, width: tuple[int, ...]) -> Views:
 
 
 @subroutine
-def _changes(equations: Equations, views: Views, place: int) -> bool:
+def _changes(equations: LineEquations, views: Views, place: int) -> bool:
     """Whether the amplitudes of this step of the block and of the next differ."""
     amplitudes, change = views.timed[AMPLITUDES], 0.0
     for k in range(4 * equations.moves[AMPLITUDES]):
@@ -101,9 +101,9 @@ def _changes(equations: Equations, views: Views, place: int) -> bool:
 @subroutine
 def _forward(
     sampler: Sampler,
-    rows: Rows,
-    space: Space,
-    trail: Trail,
+    rows: RowArrays,
+    space: ThetaScratch,
+    checkpoints: Checkpoints,
     owed: Array,
     stretch: Stretch,
     keeps_all: bool,
@@ -111,19 +111,21 @@ def _forward(
 ) -> None:
     """Advances the state, and keeps it after each step if it `keeps_all`."""
     views, equations, lanes = _views(rows, space, width), sampler.equations, space.lanes
-    stencils, steps = as_lanes(rows.stencils, width), as_lanes(trail.steps, width)
-    states, floor, new = as_lanes(trail.states, width), views.profiles[0, FLOOR], 0
+    stencils, steps = as_lanes(rows.stencils, width), as_lanes(checkpoints.steps, width)
+    states, floor, new = as_lanes(checkpoints.states, width), views.profiles[0, FLOOR], 0
     alternates = equations.rows_move[0] and not sampler.lines.has_means
     for place in range(stretch.length):
         j, old = stretch.first + place, new
         is_fresh = place == 0 or any_lane(steps[j, BEGINS] > 0.0)
         if is_fresh:
-            lane_adjoint.open_legs(sampler, lanes, trail.steps, j, rows.states[0], space.gauges)
+            lane_adjoint.open_intervals(
+                sampler, lanes, checkpoints.steps, j, rows.states[0], space.gauges
+            )
         for at_end in range(0 if alternates and is_fresh else 1, 2):
             is_stale = is_fresh or alternates or _changes(equations, views, place - 1)
             if is_fresh or sampler.is_sampled:
                 is_stale |= lane_adjoint.resample(
-                    sampler, lanes, trail.steps[j], at_end, False, rows.profiles[0], owed
+                    sampler, lanes, checkpoints.steps[j], at_end, False, rows.profiles[0], owed
                 )
             new = 1 - new if at_end and alternates else new
             if is_stale:
@@ -133,21 +135,24 @@ def _forward(
             mode = FROM_HIGH * any_lane(floor[floor.size - 1] > floor[0])
             lanes[k]["mode"] = lanes[k]["direction"] = mode
         implicit = steps[j, IMPLICIT]
-        step = Step(place, old, new, steps[j, SIZE] - implicit, implicit)
+        step = LaneStep(place, old, new, steps[j, SIZE] - implicit, implicit)
         _advance(equations, views, space, rows, step)
         if keeps_all:
             slot = stretch.slot + place + 1
             _copy(views.states[0], states[slot])
             for k in range(sampler.kept.size):
-                _copy(views.profiles[0, sampler.kept[k]], as_lanes(trail.profiles, width)[slot, k])
+                _copy(
+                    views.profiles[0, sampler.kept[k]],
+                    as_lanes(checkpoints.profiles, width)[slot, k],
+                )
 
 
 @subroutine
 def _backward(
     sampler: Sampler,
-    rows: Rows,
-    space: Space,
-    trail: Trail,
+    rows: RowArrays,
+    space: ThetaScratch,
+    checkpoints: Checkpoints,
     owed: Weights,
     stretch: Stretch,
     jobs: Jobs,
@@ -156,14 +161,14 @@ def _backward(
 ) -> None:
     """Takes the adjoint back through steps whose states are all on the trail."""
     views, equations, lanes = _views(rows, space, width), sampler.equations, space.lanes
-    stencils, steps = as_lanes(rows.stencils, width), as_lanes(trail.steps, width)
+    stencils, steps = as_lanes(rows.stencils, width), as_lanes(checkpoints.steps, width)
     weights = Weights(
         as_lanes(owed.profiles, width),
         as_lanes(owed.timed, width),
         as_lanes(owed.vectors, width),
         as_lanes(owed.bias, width),
     )
-    states, adjoint = as_lanes(trail.states, width), weights.vectors[ADJOINT]
+    states, adjoint = as_lanes(checkpoints.states, width), weights.vectors[ADJOINT]
     bands, floor, offset = views.bands[0, 0], views.profiles[0, FLOOR], sampler.offset
     alternates, is_fresh = equations.rows_move[0] and not sampler.lines.has_means, True
     for place in range(stretch.length - 1, -1, -1):
@@ -175,24 +180,33 @@ def _backward(
             # The trail holds the state before a date's events.
             before = views.states[0]
             _copy(states[slot], before)
-            lane_adjoint.open_legs(sampler, lanes, trail.steps, j, rows.states[0], space.gauges)
+            lane_adjoint.open_intervals(
+                sampler, lanes, checkpoints.steps, j, rows.states[0], space.gauges
+            )
             theta_step.close_halo(equations, views, 2 * place, 0, before)
         for k in range(len(width)):
-            if trail.lasts[k] == j:
+            if checkpoints.lasts[k] == j:
                 owed.bias[0, k] = _ABOVE_DENORMAL
                 for i in range(jobs.seeds.shape[1]):
                     owed.vectors[ADJOINT, offset + i, k] = jobs.seeds[group[k], i]
-                    jobs.values[group[k], i] = trail.states[slot + 1, offset + i, k]
+                    jobs.values[group[k], i] = checkpoints.states[slot + 1, offset + i, k]
         for at_end in range(1, -1 if alternates else 0, -1):
             # Rows that alternate are left at this step's end by the start of the next.
             is_stale = is_fresh or (not at_end if alternates else _changes(equations, views, place))
             if is_fresh or sampler.is_sampled:
                 is_stale |= lane_adjoint.resample(
-                    sampler, lanes, trail.steps[j], at_end, True, rows.profiles[0], owed.profiles
+                    sampler,
+                    lanes,
+                    checkpoints.steps[j],
+                    at_end,
+                    True,
+                    rows.profiles[0],
+                    owed.profiles,
                 )
             for k in range(sampler.kept.size):
                 _copy(
-                    as_lanes(trail.profiles, width)[slot + 1, k], views.profiles[0, sampler.kept[k]]
+                    as_lanes(checkpoints.profiles, width)[slot + 1, k],
+                    views.profiles[0, sampler.kept[k]],
                 )
             time = 2 * place + at_end
             if is_stale:
@@ -216,8 +230,12 @@ def _backward(
         if has_floor:
             retract(before[1:-1], after[1:-1], floor, weights.profiles[FLOOR], adjoint[1:-1])
         if begins:
-            lane_adjoint.close_legs(
-                sampler, lanes, trail.steps[j], trail.states[slot], owed.vectors[ADJOINT]
+            lane_adjoint.close_intervals(
+                sampler,
+                lanes,
+                checkpoints.steps[j],
+                checkpoints.states[slot],
+                owed.vectors[ADJOINT],
             )
         is_fresh = begins
 
@@ -225,10 +243,10 @@ def _backward(
 @routine
 def march_back(
     sampler: Sampler,
-    method: Method,
-    rows: Rows,
-    space: Space,
-    trail: Trail,
+    method: ThetaOptions,
+    rows: RowArrays,
+    space: ThetaScratch,
+    checkpoints: Checkpoints,
     owed: Weights,
     jobs: Jobs,
     order: Integers,
@@ -240,22 +258,28 @@ def march_back(
     `report` is called with the steps that have been taken back.
     """
     lanes, gauges, block = space.lanes, space.gauges, len(space.block)
-    states, u = as_lanes(trail.states, width), as_lanes(rows.states, width)[0]
+    states, u = as_lanes(checkpoints.states, width), as_lanes(rows.states, width)[0]
     adjoint, unreported = as_lanes(owed.vectors, width)[ADJOINT], 0
     for first_job in range(0, order.size, len(width)):
         group, end = order[first_job:], 0
         for k in range(len(width)):
             row = jobs.members[group[k]] if group[k] >= 0 else -1 - jobs.members[-1 - group[k]]
             own.begin(lanes[k], row, sampler.schedules, gauges[:, k])
-            trail.lasts[k] = lane_adjoint.begin(
-                sampler, method, lanes[k], k, jobs.slot, trail.steps[..., k], rows.stencils[..., k]
+            checkpoints.lasts[k] = lane_adjoint.begin(
+                sampler,
+                method,
+                lanes[k],
+                k,
+                jobs.slot,
+                checkpoints.steps[..., k],
+                rows.stencils[..., k],
             )
-            end, owed.bias[0, k] = max(end, trail.lasts[k] + 1), 0.0
+            end, owed.bias[0, k] = max(end, checkpoints.lasts[k] + 1), 0.0
         for i in range(u.size):
             adjoint[i] = states[0, i] = 0.0
-        depth = trail.positions[0] = 0
+        depth = checkpoints.positions[0] = 0
         while end > 0:
-            start, free = trail.positions[depth], len(states) - 1 - depth
+            start, free = checkpoints.positions[depth], len(states) - 1 - depth
             fits = end - start <= free
             stop = end if fits else start + stride(end - start, free)
             blocks = (stop - start + block - 1) // block
@@ -263,15 +287,15 @@ def march_back(
             for turn in range(2 * blocks if fits else blocks):
                 first = start + block * min(turn, 2 * blocks - 1 - turn)
                 stretch = Stretch(first, min(block, stop - first), depth + first - start)
-                steps = trail.steps[first : first + stretch.length]
+                steps = checkpoints.steps[first : first + stretch.length]
                 if turn != blocks:
                     lane_adjoint.load_block(sampler, lanes, steps, first == 0, rows.timed)
                 for k in range(len(width)):
                     gauges[PREPARED, k] = np.nan
                 if turn < blocks:
-                    _forward(sampler, rows, space, trail, owed.profiles, stretch, fits, width)
+                    _forward(sampler, rows, space, checkpoints, owed.profiles, stretch, fits, width)
                 else:
-                    _backward(sampler, rows, space, trail, owed, stretch, jobs, group, width)
+                    _backward(sampler, rows, space, checkpoints, owed, stretch, jobs, group, width)
                     lane_adjoint.settle_block(sampler, lanes, steps, owed.timed)
                     unreported += stretch.length * len(width)
                 if unreported * u.size >= _BETWEEN_REPORTS or block * u.size >= _BETWEEN_REPORTS:
@@ -281,7 +305,7 @@ def march_back(
                 end, depth = start, depth - 1
             else:
                 depth += 1
-                trail.positions[depth] = stop
+                checkpoints.positions[depth] = stop
                 _copy(u, states[depth])
         for k in range(len(width)):
             for expression in range(FLOOR + 1):

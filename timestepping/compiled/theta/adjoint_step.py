@@ -16,7 +16,7 @@ from parabolix.operators.line.layout import (
     HIGH_END,
     LOW_END,
     SOURCE,
-    Equations,
+    LineEquations,
 )
 from parabolix.operators.line.rows import end_rows, inner_rows
 from parabolix.solvers.tridiagonal.transposed import solve_transposed
@@ -53,7 +53,9 @@ def _weigh_halo(
 
 
 @subroutine
-def open_halo(equations: Equations, views: Views, weights: Weights, time: int, u: Lanes) -> None:
+def open_halo(
+    equations: LineEquations, views: Views, weights: Weights, time: int, u: Lanes
+) -> None:
     """The transpose of `close_halo`."""
     adjoint = weights.vectors[ADJOINT]
     for side in range(2):
@@ -67,7 +69,7 @@ def open_halo(equations: Equations, views: Views, weights: Weights, time: int, u
 
 @subroutine
 def solve_back(
-    equations: Equations,
+    equations: LineEquations,
     views: Views,
     weights: Weights,
     time: int,

@@ -20,23 +20,26 @@ from parabolix.operators.line.layout import (
     SOURCE,
     WINDOW_END,
     WINDOW_START,
-    Equations,
-    Exterior,
+    ExteriorLayers,
+    LineEquations,
     Lines,
-    Rows,
+    RowArrays,
 )
 from parabolix.operators.tapes.interpreter import Machine, set_parameters
 
 LANE = np.dtype(
     [
-        *((name, np.int64) for name in ("row", "leg", "substep", "to_damp", "mode", "direction")),
+        *(
+            (name, np.int64)
+            for name in ("row", "interval", "substep", "to_damp", "mode", "direction")
+        ),
         *((name, np.int64) for name in ("steps", "constrained_steps", "more_solves")),
         *((name, float) for name in ("time", "window_start", "window_end")),
         ("is_constrained", np.int64),
     ]
 )
 START, END, SIZE, IMPLICIT, BEGINS, FINISHES = range(6)
-"""What a block holds of each step. The last two are one more than a leg's index, or 0."""
+"""What a block holds of each step. The last two are one more than an interval's index, or 0."""
 FAULT, LARGEST, LONGEST, HELD, INEXACT, PREPARED, FACTORIZATIONS, WATCHED = range(8)
 GAUGES = WATCHED + 2
 """Numbers that the step reads for all lanes at once. `PREPARED` is the implicit part of the step
@@ -45,19 +48,20 @@ OPENING, CLOSING, FIRST_STEP = 1, 2, 4
 """The tasks of `prepare_step`."""
 
 
-class Method(NamedTuple):
+class ThetaOptions(NamedTuple):
     theta: float
     halved: int
     """The steps that are halved and damped after each rough stop."""
     final: int
-    """The damped pieces of the last step under an obstacle, or of a leg that `ends_damped`."""
+    """The damped pieces of the last step under an obstacle, or of an interval that
+    `ends_damped`."""
     has_obstacle: bool
 
 
 class Schedules(NamedTuple):
-    """As `Plan` and `Calendar` have them, and the expression that each action is."""
+    """As `Plan` and `EventSchedule` have them, and the expression that each action is."""
 
-    legs: NDArray[np.void]
+    time_intervals: NDArray[np.void]
     given: Array
     kept: Integers
     expressions: Integers
@@ -84,55 +88,67 @@ def _enter(machine: Machine, lane: np.void, numbers: Array) -> None:
 def begin(lane: np.void, row: int, schedules: Schedules, gauges: Array) -> None:
     """A negative row, -1 - k, makes a lane that idles on the numbers of row k."""
     lane["row"] = row if row >= 0 else -1 - row
-    legs = schedules.legs[lane["row"]]
-    lane["leg"], lane["substep"], lane["to_damp"] = 0 if row >= 0 else legs.size - 1, 0, 0
+    time_intervals = schedules.time_intervals[lane["row"]]
+    lane["interval"], lane["substep"], lane["to_damp"] = (
+        0 if row >= 0 else time_intervals.size - 1,
+        0,
+        0,
+    )
     lane["steps"] = lane["constrained_steps"] = lane["more_solves"] = lane["direction"] = 0
-    lane["time"], lane["is_constrained"] = legs[0]["start"] + legs[0]["sliver"], -1
+    lane["time"], lane["is_constrained"] = (
+        time_intervals[0]["start"] + time_intervals[0]["sliver"],
+        -1,
+    )
     lane["window_start"], lane["window_end"] = np.inf, -np.inf
     for k in range(gauges.size):
         gauges[k] = np.nan if k == PREPARED else 0.0
-    for leg in legs:
-        if leg["is_constrained"]:
-            lane["window_start"] = min(lane["window_start"], min(leg["start"], leg["end"]))
-            lane["window_end"] = max(lane["window_end"], max(leg["start"], leg["end"]))
-        # Steps never shrink along a leg, unless the user gave the times.
-        for k in range(0 if leg["given"] >= 0 else leg["count"] - 1, leg["count"]):
-            gauges[LONGEST] = max(gauges[LONGEST], substep(leg, schedules.given, k, 0, 0)[2])
+    for interval in time_intervals:
+        if interval["is_constrained"]:
+            lane["window_start"] = min(
+                lane["window_start"], min(interval["start"], interval["end"])
+            )
+            lane["window_end"] = max(lane["window_end"], max(interval["start"], interval["end"]))
+        # Steps never shrink along an interval, unless the user gave the times.
+        for k in range(0 if interval["given"] >= 0 else interval["count"] - 1, interval["count"]):
+            gauges[LONGEST] = max(gauges[LONGEST], substep(interval, schedules.given, k, 0, 0)[2])
 
 
 @subroutine
 def next_steps(
-    lane: np.void, schedules: Schedules, method: Method, pauses: bool, block: Array
+    lane: np.void, schedules: Schedules, method: ThetaOptions, pauses: bool, block: Array
 ) -> int:
     """Fills the block, and gives how many of its steps are not idle.
 
-    If it `pauses`, a step of no size ends each leg that is kept, to leave the rows of that instant.
+    If it `pauses`, a step of no size ends each interval that is kept, to leave the rows of that
+    instant.
     """
-    legs, count = schedules.legs[lane["row"]], 0
-    while count < len(block) and legs[lane["leg"]]["count"]:
-        index = lane["leg"]
-        leg, is_kept = legs[index], False
+    time_intervals, count = schedules.time_intervals[lane["row"]], 0
+    while count < len(block) and time_intervals[lane["interval"]]["count"]:
+        index = lane["interval"]
+        interval, is_kept = time_intervals[index], False
         for stop in schedules.kept[lane["row"]]:
             is_kept |= stop == index + 1
-        halved = method.halved if leg["is_rough"] else lane["to_damp"]
-        is_last = leg["is_constrained"] and not legs[index + 1]["count"]
-        final = method.final if is_last or leg["ends_damped"] else 0
-        total = substeps(leg, halved, final)
+        halved = method.halved if interval["is_rough"] else lane["to_damp"]
+        is_last = interval["is_constrained"] and not time_intervals[index + 1]["count"]
+        final = method.final if is_last or interval["ends_damped"] else 0
+        total = substeps(interval, halved, final)
         last = total + (pauses and is_kept)
         for j in range(lane["substep"], min(last, lane["substep"] + len(block) - count)):
             step, start, size, pieces = block[count], lane["time"], 0.0, 1
             if j < total:
-                start, lane["time"], size, pieces = substep(leg, schedules.given, j, halved, final)
+                start, lane["time"], size, pieces = substep(
+                    interval, schedules.given, j, halved, final
+                )
                 lane["steps"] += 1
-                lane["constrained_steps"] += leg["is_constrained"]
+                lane["constrained_steps"] += interval["is_constrained"]
             step[START], step[END], step[SIZE] = start, lane["time"], size
             step[IMPLICIT] = size if pieces > 1 else method.theta * size
             step[BEGINS] = (index + 1) * (j == 0)
             step[FINISHES] = (index + 1) * (j == last - 1 and is_kept)
             count, lane["substep"] = count + 1, j + 1
         if lane["substep"] == last:
-            lane["leg"], lane["substep"] = index + 1, 0
-            lane["to_damp"] = max(0, halved - leg["count"])
+            lane["interval"], lane["substep"] = index + 1, 0
+            lane["to_damp"] = max(0, halved - interval["count"])
     for k in range(count, len(block)):
         for column in range(block.shape[1]):
             block[k, column] = lane["time"] if column <= END else 0.0
@@ -161,11 +177,11 @@ def time_block(
 @subroutine
 def prepare_step(
     machine: Machine,
-    equations: Equations,
-    exterior: Exterior,
+    equations: LineEquations,
+    exterior: ExteriorLayers,
     lines: Lines,
     schedules: Schedules,
-    rows: Rows,
+    rows: RowArrays,
     lane: np.void,
     k: int,
     tasks: int,
@@ -177,15 +193,15 @@ def prepare_step(
     row, count, expressions = lane["row"], equations.kinds.shape[0], equations.kinds.shape[1]
     nodes, knots = lines.nodes[row], lines.knots[min(row, len(lines.knots) - 1)]
     time_knots = lines.time_knots[min(row, len(lines.time_knots) - 1)]
-    leg, event = schedules.legs[row, max(int(step[BEGINS]) - 1, 0)], -1
+    interval, event = schedules.time_intervals[row, max(int(step[BEGINS]) - 1, 0)], -1
     is_first, was_constrained = tasks & FIRST_STEP > 0, lane["is_constrained"]
     begins = tasks & OPENING > 0 and (step[BEGINS] > 0 or is_first)
     _enter(machine, lane, lines.numbers)
     if is_first:
         lay_stencils(machine, equations.ends, exterior, nodes, rows.stencils[..., k])
     if begins:
-        lane["is_constrained"] = leg["is_constrained"]
-        event = schedules.expressions[leg["action"]] if leg["action"] else -1
+        lane["is_constrained"] = interval["is_constrained"]
+        event = schedules.expressions[interval["action"]] if interval["action"] else -1
     offset = exterior.counts[0] + (equations.ends[0] != FIXED)
     # The tangents go first, since their events read the solution as it was.
     for equation in range(count - 1, -1, -1):
@@ -203,7 +219,11 @@ def prepare_step(
                 is_due = tasks & CLOSING > 0 if moves else lane["is_constrained"] != was_constrained
                 is_due = has_obstacle and (is_due or is_first)
             else:
-                is_due, low, high = is_first or expression > DATA, leg["start"], leg["start"]
+                is_due, low, high = (
+                    is_first or expression > DATA,
+                    interval["start"],
+                    interval["start"],
+                )
             if not is_due:
                 continue
             if expression <= FLOOR:

@@ -20,8 +20,8 @@ from parabolix.operators.line.layout import (
     FLOOR,
     MOVING,
     SOURCE,
-    Equations,
-    Exterior,
+    ExteriorLayers,
+    LineEquations,
     Lines,
 )
 from parabolix.operators.tapes.adjoint import Reverse, has_leaves
@@ -31,8 +31,8 @@ from parabolix.timestepping.compiled.theta.lane import (
     END,
     FINISHES,
     START,
-    Method,
     Schedules,
+    ThetaOptions,
     _enter,
     measure,
     next_steps,
@@ -52,8 +52,8 @@ class Sampler(NamedTuple):
 
     machine: Machine
     reverse: Reverse
-    equations: Equations
-    exterior: Exterior
+    equations: LineEquations
+    exterior: ExteriorLayers
     lines: Lines
     schedules: Schedules
     offset: int
@@ -75,7 +75,7 @@ class Sampler(NamedTuple):
 @subroutine
 def begin(
     sampler: Sampler,
-    method: Method,
+    method: ThetaOptions,
     lane: np.void,
     k: int,
     slot: int,
@@ -83,11 +83,11 @@ def begin(
     stencils: Array,
 ) -> int:
     """Lays out a lane's stencils and all its steps. Gives the one that ends at a kept time."""
-    row, schedules, lines, leg, last = lane["row"], sampler.schedules, sampler.lines, 0, -1
+    row, schedules, lines, interval, last = lane["row"], sampler.schedules, sampler.lines, 0, -1
     next_steps(lane, schedules, method, False, steps)
     for j in range(len(steps)):
-        leg = int(steps[j, BEGINS]) - 1 if steps[j, BEGINS] else leg
-        steps[j, CONSTRAINED] = schedules.legs[row, leg]["is_constrained"]
+        interval = int(steps[j, BEGINS]) - 1 if steps[j, BEGINS] else interval
+        steps[j, CONSTRAINED] = schedules.time_intervals[row, interval]["is_constrained"]
         last = j if steps[j, FINISHES] == schedules.kept[row, slot] else last
     _enter(sampler.machine, lane, lines.numbers)
     ends = sampler.equations.ends
@@ -199,25 +199,27 @@ def _cross_date(
     before: Array,
     state: Array,
 ) -> None:
-    """What starts a leg: the data, or a date's events, which read the solution `before` them.
+    """What starts an interval: the data, or a date's events, which read the solution `before` them.
 
     They replace the `state`; or that is the adjoint, and goes back through them.
     """
     schedules, fields, offset = sampler.schedules, sampler.machine.fields, sampler.offset
-    leg = schedules.legs[lane["row"], index]
-    if index and not leg["action"]:
+    interval = schedules.time_intervals[lane["row"], index]
+    if index and not interval["action"]:
         return
-    expression = schedules.expressions[leg["action"]] if index else DATA
+    expression = schedules.expressions[interval["action"]] if index else DATA
     nodes, unknown = sampler.lines.nodes[lane["row"]], sampler.reverse.unknown
     for i in range(nodes.size):
         fields[0, i], fields[1, i], unknown[i] = nodes[i], before[offset + i], 0.0
-    _transfer(sampler, lane, k, expression, leg["start"], leg["start"], is_backward, state[1:-1])
+    _transfer(
+        sampler, lane, k, expression, interval["start"], interval["start"], is_backward, state[1:-1]
+    )
     for i in range(nodes.size if is_backward else 0):
         state[offset + i] = unknown[i]
 
 
 @subroutine
-def open_legs(
+def open_intervals(
     sampler: Sampler, lanes: NDArray[np.void], steps: Array, j: int, states: Array, gauges: Array
 ) -> None:
     """Readies each lane's state for the j-th step."""
@@ -230,10 +232,10 @@ def open_legs(
 
 
 @subroutine
-def close_legs(
+def close_intervals(
     sampler: Sampler, lanes: NDArray[np.void], step: Array, states: Array, adjoints: Array
 ) -> None:
-    """The transpose of `open_legs`, given the states as that found them."""
+    """The transpose of `open_intervals`, given the states as that found them."""
     for k in range(len(lanes)):
         begun = int(step[BEGINS, k])
         if begun:

@@ -20,10 +20,10 @@ from parabolix.operators.line.layout import (
     MOVING,
     OPEN,
     SOURCE,
-    Equations,
-    Exterior,
+    ExteriorLayers,
+    LineEquations,
     Lines,
-    Rows,
+    RowArrays,
 )
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.solvers.tridiagonal import complementarity
@@ -43,18 +43,18 @@ from parabolix.timestepping.compiled.theta.lane import (
     OPENING,
     SIZE,
     WATCHED,
-    Method,
     Results,
     Schedules,
+    ThetaOptions,
 )
-from parabolix.timestepping.compiled.theta.step import FACTORS, MATRIX, RHS, Step, Views
+from parabolix.timestepping.compiled.theta.step import FACTORS, MATRIX, RHS, LaneStep, Views
 
 _CLEARANCE = 1e-7
 _BETWEEN_REPORTS = 2**21
 """Nodes × steps, during which Ctrl-C and the progress bar have to wait."""
 
 
-class Space(NamedTuple):
+class ThetaScratch(NamedTuple):
     """Scratch for one thread. All arrays but the last two end in an axis over the lanes."""
 
     bands: Array
@@ -68,7 +68,7 @@ class Space(NamedTuple):
 
 
 @subroutine
-def _solve_alone(space: Space, rows: Rows, k: int) -> int:
+def _solve_alone(space: ThetaScratch, rows: RowArrays, k: int) -> int:
     """For a lane whose sweep proved wrong. Gives the mode to try next time."""
     lane, single, gauges = space.lanes[k], space.single, space.gauges[:, k]
     floor, x, work = single[FACTORS], single[FACTORS + 1], single[FACTORS + 2 :]
@@ -88,7 +88,9 @@ def _solve_alone(space: Space, rows: Rows, k: int) -> int:
 
 
 @subroutine
-def _advance(equations: Equations, views: Views, space: Space, rows: Rows, step: Step) -> bool:
+def _advance(
+    equations: LineEquations, views: Views, space: ThetaScratch, rows: RowArrays, step: LaneStep
+) -> bool:
     """Gives whether an obstacle holds in any lane."""
     lanes, matrix, has_floor = space.lanes, views.work[MATRIX:FACTORS], False
     for lane in lanes:
@@ -122,13 +124,13 @@ def _watch_open_ends(ends: tuple[int, int], views: Views, first: int, last: int)
 @routine
 def march(
     machine: Machine,
-    equations: Equations,
-    exterior: Exterior,
+    equations: LineEquations,
+    exterior: ExteriorLayers,
     lines: Lines,
     schedules: Schedules,
-    method: Method,
-    rows: Rows,
-    space: Space,
+    method: ThetaOptions,
+    rows: RowArrays,
+    space: ThetaScratch,
     results: Results,
     members: Integers,
     width: tuple[int, ...],
@@ -160,7 +162,7 @@ def march(
             steps = 0
             for k in range(len(width)):
                 if space.gauges[FAULT, k]:
-                    lanes[k]["leg"] = schedules.legs.shape[1] - 1
+                    lanes[k]["interval"] = schedules.time_intervals.shape[1] - 1
                 taken = own.next_steps(lanes[k], schedules, method, pauses, space.block[..., k])
                 steps, unreported = max(steps, taken), unreported + taken
             for k in range(len(width) if steps else 0):
@@ -200,7 +202,7 @@ def march(
                     for lane in lanes:
                         lane["mode"] = lane["direction"] = mode
                 is_first, implicit = False, block[place, IMPLICIT]
-                step = Step(place, old, new, block[place, SIZE] - implicit, implicit)
+                step = LaneStep(place, old, new, block[place, SIZE] - implicit, implicit)
                 if _advance(equations, views, space, rows, step):
                     last = offset + lines.nodes.shape[1] - 1
                     _watch_open_ends(equations.ends, views, offset, last)

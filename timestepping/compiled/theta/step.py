@@ -15,7 +15,7 @@ from parabolix.operators.line.layout import (
     HIGH_END,
     LOW_END,
     SOURCE,
-    Equations,
+    LineEquations,
 )
 from parabolix.operators.line.rows import (
     assemble,
@@ -64,7 +64,7 @@ class Views(NamedTuple):
     gauges: Lanes
 
 
-class Step(NamedTuple):
+class LaneStep(NamedTuple):
     """Its place in the block, which bands hold at its start and its end, and its two parts."""
 
     place: int
@@ -76,7 +76,7 @@ class Step(NamedTuple):
 
 @subroutine
 def assemble_rows(
-    equations: Equations, views: Views, stencils: Lanes, time: int, slot: int, is_partial: bool
+    equations: LineEquations, views: Views, stencils: Lanes, time: int, slot: int, is_partial: bool
 ) -> None:
     """Fills a slot of the bands for a time of the block; if `is_partial`, only those that move."""
     profiles, gauges = views.profiles, views.gauges
@@ -117,7 +117,7 @@ def _add_product(bands: Lanes, state: Lanes, scale: Lanes, out: Lanes) -> None:
 
 
 @subroutine
-def _drive(views: Views, step: Step, e: int) -> None:
+def _drive(views: Views, step: LaneStep, e: int) -> None:
     """Adds to a tangent's right-hand side the derivative of the rows, times the solution."""
     count, rhs = len(views.states) - 2, views.work[RHS]
     u, before, blend = views.states[0], views.states[count], views.states[count + 1]
@@ -131,7 +131,7 @@ def _drive(views: Views, step: Step, e: int) -> None:
 
 
 @inlined
-def _halo_weights(equations: Equations, views: Views, side: int, time: int) -> Lanes:
+def _halo_weights(equations: LineEquations, views: Views, side: int, time: int) -> Lanes:
     tape = HIGH_END if side else LOW_END
     return views.timed[tape, equations.moves[tape] * time]
 
@@ -143,7 +143,7 @@ def _given_halo(weights: Lanes, e: int, u: Lanes, side: int) -> Lanes:
 
 
 @subroutine
-def close_halo(equations: Equations, views: Views, time: int, e: int, u: Lanes) -> None:
+def close_halo(equations: LineEquations, views: Views, time: int, e: int, u: Lanes) -> None:
     """Brings an equation's halo up to date; u is the solution at that time of the block."""
     state = views.states[e]
     for side in range(2):
@@ -153,7 +153,9 @@ def close_halo(equations: Equations, views: Views, time: int, e: int, u: Lanes) 
 
 
 @subroutine
-def fill_system(equations: Equations, views: Views, step: Step, e: int, has_floor: bool) -> None:
+def fill_system(
+    equations: LineEquations, views: Views, step: LaneStep, e: int, has_floor: bool
+) -> None:
     """An equation's right-hand side, and with the solution's the two end rows of the matrix."""
     states, rhs, count = views.states, views.work[RHS], len(equations.kinds)
     state, u, before, n = states[e], states[0], states[count if e else 0], rhs.size
@@ -179,18 +181,18 @@ def fill_system(equations: Equations, views: Views, step: Step, e: int, has_floo
 
 
 @subroutine
-def complete_matrix(views: Views, step: Step) -> None:
+def complete_matrix(views: Views, step: LaneStep) -> None:
     inner_rows(views.bands[step.new, 0], step.implicit, views.work[MATRIX:FACTORS])
 
 
 @subroutine
-def _count_factorization(gauges: Lanes, step: Step, prepared: Lanes) -> None:
+def _count_factorization(gauges: Lanes, step: LaneStep, prepared: Lanes) -> None:
     gauges[FACTORIZATIONS] += select(step.explicit + step.implicit > 0.0, 1.0, 0.0)
     gauges[PREPARED] = prepared
 
 
 @subroutine
-def sweep(views: Views, step: Step, mode: int) -> bool:
+def sweep(views: Views, step: LaneStep, mode: int) -> bool:
     """The solution above its floor. False if that proved `INEXACT` in some lane."""
     work, gauges = views.work, views.gauges
     is_right = complementarity.sweep(
@@ -211,7 +213,7 @@ def sweep(views: Views, step: Step, mode: int) -> bool:
 
 
 @subroutine
-def _residual(equations: Equations, views: Views, step: Step) -> None:
+def _residual(equations: LineEquations, views: Views, step: LaneStep) -> None:
     """Of the solution's step, in differences, which are exact where it has become flat."""
     rhs, after, before = views.work[RHS], views.states[0], views.states[len(equations.kinds)]
     close_halo(equations, views, 2 * step.place + 1, 0, after)
@@ -230,7 +232,7 @@ def _residual(equations: Equations, views: Views, step: Step) -> None:
 
 @subroutine
 def solve(
-    equations: Equations, views: Views, step: Step, e: int, has_floor: bool, mode: int
+    equations: LineEquations, views: Views, step: LaneStep, e: int, has_floor: bool, mode: int
 ) -> None:
     """A linear solve: for a tangent, or for a solution with no floor.
 
