@@ -9,7 +9,7 @@ LOWEST_INSTALL := $(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python
 # Quick, and between them they lean on what differs most among versions.
 LOWEST_TESTS := finance_edges formulas fused_adi iterative_limits netcdf solution
 # Waiting ranks spin, so beside other tests these take several times as long.
-MPI_TESTS := tests/solvers/test_petsc_mpi.py tests/solvers/test_petsc_lines.py
+MPI_TESTS := tests/backends/test_petsc_mpi.py tests/backends/test_petsc_lines.py
 BENCHMARKS := one_dimension tolerance transparent several_dimensions stochastic_volatility \
 	nonlinear gradient calibration reliability petsc_3d
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)

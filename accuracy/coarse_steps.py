@@ -59,6 +59,6 @@ def coarse_steps(form: Form, settings: Settings, travel: Array) -> Nested:
     if _starts_stiffly(form):
         return Nested(steps + 3, free_power=2.0)
     if form.obstacle is not None and form.events and len(form.space) == 1:
-        # After a dividend the exercise boundary moves fastest late in the interval, not at its start.
+        # After a dividend the exercise boundary moves fastest late in the interval.
         return Nested(steps, fewest=2, grades_once=True)
     return Nested(steps)

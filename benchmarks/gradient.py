@@ -2,10 +2,10 @@
 
 import markets
 import numpy as np
-import peers
 import QuantLib as ql
 import sympy as sp
 from harness import duration, race, row, table
+from shared import peers
 
 import parabolix as pb
 

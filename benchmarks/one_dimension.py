@@ -6,8 +6,8 @@ import tempfile
 import numpy as np
 import QuantLib as ql
 from harness import PEAK, cheapest, compare, comparisons, duration, in_fresh_process, row, table
-from peers import pricer, process, vanilla
 from problems import AMERICAN_PUT, EUROPEAN_PUT, VALUES, sigma
+from shared.peers import pricer, process, vanilla
 
 import parabolix as pb
 

@@ -11,8 +11,8 @@ import numpy as np
 import QuantLib as ql
 from harness import PEAK, cheapest, duration, in_fresh_process, race, row, table
 from markets import AMERICAN_PUT, chain, in_quantlib, real_market
-from peers import pricer
 from schedules import CASES
+from shared.peers import pricer
 
 from parabolix import finance as fin
 

@@ -16,8 +16,8 @@ from harness import (
     row,
     table,
 )
-from peers import TODAY, curve, heston_model, pricer, process, quote, vanilla
 from problems import HESTON, A, B, S, call_on_maximum, heston_call, v
+from shared.peers import TODAY, curve, heston_model, pricer, process, quote, vanilla
 from stochastic_volatility import fourier_price
 
 import parabolix as pb

@@ -4,7 +4,6 @@ import numpy as np
 import QuantLib as ql
 from harness import cheapest, compare, comparisons, duration, race, row, table
 from one_dimension import AMERICAN, european, theirs
-from peers import heston_model, pricer, process, vanilla
 from problems import (
     AMERICAN_PUT,
     EUROPEAN_PUT,
@@ -19,6 +18,7 @@ from problems import (
     sigma,
     v,
 )
+from shared.peers import heston_model, pricer, process, vanilla
 
 import parabolix as pb
 

@@ -2,12 +2,11 @@
 
 import re
 
-import hard_cases
 import numpy as np
 import pytest
-import reliability
 import sympy as sp
-from common import heat, t, u, x, y
+from shared.common import heat, t, u, x, y
+from shared.families import attempts, hard_cases
 
 import parabolix as pb
 from parabolix import finance as fin
@@ -84,7 +83,7 @@ def test_the_default_grid_is_within_a_percent(name):
 
 @pytest.mark.parametrize("family", [name for name in hard_cases.FAMILIES if "cube" not in name])
 def test_a_seeded_case_of_each_family(family):
-    outcome = reliability.attempt_hard(family, 1)
+    outcome = attempts.attempt_hard(family, 1)
     assert outcome.ratio <= 1
     assert not outcome.default_is_silently_off
 

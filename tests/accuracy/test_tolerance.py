@@ -2,9 +2,9 @@ import pickle
 
 import numpy as np
 import pytest
-import reliability
 import sympy as sp
-from common import (
+from scipy.special import ndtr
+from shared.common import (
     BOOK,
     CALL,
     IN_LOG,
@@ -23,10 +23,9 @@ from common import (
     worst,
     x,
 )
-from oracles import bates_call, call_on_maximum, levy_call, normal_jumps
-from scipy.special import ndtr
-from test_jumps import LOGNORMAL, MERTON
-from test_several_dimensions import MAX_CALL, A, B, heston, rho, two_assets, v
+from shared.families import attempts
+from shared.models import LOGNORMAL, MAX_CALL, MERTON, A, B, heston, rho, two_assets, v
+from shared.oracles import bates_call, call_on_maximum, levy_call, normal_jumps
 
 import parabolix as pb
 
@@ -41,7 +40,7 @@ def test_the_front_door():
 
 
 def test_a_slice_of_the_random_options():
-    assert max(reliability.attempt(seed)[2] for seed in range(96)) <= 1
+    assert max(attempts.attempt(seed)[2] for seed in range(96)) <= 1
 
 
 @pytest.mark.parametrize("tol", [1e-3, 1e-5, 1e-8])

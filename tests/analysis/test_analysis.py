@@ -4,8 +4,8 @@ import matplotlib
 import numpy as np
 import pytest
 import sympy as sp
-from common import BOOK, CALL, PUT, K, S, T, american, exact, heat, option, r, t, u, x, y
 from scipy.linalg import expm
+from shared.common import BOOK, CALL, PUT, K, S, T, american, exact, heat, option, r, t, u, x, y
 
 import parabolix as pb
 from parabolix import analysis

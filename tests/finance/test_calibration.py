@@ -8,9 +8,9 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
-from common import t
 from matplotlib import pyplot
-from oracles import bates_call
+from shared.common import t
+from shared.oracles import bates_call
 
 import parabolix as pb
 from parabolix import finance as fin

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import QuantLib as ql
 import sympy as sp
-from common import S, t
-from oracles import bates_call, call_on_maximum, levy_call, normal_jumps
 from scipy.integrate import quad
 from scipy.stats import norm
+from shared.common import S, t
+from shared.oracles import bates_call, call_on_maximum, levy_call, normal_jumps
 
 import parabolix as pb
 from parabolix import finance as fin

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
-from common import S, t
+from shared.common import S, t
 
 import parabolix as pb
 from parabolix import finance as fin

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from common import t
-from oracles import bates_call
+from shared.common import t
+from shared.oracles import bates_call
 
 import parabolix as pb
 from parabolix import finance as fin

@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from parabolix.jit.addresses import FLOAT_BYTES
 from parabolix.jit.compilation import Array, run, thread_count
 from parabolix.jit.vectors import WIDTH, aligned_zeros
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Product, Sum
 from parabolix.timestepping.compiled.adi import passes
 from parabolix.timestepping.compiled.adi.passes import LineBands, Pass, PassCode, PassOperation
-from parabolix.timestepping.compiled.adi.rows import FLOAT_BYTES
 
 # These passes are so short that threads pay only on grids this many times the usual size.
 _THREADS_LATER = 8

@@ -10,18 +10,14 @@ and their two free slots take care of the third entry of a one-sided first or la
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from numba import types
-from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
-
+from parabolix.jit.addresses import array_at
 from parabolix.jit.compilation import subroutine
 from parabolix.jit.lanes import any_lane, select
 from parabolix.jit.vectors import WIDTH, left_of, load, right_of, store, transpose
 from parabolix.solvers.tridiagonal.sweeps import GROWTH_LIMIT, SINGULAR
 
-FLOAT_BYTES = 8
 _LINES_IN_FLIGHT = 4
 """Factoring this many groups of lines in step hides the latency of the division."""
 
@@ -39,26 +35,9 @@ class Entries(NamedTuple):
     wide: bool
 
 
-def _array_at(_: Any, place: Any) -> Any:
-    """The numbers from a place on, as an array that neither owns them nor knows their count."""
-    kind = types.Array(types.float64, 1, "C")
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        array, integer = context.make_array(kind)(context, builder), values[0].type
-        data = builder.inttoptr(builder.mul(values[0], integer(FLOAT_BYTES)), array.data.type)
-        strides = [integer(FLOAT_BYTES)]
-        populate_array(array, data, [integer(1)], strides, itemsize=FLOAT_BYTES, meminfo=None)
-        return array._getvalue()
-
-    return kind(types.intp), emit
-
-
-_at = intrinsic(_array_at)
-
-
 @subroutine
 def add_multiple(target: int, source: int, weight: float, add: bool, columns: Columns) -> None:
-    out, x = _at(target), _at(source)
+    out, x = array_at(target), array_at(source)
     for q in range(columns.low, columns.high, WIDTH):
         store(out, q, weight * load(x, q) + load(out, q) if add else weight * load(x, q))
 
@@ -72,9 +51,14 @@ def add_three_points(
     add: bool,
     columns: Columns,
 ) -> None:
-    out, before, here, after = _at(target), _at(sources[0]), _at(sources[1]), _at(sources[2])
-    lower, diagonal = _at(bands.place), _at(bands.place + bands.gap)
-    upper = _at(bands.place + 2 * bands.gap)
+    out, before, here, after = (
+        array_at(target),
+        array_at(sources[0]),
+        array_at(sources[1]),
+        array_at(sources[2]),
+    )
+    lower, diagonal = array_at(bands.place), array_at(bands.place + bands.gap)
+    upper = array_at(bands.place + 2 * bands.gap)
     if bands.wide:
         for q in range(columns.low, columns.high, WIDTH):
             value = load(lower, q) * load(before, q) + load(diagonal, q) * load(here, q)
@@ -106,11 +90,21 @@ def add_nine_points(
     columns: Columns,
 ) -> None:
     """The weights are of the two axes and of the mixed term. Each node is loaded once."""
-    out, before, here, after = _at(target), _at(sources[0]), _at(sources[1]), _at(sources[2])
+    out, before, here, after = (
+        array_at(target),
+        array_at(sources[0]),
+        array_at(sources[1]),
+        array_at(sources[2]),
+    )
     across, along, outer, inner = bands
-    x, y, z, weight = _at(across.place), _at(along.place), _at(inner.place), weights[0]
-    a, b = weights[1] * _at(outer.place)[0], weights[1] * _at(outer.place + outer.gap)[0]
-    c, q = weights[1] * _at(outer.place + 2 * outer.gap)[0], columns.low - WIDTH
+    x, y, z, weight = (
+        array_at(across.place),
+        array_at(along.place),
+        array_at(inner.place),
+        weights[0],
+    )
+    a, b = weights[1] * array_at(outer.place)[0], weights[1] * array_at(outer.place + outer.gap)[0]
+    c, q = weights[1] * array_at(outer.place + 2 * outer.gap)[0], columns.low - WIDTH
     left = load(here, q)
     left_slope = a * load(before, q) + b * left + c * load(after, q)
     level = load(here, q + WIDTH)
@@ -131,7 +125,12 @@ def add_nine_points(
 
 @subroutine
 def eliminate(target: int, source: int, other: int, factors: Entries, columns: Columns) -> None:
-    out, x, y, multiplier = _at(target), _at(source), _at(other), _at(factors.place)
+    out, x, y, multiplier = (
+        array_at(target),
+        array_at(source),
+        array_at(other),
+        array_at(factors.place),
+    )
     if factors.wide:
         for q in range(columns.low, columns.high, WIDTH):
             store(out, q, load(x, q) - load(multiplier, q) * load(y, q))
@@ -143,8 +142,11 @@ def eliminate(target: int, source: int, other: int, factors: Entries, columns: C
 
 @subroutine
 def substitute(target: int, other: int, factors: Entries, columns: Columns) -> None:
-    x, y = _at(target), _at(other)
-    inverse, upper = _at(factors.place + factors.gap), _at(factors.place + 2 * factors.gap)
+    x, y = array_at(target), array_at(other)
+    inverse, upper = (
+        array_at(factors.place + factors.gap),
+        array_at(factors.place + 2 * factors.gap),
+    )
     if factors.wide:
         for q in range(columns.low, columns.high, WIDTH):
             store(x, q, load(x, q) * load(inverse, q) - load(upper, q) * load(y, q))
@@ -157,9 +159,9 @@ def substitute(target: int, other: int, factors: Entries, columns: Columns) -> N
 @subroutine
 def solve_rows(target: int, width: int, n: int, factors: Entries, scratch: int) -> None:
     """Solves along eight rows of n nodes at once, in transposed form, and fills their halos."""
-    rows, x, line = _at(target), _at(scratch), _at(scratch + WIDTH)
-    multiplier, inverse = _at(factors.place), _at(factors.place + factors.gap)
-    upper, last = _at(factors.place + 2 * factors.gap), (n - 1) * WIDTH
+    rows, x, line = array_at(target), array_at(scratch), array_at(scratch + WIDTH)
+    multiplier, inverse = array_at(factors.place), array_at(factors.place + factors.gap)
+    upper, last = array_at(factors.place + 2 * factors.gap), (n - 1) * WIDTH
     for q in range(0, width, WIDTH):
         transpose(rows, q, width, x, q * WIDTH, WIDTH)
     value = load(line, 0)
@@ -194,8 +196,12 @@ def hold(
     target: int, base: int, contact: Contact, follows: bool, size: float, columns: Columns
 ) -> None:
     """Ikonen and Toivanen's update of base + target. A tangent `follows` the solution's contact."""
-    x, origin, floor = _at(target), _at(base), _at(contact.floor)
-    multiplier, shortfall, rate = _at(contact.multiplier), _at(contact.shortfall), 1 / size
+    x, origin, floor = array_at(target), array_at(base), array_at(contact.floor)
+    multiplier, shortfall, rate = (
+        array_at(contact.multiplier),
+        array_at(contact.shortfall),
+        1 / size,
+    )
     for q in range(columns.low, columns.high, WIDTH):
         free = load(x, q) + load(origin, q) if base else load(x, q)
         free -= size * load(multiplier, q)
@@ -211,7 +217,7 @@ def hold(
 def factor(target: int, source: int, layout: tuple[int, int, int], scale: float) -> bool:
     """The factors of I - scale·A, for bands (3, *layout). False if some line needs pivoting."""
     lines, n, across = layout
-    f, bands, gap, unsafe = _at(target), _at(source), lines * n * across, False
+    f, bands, gap, unsafe = array_at(target), array_at(source), lines * n * across, False
     for first in range(0, lines, _LINES_IN_FLIGHT):
         for i in range(n):
             for line in range(first, min(first + _LINES_IN_FLIGHT, lines)):

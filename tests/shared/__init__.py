@@ -1,0 +1,1 @@
+"""Problems, references and helpers that several tests, or tests and benchmarks, share."""

@@ -1,0 +1,1 @@
+"""Seeded families of problems with known solutions, for checking `tol`."""
