@@ -156,7 +156,7 @@ def geometric_basket_put():
 
 def test_a_petsc_that_does_not_see_the_ranks_is_refused():
     """The launcher's variable without its ranks is what a PETSc built without MPI meets."""
-    script = "import parabolix as pb; from shared import common; pb.solve(common.heat(), backend='petsc')"
+    script = "from shared.common import heat, pb; pb.solve(heat(), backend='petsc')"
     done = subprocess.run(
         [sys.executable, "-c", f"import sys; sys.path.append({str(TESTS)!r}); {script}"],
         env=os.environ | {"SLURM_STEP_NUM_TASKS": "4"},

@@ -14,7 +14,7 @@ import parabolix as pb
 # A package of a few small kernels around the real machinery, so that each process is quick.
 SOURCES = {
     "__init__.py": "",
-    "operators/__init__.py": "",
+    "jit/__init__.py": "",
     "plain.py": """
 from typing import NamedTuple
 SCALE = 10.0

@@ -8,7 +8,7 @@ import parabolix as pb
 from parabolix.jit.compilation import routine
 from parabolix.operators.tapes.fused import attach, fuse, run_fused, run_prologues
 from parabolix.operators.tapes.interpreter import evaluate
-from parabolix.symbolic.batch import Members
+from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.calculus.calls import FunctionCall, handle_of
 from parabolix.symbolic.codegen.tapes import Program, Tape
 from parabolix.symbolic.parameters import NumericalFunction
@@ -53,7 +53,7 @@ def random_expression(random, depth):
 
 
 def loaded(outputs, functions=None):
-    members = Members.single({"p": np.float64(P), **(functions or {})})
+    members = ParameterBatch.single({"p": np.float64(P), **(functions or {})})
     program = Program([Tape(outputs, [x, y])], ["t", "p"], list(members.functions))
     own = program.load(members, POINTS.shape[1])
     own.machine.constants[1], own.machine.rows[:2] = P, POINTS
