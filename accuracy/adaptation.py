@@ -9,7 +9,7 @@ import numpy as np
 from parabolix.accuracy.error import near_singularity, quantities
 from parabolix.accuracy.hierarchy import GridHierarchy
 from parabolix.accuracy.layout import fitted
-from parabolix.engine.run import Run
+from parabolix.engine.run import GridSolution
 from parabolix.grids.automatic.fitted import SizeConstraint
 from parabolix.jit.compilation import Array
 
@@ -25,7 +25,7 @@ def _misses(x: Array, values: Array, axis: int) -> Array:
     return np.asarray(np.fmax.reduce(np.abs(lines[:, 1:-1] - chords), initial=0.0))
 
 
-def _demands(hierarchy: GridHierarchy, run: Run, tol: float) -> Iterator[SizeConstraint]:
+def _demands(hierarchy: GridHierarchy, run: GridSolution, tol: float) -> Iterator[SizeConstraint]:
     trusted = [mesh.trusted[0] for mesh in run.request.meshes]
     for quantity in quantities(hierarchy.problem, run):
         if quantity.finest.output_time.is_start:
@@ -49,7 +49,7 @@ def _demands(hierarchy: GridHierarchy, run: Run, tol: float) -> Iterator[SizeCon
             yield SizeConstraint(axis, rows, x[1:-1][matters], sizes[matters])
 
 
-def adapted(hierarchy: GridHierarchy, run: Run, tol: float) -> GridHierarchy | None:
+def adapted(hierarchy: GridHierarchy, run: GridSolution, tol: float) -> GridHierarchy | None:
     """For one member. None if the hierarchy's nodes suit the run well enough."""
     edges, size_constraints = hierarchy.edges(), list(_demands(hierarchy, run, tol))
     is_needed = any(

@@ -32,12 +32,16 @@ _OFFSETS = np.append((-1.0, 0.0), np.geomspace(1e-3, 1e12, 200))
 
 @once_per_form
 def may_be_confined(form: Form) -> bool:
-    pairs = zip(form.space, form.rates.drift, cut_ends(form), strict=True)
+    pairs = zip(form.space, form.hints.rates.drift, cut_ends(form), strict=True)
     is_carried = any(any(cut) and drift.has(x) for x, drift, cut in pairs)
-    is_free = form.obstacle is None and not (form.events or form.rates.jumps)
+    is_free = form.hints.obstacle is None and not (form.hints.events or form.hints.rates.jumps)
     # A payoff is piecewise linear, and is cut as such.
-    decays = form.data.has(sp.exp, sp.Piecewise, sp.Heaviside, sp.cosh, sp.sech, sp.DiracDelta)
-    return bool(is_carried and is_free and form.general is None and (decays or form.data == 0))
+    decays = form.hints.data.has(
+        sp.exp, sp.Piecewise, sp.Heaviside, sp.cosh, sp.sech, sp.DiracDelta
+    )
+    return bool(
+        is_carried and is_free and form.linear is not None and (decays or form.hints.data == 0)
+    )
 
 
 @once_per_form
@@ -51,7 +55,7 @@ def _held_at_zero(
         domain[x][side], boundary[x] = position, list(boundary[x])
         boundary[x][side] = Dirichlet(0)
     arguments = problem._arguments() | {"domain": domain, "boundary": boundary}
-    return descendant(Origin(problem, form.identity), arguments)
+    return descendant(Origin(problem, form.unknowns), arguments)
 
 
 def _support(
@@ -62,7 +66,7 @@ def _support(
     box = {x: (each[0], each[-1]) for x, each in zip(form.variables, edges, strict=True)}
     box[form.space[axis]] = tuple(np.sort([outward[:-1], outward[1:]], axis=0))
     furthest = 1
-    for given in (form.data, form.rates.source):
+    for given in (form.hints.data, form.hints.rates.source):
         sizes = magnitude(enclose(given, box, values, lambda _: ANYTHING))[1] + 0 * outward[1:]
         counts = ~(sizes <= _NEGLIGIBLE * np.max(sizes[np.isfinite(sizes)], initial=0.0))
         furthest = max(furthest, *(np.flatnonzero(counts) + 1), 1)

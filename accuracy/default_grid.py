@@ -15,10 +15,11 @@ from parabolix.accuracy.hierarchy import GridHierarchy
 from parabolix.accuracy.layout import coarsest
 from parabolix.accuracy.tolerance import Refinement, UnreachedError
 from parabolix.engine.batching import on_grid
-from parabolix.engine.request import Request, Settings
+from parabolix.engine.request import Request
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.results.level import Level
-from parabolix.engine.run import Run, run
+from parabolix.engine.run import GridSolution, run
+from parabolix.engine.settings import Settings
 from parabolix.errors import ProblemError, SolverError, TooCoarseError, warn
 from parabolix.grids.arguments import regions_of
 from parabolix.grids.automatic.builder import usual_intervals
@@ -29,6 +30,7 @@ from parabolix.jit.compilation import Array
 from parabolix.symbolic.batch import naming
 from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.problem import Problem
+from parabolix.timestepping.method import Kernel
 
 _ALLOWED = 0.01
 """The error that passes without a warning, as a share of the solution's size on the region."""
@@ -38,7 +40,7 @@ _BUDGET = 2e8
 _MOST_STRUGGLE = 2e6
 """Nodes × linear solves, in runs on a line where Newton's method has needed shorter steps."""
 _MOST_SEARCHES = 3
-Runner = Callable[[Request], Run]
+Runner = Callable[[Request], GridSolution]
 
 
 def on_default_grid(
@@ -108,7 +110,7 @@ def _checked(
 
 
 def _doubts(
-    problem: Problem, hierarchy: GridHierarchy, fine: Run, half: Run
+    problem: Problem, hierarchy: GridHierarchy, fine: GridSolution, half: GridSolution
 ) -> tuple[Array, Array]:
     """For each member its likely error over its size, and that size, where the share is worst."""
     probes, count = Probes.on(half, hierarchy.regions, 0), len(hierarchy.regions)
@@ -131,7 +133,7 @@ def _least_size(quantity: Extrapolation) -> Array:
     schedule, trusted = run.schedule, np.stack([mesh.trusted for mesh in run.request.meshes], 1)
     probes, members = Probes.on(run, trusted, 0), schedule.members
     points = probes.vectors if len(trusted[0]) == 1 else lattice([x[0] for x in probes.vectors])
-    data = schedule.form.formula(schedule.form.data)
+    data = schedule.form.formula(schedule.form.hints.data)
     start = np.nan_to_num(data(members.values, *points, members.column(schedule.starts)), posinf=0)
     start = abs(start + 0 * sum(points)).reshape(members.count, -1).max(axis=1)
     largest = abs(probes.sampled(quantity, (run,))[0]).max(axis=1)
@@ -142,12 +144,12 @@ def _impatient(runner: Runner) -> Runner:
     """Small cells at a shock cost far more than the budget counts, and never resolve it."""
     struggle = 0
 
-    def run_or_give_up(request: Request) -> Run:
+    def run_or_give_up(request: Request) -> GridSolution:
         nonlocal struggle
         if struggle > _MOST_STRUGGLE:
             raise UnreachedError("Newton's method takes too long.")
         level = runner(request)
-        if request.schedule.form.general is not None and len(request.meshes) == 1:
+        if request.method.kernel is Kernel.NEWTON:
             work = level.statistics()
             struggle += (
                 (0 < work.compiled_steps < work.steps) * work.linear_solves * level.nodes[0].size

@@ -11,7 +11,7 @@ from parabolix.accuracy.resting_boundary import may_rest, resting_error
 from parabolix.accuracy.richardson import SMOOTH, Estimate, estimate
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.results.level import Level
-from parabolix.engine.run import Run
+from parabolix.engine.run import GridSolution
 from parabolix.grids.features.singularities import is_near_singularity
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, routine, subroutine
@@ -38,13 +38,13 @@ _FOR_DERIVATIVES = 2.0
 """The levels were chosen for the value, and a derivative may not yet converge as regularly."""
 
 
-def quantities(problem: Problem, run: Run) -> Iterator[Extrapolation]:
+def quantities(problem: Problem, run: GridSolution) -> Iterator[Extrapolation]:
     """All that a tolerance bounds: each unknown at each kept time, from the last."""
     for slot in range(-1, -1 - len(run.schedule.output_times), -1):
         yield from Extrapolation(problem, [Level(run, slot, _WIDTH)]).unknowns()
 
 
-def near_singularity(run: Run, vectors: Sequence[Array]) -> Any:
+def near_singularity(run: GridSolution, vectors: Sequence[Array]) -> Any:
     """Flags the points of a lattice at which no tolerance can hold."""
     form, members, times = run.schedule.form, run.schedule.members, run.schedule.times
     lengths = [np.ptp(mesh.trusted) for mesh in run.request.meshes]
@@ -103,7 +103,7 @@ class Probes(NamedTuple):
     emphasis: Array
 
     @classmethod
-    def on(cls, run: Run, regions: Array, refinement: int) -> Probes:
+    def on(cls, run: GridSolution, regions: Array, refinement: int) -> Probes:
         vectors, emphasis, meshes = [], None, run.request.meshes
         for k, mesh in enumerate(meshes):
             region, ends = np.ascontiguousarray(regions[:, k]), np.empty((len(regions), 3))
@@ -122,7 +122,7 @@ class Probes(NamedTuple):
             emphasis[np.broadcast_to(near_singularity(run, lines), shape).ravel()] = 0.0
         return cls(vectors, emphasis)
 
-    def sampled(self, quantity: Extrapolation, runs: Sequence[Run]) -> Array:
+    def sampled(self, quantity: Extrapolation, runs: Sequence[GridSolution]) -> Array:
         """What `quantity` stands for by each run alone, as (run, member, point)."""
         points = [quantity.own(k, x) for k, x in enumerate(self.vectors)]
         points = points if len(points) == 1 else lattice([x[0] for x in points])
@@ -131,7 +131,7 @@ class Probes(NamedTuple):
             own[:] = quantity.on([quantity.finest.on(run)]).evaluate(points).reshape(own.shape)
         return samples
 
-    def gap(self, quantity: Extrapolation, one: Run, other: Run) -> Array:
+    def gap(self, quantity: Extrapolation, one: GridSolution, other: GridSolution) -> Array:
         """Each member's largest difference between two runs."""
         first, second = self.sampled(quantity, (one, other))
         return np.asarray((self.emphasis * abs(first - second)).max(axis=1))
@@ -146,8 +146,8 @@ class ErrorEstimate(NamedTuple):
 
     regions: Array
     refinements: Sequence[int]
-    runs: Sequence[Run]
-    pairs: Sequence[tuple[int, Run, Run]] = ()
+    runs: Sequence[GridSolution]
+    pairs: Sequence[tuple[int, GridSolution, GridSolution]] = ()
 
     def take(self, rows: Rows, schedule: EventSchedule) -> ErrorEstimate:
         every = {
@@ -165,14 +165,14 @@ class ErrorEstimate(NamedTuple):
         probes = Probes.on(self.runs[-1], self.regions, self.refinements[-1])
         samples = probes.sampled(quantity, self.runs)
         form = quantity.problem.form
-        erratic = _WITH_EXERCISE if form.has_free_boundary else SMOOTH
-        if form.obstacle is not None and (form.events or len(form.space) == 1):
+        erratic = _WITH_EXERCISE if form.hints.has_free_boundary else SMOOTH
+        if form.hints.obstacle is not None and (form.hints.events or len(form.space) == 1):
             after_events = _AFTER_EVENTS if len(self.runs) > 3 else _AFTER_EVENTS_AT_FIRST
-            erratic = after_events if form.events else _ON_A_LINE
+            erratic = after_events if form.hints.events else _ON_A_LINE
         found = estimate(self.refinements, samples, probes.emphasis, erratic)
         if not quantity.derivatives:
             return found
-        if form.has_free_boundary and any(quantity.parameters):
+        if form.hints.has_free_boundary and any(quantity.parameters):
             return found._replace(error=_FOR_TANGENTS * np.maximum(found.last, found.previous / 2))
         return found._replace(error=_FOR_DERIVATIVES * found.error)
 

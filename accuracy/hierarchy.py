@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import count
 
 import numpy as np
 
-from parabolix.engine.lines import is_compiled
-from parabolix.engine.request import Request, Settings
+from parabolix.engine.request import Request, method_for
+from parabolix.engine.settings import Settings
 from parabolix.grids.automatic.fitted import Fitted
 from parabolix.grids.automatic.placement import Placement
 from parabolix.grids.mesh import Mesh
@@ -23,11 +24,15 @@ from parabolix.symbolic.conditions import OpenEnd
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.intervals import intervals_of
+from parabolix.timestepping.method import Kernel, Method
+from parabolix.timestepping.schemes.adi import ADI
 
 _NEGLIGIBLE_WORK = 5e4
 """In Python, such a march on a line costs about as much as its assembly."""
 _FFT_WORK = 3.0
 """A jump integral by FFT costs about so many times the rest of a step."""
+_NEWTON_EFFORT, _STEADY_EFFORT = {True: 4, False: 40}, {True: 400, False: 2000}
+"""For each unknown, on one axis and on several. With these a budget lasts about as long."""
 _MOST_EDGES = 1024
 _FINE_ALREADY = {False: 80, True: 128}
 """A compiled hierarchy with so many intervals starts from them, and any other from twice as many.
@@ -42,7 +47,7 @@ def cut_ends(form: Form) -> list[tuple[bool, bool]]:
             bool(limit.is_infinite) and not isinstance(end, OpenEnd)
             for limit, end in zip(*pair, strict=True)
         ]
-        for pair in zip(form.bounds, form.ends, strict=True)
+        for pair in zip(form.bounds, form.hints.ends, strict=True)
     ]
     return [(low, high) for low, high in flags]
 
@@ -64,6 +69,10 @@ class GridHierarchy:
     times: Fitted | None = None
     """The time levels of a single member, if they follow something more than its dates."""
     _placed: tuple[int, tuple[Mesh, ...]] | None = field(default=None, init=False)
+
+    @cached_property
+    def method(self) -> Method:
+        return method_for(self.schedule, self.settings)
 
     def take(self, rows: Rows) -> GridHierarchy:
         return replace(
@@ -125,14 +134,25 @@ class GridHierarchy:
         steps = max(max(self.steps.coarse.tolist()), self.steps.fewest * inner) * refinement
         steps = self.times.intervals * refinement if self.times else steps
         most = math.inf if self.settings.options.jump_product == "dense" else _FFT_WORK
-        dense = sum(min(counts[jump.axis] / 50, most) for jump in self.schedule.form.rates.jumps)
-        return float(math.prod(counts) * self.schedule.form.effort(steps) * (1 + dense))
+        dense = sum(
+            min(counts[jump.axis] / 50, most) for jump in self.schedule.form.hints.rates.jumps
+        )
+        return float(math.prod(counts) * self._effort(steps) * (1 + dense))
+
+    def _effort(self, steps: int) -> int:
+        """The cost of so many steps, in steps of one linear equation."""
+        form = self.schedule.form
+        is_line, unknowns = len(form.space) == 1, len(form.components)
+        if form.is_steady:
+            return unknowns * _STEADY_EFFORT[is_line]
+        is_split = isinstance(self.method.scheme, ADI) and not self.method.uses_newton
+        return unknowns * steps * (1 if form.linear or is_split else _NEWTON_EFFORT[is_line])
 
     def refinements(self, budget: float) -> Iterator[int]:
         """Doubling would cost eightfold in two dimensions, so there it takes two strides."""
         dimension = len(self.placements)
-        if is_compiled(self.schedule, self.settings):
-            enough = _FINE_ALREADY[self.schedule.form.has_free_boundary]
+        if self.method.kernel is Kernel.LINE:
+            enough = _FINE_ALREADY[self.schedule.form.hints.has_free_boundary]
             yield from (2**power for power in count(self.placements[0].intervals < enough))
         negligible = min(_NEGLIGIBLE_WORK * dimension**3, budget / 10)
         for power in count():

@@ -11,7 +11,8 @@ import numpy as np
 from parabolix.accuracy.coarse_steps import coarse_steps
 from parabolix.accuracy.confinement import confined, may_be_confined
 from parabolix.accuracy.hierarchy import GridHierarchy
-from parabolix.engine.request import Settings
+from parabolix.engine.request import method_for
+from parabolix.engine.settings import Settings
 from parabolix.grids.advice import warn_of_jumping_diffusion
 from parabolix.grids.automatic.builder import grid_builders
 from parabolix.grids.automatic.fitted import Fitted, SizeConstraint, fit
@@ -81,10 +82,10 @@ def _surveyed(
         travel = np.maximum(travel, placement.axes["travel"]) if k else travel
     if len(placements) == 1:
         warn_of_jumping_diffusion(schedule, placements[0].axes["cut"])
-    if form.general is not None:
+    if form.hints.pace != 0:
         # A stiff reaction settles at once and needs no steps of its own, so the pace is capped.
-        travel = travel + np.fmin(schedule.members.constants((form.general.pace,))[:, 0] / 2, 21)
-    steps = coarse_steps(form, settings, travel)
+        travel = travel + np.fmin(schedule.members.constants((form.hints.pace,))[:, 0] / 2, 21)
+    steps = coarse_steps(form, method_for(schedule, settings), travel)
     if settings.scheme is None and may_ring(schedule):
         steps = steps._replace(ends_damped=True)
     for rows in groups((placements[0].axes["intervals"] - 1) // rounding):
@@ -127,7 +128,7 @@ def _keeping_phase(hierarchy: GridHierarchy, axis: int, laps: float) -> GridHier
 
 def _seeing_everything(hierarchy: GridHierarchy, edges: Sequence[Array]) -> Iterator[GridHierarchy]:
     """Members that need a grid of their own get a hierarchy of their own."""
-    for axis, (end, _) in enumerate(hierarchy.schedule.form.ends):
+    for axis, (end, _) in enumerate(hierarchy.schedule.form.hints.ends):
         if (
             isinstance(end, Periodic)
             and (laps := scales.laps(hierarchy.schedule, edges, axis)).any()
@@ -181,6 +182,6 @@ def fitted(hierarchy: GridHierarchy, size_constraints: Sequence[SizeConstraint])
         before = placements[axis]
         pins = before.pins if isinstance(before, Fitted) else before.pins[0, :, 0]
         pins = np.append(pins, scales.kink_positions(form, schedule.members, axis))
-        is_periodic = isinstance(form.ends[axis][0], Periodic)
+        is_periodic = isinstance(form.hints.ends[axis][0], Periodic)
         placements[axis] = fit(x, pins, own, hierarchy.meshes(1)[axis].trusted, is_periodic)
     return replace(hierarchy, placements=placements, times=times)

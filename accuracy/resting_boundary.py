@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 from numpy.typing import NDArray
 
-from parabolix.engine.run import Run
+from parabolix.engine.run import GridSolution
 from parabolix.grids.time.stops import FIRST_ACTION
 from parabolix.jit.compilation import Array, Integers, routine
 from parabolix.symbolic.calculus.kinks import switches
@@ -30,14 +30,16 @@ def may_rest(form: Form) -> bool:
     """In several dimensions it crosses the lines of the grid, which averages the error too."""
     if len(form.space) > 1:
         return False
-    terms = sp.Tuple(*(form.coefficients if form.general is None else form.general.terms))
+    terms = sp.Tuple(
+        *(form.hints.coefficients if form.linear is not None else form.equations.terms)
+    )
     edges = (switch for jump in terms.atoms(*JUMPING) for switch in switches(jump))
     if any(edge.has(*form.space) and edge.has(form.time) for edge in edges):
         return True
-    if form.general is None:
-        return form.obstacle is not None
+    if form.linear is not None:
+        return form.hints.obstacle is not None
     choices = terms.atoms(Optimum, sp.Max, sp.Min)
-    return bool(form.general.limits) or (form.is_steady and any(map(jets_in, choices)))
+    return bool(form.limits) or (form.is_steady and any(map(jets_in, choices)))
 
 
 @routine
@@ -69,10 +71,10 @@ def _longest_rests(stops: NDArray[np.void], counts: Integers, out: Array) -> Non
             since = stop["time"] if stop["action"] >= FIRST_ACTION else since
 
 
-def _decay_rates(run: Run, x: Array) -> Array:
+def _decay_rates(run: GridSolution, x: Array) -> Array:
     """About those at which each member's solution nears its steady state, at its x."""
     schedule, (nodes,) = run.schedule, run.nodes
-    form, rates = schedule.form, schedule.form.rates
+    form, rates = schedule.form, schedule.form.hints.rates
     diffusion, drift, reaction = form.formula(
         (*rates.diffusion, *rates.drift, rates.reaction)
     ).function(schedule.members.values, x, schedule.times[:, -1:])
@@ -82,7 +84,7 @@ def _decay_rates(run: Run, x: Array) -> Array:
     return np.asarray(found)
 
 
-def resting_error(run: Run) -> Array:
+def resting_error(run: GridSolution) -> Array:
     """For each member, at any kept time. After one decay time the boundary counts as at rest."""
     schedule, (nodes,) = run.schedule, run.nodes
     form, members = schedule.form, schedule.members

@@ -12,14 +12,15 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from parabolix.accuracy.adaptation import adapted
-from parabolix.accuracy.coarse_steps import share_that_doubles_error, splits_obstacle
+from parabolix.accuracy.coarse_steps import share_that_doubles_error
 from parabolix.accuracy.error import ErrorEstimate, Probes, Result, quantities
 from parabolix.accuracy.forecast import Forecast
 from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends
 from parabolix.accuracy.layout import coarsest
-from parabolix.engine.request import Request, Settings
+from parabolix.engine.request import Request
 from parabolix.engine.results.extrapolation import Extrapolation
-from parabolix.engine.run import Run, run
+from parabolix.engine.run import GridSolution, run
+from parabolix.engine.settings import Settings
 from parabolix.errors import ProblemError, SolverError, TooCoarseError
 from parabolix.grids.features.breakpoints import has_affine_tails
 from parabolix.grids.time.dates import EventSchedule, event_schedules
@@ -56,21 +57,27 @@ class UnreachedError(SolverError):
 @once_per_form
 def _opened(form: Form, problem: Problem) -> Problem | None:
     """The problem with its infinite ends transparent, where that can be exact and a cut is not."""
-    rates, (x, *others) = form.rates, form.space
-    if others or rates.jumps or form.events or form.obstacle is not None or has_affine_tails(form):
+    rates, (x, *others) = form.hints.rates, form.space
+    if (
+        others
+        or rates.jumps
+        or form.hints.events
+        or form.hints.obstacle is not None
+        or has_affine_tails(form)
+    ):
         return None
     if not form.is_plain:
         return None
-    if form.varies_in_time or not any(limit.is_infinite for limit in form.bounds[0]):
+    if form.hints.varies_in_time or not any(limit.is_infinite for limit in form.bounds[0]):
         return None
     ends = zip(form.bounds[0], problem.boundary[x], strict=True)
     boundary = {x: tuple(Transparent(tol=1e-12) if b.is_infinite else end for b, end in ends)}
-    return descendant(Origin(problem, form.identity), problem._arguments() | {"boundary": boundary})
+    return descendant(Origin(problem, form.unknowns), problem._arguments() | {"boundary": boundary})
 
 
 @once_per_form
 def _has_unbounded_error(form: Form) -> bool:
-    ends = (end for pair in form.ends for end in pair)
+    ends = (end for pair in form.hints.ends for end in pair)
     return any(isinstance(end, OpenEnd) and not isinstance(end, Transparent) for end in ends)
 
 
@@ -83,7 +90,7 @@ class Refinement:
         settings: Settings,
         tols: Array,
         budget: float,
-        runner: Callable[[Request], Run] = run,
+        runner: Callable[[Request], GridSolution] = run,
     ) -> None:
         if _has_unbounded_error(problem.form):
             raise ProblemError("tol= cannot bound the error of this boundary. Use Transparent().")
@@ -214,7 +221,9 @@ class _RefinementLoop:
         for row in rows:
             yield from self._search.results(hierarchy.schedule.take([row]), hierarchy.asked[[row]])
 
-    def _run(self, hierarchy: GridHierarchy, refinement: int, is_wide: bool = False) -> Run:
+    def _run(
+        self, hierarchy: GridHierarchy, refinement: int, is_wide: bool = False
+    ) -> GridSolution:
         work = hierarchy.work(refinement)
         self._spend(hierarchy, work)
         request = hierarchy.at(refinement, is_wide)
@@ -238,7 +247,7 @@ class _RefinementLoop:
 
     def _attempt(
         self, hierarchy: GridHierarchy, refinement: int, is_wide: bool = False
-    ) -> Run | None:
+    ) -> GridSolution | None:
         """None if the grid proves too coarse for the problem."""
         try:
             level, self._obstruction = self._run(hierarchy, refinement, is_wide), ""
@@ -252,7 +261,9 @@ class _RefinementLoop:
             return None
         return level
 
-    def _gap(self, hierarchy: GridHierarchy, refinement: int, one: Run, other: Run) -> Array:
+    def _gap(
+        self, hierarchy: GridHierarchy, refinement: int, one: GridSolution, other: GridSolution
+    ) -> Array:
         """The largest at any kept time."""
         probes = Probes.on(other, hierarchy.regions, refinement)
         gaps = [probes.gap(each, one, other) for each in quantities(self._search.problem, other)]
@@ -266,9 +277,9 @@ class _RefinementLoop:
         quantity, *others = quantities(self._search.problem, finest)
         found, unseen = evidence.assess(quantity), truncation + evidence.resting(quantity)
         tols = self._search.tols_of(hierarchy.schedule)
-        if splits_obstacle(hierarchy.schedule.form, hierarchy.settings) and found.error <= tols:
+        if hierarchy.method.splits_bounds and found.error <= tols:
             # Its error in time could cancel that in space, and so is measured apart.
-            share = share_that_doubles_error(hierarchy.settings)
+            share = share_that_doubles_error(hierarchy.method)
             hasty = self._run(
                 hierarchy.scaled([1] * len(hierarchy.placements) + [share]), refinement
             )
@@ -289,7 +300,7 @@ class _RefinementLoop:
         return result, np.where(doubt > _NEGLIGIBLE * tols, np.inf, worst)
 
     def _adapt(
-        self, hierarchy: GridHierarchy, level: Run, worst: float, tol: float
+        self, hierarchy: GridHierarchy, level: GridSolution, worst: float, tol: float
     ) -> GridHierarchy | None:
         if worst < _FAR * tol or self._adaptations == _MOST_ADAPTATIONS:
             return None
@@ -352,7 +363,7 @@ class _RefinementLoop:
         except TooCoarseError:
             return None
         factors = np.sqrt(np.clip(errors / (errors.max() or 1.0), 1 / 36, 1.0))
-        if splits_obstacle(hierarchy.schedule.form, hierarchy.settings):
+        if hierarchy.method.splits_bounds:
             factors[-1] = 1.0  # Its error in time is erratic if the steps lag behind the cells.
         factors /= factors.min()
         saving = (errors.sum() / (errors / factors**2).sum()) ** (directions / 2) / factors.prod()

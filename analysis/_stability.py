@@ -15,6 +15,7 @@ from parabolix import _plots
 from parabolix.analysis._matrix import check_dense, checked_time, eigenvalues
 from parabolix.analysis._tracing import UntraceableError, chosen_scheme, refuse_unless_linear, trace
 from parabolix.assembly.discretization import Discretization
+from parabolix.engine.traits import traits_of
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
@@ -37,7 +38,7 @@ class Stability:
 
     def __init__(self, system: Discretization, scheme: Scheme | None, t: float | None) -> None:
         self._t = checked_time(system, t)
-        self._system, self._scheme = system, chosen_scheme(scheme, system)
+        self._system, self._scheme = system, chosen_scheme(scheme, traits_of(system.form, True))
         if system.algebraic and not self._scheme.solves_for_level:
             raise ProblemError(
                 f"{type(self._scheme).__name__} cannot impose this system's boundary. Use Theta(), "

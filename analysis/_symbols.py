@@ -72,7 +72,8 @@ def von_neumann(
         raise ProblemError(f"The first argument must be a Problem; got {problem!r}.")
     check_rule(convection)
     form = problem.form
-    form.refuse_unless_linear("A Fourier symbol")
+    if form.linear is None:
+        raise ProblemError("A Fourier symbol needs one linear equation in time, without flux form.")
     taken = {symbol.name for symbol in (*problem.parameters, *form.variables)}
 
     def fresh(name: str, **assumptions: bool) -> sp.Symbol:

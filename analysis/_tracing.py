@@ -7,12 +7,14 @@ then NumPy's own work, and each product or solve with a part adds one expression
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from typing import Any, Literal, NoReturn
 
 import numpy as np
 import sympy as sp
 
+from parabolix.engine.method import default_scheme
+from parabolix.engine.traits import Trait
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, combine
@@ -20,7 +22,6 @@ from parabolix.operators.system import Part, System, Timeline
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
 from parabolix.timestepping.intervals import Step
-from parabolix.timestepping.march import default_scheme
 from parabolix.timestepping.schemes.base import Scheme
 from parabolix.timestepping.workspace import Workspace
 
@@ -32,9 +33,10 @@ class UntraceableError(ProblemError):
     """The scheme looks at the entries of the matrix, which symbols do not have."""
 
 
-def chosen_scheme(scheme: Any, system: System) -> Scheme:
+def chosen_scheme(scheme: Any, traits: Set[Trait]) -> Scheme:
+    """The scheme to analyse: by default the one that `solve` chooses for these traits."""
     if scheme is None:
-        return default_scheme(system)
+        return default_scheme(traits, None)
     if not isinstance(scheme, Scheme):
         raise ProblemError(f"scheme must be a Scheme, such as Theta(0.5); got {scheme!r}.")
     # A scheme may keep state, which must not leak into the user's next solve.
@@ -115,7 +117,11 @@ def trace(scheme: Scheme | None, kinds: Mapping[str, Kind]) -> tuple[sp.Expr, li
     """What one step multiplies u by, and its variables: step size × eigenvalue, for each part."""
     variables = [sp.Dummy(f"z_{name}") for name in kinds]
     work = _Tracer(dict(zip(kinds, variables, strict=True)), kinds)
-    chosen, terms = chosen_scheme(scheme, work.system), work.terms
+    traits = {Trait.SEVERAL_AXES if len(work.axes) > 1 else Trait.ONE_AXIS}
+    chosen, terms = (
+        chosen_scheme(scheme, traits | ({Trait.JUMPS} if work.others else set())),
+        work.terms,
+    )
     factor = terms.read(chosen.step(work, Step(0.0, 1.0, 1.0), terms.add(sp.S.One)))
     terms.weight = -2
     again = terms.read(chosen.step(work, Step(1.0, 2.0, 1.0), terms.add(sp.S.One)))

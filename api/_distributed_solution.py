@@ -10,15 +10,15 @@ from typing import Any, NoReturn, Self
 from parabolix._solution import Solution, points_of
 from parabolix.accuracy.error import Result
 from parabolix.assembly.distributed import HIGHEST_DERIVATIVE
-from parabolix.engine.results.distributed import DistributedRun, refuse
-from parabolix.engine.run import Run
+from parabolix.engine.results.distributed import DistributedGridSolution, refuse
+from parabolix.engine.run import GridSolution
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.solvers.mpi.ranks import world
 
 
-def _spread(run: Run) -> DistributedRun:
-    assert isinstance(run, DistributedRun)
+def _spread(run: GridSolution) -> DistributedGridSolution:
+    assert isinstance(run, DistributedGridSolution)
     return run
 
 
@@ -112,9 +112,9 @@ class DistributedSolution(Solution):
         Any further solve that it needs, as for a derivative by a parameter, runs on rank 0 alone.
         """
         quantity, estimate, known_error = self._result
-        by_request: dict[int, Run] = {}
+        by_request: dict[int, GridSolution] = {}
 
-        def whole(run: Run) -> Run:
+        def whole(run: GridSolution) -> GridSolution:
             if id(run.request) not in by_request:
                 by_request[id(run.request)] = _spread(run).gathered()
             return by_request[id(run.request)]

@@ -12,16 +12,16 @@ from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
 from parabolix.accuracy.tolerance import Refinement, UnreachedError
 from parabolix.engine.batching import on_grid, sub_batches
+from parabolix.engine.capabilities import ALONE
 from parabolix.engine.distributed import (
-    ALONE,
     check_distributable,
     check_same_everywhere,
     run_distributed,
     run_trial,
 )
-from parabolix.engine.request import Settings
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.results.level import Level
+from parabolix.engine.settings import Settings
 from parabolix.errors import ProblemError, SolverError
 from parabolix.grids.arguments import regions_of
 from parabolix.solvers.mpi.ranks import world

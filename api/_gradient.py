@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.engine.results.distributed import DistributedRun, refuse
+from parabolix.engine.results.distributed import DistributedGridSolution, refuse
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.sensitivity.gradient import by_differences, by_tangent, inputs_of, swept
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array, Integers
 from parabolix.symbolic.batch import naming
-from parabolix.symbolic.calculus.variations import Inputs, is_handle
+from parabolix.symbolic.calculus.calls import is_handle
+from parabolix.symbolic.calculus.variations import Inputs
 from parabolix.symbolic.parameters import name_of
 
 
@@ -83,7 +84,7 @@ def _alone(quantity: Extrapolation, symbol: sp.Symbol, points: Sequence[Array]) 
 
 
 def gradient_of(quantity: Extrapolation, coordinates: Sequence[Array], weights: Any) -> Gradient:
-    if isinstance(quantity.finest.run, DistributedRun):
+    if isinstance(quantity.finest.run, DistributedGridSolution):
         refuse("A gradient")
     points = np.broadcast_arrays(*coordinates)
     shape, size = points[0].shape, points[0].size

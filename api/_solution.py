@@ -12,10 +12,11 @@ import sympy as sp
 from numpy.typing import ArrayLike
 
 from parabolix import _plots
-from parabolix._exercise import ExerciseBoundary, trace_exercise
+from parabolix._exercise import ExerciseBoundary
 from parabolix._gradient import Gradient, gradient_of
 from parabolix.accuracy.error import Result
 from parabolix.engine.results.components import ComponentKey, control_of
+from parabolix.engine.results.exercise import trace_exercise
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.results.integral import integral
 from parabolix.errors import ProblemError
@@ -98,7 +99,9 @@ def in_original_variables(result: Result) -> Result:
         return result
     if quantity.derivatives:
         raise ProblemError("Take .original first and .diff after it.")
-    return result.reading(Extrapolation(problem, quantity.levels, quantity.gain))
+    return result.reading(
+        Extrapolation(problem, quantity.levels, quantity.gain, component=quantity.component)
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

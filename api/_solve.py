@@ -31,14 +31,15 @@ from parabolix.accuracy.tolerance import Refinement, UnreachedError
 from parabolix.assembly.discretization import Discretization, Options
 from parabolix.engine.batching import on_grid, solved, solved_again, sub_batches
 from parabolix.engine.distributed import is_distributed
-from parabolix.engine.request import Settings
+from parabolix.engine.settings import Settings
 from parabolix.errors import ProblemError, SolverError
 from parabolix.grids.arguments import regions_of
+from parabolix.grids.time.dates import event_schedules
 from parabolix.solvers.backends import backend_from
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend
 from parabolix.symbolic.batch import ParameterBatch, naming
-from parabolix.symbolic.calculus.tangent import has_no_tangent
+from parabolix.symbolic.calculus.tangent import has_tangent
 from parabolix.symbolic.knots import check_tables
 from parabolix.symbolic.parameters import name_of
 from parabolix.symbolic.problem import Problem
@@ -63,9 +64,7 @@ def _tangents(
     for name in names.keys() - known.keys():
         raise ProblemError(f"sensitivities names {name}; the parameters are {', '.join(known)}.")
     symbols = (known[name] for name in names)
-    return tuple(
-        s for s in symbols if not any(has_no_tangent(problem.form, each, s) for each in groups)
-    )
+    return tuple(s for s in symbols if all(has_tangent(problem.form, each, s) for each in groups))
 
 
 @overload
@@ -245,5 +244,5 @@ def discretize(
     check_tables(problem.form, members.functions)
     settings = Settings(Options(convection, averaging, jump_product))
     settings.options.check()
-    ((_, schedule),) = sub_batches(problem, members, settings)
+    ((_, schedule),) = event_schedules(problem.form, members)
     return on_grid(problem, schedule, grid, steps, region, settings).prepare()[0]

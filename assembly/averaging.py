@@ -67,9 +67,7 @@ def on_grid(value: Any, shape: tuple[int, ...]) -> Array:
 @once_per_form
 def _masses(form: Form, expression: Any) -> tuple[Any, Sequence[PointMass]]:
     """Other deltas come from differentiating a kink, and count for nothing."""
-    own = sp.Tuple(form.data, form.rates.source).atoms(sp.DiracDelta)
-    for component in form.general.components if form.general else ():
-        own |= component.data.atoms(sp.DiracDelta)
+    own = sp.Tuple(*(c.data for c in form.components), form.hints.rates.source).atoms(sp.DiracDelta)
     return split_masses(expression, form.variables) if expression.has(*own) else (expression, ())
 
 
@@ -77,7 +75,7 @@ def sample(
     bound: BoundProblem, expression: Any, nodes: Sequence[Array], t: Any, averaged: bool
 ) -> Array:
     """Nothing is checked here: the caller knows which nodes must be finite."""
-    if bound.form.breakpoints and (split := _masses(bound.form, expression))[1]:
+    if bound.form.hints.breakpoints and (split := _masses(bound.form, expression))[1]:
         values = sample(bound, split[0], nodes, t, averaged)
         for weight, positions in split[1]:
             density = sample(bound, weight, nodes, t, averaged)

@@ -37,7 +37,7 @@ def hat(nodes: Array, position: float, name: str) -> Array:
 
 
 def joined_at_seam(values: Array, nodes: Array, axis: int) -> Array:
-    """The node at both ends of a periodic axis has half a cell on each side of any jump there."""
+    """Averages the two half cells of the seam into the first node, in place, and drops the last."""
     lines, after, before = values.swapaxes(axis, 0), nodes[1] - nodes[0], nodes[-1] - nodes[-2]
     lines[0] = (after * lines[0] + before * lines[-1]) / (after + before)
     return lines[:-1].swapaxes(0, axis)
@@ -46,10 +46,12 @@ def joined_at_seam(values: Array, nodes: Array, axis: int) -> Array:
 @once_per_form
 def _interfaces(form: Form, axis: int) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
     """The terms that may jump along the axis, and the places at which they are known to."""
-    x, terms = form.space[axis], form.general.terms if form.general else [form.rates.source]
+    x, terms = form.space[axis], [form.rates.source] if form.linear else form.equations.terms
     deltas = sorted(sp.Tuple(*terms).atoms(sp.DiracDelta), key=sp.default_sort_key)
     sources = (read_delta(delta, form.variables) for delta in deltas)
-    rough = tuple(e for e in form.breakpoints if jumps_along(e, x) and sp.Tuple(*terms).has(x))
+    rough = tuple(
+        e for e in form.hints.breakpoints if jumps_along(e, x) and sp.Tuple(*terms).has(x)
+    )
     points = kinks_along(sp.Tuple(*rough), x, form.variables)[0]
     return rough, (*points, *(each.position for each in sources if each.axis == axis))
 
@@ -62,7 +64,14 @@ def interfaces(bound: BoundProblem, axis: int) -> Array:
     return np.concatenate([bound.constants(points), *steps])
 
 
-def on_nodes(points: Array, nodes: Array) -> Array:
+def interface_nodes(bound: BoundProblem, nodes: Sequence[Array]) -> list[Array]:
+    """The inner nodes of each axis that lie on an interface, in a row for each member."""
+    if not bound.form.hints.breakpoints:
+        return [np.empty((len(x), 0)) for x in nodes]
+    return [_on_nodes(interfaces(bound, k), x[0])[None] for k, x in enumerate(nodes)]
+
+
+def _on_nodes(points: Array, nodes: Array) -> Array:
     """The inner nodes that coincide with any of the points."""
     above = nodes.searchsorted(points).clip(1, nodes.size - 1)
     margin = _ON_A_NODE * (nodes[above] - nodes[above - 1])

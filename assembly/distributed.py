@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from parabolix.assembly.discretization import Discretization, Options, assemble_on
+from parabolix.assembly.discretization import Options
 from parabolix.assembly.linear.axes import Axis
+from parabolix.assembly.linear.discretization import BandedDiscretization, assemble_on
 from parabolix.assembly.linear.ends import End
 from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.errors import ProblemError
@@ -96,7 +97,7 @@ def is_moved_along(form: Form, k: int) -> bool:
     """Whether an event reads the solution further along axis k than the halo reaches."""
     return any(
         call.arguments[k] != form.space[k] or call.orders[k] > HIGHEST_DERIVATIVE
-        for _, expression in form.events
+        for _, expression in form.hints.events
         for call in unknown_calls(expression)
     )
 
@@ -125,7 +126,7 @@ def share_out(form: Form, axes: Sequence[Axis], rank: int, ranks: int) -> list[A
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class BlockDiscretization(Discretization):
+class BlockDiscretization(BandedDiscretization):
     """`own_nodes` picks its own out of the nodes of `grid`, which include the halo."""
 
     shares: Sequence[AxisBlock]

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from parabolix.engine.growth import check_growth
-from parabolix.engine.lines import go_together
-from parabolix.engine.request import Request, Settings
+from parabolix.engine.lines import has_open_ends
+from parabolix.engine.request import Request, method_for
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.results.level import Level
 from parabolix.engine.run import run
+from parabolix.engine.settings import Settings
 from parabolix.grids.advice import warn_of_jumping_diffusion, warn_of_oscillations
 from parabolix.grids.arguments import bounds_of, regions_of
 from parabolix.grids.automatic.builder import grid_builders, specifications
@@ -21,6 +22,7 @@ from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.jit.compilation import Array, Integers
 from parabolix.symbolic.batch import ParameterBatch, naming
 from parabolix.symbolic.problem import Problem
+from parabolix.timestepping.method import Kernel
 
 _MOST_MEMBERS = 4096
 """It bounds the memory of the levels that are still being refined."""
@@ -36,10 +38,18 @@ def sub_batches(
             members if is_whole else members.take(np.arange(members.count)[first:][:_MOST_MEMBERS])
         )
         for rows, schedule in event_schedules(problem.form, some, settings.save):
-            if rows.size == 1 or go_together(schedule, settings):
+            if rows.size == 1 or _go_together(schedule, settings):
                 yield rows + first if first else rows, schedule
             else:
                 yield from ((rows[[k]] + first, schedule.take([k])) for k in range(rows.size))
+
+
+def _go_together(schedule: EventSchedule, settings: Settings) -> bool:
+    """Whether one request may hold all these members."""
+    method = method_for(schedule, settings)
+    return method.kernel is Kernel.LINE and not (
+        has_open_ends(schedule.form) or method.may_be_unstable
+    )
 
 
 def on_grid(

@@ -5,48 +5,37 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import closing
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from parabolix.assembly.discretization import Discretization, build_axes
+from parabolix.assembly.discretization import Discretization
 from parabolix.assembly.distributed import HALO, BlockDiscretization, assemble_block, share_out
+from parabolix.assembly.linear.discretization import build_axes
 from parabolix.engine.growth import check_growth
-from parabolix.engine.request import Request, Settings
-from parabolix.engine.results.distributed import DistributedRun, Marched, subdomain_of
+from parabolix.engine.method import select_method
+from parabolix.engine.request import Request
+from parabolix.engine.results.distributed import DistributedGridSolution, Marched, subdomain_of
 from parabolix.engine.run import run_system
+from parabolix.engine.settings import Settings
 from parabolix.errors import ProblemError, TooCoarseError
 from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
-from parabolix.solvers import obstacle
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.mpi.blocks import BlockBackend
 from parabolix.solvers.mpi.ranks import world
-from parabolix.solvers.petsc.backend import PETSc, PETScVI
+from parabolix.solvers.petsc.backend import PETSc
 from parabolix.solvers.petsc.library import launched_ranks, library
 from parabolix.solvers.petsc.settings import asks_for_krylov
 from parabolix.symbolic.form import Form
 from parabolix.timestepping.intervals import TimeInterval, intervals_of
+from parabolix.timestepping.march import Observers
 from parabolix.timestepping.schemes import adi
-from parabolix.timestepping.schemes.imex import IMEX
-from parabolix.timestepping.schemes.theta import Theta
-from parabolix.timestepping.schemes.trbdf2 import TRBDF2
 from parabolix.timestepping.stability import largest_step
-from parabolix.timestepping.unsplit import outlasts_its_modes
 
-# Each of these takes a solve between any two products, and the solve refills the halo.
-_SCHEMES = (Theta, IMEX, TRBDF2, *adi.BUILT_IN)
-_METHODS = (
-    obstacle.Exact,
-    obstacle.PolicyIteration,
-    obstacle.Penalty,
-    obstacle.IkonenToivanen,
-    obstacle.ExplicitPayoff,
-    PETScVI,
-)
-ALONE = "Run on one process, or pass PETSc(distributed=False) to give each rank its own problem."
 _WORTH_SHARING = 20_000
 """On fewer nodes one process takes a step in less time than ranks need for their exchanges."""
 _SMALLEST_BLOCK = 200
@@ -76,30 +65,10 @@ def is_distributed(backend: Any) -> bool:
 
 
 def check_distributable(form: Form, settings: Settings) -> None:
-    scheme, method = settings.scheme, settings.method
-    if len(form.space) not in (2, 3):
-        raise ProblemError(
-            "Only problems in two or three dimensions are distributed; this one has "
-            f"{len(form.space)}. {ALONE}"
-        )
-    if not form.is_plain:
-        raise ProblemError(
-            "Only one linear equation in time is distributed: no system, nonlinear term, control, "
-            f"ceiling, steady problem or DiracDelta. {ALONE}"
-        )
-    if form.rates.jumps:
-        raise ProblemError(f"A jump integral is not distributed. {ALONE}")
-    for choice, known, what in (
-        (scheme, _SCHEMES, "scheme"),
-        (method, _METHODS, "obstacle method"),
-    ):
-        if choice is not None and type(choice) not in known:
-            raise ProblemError(
-                f"The {what} {choice!r} is not distributed. Those that are: "
-                f"{', '.join(kind.__name__ for kind in known)}."
-            )
-    if isinstance(scheme, adi.ADI) and scheme.theta == 0:
-        raise ProblemError("An ADI scheme with theta = 0 is not distributed. Use Theta(0).")
+    """Refuses, before any grid is built, what the blocks of the ranks cannot solve."""
+    assert isinstance(settings.backend, PETSc)
+    with closing(BlockBackend(settings.backend, world())) as backend:
+        select_method(form, settings._replace(backend=backend))
 
 
 def check_same_everywhere(mine: Mapping[str, Any]) -> None:
@@ -113,7 +82,7 @@ def check_same_everywhere(mine: Mapping[str, Any]) -> None:
             )
 
 
-def run_distributed(request: Request) -> DistributedRun:
+def run_distributed(request: Request) -> DistributedGridSolution:
     """Every rank calls this with the same request, inside the guard of `world`."""
     check_same_everywhere(_summary(request))
     try:
@@ -124,7 +93,7 @@ def run_distributed(request: Request) -> DistributedRun:
     return run
 
 
-def run_trial(request: Request) -> DistributedRun:
+def run_trial(request: Request) -> DistributedGridSolution:
     """`run_distributed` for a search, whose first grids are tiny and may prove too coarse."""
     ranks, nodes = world(), math.prod(mesh.nodes.size for mesh in request.meshes)
     check_same_everywhere(_summary(request))
@@ -137,26 +106,27 @@ def _summary(request: Request) -> dict[str, Any]:
     form, settings, members = request.problem.form, request.settings, request.schedule.members
     plan = request.plan()
     return {
-        "problem": str((form.rates, form.data, form.ends, form.obstacle, form.events)),
+        "problem": str((form.rates, form.data, form.ends, form.limits, form.events)),
         "parameters": dict(zip(members.names, members.numbers[0].tolist(), strict=True)),
         # Rounded, as processors of different kinds may place nodes a last digit apart.
         "grid": [(x.size, f"{np.abs(x).sum():.9g}") for x, _ in request.meshes],
-        "time steps": str((plan.time_intervals.tolist(), plan.given.tolist(), form.window)),
-        "methods": repr((settings.scheme, settings.method, settings.options)),
+        "time steps": str((plan.time_intervals.tolist(), plan.given.tolist())),
+        "methods": repr((settings.scheme, settings.obstacle_method, settings.options)),
     }
 
 
-def _on_blocks(request: Request) -> DistributedRun:
+def _on_blocks(request: Request) -> DistributedGridSolution:
     assert isinstance(request.settings.backend, PETSc)
     backend = BlockBackend(request.settings.backend, world())
     try:
-        own = _BlockRequest(**vars(request)).with_settings(backend=backend)
+        settings = request.settings._replace(backend=backend)
+        own = _BlockRequest(
+            request.problem, request.schedule, request.meshes, request.steps, settings
+        )
         block, time_intervals = own.prepare()
         assert isinstance(block, BlockDiscretization)
-        is_default = own.settings.scheme is None and own.settings.method is None
-        if is_default and outlasts_its_modes(block, partial(_central_line, block)):
-            own = own.with_settings(scheme=TRBDF2())
-        run = run_system(own, (block, time_intervals), lambda system, step, u: backend.fill_halo(u))
+        observers = Observers(at_step=lambda step, u: backend.fill_halo(u))
+        run = run_system(own, (block, time_intervals), observers, partial(_central_line, block))
     finally:
         backend.close()
     shares, axes = block.shares, block.whole_axes
@@ -165,10 +135,11 @@ def _on_blocks(request: Request) -> DistributedRun:
     values = [run.values(slot)[0][block.own_nodes] for slot in range(len(states))]
     # Ranks whose coefficients move at different times count different factorisations.
     statistics = world().share(run.statistics())[0]
-    marched = Marched(request, axes, block.whole_open_ends, statistics, unknowns, states)
+    method = replace(run.method, backend=request.settings.backend)
+    marched = Marched(request, method, axes, block.whole_open_ends, statistics, unknowns, states)
     nodes = tuple(share.nodes for share in shares)
     del run, block  # The system's vectors make room for the result.
-    return DistributedRun(marched, subdomain_of(axes, nodes), nodes, values)
+    return DistributedGridSolution(marched, subdomain_of(axes, nodes), nodes, values)
 
 
 def _central_line(block: BlockDiscretization, lines: Banded) -> Array:
@@ -187,7 +158,7 @@ def _central_line(block: BlockDiscretization, lines: Banded) -> Array:
     return np.concatenate(world().share(piece), axis=1)
 
 
-def _on_rank_zero(request: Request) -> DistributedRun:
+def _on_rank_zero(request: Request) -> DistributedGridSolution:
     """The others wait, and then take a slab of the result each."""
     ranks, settings = world(), request.settings
     assert isinstance(settings.backend, PETSc)
@@ -195,7 +166,7 @@ def _on_rank_zero(request: Request) -> DistributedRun:
     axes = build_axes(open_ends, settings.options.convection, times)
     unknowns = nodes = (slice(0, 0),) * len(axes)
     states = values = [np.empty((0,) * len(axes))] * len(request.schedule.output_times)
-    statistics = None
+    statistics = method = None
     if ranks.rank == 0:
         is_adi = isinstance(settings.scheme, adi.ADI | None)
         is_direct = is_adi and not asks_for_krylov(settings.backend)
@@ -204,10 +175,12 @@ def _on_rank_zero(request: Request) -> DistributedRun:
         nodes = tuple(slice(0, axis.nodes.size) for axis in axes)
         states = [u.reshape(run.system.shape) for u in run.states]
         values, statistics = [run.values(k)[0] for k in range(len(states))], run.statistics()
-    marched = Marched(request, axes, open_ends, ranks.share(statistics)[0], unknowns, states)
+        method = run.method
+    method, statistics = ranks.share((method, statistics))[0]
+    marched = Marched(request, method, axes, open_ends, statistics, unknowns, states)
     slab = [slice(0, axis.nodes.size) for axis in axes]
     slab[0] = slice(*(slab[0].stop * (ranks.rank + k) // ranks.size for k in (0, 1)))
-    return DistributedRun(marched, subdomain_of(axes, tuple(slab)), nodes, values)
+    return DistributedGridSolution(marched, subdomain_of(axes, tuple(slab)), nodes, values)
 
 
 @dataclass

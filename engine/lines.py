@@ -4,29 +4,36 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from parabolix.assembly.batched.program import LineProgram, Recipe, exterior_of, line_program
-from parabolix.assembly.discretization import build_axes
+from parabolix.assembly.linear.discretization import build_axes
 from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.engine.progress import Progress
-from parabolix.engine.request import Request, Settings
-from parabolix.grids.time.dates import Action, EventSchedule
+from parabolix.engine.request import Request
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.grids.time.steps import Plan
 from parabolix.grids.time.stops import FIRST_ACTION
 from parabolix.jit.compilation import JIT_DISABLED, Array, Integers
 from parabolix.jit.threads import share
 from parabolix.jit.vectors import WIDTH, aligned_zeros
 from parabolix.operators.line import layout
-from parabolix.operators.line.layout import NO_EXTERIOR, ExteriorLayers, Lines, RowArrays
+from parabolix.operators.line.layout import (
+    NO_EXTERIOR,
+    ExteriorLayers,
+    LineEquations,
+    Lines,
+    RowArrays,
+)
 from parabolix.operators.tapes.sampling import SPARE_COLUMNS
-from parabolix.solvers.compiled import Compiled
-from parabolix.solvers.obstacle import Exact
-from parabolix.solvers.tridiagonal import complementarity, twisted
+from parabolix.solvers.tridiagonal import complementarity, rings, twisted
+from parabolix.solvers.tridiagonal.two_sided import TWO_SIDED_ROWS
 from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.conditions import OpenEnd, Periodic, Transparent
+from parabolix.symbolic.conditions import OpenEnd
+from parabolix.symbolic.events import Action
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.timestepping.compiled.theta.lane import (
     FINISHES,
@@ -37,7 +44,8 @@ from parabolix.timestepping.compiled.theta.lane import (
     ThetaOptions,
 )
 from parabolix.timestepping.compiled.theta.march import ThetaScratch, march
-from parabolix.timestepping.compiled.theta.step import WORK_ROWS
+from parabolix.timestepping.compiled.theta.step import FACTORS
+from parabolix.timestepping.free_boundary import NO_TRACE, Trace
 from parabolix.timestepping.intervals import FINAL_SUBSTEPS
 from parabolix.timestepping.schemes.theta import Theta
 
@@ -48,54 +56,19 @@ _MOST_NODES_SIDE_BY_SIDE = 16384
 """Beyond this, the lanes' arrays are too far out of the cache to gain anything."""
 _SECONDS_PER_NODE_AND_STEP, _STEPS_PER_INTERVAL = 2e-9, 20
 """Sampling the data or an event costs as much as so many steps."""
-_CRANK_NICOLSON, _NO_KNOTS, _ONLY = Theta(), np.zeros((1, 0)), np.zeros(1, np.int64)
-
-
-@once_per_form
-def _is_tridiagonal(form: Form) -> bool:
-    ends = (end for end in form.ends[0] if isinstance(end, OpenEnd | Periodic))
-    return (
-        len(form.space) == 1
-        and form.is_plain
-        and not form.rates.jumps
-        and all(isinstance(end, Transparent) for end in ends)
-    )
+_NO_KNOTS, _ONLY = np.zeros((1, 0)), np.zeros(1, np.int64)
 
 
 @once_per_form
 def has_open_ends(form: Form) -> bool:
-    return any(isinstance(end, OpenEnd) for pair in form.ends for end in pair)
-
-
-def is_compiled(schedule: EventSchedule, settings: Settings) -> bool:
-    """A subclass may have changed what the compiled march would do in its place."""
-    form, scheme, method = schedule.form, settings.scheme, settings.method
-    return (
-        _is_tridiagonal(form)
-        and (scheme is None or type(scheme) is Theta)
-        and type(settings.backend) is Compiled
-        and (method is None or (type(method) is Exact and form.obstacle is not None))
-        and not schedule.output_times[-1].is_start
-    )
-
-
-def needs_stability_check(settings: Settings) -> bool:
-    scheme = settings.scheme
-    return isinstance(scheme, Theta) and scheme.theta < 0.5 and not scheme.allow_unstable
-
-
-def go_together(schedule: EventSchedule, settings: Settings) -> bool:
-    """Whether one request may hold all these members."""
-    return is_compiled(schedule, settings) and not (
-        has_open_ends(schedule.form) or needs_stability_check(settings)
-    )
+    return any(isinstance(end, OpenEnd) for pair in form.hints.ends for end in pair)
 
 
 def _opened(request: Request) -> tuple[OpenEnds, ExteriorLayers]:
     dates, open_ends, times = request.lay_out()
     (axis,) = build_axes(open_ends, request.settings.options.convection, times)
-    for outside in open_ends.outsides.values() if dates.timeline.window else ():
-        outside.check_obstacle(dates.timeline.span)
+    for outside, limit in product(open_ends.outsides.values(), open_ends.bound.form.limits):
+        outside.check_bound(limit, dates.timeline.span)
     return open_ends, exterior_of(axis) if open_ends.outsides else NO_EXTERIOR
 
 
@@ -114,10 +87,12 @@ def _actions(schedule: EventSchedule, plan: Plan) -> tuple[tuple[Action, ...], I
 def in_groups(form: Form, members: ParameterBatch, nodes: Array, plan: Plan) -> Integers:
     """Rows whose steps are about as many, and whose obstacles lean the same way, go together."""
     leans = np.zeros(members.count, bool)
-    if form.obstacle is not None:
+    if (obstacle := form.components[0].floor) is not None:
         ends = nodes[:, [0, -1]]
         floor = (
-            form.formula(form.obstacle)(members.values, ends, plan.time_intervals["start"][:, :1])
+            form.formula(obstacle.expression)(
+                members.values, ends, plan.time_intervals["start"][:, :1]
+            )
             + 0 * ends
         )
         leans = floor[:, 1] > floor[:, 0]
@@ -127,24 +102,32 @@ def in_groups(form: Form, members: ParameterBatch, nodes: Array, plan: Plan) -> 
     return np.concatenate(groups)
 
 
-def scratch(count: int, size: int, rules: int, width: int) -> tuple[RowArrays, ThetaScratch]:
-    """For so many equations, unknowns, stencils and lanes."""
+def scratch(equations: LineEquations, size: int, width: int) -> tuple[RowArrays, ThetaScratch]:
+    """The arrays of one thread, for so many unknowns and lanes."""
+    count, rules, has_ceiling = (
+        len(equations.kinds),
+        5 if equations.convection else 2,
+        equations.bounds > 1,
+    )
+    factors = rings.FACTOR_ROWS if equations.ends[0] == layout.WRAPPED else 3
     new: Callable[[tuple[int, ...]], Array] = (
         np.empty if width == 1 else lambda s: aligned_zeros(*s)
     )
     rows = RowArrays(
         stencils=new((rules, 3, size, width)),
-        profiles=new((count, layout.FLOOR + 1, size, width)),
+        profiles=new((count, layout.CEILING + has_ceiling, size, width)),
         timed=new((3, 2 * _BLOCK, count, 4, width)),
         states=new((count + 2, size + 2, width)),
     )
     return rows, ThetaScratch(
         bands=new((2, count, 4, size, width)),
-        work=new((WORK_ROWS, size, width)),
+        work=new((FACTORS + factors, size, width)),
         block=new((_BLOCK, FINISHES + 1, width)),
         gauges=new((GAUGES, width)),
         lanes=np.empty(width, LANE),
-        single=np.empty((6 + complementarity.WORK_ROWS, size)),
+        single=np.empty(
+            (FACTORS + 3 + (TWO_SIDED_ROWS if has_ceiling else complementarity.WORK_ROWS), size)
+        ),
     )
 
 
@@ -187,28 +170,26 @@ def marching_of(request: Request, plan: Plan) -> Marching:
         time_knots=_NO_KNOTS if time_knots is None else time_knots,
         has_means=time_knots is not None,
     )
-    scheme = settings.scheme or _CRANK_NICOLSON
+    scheme = request.method.scheme
     assert isinstance(scheme, Theta)
     final = FINAL_SUBSTEPS if scheme.damping else 0
-    method = ThetaOptions(
-        float(scheme.theta), int(scheme.damping) // 2, final, form.obstacle is not None
-    )
+    method = ThetaOptions(float(scheme.theta), int(scheme.damping) // 2, final)
     schedules = Schedules(plan.time_intervals, plan.given, schedule.kept, expressions)
     return Marching(form, members, program, exterior, lines, schedules, method, open_ends)
 
 
-def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
+def march_lines(request: Request, trace: Trace = NO_TRACE) -> tuple[Results, OpenEnds | None]:
     schedule, settings, plan = request.schedule, request.settings, request.plan()
     marching = marching_of(request, plan)
     form, members, program, exterior, lines, schedules, method, open_ends = marching
     equations, nodes = program.equations, lines.nodes
     count, slots, n = len(equations.kinds), schedule.kept.shape[1], nodes.shape[1]
     results = Results(
-        values=np.empty((count, slots, members.count, n)),
+        values=np.zeros((count, slots, members.count, n)),
         rates=np.empty((slots * settings.keeps_rates, members.count, n)),
         work=np.zeros((members.count, 5), np.int64),
     )
-    size = n - equations.ends.count(layout.FIXED) + sum(exterior.counts)
+    size = n - equations.ends.count(layout.FIXED) - form.periodic[0] + sum(exterior.counts)
     if size < twisted.SMALLEST:
         return results, open_ends
     is_wide = (
@@ -222,7 +203,7 @@ def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
 
         def work(first: int, last: int) -> None:
             loaded = program.program.load(members, columns, np.empty((3, n)), linear)
-            rows, space = scratch(count, size, 5 if equations.convection else 2, width)
+            rows, space = scratch(equations, size, width)
             march(
                 loaded.machine,
                 equations,
@@ -233,6 +214,7 @@ def march_lines(request: Request) -> tuple[Results, OpenEnds | None]:
                 rows,
                 space,
                 results,
+                trace,
                 order[first:last],
                 (0,) * width,
                 id(progress),

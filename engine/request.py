@@ -3,49 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-import sympy as sp
 
-from parabolix.assembly.discretization import (
-    Discretization,
-    Options,
+from parabolix.assembly.discretization import Discretization
+from parabolix.assembly.linear.discretization import (
     assemble_on,
     build_axes,
     lay_out,
     needs_constant_steps,
 )
-from parabolix.assembly.nonlinear.discretization import GeneralDiscretization
+from parabolix.assembly.nonlinear.discretization import assemble_on_nodes
 from parabolix.assembly.transparent.open_ends import OpenEnds
+from parabolix.engine.method import select_method
+from parabolix.engine.settings import Settings
+from parabolix.engine.traits import Trait
 from parabolix.grids.mesh import Mesh
 from parabolix.grids.time.dates import Dates, EventSchedule, event_schedules
 from parabolix.grids.time.steps import Nested, Plan, plan
-from parabolix.solvers.compiled import Compiled
-from parabolix.solvers.obstacle import ObstacleMethod
-from parabolix.solvers.protocol import Backend
 from parabolix.symbolic.batch import ParameterBatch, Rows
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.intervals import TimeInterval, count_if_constant, intervals_of
-from parabolix.timestepping.schemes.base import Scheme
+from parabolix.timestepping.method import Method
 
 
-class Settings(NamedTuple):
-    """What is the same for all members and on all grids."""
-
-    options: Options
-    scheme: Scheme | None = None
-    backend: Backend = Compiled()
-    method: ObstacleMethod | None = None
-    save: tuple[Any, ...] = ()
-    sensitivities: tuple[sp.Symbol, ...] = ()
-    """The parameters whose tangents are marched beside the solution."""
-    keeps_rates: bool = True
-    """If not, a derivative by time repeats the march."""
-
-    def with_options(self, **changes: Any) -> Settings:
-        return self._replace(options=self.options._replace(**changes))
+def method_for(schedule: EventSchedule, settings: Settings) -> Method:
+    found = {Trait.NO_SPAN} if schedule.output_times[-1].is_start else frozenset()
+    return select_method(schedule.form, settings, found)
 
 
 @dataclass
@@ -63,6 +50,11 @@ class Request:
 
     def with_options(self, **changes: Any) -> Self:
         return replace(self, settings=self.settings.with_options(**changes))
+
+    @cached_property
+    def method(self) -> Method:
+        """The method as far as the form decides it. The assembled system may change a default."""
+        return method_for(self.schedule, self.settings)
 
     def take(self, rows: Rows, schedule: EventSchedule | None = None) -> Request:
         """`schedule` is that of these rows, if it is at hand."""
@@ -89,9 +81,10 @@ class Request:
     def prepare(self) -> tuple[Discretization, list[TimeInterval]]:
         """The system and its time grid."""
         time_intervals, options = intervals_of(self.plan()), self.settings.options
-        if self.schedule.form.general is not None:
+        if self.schedule.form.linear is None:
             nodes = [mesh.nodes[0] for mesh in self.meshes]
-            return GeneralDiscretization(self.schedule, nodes, options), time_intervals
+            parameters = self.settings.sensitivities
+            return assemble_on_nodes(self.schedule, nodes, options, parameters), time_intervals
         count = (
             count_if_constant(time_intervals) if needs_constant_steps(self.schedule.form) else None
         )

@@ -1,43 +1,58 @@
-"""A request that has been marched: its values on the nodes at the kept times."""
+"""Marches a request, and keeps its values on the nodes at the kept times."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import closing
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from parabolix.assembly.batched.program import end_kind
-from parabolix.assembly.discretization import Discretization
-from parabolix.assembly.nonlinear.discretization import GeneralDiscretization
-from parabolix.assembly.sensitivity.tangent import tangent_of
+from parabolix.assembly.discretization import Discretization, Options
+from parabolix.assembly.interpolant import Interpolant, ends_of, interpolant
+from parabolix.assembly.linear.discretization import BandedDiscretization
+from parabolix.assembly.nonlinear.discretization import NodalDiscretization, continued_to_faces
+from parabolix.assembly.sensitivity.nodal_tangent import nodal_tangent
+from parabolix.assembly.sensitivity.tangent import banded_tangent
 from parabolix.assembly.transparent.open_ends import OpenEnds
-from parabolix.engine.lines import has_open_ends, is_compiled, march_lines, needs_stability_check
+from parabolix.engine.lines import has_open_ends, march_lines
+from parabolix.engine.method import select_method, traits_found
 from parabolix.engine.progress import Progress
 from parabolix.engine.request import Request
 from parabolix.engine.steady import solve_steady
+from parabolix.engine.traits import Trait
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers
+from parabolix.operators.banded import Banded
 from parabolix.operators.line.layout import FIXED
+from parabolix.operators.system import System, Tangent
 from parabolix.solvers.protocol import Statistics
 from parabolix.symbolic.batch import Rows
-from parabolix.symbolic.bound import lattice
-from parabolix.timestepping.intervals import Step, TimeInterval
-from parabolix.timestepping.march import march
+from parabolix.timestepping.intervals import TimeInterval
+from parabolix.timestepping.march import UNOBSERVED, Observers, march
+from parabolix.timestepping.method import Kernel, Method
 from parabolix.timestepping.nonlinear import NewtonWorkspace
+from parabolix.timestepping.sensitivity.newton_tangents import NewtonTangentWorkspace
+from parabolix.timestepping.unsplit import central_line, has_stalled
+from parabolix.timestepping.workspace import Workspace
 
 
-class Run(ABC):
-    """Arrays have a leading axis over the members. Values are those before a date's events."""
+class GridSolution(ABC):
+    """The values of a request on its nodes, with the method that gave them.
 
-    def __init__(self, request: Request) -> None:
-        self.request, self.schedule = request, request.schedule
-        self.tangents: dict[sp.Symbol, Run] = {}
-        self._related: dict[Hashable, Run] = {}
+    Arrays have a leading axis over the members. A slot is the index of a kept time, at which values
+    are those before the date's events.
+    """
+
+    def __init__(self, request: Request, method: Method) -> None:
+        self.request, self.schedule, self.method = request, request.schedule, method
+        self.tangents: dict[sp.Symbol, GridSolution] = {}
+        self._related: dict[Hashable, GridSolution] = {}
 
     @property
     @abstractmethod
@@ -50,25 +65,56 @@ class Run(ABC):
         """Along each axis, with any that continue the grid beyond a transparent end."""
 
     @abstractmethod
-    def values(self, slot: int) -> Array: ...
+    def values(self, slot: int, unknown: int = 0) -> Array: ...
 
     @abstractmethod
-    def rates(self, slot: int) -> tuple[Sequence[slice], Array]:
+    def rates(self, slot: int, unknown: int = 0) -> tuple[Sequence[slice], Array]:
         """The nodes that have a differential row, and what the equation gives there for u'."""
 
     @abstractmethod
+    def _work(self) -> Statistics: ...
+
     def statistics(self) -> Statistics:
-        """Those of the first member."""
+        """The work and the method of the first member."""
+        return replace(self._work(), method=str(self.method))
+
+    def interpolant(
+        self, slot: int, unknown: int, width: int, kinks: Sequence[Array] | None, is_lenient: bool
+    ) -> Any:
+        """If `is_lenient`, it is trusted for a cell beyond each end."""
+        return self.interpolant_on(
+            unknown, self.nodes, self.values(slot, unknown), width, kinks, is_lenient
+        )
+
+    def interpolant_on(
+        self,
+        unknown: int,
+        nodes: Sequence[Array],
+        values: Array,
+        width: int,
+        kinks: Sequence[Array] | None = None,
+        is_lenient: bool = False,
+    ) -> Interpolant:
+        """The same for any values, on nodes that may leave out the ends."""
+        form, domain = self.schedule.form, [ends_of(x) for x in self.nodes]
+        for ends, x, is_periodic in (
+            zip(domain, self.nodes, form.periodic, strict=True) if is_lenient else ()
+        ):
+            ends += 0.0 if is_periodic else ends - x[:, [1, -2]]
+        chained = self.open_ends.outsides if self.open_ends else ()
+        return interpolant(
+            form, unknown, nodes, values, width, kinks=kinks, domain=domain, chained=chained
+        )
 
     @property
     def failed(self) -> Sequence[int]:
         """The rows that hold NaN. Solved alone, each gives a result or says what is wrong."""
         return ()
 
-    def take(self, rows: Rows, schedule: EventSchedule | None = None) -> Run:
+    def take(self, rows: Rows, schedule: EventSchedule | None = None) -> GridSolution:
         return self
 
-    def tangent(self, parameter: sp.Symbol, expected: Sequence[sp.Symbol] = ()) -> Run:
+    def tangent(self, parameter: sp.Symbol, expected: Sequence[sp.Symbol] = ()) -> GridSolution:
         """It repeats the march if the parameter was not named beforehand, with those `expected`."""
         if parameter not in self.tangents:
             wanted = dict.fromkeys(p for p in (*expected, parameter) if p not in self.tangents)
@@ -76,22 +122,22 @@ class Run(ABC):
             self.tangents |= self._again(request).tangents
         return self.tangents[parameter]
 
-    def _again(self, request: Request) -> Run:
+    def _again(self, request: Request) -> GridSolution:
         return run(request)
 
-    def related(self, key: Hashable, request: Callable[[], Request]) -> Run:
+    def related(self, key: Hashable, request: Callable[[], Request]) -> GridSolution:
         """Another run that this one keeps, so that it is made once."""
         if key not in self._related:
             self._related[key] = run(request())
         return self._related[key]
 
 
-class LineRun(Run):
+class LineSolution(GridSolution):
     """From the compiled march on one axis. Its arrays are as in `Results`, for one equation."""
 
     def __init__(self, request: Request, values: Array, rates: Array, work: Integers) -> None:
-        super().__init__(request)
-        self._values, self._rates, self._work = values, rates, work
+        super().__init__(request, request.method)
+        self._values, self._rates, self._counts = values, rates, work
         if not has_open_ends(self.schedule.form):
             self.__dict__["open_ends"] = None
 
@@ -104,11 +150,13 @@ class LineRun(Run):
         opened = self.open_ends
         return [opened.lines[0].nodes[None] if opened else self.request.meshes[0].nodes]
 
-    def values(self, slot: int) -> Array:
+    def values(self, slot: int, unknown: int = 0) -> Array:
         values: Array = self._values[slot]
         return values
 
-    def rates(self, slot: int) -> tuple[Sequence[slice], Array]:
+    def rates(self, slot: int, unknown: int = 0) -> tuple[Sequence[slice], Array]:
+        if self.schedule.output_times[slot].is_start:
+            return [slice(None)], self._first_rates()
         if not len(self._rates):
             request = self.request.with_settings(sensitivities=(), keeps_rates=True)
             return self.related("rates", lambda: request).rates(slot)
@@ -116,25 +164,34 @@ class LineRun(Run):
         free = slice(int(low), self._rates.shape[2] - high)
         return [free], self._rates[slot, :, free]
 
-    def statistics(self) -> Statistics:
-        _, steps, factorizations, constrained, solves = self._work[0].tolist()
+    def _first_rates(self) -> Array:
+        """The rates at the start, which the kernel does not keep. A batch gets NaN."""
+        rates = np.full(self.nodes[0].shape, np.nan)
+        if len(rates) == 1:
+            system = self.request.prepare()[0]
+            (picks,), rates[0, picks] = system.rates(system.initial, system.timeline.start, 0)
+            continued_to_faces(rates[0], [self.nodes[0][0]], is_linear=True)
+        return rates
+
+    def _work(self) -> Statistics:
+        _, steps, factorizations, constrained, solves = self._counts[0].tolist()
         return Statistics(steps, steps, factorizations, solves, obstacle_iterations=constrained)
 
     @property
     def failed(self) -> Sequence[int]:
-        is_sound = self._work[:, 0]
+        is_sound = self._counts[:, 0]
         return (
             ()
             if np.count_nonzero(is_sound) == is_sound.size
             else np.flatnonzero(is_sound == 0).tolist()
         )
 
-    def take(self, rows: Rows, schedule: EventSchedule | None = None) -> Run:
+    def take(self, rows: Rows, schedule: EventSchedule | None = None) -> GridSolution:
         if self.schedule.members.count == 1:
             return self
         request = self.request.take(rows, schedule)
-        taken = LineRun(
-            request, self._values.take(rows, 1), self._rates.take(rows, 1), self._work[rows]
+        taken = LineSolution(
+            request, self._values.take(rows, 1), self._rates.take(rows, 1), self._counts[rows]
         )
         tangents = {p: each.take(rows, request.schedule) for p, each in self.tangents.items()}
         # A tangent that failed side by side is marched again, alone.
@@ -144,14 +201,16 @@ class LineRun(Run):
         return taken
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return LineRun, (self.request, self._values, self._rates, self._work)
+        return LineSolution, (self.request, self._values, self._rates, self._counts)
 
 
-class SystemRun(Run):
-    """One member, from a scheme in Python on its system. There is a state for each kept time."""
+class SystemSolution(GridSolution):
+    """One member, from a march of its system. There is a state for each kept time."""
 
-    def __init__(self, request: Request, states: Sequence[Array], statistics: Statistics) -> None:
-        super().__init__(request)
+    def __init__(
+        self, request: Request, method: Method, states: Sequence[Array], statistics: Statistics
+    ) -> None:
+        super().__init__(request, method)
         self.states, self._statistics = states, statistics
 
     @cached_property
@@ -163,135 +222,142 @@ class SystemRun(Run):
         return self.prepared[0]
 
     @property
-    def open_ends(self) -> OpenEnds:
+    def open_ends(self) -> OpenEnds | None:
         return self.system.open_ends
 
     @property
     def nodes(self) -> Sequence[Array]:
-        return [axis.nodes[None] for axis in self.system.grid.axes]
+        return [x[None] for x in self.system.all_nodes]
 
     def time_of(self, slot: int) -> Any:
-        """That at which the state is read: before a date, unless it is the first."""
+        """The time at which a state is read: before a date, unless it is the first."""
         timeline, t = self.system.timeline, self.schedule.times[0, slot]
         return t if t == timeline.start else timeline.just_before(t)
 
-    def values(self, slot: int) -> Array:
-        return self.system.grid.expand(self.states[slot], self.time_of(slot))[None]
+    def values(self, slot: int, unknown: int = 0) -> Array:
+        return self.system.on_nodes(self.states[slot], self.time_of(slot))[unknown, None]
 
-    def rates(self, slot: int) -> tuple[Sequence[slice], Array]:
-        system, t = self.system, self.time_of(slot)
-        rate = (system.operator(t) @ self.states[slot] + system.forcing(t)).reshape(system.shape)
-        nodes, unknowns = [], []
-        for axis in system.grid.axes:
-            real, free = axis.real, axis.free
-            low, high = (int(row in system.algebraic) for row in (real.start, real.stop - 1))
-            picks = np.arange(real.start + low, real.stop - high)
-            nodes.append(slice(None) if axis.cyclic else slice(free.start + low, free.stop - high))
-            unknowns.append(np.append(picks, 0) if axis.cyclic else picks)
-        return nodes, rate[tuple(lattice(unknowns))][None]
+    def rates(self, slot: int, unknown: int = 0) -> tuple[Sequence[slice], Array]:
+        picks, rates = self.system.rates(self.states[slot], self.time_of(slot), unknown)
+        return picks, rates[None]
 
-    def statistics(self) -> Statistics:
+    def _work(self) -> Statistics:
         return self._statistics
 
-    def _again(self, request: Request) -> Run:
-        return run_system(request, self.prepared)
+    def _again(self, request: Request) -> GridSolution:
+        # Bands serve any tangent, but a node's tapes are made for the parameters named.
+        return run_system(request, self.prepared if self.schedule.form.linear else None)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A system is made of closures, which do not pickle; it is assembled again on demand.
-        return type(self), (self.request, self.states, self._statistics)
-
-
-class GeneralRun(SystemRun):
-    """Of a general problem. Its `values` are those of the first unknown."""
-
-    @property
-    def system(self) -> GeneralDiscretization:
-        system = self.prepared[0]
-        assert isinstance(system, GeneralDiscretization)
-        return system
-
-    @property
-    def open_ends(self) -> Any:
-        return None
-
-    @property
-    def nodes(self) -> Sequence[Array]:
-        return [mesh.nodes for mesh in self.request.meshes]
-
-    def all_values(self, slot: int) -> Array:
-        """Each unknown's."""
-        return self.system.on_nodes(self.states[slot], self.time_of(slot))
-
-    def values(self, slot: int) -> Array:
-        return self.all_values(slot)[:1]
+        return SystemSolution, (self.request, self.method, self.states, self._statistics)
 
 
 @np.errstate(all="ignore")
 def run_system(
     request: Request,
     prepared: tuple[Discretization, list[TimeInterval]] | None = None,
-    at_step: Callable[[Discretization, Step, Array], None] | None = None,
-) -> SystemRun:
-    """`prepared` is the result of `request.prepare`, if that is at hand."""
+    observers: Observers = UNOBSERVED,
+    line_of: Callable[[Banded], Array] = central_line,
+) -> SystemSolution:
+    """Solves a single member on its assembled system, which is `prepared` if that is at hand."""
     (system, time_intervals), settings = prepared or request.prepare(), request.settings
-    timeline, times = system.timeline, request.schedule.times[0].tolist()
-    kind = SystemRun if system.nonlinear is None else GeneralRun
-    if isinstance(system, GeneralDiscretization):
-        if system.form.is_steady:
-            state, statistics = solve_steady(request, system)
-            steady = GeneralRun(request, [state], statistics)
-            steady.prepared = system, time_intervals
-            return steady
-        if any(c.balance.is_algebraic for c in system.nodal.general.components):
-            with closing(NewtonWorkspace(system, settings.backend)) as work:
-                system.initial = work.settled(timeline.just_after(timeline.start), system.initial)
-    with Progress(timeline.span) as progress:
-        tangents = [
-            tangent_of(system, p, settings.options.jump_product) for p in settings.sensitivities
-        ]
-        systems: list[Any] = [system, *(tangent.system for tangent in tangents)]
-        states: dict[float, Any] = {timeline.start: [each.initial for each in systems]}
+    found = traits_found(system, time_intervals, settings, request.method, line_of)
+    method = select_method(request.schedule.form, settings, found) if found else request.method
+    parameters = settings.sensitivities if method.has_tangents else ()
+    tangents = [tangent_of(system, parameter, settings.options) for parameter in parameters]
+    if isinstance(system, NodalDiscretization) and system.form.is_steady:
+        state, statistics = solve_steady(request, system)
+        states = [[state, *(_balanced_tangent(each, method, 0.0, state) for each in tangents)]]
+    else:
+        if has_algebraic_equations(system):
+            _meet_algebraic_equations(system, tangents, method)
+        marched = partial(_march, request, system, time_intervals, tangents, observers)
+        states, work = marched(method)
+        if method.may_stall and time_intervals and has_stalled(work, time_intervals, states[-1][0]):
+            method = select_method(request.schedule.form, settings, {Trait.STIFF})
+            states, work = marched(method)
+        statistics = work.statistics
+    if not statistics.compiled_steps:
+        method = replace(method, kernel=None)
+    solutions = []
+    for k, own in enumerate([system, *(tangent.system for tangent in tangents)]):
+        solutions.append(SystemSolution(request, method, [each[k] for each in states], statistics))
+        solutions[-1].__dict__["prepared"] = own, time_intervals
+    solutions[0].tangents.update(zip(parameters, solutions[1:], strict=True))
+    return solutions[0]
 
-        def at_stop(t: float, state: Array) -> None:
-            if t in times[:-1]:
-                states[t] = state.copy()
 
-        states[timeline.end], statistics = march(
-            system,
-            time_intervals,
-            settings.scheme,
-            settings.backend,
-            settings.method,
-            tangents=tangents,
+def tangent_of(system: Discretization, parameter: sp.Symbol, options: Options) -> Tangent:
+    if isinstance(system, NodalDiscretization):
+        return nodal_tangent(system, parameter)
+    assert isinstance(system, BandedDiscretization)
+    return banded_tangent(system, parameter, options.jump_product)
+
+
+def has_algebraic_equations(system: Discretization) -> bool:
+    return any(component.balance.is_algebraic for component in system.form.components)
+
+
+def _meet_algebraic_equations(system: System, tangents: Sequence[Tangent], method: Method) -> None:
+    """Puts the unknowns that have no time derivative in balance with the data."""
+    t = system.timeline.just_after(system.timeline.start)
+    with closing(NewtonWorkspace(system, method.backend)) as work:
+        system.initial = work.settled(t, system.initial)
+    for tangent in tangents:
+        tangent.system.initial = _balanced_tangent(tangent, method, t, system.initial)
+
+
+def _balanced_tangent(tangent: Tangent, method: Method, t: float, state: Array) -> Array:
+    """The tangent of a state that solves the algebraic rows, from the tangent of its guess."""
+    leader = NewtonWorkspace(tangent.system, method.backend)
+    with closing(NewtonTangentWorkspace(leader, tangent)) as work:
+        return work.level(t, 0.0, state, tangent.system.initial, np.zeros(state.size))
+
+
+def _march(
+    request: Request,
+    system: System,
+    time_intervals: Sequence[TimeInterval],
+    tangents: Sequence[Tangent],
+    observers: Observers,
+    method: Method,
+) -> tuple[list[Any], Workspace]:
+    """The solution and its tangents at each kept time."""
+    times, work = request.schedule.times[0].tolist(), method.workspace(system, bool(tangents))
+    states: dict[float, Any] = {
+        system.timeline.start: [system.initial, *(tangent.system.initial for tangent in tangents)]
+    }
+
+    def at_stop(t: float, state: Array) -> None:
+        if t in times[:-1]:
+            states[t] = state.copy()
+
+    with Progress(system.timeline.span) as progress:
+        observers = observers._replace(
             at_stop=at_stop,
-            at_step=at_step and (lambda step, u: at_step(system, step, u)),
             after_block=lambda block: progress(abs(block.times[-1] - block.times[0])),
         )
-    leader, *followers = runs = [
-        kind(request, [states[t][k] for t in times], statistics) for k in range(len(systems))
-    ]
-    for each, own in zip(runs, systems, strict=True):
-        each.prepared = own, time_intervals
-    leader.tangents.update(zip(settings.sensitivities, followers, strict=True))
-    return leader
+        states[system.timeline.end] = march(work, time_intervals, method, tangents, observers)
+    return [states[t] for t in times], work
 
 
 @np.errstate(all="ignore")
-def run(request: Request) -> Run:
-    """A single member that the compiled march cannot serve goes to the scheme in Python."""
-    settings = request.settings
-    if not is_compiled(request.schedule, settings):
+def run(request: Request) -> GridSolution:
+    """Solves a request. A single member that the line kernel fails on is marched in Python."""
+    settings, method = request.settings, request.method
+    if method.kernel is not Kernel.LINE:
         return run_system(request)
-    if settings.scheme and needs_stability_check(settings):
-        settings.scheme.check(*request.prepare())
+    if method.scheme and method.may_be_unstable:
+        method.scheme.check(*request.prepare())
     (values, rates, work), open_ends = march_lines(request)
-    leader = LineRun(request, values[0], rates, work)
+    leader = LineSolution(request, values[0], rates, work)
     if failed := leader.failed:
         if len(work) == 1:
             return run_system(request)
         values[:, :, failed] = rates[:, failed] = np.nan
     for parameter, own in zip(settings.sensitivities, values[1:], strict=True):
-        leader.tangents[parameter] = LineRun(request, own, rates[:0], work)
+        leader.tangents[parameter] = LineSolution(request, own, rates[:0], work)
     for each in (leader, *leader.tangents.values()) if open_ends else ():
         each.__dict__["open_ends"] = open_ends
     return leader

@@ -7,7 +7,7 @@ from contextlib import closing
 
 import numpy as np
 
-from parabolix.assembly.nonlinear.discretization import GeneralDiscretization
+from parabolix.assembly.nonlinear.discretization import NodalDiscretization, assemble_on_nodes
 from parabolix.engine.request import Request
 from parabolix.errors import ProblemError, SolverError
 from parabolix.grids.time.steps import Nested
@@ -31,7 +31,6 @@ def _check_arguments(request: Request) -> None:
     given = {
         "steps": not isinstance(request.steps, Nested | None),
         "save": bool(settings.save),
-        "scheme": settings.scheme is not None,
     }
     for name in (name for name, is_given in given.items() if is_given):
         raise ProblemError(f"A steady problem has no time, so it takes no {name}=.")
@@ -43,18 +42,16 @@ def _thinned(nodes: Sequence[Array]) -> list[Array] | None:
     return [x if x.size <= 2 * _COARSEST else np.append(x[:-2:2], x[-1]) for x in nodes]
 
 
-def _moved(u: Array, source: GeneralDiscretization, target: GeneralDiscretization) -> Array:
+def _moved(u: Array, source: NodalDiscretization, target: NodalDiscretization) -> Array:
     """A vector of unknowns on another grid; one in contact with a limit stays so."""
-    points, values = target.nodal.coordinates, source.on_nodes(u, 0.0)
-    moved = [
-        source.field_of(k, own, 0.0, 2)([0] * len(points), *points) for k, own in enumerate(values)
-    ]
+    points = target.nodal.coordinates
+    moved = [field([0] * len(points), *points) for field in source.interpolants(u, 0.0, 2)]
     vector, limits = target.nodal.gather(np.array(moved)), target.nodal.limits(0.0)
     return vector if limits is None else vector.clip(*limits)
 
 
 class _Steady:
-    def __init__(self, request: Request, system: GeneralDiscretization) -> None:
+    def __init__(self, request: Request, system: NodalDiscretization) -> None:
         self.request, self.system, self.nodal = request, system, system.nodal
         self.work = NewtonWorkspace(system, request.settings.backend)
 
@@ -66,7 +63,7 @@ class _Steady:
         if nodes is None:
             return None
         return _Steady(
-            request, GeneralDiscretization(request.schedule, nodes, request.settings.options)
+            request, assemble_on_nodes(request.schedule, nodes, request.settings.options)
         )
 
     def newton(self, guess: Array) -> Array:
@@ -106,13 +103,12 @@ class _Steady:
     def weakest(self, u: Array) -> tuple[float, float, int]:
         """The Jacobian's least eigenvalue, its condition, and where its eigenvector peaks."""
         defect = LevelEquations(self.nodal, 0.0, 1.0, u, self.nodal.is_algebraic).defect(u)
-        pattern = self.nodal.pattern
-        diagonal = abs(defect.entries[pattern.diagonal])
-        is_held = np.add.reduceat(abs(defect.entries), pattern.starts[:-1]) == 1.0
+        matrix, diagonal = defect.matrix, abs(defect.matrix.diagonal)
+        is_held = np.add.reduceat(abs(matrix.entries), matrix.pattern.starts[:-1]) == 1.0
         counts = ~(self.nodal.is_condition | (is_held & (diagonal == 1.0)))
         vector, largest = np.random.default_rng(0).uniform(0.0, 1.0, u.size), 1.0
         for weights in (1.0, 1.0, 1.0, diagonal):
-            image = self.work.solve_entries(defect.entries, weights * counts * vector)
+            image = self.work.solve_jacobian(matrix, weights * counts * vector)
             previous, largest = largest, float(abs(image).max()) or 1e-300
             vector = image / largest
         return 1 / previous, largest, int(abs(vector).argmax())
@@ -136,7 +132,7 @@ class _Steady:
             )
 
 
-def solve_steady(request: Request, system: GeneralDiscretization) -> tuple[Array, Statistics]:
+def solve_steady(request: Request, system: NodalDiscretization) -> tuple[Array, Statistics]:
     _check_arguments(request)
     system.nodal.inspect(0.0, system.initial, ends_only=True)
     with closing(_Steady(request, system)) as steady:

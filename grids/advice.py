@@ -17,10 +17,10 @@ _SIDES = np.array([-1e-6, -1e-9, 1e-9, 1e-6])
 @once_per_form
 def _kinks(form: Form) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
     """Those of the diffusion and of the data."""
-    if form.general is not None:
+    if form.linear is None:
         return (), ()
     diffusion, data = (
-        kinks_at_rest(e, form.variables) for e in (form.rates.diffusion[0], form.data)
+        kinks_at_rest(e, form.variables) for e in (form.hints.rates.diffusion[0], form.hints.data)
     )
     return diffusion or (), data or ()
 
@@ -34,7 +34,7 @@ def warn_of_jumping_diffusion(schedule: EventSchedule, ends: Array) -> None:
             continue
         sides = kink[:, None] + np.where(kink, abs(kink), high - low)[:, None] * _SIDES
         t = members.column(np.nextafter(schedule.starts, schedule.times[:, -1]))
-        nearby = form.formula(form.rates.diffusion[0])(members.values, sides, t)
+        nearby = form.formula(form.hints.rates.diffusion[0])(members.values, sides, t)
         least = np.maximum(1e-4 * nearby.max(axis=1), 0.5 * np.ptp(nearby, axis=1))
         for x in kink[inside & (abs(nearby[:, 2] - nearby[:, 1]) > least)][:1]:
             warn(
@@ -61,8 +61,15 @@ def warn_of_oscillations(schedule: EventSchedule, nodes: Array) -> None:
     form, members = schedule.form, schedule.members
     if not _kinks(form)[1] or schedule.output_times[-1].is_start:
         return
-    kinks, rates = members.constants(_kinks(form)[1]), (*form.rates.diffusion, *form.rates.drift)
-    t = members.column(schedule.starts + schedule.times[:, -1]) / 2 if form.varies_in_time else 0.0
+    kinks, rates = (
+        members.constants(_kinks(form)[1]),
+        (*form.hints.rates.diffusion, *form.hints.rates.drift),
+    )
+    t = (
+        members.column(schedule.starts + schedule.times[:, -1]) / 2
+        if form.hints.varies_in_time
+        else 0.0
+    )
     diffusion, drift = form.formula(rates).function(
         members.values, kinks[0, 0] if kinks.size == 1 else kinks, t
     )

@@ -98,9 +98,9 @@ def regions_of(form: Form, members: ParameterBatch, region: Any) -> Array:
         regions[:, axis] = points
         first, last = points[:, 0], points[:, -1]
         faults = first > last
-        if not isinstance(form.ends[axis][0], OpenEnd):
+        if not isinstance(form.hints.ends[axis][0], OpenEnd):
             faults |= first < bounds[:, 0]
-        if not isinstance(form.ends[axis][1], OpenEnd):
+        if not isinstance(form.hints.ends[axis][1], OpenEnd):
             faults |= last > bounds[:, 1]
         if (row := _first(faults)) is not None:
             low, high = bounds_of(form, members, axis)[row]

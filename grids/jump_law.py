@@ -16,7 +16,8 @@ from parabolix.jit.compilation import Array
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus.kinks import choose_branches, kinks_along, switches
 from parabolix.symbolic.codegen.formulas import formula
-from parabolix.symbolic.parsing.jumps import SIZE, Jump, gaussian_pieces
+from parabolix.symbolic.components import SIZE, Jump
+from parabolix.symbolic.parsing.jumps import gaussian_pieces
 
 _NEAREST = 1e-13
 _TAIL = 1e-8
@@ -166,7 +167,7 @@ def _expected(
     """Each law along this axis, its expected number of jumps, and whether they multiply."""
     first, last = bound.constants(bound.form.span)
     times = np.linspace(first, last, 5)
-    for jump in bound.form.rates.jumps:
+    for jump in bound.form.hints.rates.jumps:
         if jump.axis == axis:
             law = JumpLaw(bound, jump)
             count = law.activity * span * float(np.abs(bound.raw(jump.rate, point, times)).max())

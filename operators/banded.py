@@ -44,6 +44,13 @@ class Banded(Operator):
             *(u.reshape(self.layout), out.reshape(self.layout), float(scale), float(keep)),
         )
 
+    def add_transposed(self, x: Array, out: Array) -> Array:
+        layout = self.layout
+        kernels.add_transposed_bands(
+            self.packed, self.cyclic, x.reshape(layout), out.reshape(layout)
+        )
+        return out
+
     def shifted(self, rows: float | Array, diagonal: float | Array) -> Banded:
         scaling, added = (
             value.reshape(self.shape) if isinstance(value, np.ndarray) else value

@@ -41,6 +41,11 @@ class Operator(ABC):
         self.accumulate(vector, out, 1.0, 0.0)
         return out
 
+    def add_transposed(self, x: Array, out: Array) -> Array:
+        """Adds Aᵀ·x to `out`."""
+        out += self.tocsr().T @ x
+        return out
+
     def shifted(self, rows: Any, diagonal: Any) -> Operator:
         """diag(rows)·A + diag(diagonal)."""
         scaling, added = (sparse.diags_array(np.full(self.size, v)) for v in (rows, diagonal))
@@ -71,6 +76,11 @@ class Sum(Operator):
         for k, term in enumerate(self.terms):
             term.accumulate(u, out, scale, 1.0 if k else keep)
 
+    def add_transposed(self, x: Array, out: Array) -> Array:
+        for term in self.terms:
+            term.add_transposed(x, out)
+        return out
+
     def tocsr(self) -> sparse.csr_array:
         return reduce(lambda total, term: total + term, (term.tocsr() for term in self.terms))
 
@@ -89,6 +99,9 @@ class Product(Operator):
     def accumulate(self, u: Array, out: Array, scale: float, keep: float) -> None:
         self.inner.accumulate(u, self._scratch, 1.0, 0.0)
         self.outer.accumulate(self._scratch, out, scale, keep)
+
+    def add_transposed(self, x: Array, out: Array) -> Array:
+        return self.inner.add_transposed(self.outer.add_transposed(x, np.zeros(x.size)), out)
 
     def tocsr(self) -> sparse.csr_array:
         return self.outer.tocsr() @ self.inner.tocsr()

@@ -42,6 +42,16 @@ class Convolution:
         result: Array = self._after @ even[self._valid]
         return result if self._leading is None else np.vstack((self._leading @ columns, result))
 
+    def transposed(self, columns: Array) -> Array:
+        """The transpose times the columns."""
+        fft, leading = self._fft, self._leading
+        first = 0 if leading is None else leading.shape[0]
+        even = np.zeros((self._length, columns.shape[1]))
+        even[self._valid] = self._after.T @ columns[first:]
+        even = fft.irfft(fft.rfft(even, axis=0) * self._spectrum.conj(), self._length, axis=0)
+        result: Array = self._before.T @ even[: self._before.shape[0]]
+        return result if leading is None else result + leading.T @ columns[:first]
+
 
 def apply_along(matrix: Any, values: Array, axis: int) -> Array:
     """A dense matrix or a `Convolution` applied to every line along `axis`."""
@@ -60,6 +70,15 @@ class Nonlocal(Operator):
     def accumulate(self, u: Array, out: Array, scale: float, keep: float) -> None:
         product = apply_along(self.matrix, u.reshape(self.shape), self.axis)
         combine(out, keep, scale, (self.rate * product).ravel())
+
+    def add_transposed(self, x: Array, out: Array) -> Array:
+        lines = (self.rate * x.reshape(self.shape)).swapaxes(0, self.axis)
+        columns, matrix = lines.reshape(len(lines), -1), self.matrix
+        product = (
+            matrix.T @ columns if isinstance(matrix, np.ndarray) else matrix.transposed(columns)
+        )
+        out += product.reshape(lines.shape).swapaxes(0, self.axis).ravel()
+        return out
 
     def factor(self) -> sparse.csr_array:
         dense = isinstance(self.matrix, np.ndarray)

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from numba import prange
 
-from parabolix.jit.compilation import Array, kernel, threaded_kernel
+from parabolix.jit.compilation import Array, kernel, routine, threaded_kernel
 
 
 @kernel
@@ -117,3 +117,27 @@ def combine(first: int, last: int, y: Array, b: float, a: float, x: Array) -> No
 def combine_threaded(threads: int, items: int, y: Array, b: float, a: float, x: Array) -> None:
     for k in prange(threads):
         combine(items * k // threads, items * (k + 1) // threads, y, b, a, x)
+
+
+@routine
+def add_transposed_bands(bands: Array, cyclic: bool, x: Array, out: Array) -> None:
+    """Layouts are those of `kernels.py`."""
+    lines, n, width = x.shape
+    for p in range(lines):
+        for band in range(3):
+            weights = bands[band, p if bands.shape[1] > 1 else 0]
+            if width == 1:
+                # Along the last axis, the rows but the two outermost are one loop.
+                for j in range(n - 2):
+                    out[p, j + band, 0] += weights[j + 1, 0] * x[p, j + 1, 0]
+            for i in range(0, n, n - 1 if width == 1 else 1):
+                j = i + band - 1
+                if not 0 <= j < n:
+                    j = j % n if cyclic else 2 if j < 0 else n - 3
+                source, target, row = x[p, i], out[p, j], weights[i]
+                if row.size == 1:
+                    for q in range(width):
+                        target[q] += row[0] * source[q]
+                else:
+                    for q in range(width):
+                        target[q] += row[q] * source[q]

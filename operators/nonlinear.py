@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from functools import reduce
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 from parabolix.jit.compilation import Array, Integers, routine
+from parabolix.operators.jacobian import Jacobian, Pattern
 from parabolix.operators.tapes.fused import Fused, run_fused, run_prologues
 from parabolix.operators.tapes.interpreter import TIME, Machine, evaluate
 
 Flags = NDArray[np.bool_]
+Contact = Mapping[int, Flags]
+"""For each bound in force, by its side, the unknowns that touch it."""
 FIXED_TAPE, STEP_TAPE, DETAIL_TAPE, TAPES_PER_ZONE = range(4)
 FAR_SHARE = 1e-6
 """Far out a solution may be vast, so only this share of it counts towards its size."""
-NEGATIVE = 1e-3
-"""What must not be negative may dip to this share of its largest value, as it does at a front."""
 
 
 @routine
@@ -57,34 +58,19 @@ def collect_entries(
         entries[k] = total if abs(total) < np.inf else 0.0
 
 
+def any_contact(contact: Contact) -> Flags:
+    return reduce(np.logical_or, contact.values())
+
+
 class Evaluation(NamedTuple):
-    """F, and the entries of its Jacobian in the order of the system's `Pattern`."""
+    """F and its derivatives in one state."""
 
     rate: Array
-    entries: Array
+    jacobian: Jacobian
     growth: Array
     """The derivative of each row's reaction by its own unknown."""
     complaint: str
     """What has turned negative that must not, and where; empty if nothing has."""
-
-
-class Pattern(NamedTuple):
-    """The places of a Jacobian's entries, row by row, with the whole diagonal among them."""
-
-    rows: Integers
-    columns: Integers
-    starts: Integers
-    diagonal: Integers
-
-    def matrix(self, entries: Array) -> sparse.csr_array:
-        size = self.diagonal.size
-        return sparse.csr_array((entries, self.columns, self.starts), shape=(size, size))
-
-
-@routine
-def add_transposed_product(pattern: Pattern, entries: Array, x: Array, out: Array) -> None:
-    for k in range(entries.size):
-        out[np.uint64(pattern.columns[k])] += entries[k] * x[np.uint64(pattern.rows[k])]
 
 
 class LineTables(NamedTuple):
@@ -103,6 +89,10 @@ class LineTables(NamedTuple):
     rates: Integers
     entries: Integers
     """Then by the unknown that the derivative is taken by, and by its offset from −2 to 2."""
+    shift_entries: Integers
+    """Then by the shifted value that the derivative is taken by."""
+    drivers: Integers
+    """By zone, parameter and unknown: the derivatives of the rate, the floor and the ceiling."""
     growths: Integers
     limits: Integers
     """Then for the floor and the ceiling."""
@@ -118,9 +108,10 @@ class NonlinearOperator(Protocol):
     """Vectors hold the unknowns that no condition fixes."""
 
     dimension: int
+    integrals: list[Any]
+    """The jump integrals that F holds."""
     is_smooth: bool
     """Whether F has no kinks, and there is no floor or ceiling."""
-    has_limits: bool
 
     @property
     def pattern(self) -> Pattern: ...
@@ -133,19 +124,13 @@ class NonlinearOperator(Protocol):
 
     def evaluate(self, t: float, u: Array) -> Evaluation: ...
 
-    def jacobian(self, t: float, u: Array) -> Array:
-        """The `entries` of the evaluation alone."""
-
-    def linearised(
-        self, t: float, u: Array, when: float
-    ) -> Mapping[str, tuple[sparse.csr_array, Array]]:
-        """By the name of each of the system's parts, its matrix and its forcing at t.
-
-        They linearise F about u, with the fixed values of the time `when`.
-        """
+    def jacobian(self, t: float, u: Array) -> Jacobian: ...
 
     def limits(self, t: float) -> tuple[Array, Array] | None:
         """The floor and the ceiling, if any holds at that time."""
+
+    def contact(self, t: float, u: Array) -> Contact:
+        """Where u is at or past the bounds that hold at that time."""
 
     def holding(self, t: float) -> Flags:
         """For each unknown of the problem, whether its floor holds and whether its ceiling does."""
@@ -162,7 +147,8 @@ class NonlinearOperator(Protocol):
     def starts_smoothly(self, u: Array, size: float) -> bool:
         """Whether steps of this size resolve all that the state sets off, so none needs damping."""
 
-    def line(self) -> tuple[Machine, Fused, LineTables] | None: ...
+    def line(self) -> tuple[Machine, Fused, LineTables] | None:
+        """What the compiled march on one axis needs, if it can run."""
 
     def expand(self, u: Array, t: float) -> Array:
         """With the fixed values, as (unknowns, *nodes)."""

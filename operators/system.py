@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Literal, Protocol
+from typing import Any, ClassVar, Literal, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -16,8 +16,6 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, total
 from parabolix.operators.nonlinear import NonlinearOperator
 
-SAME_TIME = 1e-12
-"""Times closer than this fraction of the span are one date."""
 Patches = Sequence[tuple[Any, Any]]
 """A mostly empty vector: pairs of an index into the grid and the values to add there."""
 Profiles = Callable[[Array], Array]
@@ -68,8 +66,8 @@ class Part:
 
 
 @dataclass
-class Floor:
-    """An obstacle over the unknowns, in force within the timeline's window.
+class Bound:
+    """An obstacle or a ceiling over the unknowns. Each time interval says whether it is in force.
 
     It binds only the unknowns in `inside`, a slice for each axis. The solution must clear it
     unaided at the indices in `watched`, each given with the message to raise if it does not.
@@ -77,7 +75,7 @@ class Floor:
 
     values: Callable[[Any], Array]
     steady: bool
-    inside: tuple[slice, ...]
+    inside: tuple[slice, ...] = ()
     watched: Sequence[tuple[Any, str]] = ()
 
 
@@ -140,7 +138,6 @@ class Timeline:
     start: float
     end: float
     stops: Mapping[float, bool]
-    window: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         self.span, self.direction = abs(self.end - self.start), 1 if self.end >= self.start else -1
@@ -155,9 +152,6 @@ class Timeline:
     def just_before(self, t: float) -> float:
         return t - self._sliver
 
-    def holds_obstacle(self, t: float) -> bool:
-        return self.window is not None and self.window[0] <= t <= self.window[1]
-
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class System:
@@ -165,6 +159,8 @@ class System:
 
     So for terminal data u' is -du/dt, and a diffusion has negative eigenvalues either way.
     """
+
+    _title: ClassVar[str] = "System"
 
     shape: tuple[int, ...]
     parts: Mapping[str, Part]
@@ -177,15 +173,12 @@ class System:
     """The largest rate of jumps, which limits a step that takes them explicitly."""
     algebraic: Sequence[int] = ()
     """Rows where M is zero. They hold at the new time level, whatever the scheme."""
-    floor: Floor | None = None
+    floor: Bound | None = None
+    ceiling: Bound | None = None
     means: StepMeans | None = None
     memories: Sequence[Callable[[], Memory]] = ()
-    needs_crank_nicolson: str | None = None
-    """The name of a boundary condition that is right only for that scheme."""
-    starts_at_a_point: bool = False
-    """Whether the data holds a point mass, whose finest modes no split step damps."""
     nonlinear: NonlinearOperator | None = None
-    """If the system is M·u' = F(t, u), that F; the parts then linearise it about `initial`."""
+    """F in M·u' = F(t, u), for Newton's method. The parts linearise it about `initial`."""
 
     @property
     def size(self) -> int:
@@ -217,6 +210,15 @@ class System:
             part.add_forcing(self._time(t), out)
         return out
 
+    def linearised(self, t: float, u: Array, when: float) -> Mapping[str, tuple[Operator, Array]]:
+        """Each part's matrix and forcing at t, about u with the fixed values of time `when`."""
+        return {name: (part.operator(t), part.forcing(t)) for name, part in self.parts.items()}
+
+    def expand(self, u: Array, t: float) -> Array:
+        """A vector as the compiled march of a `nonlinear` system takes it, with the fixed values."""
+        assert self.nonlinear is not None
+        return self.nonlinear.expand(u, t)
+
     def after_events(self, t: float, u: Array) -> Array:
         """The state once whatever happens at the stop t has acted. It may overwrite u."""
         return u
@@ -234,18 +236,22 @@ class System:
 
     def __repr__(self) -> str:
         shape = " × ".join(map(str, self.shape))
-        return f"<{type(self).__name__}: {shape} unknowns, parts {', '.join(self.parts)}>"
+        return f"<{self._title}: {shape} unknowns, parts {', '.join(self.parts)}>"
 
 
 @dataclass(frozen=True)
 class Tangent:
     """The derivative w of a system's solution u by a parameter.
 
-    It solves `system`, which has the same matrices, with each part forced besides by its
-    `drivers`: the sum of weight·(A·u + g) over them. Where u touches its obstacle, w equals the
-    `floor` of `system`. `after_events` takes a time, and u and w before that date.
+    It solves `system`, which has the same matrices, with each part forced besides by its `drivers`:
+    the sum of weight·(A·u + g) over them. Where u touches a bound, w equals that bound of `system`.
+    `after_events` takes a time, and u and w before that date.
+
+    If the system has a `nonlinear` F, then `forcing` takes a time, u and the name of a part, or
+    None for all, and gives the derivative of F by the parameter with u held still.
     """
 
     system: System
     drivers: Mapping[str, Sequence[tuple[float, Part]]]
     after_events: Callable[[float, Array, Array], Array]
+    forcing: Callable[[float, Array, str | None], Array] | None = None

@@ -10,16 +10,17 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from parabolix.errors import SolverError
 from parabolix.jit.compilation import Array
+from parabolix.operators.jacobian import Jacobian
 from parabolix.operators.nonlinear import Flags, NonlinearOperator
 
 TOLERANCE = 1e-12
 """On the defect and on the last update, relative to the solution. It is so small that the errors of
 all steps together stay below what a difference in a parameter can see."""
-ROUNDING = 8 * float(np.finfo(float).eps)
+NOISE = 8 * float(np.finfo(float).eps)
+"""The rounding in a defect, relative to the terms that make it up."""
 MOST_ITERATIONS = 40
 LEAST_DAMPING = 2.0**-10
 _STEEPEST_FALL = 0.01
@@ -32,10 +33,10 @@ class NotConvergedError(SolverError):
 
 
 class Defect(NamedTuple):
-    """How far an iterate is from solving the equations, and the entries of their Jacobian."""
+    """How far an iterate is from solving the equations, and their Jacobian there."""
 
     residual: Array
-    entries: Array
+    matrix: Jacobian
     sizes: Array
     is_met: bool
 
@@ -60,28 +61,26 @@ class LevelEquations:
         edge = 0 if self.nonlinear.is_smooth else self.rhs.size ** (1 / self.nonlinear.dimension)
         return MOST_ITERATIONS + int(edge)
 
+    def matrix(self, jacobian: Jacobian, is_held: Flags | bool = False) -> Jacobian:
+        """The equations' Jacobian from that of F. A row that is held says only that x is given."""
+        scales = np.where(is_held, 0.0, -self._scales)
+        return jacobian.shifted(scales, (is_held | ~self.algebraic).astype(float))
+
     def defect(self, x: Array) -> Defect:
-        (rate, jacobian, *_), pattern = self.nonlinear.evaluate(self.t, x), self.nonlinear.pattern
+        rate, jacobian, *_ = self.nonlinear.evaluate(self.t, x)
         residual = np.where(self.algebraic, 0.0, x - self.rhs) - self._scales * rate
-        entries = -self._scales[pattern.rows] * jacobian
-        entries[pattern.diagonal] += ~self.algebraic
-        sizes = self.nonlinear.sizes(x)
+        sizes, is_held = self.nonlinear.sizes(x), np.zeros(x.size, bool)
         allowed = TOLERANCE * sizes * ~self.algebraic
         if self.limits is not None:
-            diagonal = entries[pattern.diagonal]
+            diagonal = ~self.algebraic - self._scales * jacobian.diagonal
             reached = x - residual / np.where(diagonal, diagonal, 1.0)
             held = reached.clip(*self.limits)
             is_held = (reached < held) | (reached > held)
             residual[is_held], allowed[is_held] = (x - held)[is_held], TOLERANCE * sizes[is_held]
-            entries[is_held[pattern.rows]] = 0.0
-            entries[pattern.diagonal[is_held]] = 1.0
-        allowed += ROUNDING * np.add.reduceat(
-            abs(entries * x[pattern.columns]), pattern.starts[:-1]
-        )
-        return Defect(residual, entries, sizes, bool((abs(residual) <= allowed).all()))
-
-    def matrix(self, defect: Defect) -> sparse.csr_array:
-        return self.nonlinear.pattern.matrix(defect.entries)
+        matrix = self.matrix(jacobian, is_held)
+        terms = abs(matrix.entries * x[matrix.pattern.columns])
+        allowed += NOISE * np.add.reduceat(terms, matrix.pattern.starts[:-1])
+        return Defect(residual, matrix, sizes, bool((abs(residual) <= allowed).all()))
 
     def finished(self, x: Array) -> Array:
         return x if self.limits is None else x.clip(*self.limits)
@@ -90,7 +89,7 @@ class LevelEquations:
         if not (is_finite := np.isfinite(defect.residual)).all():
             place = self.nonlinear.place(int(is_finite.argmin()))
             return NotConvergedError(f"the equation has no finite value for {place}")
-        diagonal = abs(defect.entries[self.nonlinear.pattern.diagonal])
+        diagonal = abs(defect.matrix.diagonal)
         worst = int((abs(defect.residual) / np.where(diagonal, diagonal, 1.0)).argmax())
         return NotConvergedError(
             f"Newton's method does not converge for {self.nonlinear.place(worst)}"
@@ -102,19 +101,19 @@ def _norm(vector: Array) -> float:
 
 
 def newton(
-    equations: LevelEquations, guess: Array, solve: Callable[[Array, Array], Array]
+    equations: LevelEquations, guess: Array, solve: Callable[[Jacobian, Array], Array]
 ) -> Array:
-    """`solve` takes the entries of a matrix and a right-hand side, which it may overwrite.
+    """`solve` takes a matrix and a right-hand side, which it may overwrite.
 
     An update is damped until the defect, or else the next update, is smaller. Policy iteration
     converges through larger defects, so it takes every update that is finite.
     """
     x, now, damped = guess, equations.defect(guess), 0
     for _ in range(equations.most_iterations if np.isfinite(now.residual).all() else 0):
-        update, damping = solve(now.entries, now.residual.copy()).copy(), 1.0
+        update, damping = solve(now.matrix, now.residual.copy()).copy(), 1.0
         if (abs(update) <= TOLERANCE * np.maximum(now.sizes, 0.1 * now.sizes.min())).all():
             return equations.finished(x - update)
-        weights = 1 / np.maximum(abs(now.entries[equations.nonlinear.pattern.diagonal]), 1e-100)
+        weights = 1 / np.maximum(abs(now.matrix.diagonal), 1e-100)
         while True:
             new = equations.defect(trial := x - damping * update)
             if new.is_met:
@@ -122,7 +121,7 @@ def newton(
             if np.isfinite(new.residual).all() and (
                 not equations.nonlinear.is_smooth
                 or _norm(weights * new.residual) < _norm(weights * now.residual)
-                or _norm(solve(now.entries, new.residual.copy())) < _norm(update)
+                or _norm(solve(now.matrix, new.residual.copy())) < _norm(update)
             ):
                 break
             if (damping := damping / 2) < LEAST_DAMPING:
@@ -134,7 +133,7 @@ def newton(
 
 
 def newton_above_zero(
-    equations: LevelEquations, guess: Array, solve: Callable[[Array, Array], Array]
+    equations: LevelEquations, guess: Array, solve: Callable[[Jacobian, Array], Array]
 ) -> Array:
     """For a root that is used up, as in a dead core. Plain updates overshoot zero for ever there.
 
@@ -145,7 +144,7 @@ def newton_above_zero(
         now = equations.defect(x)
         if not np.isfinite(now.residual).all():
             break
-        update, size = solve(now.entries, now.residual.copy()), now.sizes.max()
+        update, size = solve(now.matrix, now.residual.copy()), now.sizes.max()
         if (abs(update) <= TOLERANCE * size).all():
             return equations.finished(np.where(is_rooted, np.maximum(x - update, 0.0), x - update))
         least = np.maximum(_STEEPEST_FALL * x, _STEEPEST_FALL * TOLERANCE * size)

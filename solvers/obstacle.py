@@ -49,7 +49,7 @@ def _reductions(work: Solving) -> Reductions:
 
 
 class ObstacleMethod:
-    """Base of every way to keep the solution above an obstacle."""
+    """Base of every way to keep the solution above an obstacle, and below a ceiling."""
 
 
 class Complementarity(ObstacleMethod, ABC):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from parabolix.jit.compilation import Array
@@ -28,7 +28,7 @@ class Backend(Protocol):
 
 @dataclass
 class Statistics:
-    """The work that one march took."""
+    """The work that one march took, and its method."""
 
     steps: int = 0
     """Time steps, each damping substep counted."""
@@ -40,3 +40,5 @@ class Statistics:
     largest_residual: float = 0.0
     """Of the iterative solves, as each backend measures it."""
     obstacle_iterations: int = 0
+    method: str = field(default="", compare=False)
+    """The scheme, obstacle method, backend and kernel that gave the result."""

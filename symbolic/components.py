@@ -1,4 +1,4 @@
-"""What a problem holds beyond one linear equation in time.
+"""The equations, boundary conditions, bounds and events of each unknown.
 
 Equations and conditions are written in jets: a plain symbol for each unknown and each of its
 derivatives by space, at the point and the time at hand.
@@ -6,14 +6,19 @@ derivatives by space, at the point and the time at hand.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Literal, NamedTuple
 
 import sympy as sp
 
+from parabolix.symbolic.conditions import OpenEnd
+from parabolix.symbolic.controls import Optimum
+from parabolix.symbolic.parsing.equation import linear_terms
+
 _JET = "<jet "
+SIZE = sp.Symbol("jump size", real=True)
 
 
 class Jet(NamedTuple):
@@ -66,7 +71,7 @@ class Balance(NamedTuple):
     is_algebraic: bool = False
 
 
-class Closure(NamedTuple):
+class BoundaryCondition(NamedTuple):
     """What one unknown does at one end. `expression` is, by `kind`:
 
     - value: the unknown itself;
@@ -74,19 +79,40 @@ class Closure(NamedTuple):
     - rate: its rate of change;
     - relation: zero.
 
-    At a straight end the curvature vanishes, and a free one takes no condition.
+    At a straight end the curvature vanishes, a free one takes no condition, and beyond an open one
+    the equation continues by the `exterior` method.
     """
 
-    kind: Literal["value", "slope", "rate", "relation", "straight", "free", "periodic"]
+    kind: Literal["value", "slope", "rate", "relation", "straight", "free", "periodic", "open"]
     expression: sp.Expr = sp.S.Zero
     pinned: tuple[sp.Basic, sp.Expr] | None = None
+    residual: sp.Expr | None = None
+    """What the condition sets to zero as the user wrote it, if it was written as an equation."""
+    exterior: OpenEnd | None = None
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the slope is zero on the whole face."""
+        return self.kind == "slope" and self.expression == 0 and not self.pinned
 
 
 class Limit(NamedTuple):
-    """An obstacle or a ceiling, and the times between which it holds."""
+    """A bound on an unknown: an obstacle if `side` is 0, and a ceiling if it is 1."""
 
+    unknown: int
+    side: int
     expression: sp.Expr
     window: tuple[sp.Expr, sp.Expr]
+    """The first and the last time at which the bound holds."""
+
+    @property
+    def name(self) -> str:
+        return ("obstacle", "ceiling")[self.side]
+
+    @property
+    def sign(self) -> int:
+        """The sign of the unknown minus the bound."""
+        return 1 - 2 * self.side
 
 
 class Component(NamedTuple):
@@ -94,7 +120,7 @@ class Component(NamedTuple):
 
     balance: Balance
     data: sp.Expr
-    ends: tuple[tuple[Closure, Closure], ...]
+    ends: tuple[tuple[BoundaryCondition, BoundaryCondition], ...]
     floor: Limit | None
     ceiling: Limit | None
 
@@ -107,24 +133,57 @@ class Shifted(NamedTuple):
     point: tuple[sp.Expr, ...]
 
 
+@dataclass(frozen=True)
+class Jump:
+    """rate·∫ u(landing)·density dw, with w = `SIZE` running between the two `limits`.
+
+    The landing point along `axis` is x·exp(w) if `multiplicative`, else x + w.
+    """
+
+    unknown: int
+    axis: int
+    multiplicative: bool
+    rate: sp.Expr
+    density: sp.Expr
+    limits: tuple[sp.Expr, sp.Expr]
+
+    def scaled(self, factor: sp.Expr, variables: Sequence[sp.Symbol]) -> Jump:
+        """The integral times a factor, whose constant part goes into the density."""
+        constant, rate = sp.factor_terms(factor).as_independent(*variables, as_Add=False)
+        return replace(self, rate=rate * self.rate, density=constant * self.density)
+
+
+class DatedEvent(NamedTuple):
+    """On each of the dates, every unknown is replaced by its expression, which is in calls."""
+
+    dates: tuple[sp.Expr, ...]
+    replacements: tuple[sp.Expr, ...]
+
+
 @dataclass(frozen=True, eq=False)
-class General:
-    """Each of the `events` has an expression, in calls, for every unknown."""
+class Equations:
+    """One `Component` for each unknown, with the nonlocal values that their balances read."""
 
     components: tuple[Component, ...]
     shifted: tuple[Shifted, ...]
-    events: tuple[tuple[sp.Expr, ...], ...]
+    jumps: Mapping[sp.Symbol, Jump]
+    """The jump integrals, by the symbols that stand for them."""
+    events: tuple[DatedEvent, ...]
     is_steady: bool
-    pace: sp.Expr = sp.S.Zero
-    """How many times a nonlinear reaction may turn the solution over; it guides the steps."""
 
-    @property
+    @cached_property
     def limits(self) -> list[Limit]:
         return [limit for c in self.components for limit in (c.floor, c.ceiling) if limit]
 
     @property
+    def nonlocal_symbols(self) -> dict[sp.Symbol, int]:
+        """The symbols of the shifted values and of the jump integrals, with their unknowns."""
+        shifted = {each.symbol: each.unknown for each in self.shifted}
+        return shifted | {symbol: jump.unknown for symbol, jump in self.jumps.items()}
+
+    @property
     def terms(self) -> Sequence[sp.Expr]:
-        """All the expressions of the equations."""
+        """All the expressions of the balances."""
         balances = [component.balance for component in self.components]
         fluxes = [e for b in balances for flux in b.fluxes for e in (flux.factor, flux.flux)]
         return [*(e for b in balances for e in (b.mass, b.rest)), *fluxes]
@@ -132,3 +191,17 @@ class General:
     @property
     def conditions(self) -> Sequence[sp.Expr]:
         return [end.expression for c in self.components for pair in c.ends for end in pair]
+
+    @cached_property
+    def are_linear(self) -> bool:
+        """Whether every balance and boundary condition is linear in the unknowns."""
+        balances = [component.balance for component in self.components]
+        factors = [e for b in balances for e in (b.mass, *(flux.factor for flux in b.fluxes))]
+        everything = sp.Tuple(*self.terms, *self.conditions)
+        values = [*jets_in(everything), *self.nonlocal_symbols]
+        return not (everything.has(Optimum) or sp.Tuple(*factors).has(*values)) and all(
+            linear_terms(each, values) is not None for each in everything
+        )
+
+    def with_components(self, components: Iterable[Component]) -> Equations:
+        return replace(self, components=tuple(components))

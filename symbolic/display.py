@@ -15,7 +15,7 @@ from parabolix.symbolic.stencils.closures import EndRelation
 
 
 def _condition(form: Form, given: Any, read: Any, u: sp.Expr, x: sp.Symbol) -> str:
-    if form.general is None and isinstance(read, EndRelation):
+    if form.linear is not None and isinstance(read, EndRelation):
         left = sum(w * u.diff(x, k) for k, w in enumerate(read.weights))
         sides = form.show(sp.S(left)), form.show(read.data)
     elif isinstance(given, Dirichlet):
@@ -47,7 +47,9 @@ def _lines(form: Form, arguments: Mapping[str, Any]) -> Iterator[str]:
         for u, data in each(arguments[name]):
             yield f"{sp.latex(u.subs(time[0], time[place]))} = {sp.latex(data)}"
     for u, boundary in each(arguments["boundary"]):
-        for (x, given), ends, bounds in zip(boundary.items(), form.ends, form.bounds, strict=True):
+        for (x, given), ends, bounds in zip(
+            boundary.items(), form.hints.ends, form.bounds, strict=True
+        ):
             pair = (given, given) if isinstance(given, Periodic) else given
             for own, read, position in zip(pair, ends, bounds, strict=True):
                 if own is not None and read is not None:

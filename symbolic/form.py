@@ -1,4 +1,4 @@
-"""A problem in the library's own terms: what assembly reads."""
+"""The canonical form of a problem, and the cache of all that SymPy derives from it."""
 
 from __future__ import annotations
 
@@ -9,9 +9,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sympy as sp
 
-from parabolix.errors import ProblemError
 from parabolix.symbolic.calculus.calls import (
-    UNKNOWN,
     FunctionCall,
     SymbolMap,
     for_real_symbols,
@@ -20,24 +18,19 @@ from parabolix.symbolic.calculus.calls import (
     unknown_index,
 )
 from parabolix.symbolic.codegen.formulas import Formula, formula
-from parabolix.symbolic.components import General
-from parabolix.symbolic.conditions import OpenEnd, Periodic
-from parabolix.symbolic.parsing.equation import Coefficients
-from parabolix.symbolic.stencils.closures import EndRelation
+from parabolix.symbolic.components import Component, DatedEvent, Equations, Limit
+from parabolix.symbolic.hints import GridHints, linear_hints
+from parabolix.symbolic.linear import Coefficients, LinearEnd, LinearEquation
 
-End = EndRelation | OpenEnd | Periodic | None
 P = ParamSpec("P")
 R = TypeVar("R")
-_NEWTON_EFFORT, _STEADY_EFFORT = {True: 4, False: 40}, {True: 400, False: 2000}
-"""For each unknown, on one axis and on several. With these a budget lasts about as long."""
 
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """Every expression here uses calls, and `variables` is the space variables, then time.
+    """The one form that every problem is read into. `variables` is the space variables, then time.
 
-    If there is a `general` problem, that is what is solved. The rates, data, ends, obstacle and
-    events are then those of a linear stand-in, by which nodes and dates are chosen.
+    Data, bounds and events are written in calls, and equations and conditions in jets.
     """
 
     symbol_map: SymbolMap
@@ -45,17 +38,10 @@ class Form:
     span: tuple[sp.Expr, sp.Expr]
     direction: int
     bounds: tuple[tuple[sp.Expr, sp.Expr], ...]
-    rates: Coefficients
-    data: sp.Expr
-    ends: tuple[tuple[End, End], ...]
-    obstacle: sp.Expr | None
-    window: tuple[sp.Expr, sp.Expr]
-    events: tuple[tuple[tuple[sp.Expr, ...], sp.Expr], ...]
-    breakpoints: tuple[sp.Expr, ...] = ()
-    """Further expressions, whose kinks want a node: those of point masses and interfaces."""
-    general: General | None = None
-    earlier_data: sp.Expr | None = None
-    """Before the first date acted on it. Small scales are sought there, as for any later date."""
+    equations: Equations
+    linear: LinearEquation | None
+    """The equations by their coefficients, if they are one linear equation in time."""
+    hints: GridHints
     derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
@@ -67,72 +53,74 @@ class Form:
         return self.variables[-1]
 
     @cached_property
-    def identity(self) -> sp.Expr:
-        return unknown_at(self.variables)
+    def unknowns(self) -> tuple[sp.Expr, ...]:
+        """The call of each unknown at the variables."""
+        return tuple(unknown_at(self.variables, None, k) for k in range(len(self.components)))
 
     @property
-    def stated_data(self) -> sp.Expr:
-        return self.data if self.earlier_data is None else self.earlier_data
+    def components(self) -> tuple[Component, ...]:
+        return self.equations.components
+
+    @property
+    def events(self) -> tuple[DatedEvent, ...]:
+        return self.equations.events
 
     @cached_property
-    def is_plain(self) -> bool:
-        """Whether it is one linear equation in time, without point masses."""
-        return self.general is None and not self.breakpoints
+    def limits(self) -> list[Limit]:
+        return self.equations.limits
 
     @property
     def is_steady(self) -> bool:
-        return self.general is not None and self.general.is_steady
-
-    def effort(self, steps: int) -> int:
-        """As how many steps of a linear problem these count against the budget."""
-        if self.general is None:
-            return steps
-        is_line, count = len(self.space) == 1, len(self.general.components)
-        if self.is_steady:
-            return count * _STEADY_EFFORT[is_line]
-        return count * steps * _NEWTON_EFFORT[is_line]
+        return self.equations.is_steady
 
     @cached_property
-    def relations(self) -> list[EndRelation]:
-        return [end for pair in self.ends for end in pair if isinstance(end, EndRelation)]
+    def periodic(self) -> tuple[bool, ...]:
+        """For each axis, whether its ends are joined."""
+        return tuple(low.kind == "periodic" for low, _ in self.components[0].ends)
 
     @cached_property
-    def coefficients(self) -> tuple[sp.Expr, ...]:
-        return tuple(self.rates.expressions())
+    def is_plain(self) -> bool:
+        """Whether the problem is one linear equation in time, without point masses."""
+        return self.linear is not None and not self.hints.breakpoints
+
+    # Short names for the parts of one linear equation. No other problem has them.
 
     @cached_property
-    def constraints(self) -> tuple[sp.Expr, ...]:
-        """The weights and the data of the boundary conditions, and the obstacle."""
-        conditions = (e for end in self.relations for e in (*end.weights, end.data))
-        # A general problem takes no means over steps, so each step of a table must be a date.
-        dated = (e for e in self.breakpoints if e.has(self.time))
-        return (*conditions, *dated, *([] if self.obstacle is None else [self.obstacle]))
+    def rates(self) -> Coefficients:
+        assert self.linear is not None
+        return self.linear.rates
 
     @cached_property
-    def expressions(self) -> tuple[sp.Expr, ...]:
-        """All that may depend on space or time."""
-        events = (expression for _, expression in self.events)
-        return (self.data, *self.coefficients, *self.constraints, *events)
+    def ends(self) -> tuple[tuple[LinearEnd, LinearEnd], ...]:
+        assert self.linear is not None
+        return self.linear.ends
 
     @cached_property
-    def varies_in_time(self) -> bool:
-        """Whether anything does that bears on the matrix or on the obstacle."""
-        weights = [weight for end in self.relations for weight in end.weights]
-        return bool(
-            sp.Tuple(*self.rates.expressions(), *weights, self.obstacle or 0).has(self.time)
+    def data(self) -> sp.Expr:
+        assert self.linear is not None
+        return self.components[0].data
+
+    def with_linear(
+        self,
+        rates: Coefficients | None = None,
+        ends: tuple[tuple[LinearEnd, LinearEnd], ...] | None = None,
+        data: sp.Expr | None = None,
+        limits: Callable[[sp.Expr], sp.Expr] = lambda expression: expression,
+    ) -> Form:
+        """A related linear problem to assemble, as a tangent's is. `limits` changes each bound."""
+        linear, own = LinearEquation(rates or self.rates, ends or self.ends), self.components[0]
+        floor, ceiling = (
+            limit and limit._replace(expression=limits(limit.expression))
+            for limit in (own.floor, own.ceiling)
         )
-
-    @cached_property
-    def has_free_boundary(self) -> bool:
-        """Whether the solution itself decides where a kink lies, as with early exercise."""
-        choices = sp.Tuple(*(event for _, event in self.events)).atoms(sp.Max, sp.Min)
-        return self.obstacle is not None or any(choice.has(UNKNOWN) for choice in choices)
-
-    def refuse_unless_linear(self, what: str) -> None:
-        if self.general is not None:
-            raise ProblemError(
-                f"{what} needs one linear equation in time, without a ceiling or flux form."
-            )
+        own = own._replace(data=self.data if data is None else data, floor=floor, ceiling=ceiling)
+        equations = self.equations.with_components([own])
+        hints = replace(
+            linear_hints(linear, equations, self.variables),
+            stated_data=self.hints.stated_data,
+            breakpoints=self.hints.breakpoints,
+        )
+        return replace(self, equations=equations, linear=linear, hints=hints)
 
     def formula(self, expression: Any) -> Formula:
         try:
@@ -176,36 +164,3 @@ def once_per_form(function: Callable[Concatenate[Form, P], R]) -> Callable[Conca
 def derivative(form: Form, expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """The derivative for real arguments: of Abs(x), say, whatever was assumed of x."""
     return for_real_symbols(expression, lambda each, real: each.diff(real(symbol)))
-
-
-@once_per_form
-def after_events(form: Form, before: sp.Expr, events: tuple[int, ...], is_floored: bool) -> sp.Expr:
-    """The solution once the events of one date have acted on `before`, in their listed order.
-
-    If `is_floored`, the obstacle holds after each of them.
-    """
-    for index in events:
-        before = form.compose(form.events[index][1], before)
-        if is_floored:
-            before = floored(form, before)
-    return before
-
-
-@once_per_form
-def floored(form: Form, expression: sp.Expr) -> sp.Expr:
-    return sp.Max(expression, form.obstacle)
-
-
-@once_per_form
-def starting_from(form: Form, events: tuple[int, ...], is_floored: bool) -> Form:
-    """The form whose data already holds the obstacle and the events of the first date."""
-    if form.general is not None:
-        return form
-    if form.data.has(sp.DiracDelta):
-        raise ProblemError(
-            "Data with DiracDelta cannot meet an obstacle or an event on the first date. Let those "
-            "start later."
-        )
-    before = floored(form, form.data) if is_floored else form.data
-    data = after_events(form, before, events, is_floored)
-    return form if data == form.data else replace(form, data=data, earlier_data=form.data)

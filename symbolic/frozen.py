@@ -1,13 +1,13 @@
-"""The linear problem that stands in for a general one where nodes, cuts and dates are chosen.
+"""Grid hints for a problem that is not one linear equation, from its frozen coefficients.
 
-Its diffusion is at least that of any unknown under any control, with the solution frozen at its
-data. It is never solved.
+The diffusion is at least that of any unknown under any control, with the solution frozen at its
+data.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import product
+from itertools import islice, product
 
 import sympy as sp
 
@@ -15,10 +15,11 @@ from parabolix.symbolic.calculus.calls import FunctionCall, is_unknown, unknown_
 from parabolix.symbolic.calculus.kinks import kinks_along, switches
 from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.calculus.selections import Larger, Less, Size, Where, finite_or, largest
-from parabolix.symbolic.components import Balance, General, anchor, jet, jets_in
+from parabolix.symbolic.components import Balance, Equations, Jump, anchor, jet, jets_in
 from parabolix.symbolic.conditions import Periodic
 from parabolix.symbolic.controls import Optimum
-from parabolix.symbolic.parsing.equation import Coefficients
+from parabolix.symbolic.hints import GridHints, hint_of_limits, mixture
+from parabolix.symbolic.linear import Coefficients
 from parabolix.symbolic.parsing.point_masses import breakpoints_of, split_masses
 from parabolix.symbolic.stencils.closures import EndRelation
 from parabolix.symbolic.stencils.positivity import Bounds, is_used_up
@@ -58,11 +59,6 @@ def _widest(values: Sequence[sp.Expr]) -> sp.Expr:
     return sp.Pow(sp.Add(*(value**2 for value in distinct)), sp.S.Half, evaluate=False)
 
 
-def mixture(expressions: Sequence[sp.Expr]) -> sp.Expr:
-    """It has the features of all, with weights so that none cancel."""
-    return sp.Add(*(e * sp.Rational(7, 7 + 3 * k) for k, e in enumerate(expressions)))
-
-
 def speed_of(flux: sp.Expr, unknown: int, axis: int) -> sp.Expr:
     """The derivative of a flux by its unknown, apart from that through the conductivity."""
     still = flux.xreplace({jet(unknown, axis): sp.S.Zero})
@@ -87,11 +83,11 @@ def _inside(low: sp.Expr, high: sp.Expr) -> sp.Expr:
 
 class FrozenCoefficients:
     def __init__(
-        self, general: General, variables: Sequence[sp.Symbol], bounds: Bounds, start: sp.Expr
+        self, equations: Equations, variables: Sequence[sp.Symbol], bounds: Bounds, start: sp.Expr
     ) -> None:
-        self._general, self._variables, self._bounds = general, tuple(variables), bounds
+        self._equations, self._variables, self._bounds = equations, tuple(variables), bounds
         self._space, self._start = self._variables[:-1], start
-        self._data = [split_masses(c.data, self._variables)[0] for c in general.components]
+        self._data = [split_masses(c.data, self._variables)[0] for c in equations.components]
         self._point = {x: _inside(*ends) for x, ends in zip(self._space, bounds, strict=True)}
 
     def _at(self, expression: sp.Expr, point: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
@@ -107,7 +103,7 @@ class FrozenCoefficients:
             kinks = kinks_along(data, x, self._variables)[0][:2]
             places = [self._point[x], *kinks, *([sum(kinks) / 2] if len(kinks) == 2 else [])]
             sizes += [self._at(data, self._point | {x: place}) for place in places]
-            ends = self._general.components[unknown].ends[axis]
+            ends = self._equations.components[unknown].ends[axis]
             for end, place in zip(ends, self._bounds[axis], strict=True):
                 if end.kind == "value":
                     sizes.append(self._at(end.expression, self._point | {x: place}))
@@ -120,7 +116,7 @@ class FrozenCoefficients:
         On an unbounded domain smooth data tells how derivatives scale, as for a utility.
         """
         is_unbounded = any(end.is_infinite for pair in self._bounds for end in pair)
-        frozen = {each.symbol: self._typical(each.unknown) for each in self._general.shifted}
+        frozen = {s: self._typical(k) for s, k in self._equations.nonlocal_symbols.items()}
         for symbol, (unknown, axes) in jets_in(expression).items():
             value = self._data[unknown]
             for axis in axes:
@@ -134,8 +130,8 @@ class FrozenCoefficients:
 
     def _coefficients(self, unknown: int, axis: int) -> list[tuple[sp.Expr, sp.Expr, sp.Expr]]:
         """Diffusion, drift and reaction under each extreme policy."""
-        balance = self._general.components[unknown].balance
-        rests = (b for b, _ in zip(_branches(balance.rest), range(_MOST_BRANCHES), strict=False))
+        balance = self._equations.components[unknown].balance
+        rests = islice(_branches(balance.rest), _MOST_BRANCHES)
         return [
             (*pointwise(balance, rest, unknown, axis), partial(rest, jet(unknown)) / balance.mass)
             for rest in rests
@@ -162,7 +158,9 @@ class FrozenCoefficients:
                     # A front runs at up to 2·√(diffusion·growth), which this spreads as far as.
                     still = self._at(reaction, dict.fromkeys(jets_in(reaction), sp.S.Zero))
                     growth = Larger(Size(self._frozen(still)), Size(reactions[-1]))
-                    may_grow = 1 - is_used_up(self._general, unknown, self._variables, self._bounds)
+                    may_grow = 1 - is_used_up(
+                        self._equations, unknown, self._variables, self._bounds
+                    )
                     own *= 1 + may_grow * self._here(growth) * span / 4
                 if jets_in(drift) or (drifts and carried != drifts[0]):
                     # Only one drift can be followed. Any other may go either way.
@@ -173,13 +171,27 @@ class FrozenCoefficients:
                 diffusions.append(own)
         return _widest(diffusions), sp.Add(*drifts[:1]), _widest(reactions)
 
-    def rates(self, span: sp.Expr) -> Coefficients:
-        own = None if self._general.is_steady else span
+    def _rates(self, span: sp.Expr) -> Coefficients:
+        own = None if self._equations.is_steady else span
         diffusion, drift, _ = zip(
             *(self._along(k, own) for k in range(len(self._space))), strict=True
         )
-        wavy = [e for e in self.known(self._general.terms) if not e.is_rational_function()]
-        return Coefficients(diffusion, drift, (), sp.S.Zero, mixture(wavy), ())
+        wavy = [e for e in self._known(self._equations.terms) if not e.is_rational_function()]
+        return Coefficients(diffusion, drift, (), sp.S.Zero, mixture(wavy), self._jumps())
+
+    def _jumps(self) -> tuple[Jump, ...]:
+        """Each integral, at the highest rate at which any equation takes it."""
+        balances = [component.balance for component in self._equations.components]
+        rests = [
+            (rest, b.mass) for b in balances for rest in islice(_branches(b.rest), _MOST_BRANCHES)
+        ]
+        return tuple(
+            jump.scaled(
+                _widest([self._frozen(partial(rest, symbol) / mass) for rest, mass in rests]),
+                self._variables,
+            )
+            for symbol, jump in self._equations.jumps.items()
+        )
 
     def _here(self, expression: sp.Expr) -> sp.Expr:
         """At one point, so in the parameters alone."""
@@ -189,7 +201,7 @@ class FrozenCoefficients:
         """At one point, with the data for the unknowns."""
         return self._here(expression.xreplace({jet(k): data for k, data in enumerate(self._data)}))
 
-    def pace(self, span: sp.Expr) -> sp.Expr:
+    def _pace(self, span: sp.Expr) -> sp.Expr:
         """How many times a nonlinear reaction may turn the solution over within the span."""
         unknowns = range(len(self._data))
         reactions = (c[2] for k in unknowns for c in self._coefficients(k, 0) if jets_in(c[2]))
@@ -205,12 +217,12 @@ class FrozenCoefficients:
                 rate += (diffusion / (high - low) + drift) / (high - low)
         return _LIFETIMES / Where(Less(1e-100, rate), rate, 1)
 
-    def known(self, expressions: Sequence[sp.Basic]) -> list[sp.Expr]:
+    def _known(self, expressions: Sequence[sp.Basic]) -> list[sp.Expr]:
         """The largest parts that vary in space or time, and hold no unknown and no control."""
         found: dict[sp.Expr, None] = {}
         bound = [c.symbol for o in sp.Tuple(*expressions).atoms(Optimum) for c in o.controls]
         bound += map(anchor, range(len(self._data)))
-        bound += [each.symbol for each in self._general.shifted]
+        bound += self._equations.nonlocal_symbols
 
         def visit(node: sp.Basic) -> None:
             if not node.has(*self._variables):
@@ -228,31 +240,47 @@ class FrozenCoefficients:
             visit(expression)
         return list(found)
 
-    def breakpoints(self) -> tuple[sp.Expr, ...]:
+    def _breakpoints(self) -> tuple[sp.Expr, ...]:
         """Expressions with a kink wherever any unknown may have one."""
-        general = self._general
-        data = [component.data for component in general.components]
-        known = self.known([*general.terms, *general.conditions])
+        equations = self._equations
+        data = [component.data for component in equations.components]
+        known = self._known([*equations.terms, *equations.conditions])
         rough = [e for e in known if switches(e) or e.has(FunctionCall)]
-        return (*rough, *breakpoints_of(sp.Tuple(*data, *general.terms), self._variables))
+        return (*rough, *breakpoints_of(sp.Tuple(*data, *equations.terms), self._variables))
 
-    @property
-    def data(self) -> sp.Expr:
-        return mixture(self._data)
-
-    def event(self, expressions: Sequence[sp.Expr]) -> sp.Expr:
-        return mixture(expressions).replace(is_unknown, lambda u: unknown_at(u.arguments, u.orders))
-
-    def end(self, axis: int, side: int) -> EndRelation | Periodic | None:
-        ends = [component.ends[axis][side] for component in self._general.components]
+    def _end(self, axis: int, side: int) -> EndRelation | Periodic | None:
+        ends = [component.ends[axis][side] for component in self._equations.components]
         kinds, zero, one = {end.kind for end in ends}, sp.S.Zero, sp.S.One
         if "periodic" in kinds:
             return Periodic()
         if kinds == {"free"} or self._bounds[axis][side].is_infinite:
             return None
         if "value" not in kinds:
-            return EndRelation((zero, one, zero), mixture(self.known([e.expression for e in ends])))
+            return EndRelation(
+                (zero, one, zero), mixture(self._known([e.expression for e in ends]))
+            )
         pairs = zip(ends, self._data, strict=True)
         return EndRelation(
             (one, zero, zero), mixture([e.expression if e.kind == "value" else d for e, d in pairs])
+        )
+
+    def hints(self, span: sp.Expr) -> GridHints:
+        equations, data = self._equations, mixture(self._data)
+
+        def as_one(call: FunctionCall) -> sp.Expr:
+            return unknown_at(call.arguments, call.orders)
+
+        return GridHints(
+            variables=self._variables,
+            rates=self._rates(span),
+            data=data,
+            stated_data=data,
+            ends=tuple((self._end(k, 0), self._end(k, 1)) for k in range(len(self._space))),
+            obstacle=hint_of_limits(equations.limits),
+            events=tuple(
+                (dates, mixture(replacements).replace(is_unknown, as_one))
+                for dates, replacements in equations.events
+            ),
+            breakpoints=self._breakpoints(),
+            pace=sp.S.Zero if equations.is_steady else self._pace(span),
         )

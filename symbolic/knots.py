@@ -98,18 +98,8 @@ def event_knots(values: Values, handle: str) -> Array:
     return axes_of(table)[0][0][None].copy()
 
 
-def moves_a_step(form: Form, values: Values, parameter: sp.Symbol) -> bool:
-    """Whether the parameter moves the jumps of a step table, so that its tangent holds deltas."""
-    return any(
-        kind == "step" and argument.has(parameter) and argument.has(*form.variables)
-        for call in _calls_in(form, form.expressions)
-        if (table := table_of(values, call.handle.name)) is not None
-        for argument, (_, kind) in zip(call.arguments, axes_of(table), strict=True)
-    )
-
-
 def check_tables(form: Form, values: Values) -> None:
-    for call in _calls_in(form, form.expressions):
+    for call in _calls_in(form, form.hints.expressions):
         if (table := table_of(values, call.handle.name)) is None:
             continue
         name, axes = call.handle.name.removesuffix("()"), axes_of(table)

@@ -11,42 +11,33 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calculus.calls import SymbolMap, as_expression
-from parabolix.symbolic.conditions import Event, Linear, OpenEnd, Periodic
+from parabolix.symbolic.calculus.calls import as_expression
+from parabolix.symbolic.conditions import Event
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.display import latex_of
-from parabolix.symbolic.form import End, Form
+from parabolix.symbolic.form import Form
 from parabolix.symbolic.parameters import Signature
 from parabolix.symbolic.parsing.arguments import (
     Stated,
-    Translator,
     check_names,
     read_boundary,
     read_domain,
     read_events,
     read_time,
 )
-from parabolix.symbolic.parsing.equation import (
-    NotLinearError,
-    find_unknown,
-    has_rough_pole,
-    read_coefficients,
-    residual_of,
-)
-from parabolix.symbolic.parsing.point_masses import breakpoints_of
-from parabolix.symbolic.parsing.statement import general_form
-from parabolix.symbolic.parsing.unknowns import find_unknowns, is_by_unknown
-from parabolix.symbolic.stencils.closures import read_condition
+from parabolix.symbolic.parsing.equation import residual_of
+from parabolix.symbolic.parsing.statement import canonical_form
+from parabolix.symbolic.parsing.unknowns import is_by_unknown
 
 _STAND_IN_TIME = sp.Symbol("<time>", real=True)
 """With it, a steady problem is laid out and refined as any other."""
 
 
 class Origin(NamedTuple):
-    """The problem that another was made from, and its unknown in terms of the new one."""
+    """The problem that another was made from, and its unknowns in terms of the new ones."""
 
     problem: Problem
-    answer: sp.Expr
+    answers: tuple[sp.Expr, ...]
 
 
 class Problem:
@@ -132,7 +123,7 @@ class Problem:
         written = sp.Tuple(*residuals, *stated.written())
         check_names(written.free_symbols | set(variables))
         _check_controls(written, variables)
-        form = _form_of(stated, residuals, variables)
+        form = canonical_form(stated, residuals, variables)
         names = {unknown.name for unknown in form.symbol_map.unknowns}
         functions = {call.func for call in written.atoms(AppliedUndef) if call.name not in names}
         # Set through __dict__, as __setattr__ refuses.
@@ -250,70 +241,3 @@ def _check_controls(written: sp.Tuple, variables: Sequence[sp.Symbol]) -> None:
                 f"The values of the control {control.symbol} may not depend on the unknown "
                 f"{min(unknowns, key=str)}. Make the control a share of it, from 0 to 1."
             )
-
-
-def _form_of(
-    stated: Stated, residuals: Sequence[sp.Expr], variables: tuple[sp.Symbol, ...]
-) -> Form:
-    named, time = stated.named_unknowns, stated.time and stated.time[0]
-    if (
-        time
-        and len(residuals) == 1
-        and not (named or stated.conservative or stated.ceiling is not None)
-    ):
-        try:
-            return _linear_form(stated, residuals[0], variables)
-        except NotLinearError:
-            pass
-    unknowns, own = zip(*find_unknowns(residuals, variables[:-1], time, named), strict=True)
-    return general_form(stated, own, SymbolMap(unknowns[0], variables, unknowns[1:]))
-
-
-def _linear_form(stated: Stated, residual: sp.Expr, variables: tuple[sp.Symbol, ...]) -> Form:
-    symbol_map, direction = (
-        SymbolMap(find_unknown(residual, variables), variables),
-        stated.direction,
-    )
-    rates = read_coefficients(residual, symbol_map, direction)
-    translator = Translator(stated, symbol_map)
-
-    def end(axis: int, side: int) -> End:
-        x = variables[axis]
-        given, position = stated.boundary[x], stated.domain[x][side]
-        condition = given if isinstance(given, Periodic) else given[side]
-        if position.is_infinite and not isinstance(condition, OpenEnd | Linear | None):
-            raise ProblemError(
-                f"{x} = {position} is infinite and takes no condition, but has {condition}. "
-                "Give None there, or make the end finite."
-            )
-        if isinstance(condition, OpenEnd | Periodic | None):
-            return condition
-        read = read_condition(condition, axis, position, symbol_map, rates, direction)
-        if len(variables) == 2 and read.is_flat and has_rough_pole(rates.drift[0], x, position):
-            raise NotLinearError("A drift with a kink and a pole is differenced as a flux.")
-        return None if position.is_infinite else read
-
-    def event_form(event: Event) -> tuple[tuple[sp.Expr, ...], sp.Expr]:
-        dates, is_tabulated = translator.dates(event)
-        return dates, translator.event(event.expression, is_tabulated)
-
-    obstacle, window = (
-        (None, translator.span)
-        if stated.obstacle is None
-        else translator.limit(stated.obstacle, "obstacle")
-    )
-    data = translator.data(stated.data)
-    return Form(
-        symbol_map=symbol_map,
-        variables=variables,
-        span=translator.span,
-        direction=direction,
-        bounds=translator.bounds,
-        rates=rates,
-        data=data,
-        ends=tuple((end(axis, 0), end(axis, 1)) for axis in range(len(stated.domain))),
-        obstacle=obstacle,
-        window=window,
-        events=tuple(event_form(event) for event in stated.events),
-        breakpoints=tuple(breakpoints_of(sp.Tuple(data, rates.source), variables)),
-    )

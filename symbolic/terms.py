@@ -32,7 +32,7 @@ def on_faces(form: Form) -> tuple[sp.Expr, ...]:
     """The weights and the data of the boundary conditions, each on its own end."""
     found = (
         expression.xreplace({x: position})
-        for x, ends, bounds in zip(form.space, form.ends, form.bounds, strict=True)
+        for x, ends, bounds in zip(form.space, form.hints.ends, form.bounds, strict=True)
         for end, position in zip(ends, bounds, strict=True)
         if isinstance(end, EndRelation)
         for expression in (*end.weights, end.data)
@@ -43,20 +43,20 @@ def on_faces(form: Form) -> tuple[sp.Expr, ...]:
 @once_per_form
 def opaque_events(form: Form) -> tuple[sp.Expr, ...]:
     """With a plain symbol for the unknown: the Max in V(Max(S - D, 0)) is no kink of note."""
-    return tuple(rewritten(event, is_unknown, lambda _: UNKNOWN) for _, event in form.events)
+    return tuple(rewritten(event, is_unknown, lambda _: UNKNOWN) for _, event in form.hints.events)
 
 
 @once_per_form
 def given_expressions(form: Form) -> tuple[sp.Expr, ...]:
     """All that the problem gives as a function of its variables, with the data first."""
     start = form.span[form.direction < 0]
-    data = form.stated_data.xreplace({form.time: start})
-    events = [event for _, event in form.events]
+    data = form.hints.stated_data.xreplace({form.time: start})
+    events = [event for _, event in form.hints.events]
     return (
-        form.stated_data if data.has(sp.zoo, sp.nan) else data,
-        *form.coefficients,
+        form.hints.stated_data if data.has(sp.zoo, sp.nan) else data,
+        *form.hints.coefficients,
         *on_faces(form),
-        *([] if form.obstacle is None else [form.obstacle]),
+        *([] if form.hints.obstacle is None else [form.hints.obstacle]),
         *opaque_events(form),
         *(a for event in events for call in unknown_calls(event) for a in call.arguments),
     )

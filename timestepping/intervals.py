@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from parabolix.errors import ProblemError
 from parabolix.grids.time.steps import Plan, substep
+from parabolix.grids.time.stops import CEILINGS, FLOORS
 from parabolix.jit.compilation import Array, routine
-from parabolix.operators.system import SAME_TIME, Timeline
+from parabolix.operators.system import Timeline
+from parabolix.operators.tolerances import SAME_TIME
 
 FINAL_SUBSTEPS = 4
 """A moving exercise boundary or a moving balance excites high frequencies at every step, and
@@ -34,6 +36,12 @@ class Block(NamedTuple):
     damped: NDArray[np.bool_]
 
 
+def steps_of(block: Block, first: int = 0) -> Iterator[tuple[Step, bool]]:
+    """A block's steps from this one on, each with whether it is damped."""
+    times, sizes, damped = (array[first:].tolist() for array in block)
+    return zip(map(Step, times, times[1:], sizes), damped, strict=True)
+
+
 @routine
 def _fill(
     interval: np.void, given: Array, first: int, halved: int, final: int, block: Block
@@ -53,7 +61,10 @@ class TimeInterval:
         self._record, self._given = record, given
         self.start, self.end = float(record["start"]), float(record["end"])
         self.count, self.rough = int(record["count"]), bool(record["is_rough"])
-        self.constrained = bool(record["is_constrained"])
+        holds = int(record["is_constrained"])
+        self.sides = tuple(side for side, flag in enumerate((FLOORS, CEILINGS)) if holds & flag)
+        """0 if an obstacle holds throughout, and 1 if a ceiling does."""
+        self.constrained = bool(holds)
         self.given = given if record["given"] >= 0 else None
 
     def levels(self, first: int, last: int) -> tuple[Array, Array]:
@@ -84,6 +95,22 @@ def intervals_of(plan: Plan) -> list[TimeInterval]:
     return [
         TimeInterval(record, plan.given) for record in plan.time_intervals[0] if record["count"]
     ]
+
+
+def damped_blocks(
+    time_intervals: Sequence[TimeInterval], damping: int, length: int
+) -> Iterator[tuple[TimeInterval, Iterator[Block]]]:
+    """Each interval with its steps, in blocks of this length.
+
+    After each rough stop, `damping` half-steps of backward Euler remove the high frequencies that
+    Crank–Nicolson would keep. That is Rannacher's damping.
+    """
+    to_damp = 0
+    for interval in time_intervals:
+        to_damp = damping // 2 if interval.rough else to_damp
+        is_final = interval is time_intervals[-1] and interval.constrained and damping > 0
+        yield interval, interval.blocks(length, to_damp, FINAL_SUBSTEPS if is_final else 0)
+        to_damp = max(0, to_damp - interval.count)
 
 
 def snap(time: Any, timeline: Timeline, what: str) -> float:

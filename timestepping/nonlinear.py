@@ -6,20 +6,21 @@ from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
-from scipy import sparse
 
 from parabolix.errors import SolverError
 from parabolix.jit.compilation import Array
-from parabolix.operators.base import Operator, Sparse, combine
+from parabolix.operators.base import Operator, Sparse, combine, total
+from parabolix.operators.jacobian import Jacobian
 from parabolix.operators.nonlinear import Flags, NonlinearOperator
 from parabolix.operators.system import Part, Patches, System
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.incomplete import Incomplete
 from parabolix.solvers.newton import LevelEquations, NotConvergedError, newton, newton_above_zero
 from parabolix.solvers.obstacle import Exact
+from parabolix.solvers.perturbed import solve_perturbed
 from parabolix.solvers.petsc.backend import PETSc
 from parabolix.solvers.petsc.newton import NonlinearSolver, snes_for
 from parabolix.solvers.protocol import Backend
@@ -36,11 +37,28 @@ _BLOWN_UP = 50.0
 """A march that stops with values so many times those that it started from has blown up."""
 
 
-class NewtonWorkspace(Workspace):
-    """For a scheme that only takes rates and solves for levels. F(t, u) holds all the forcing."""
+class StepPiece(NamedTuple):
+    """A step, or a part of one that was halved, and each state in which it evaluated or solved."""
 
-    def __init__(self, system: System, backend: Backend) -> None:
+    step: Step
+    states: list[Array]
+
+
+class NewtonWorkspace(Workspace):
+    """For a scheme that only takes rates and solves for levels. F(t, u) holds all the forcing.
+
+    If it `keeps_states`, then `take` leaves its `pieces` for a tangent or an adjoint to linearise
+    about. One that had to meet the algebraic rows first also leaves that state as `met`.
+    """
+
+    def __init__(self, system: System, backend: Backend, keeps_states: bool = False) -> None:
         assert system.nonlinear is not None
+        self.keeps_states, self.pieces, self._states = (
+            keeps_states,
+            list[StepPiece](),
+            list[Array](),
+        )
+        self.met: Array | None = None
         self.nonlinear: NonlinearOperator = system.nonlinear
         super().__init__(system, backend, Exact())
         self._factored: Array | None = None
@@ -63,12 +81,20 @@ class NewtonWorkspace(Workspace):
         if parts is not None and (not parts or len(parts) < len(self.parts)):
             return super().rate(t, u, parts, out=out, scale=scale, keep=keep)
         out = np.zeros(self.system.size) if out is None else out
-        return combine(out, keep, scale, self.nonlinear.evaluate(t, u).rate)
+        return combine(out, keep, scale, self._whole_rate(t, u))
+
+    def _whole_rate(self, t: float, u: Array) -> Array:
+        return self.nonlinear.evaluate(t, self._noted(u)).rate
+
+    def _noted(self, u: Array) -> Array:
+        if self.keeps_states:
+            self._states.append(u.copy())
+        return u
 
     def solve_for_level(
         self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
     ) -> Array:
-        return self.implicit(t, scale, rhs, u, self.nonlinear.is_algebraic)
+        return self._noted(self.implicit(t, scale, rhs, u, self.nonlinear.is_algebraic))
 
     def implicit(self, t: float, scale: float, rhs: Array, guess: Array, algebraic: Flags) -> Array:
         """The solution of the `LevelEquations`."""
@@ -76,15 +102,16 @@ class NewtonWorkspace(Workspace):
         if scale == 0 and not algebraic.any():
             return equations.finished(rhs)
         try:
-            if type(self.backend) is not PETSc:
-                return newton(equations, guess, self.solve_entries)
+            # SNES would need the jump integrals as entries of its matrix.
+            if type(self.backend) is not PETSc or self.nonlinear.integrals:
+                return newton(equations, guess, self.solve_jacobian)
             if "snes" not in self._solvers:
                 self._solvers["snes"] = snes_for(self.backend, equations, self.statistics)
             return cast(NonlinearSolver, self._solvers["snes"]).level(equations, guess)
         except NotConvergedError:
             if not self.nonlinear.is_under_a_root.any():
                 raise
-        return newton_above_zero(equations, guess, self.solve_entries)
+        return newton_above_zero(equations, guess, self.solve_jacobian)
 
     def _default_backend(self, is_steady: bool) -> Backend:
         pattern, dimension = self.nonlinear.pattern, self.nonlinear.dimension
@@ -93,8 +120,17 @@ class NewtonWorkspace(Workspace):
         width = int(abs(pattern.rows - pattern.columns).max())
         return SciPy("banded" if width * width < pattern.diagonal.size or width < 8 else "superlu")
 
-    def solve_entries(self, entries: Array, rhs: Array) -> Array:
-        """A linear solve with the matrix of these entries, which is factored if it is new."""
+    def solve_jacobian(self, matrix: Jacobian, rhs: Array) -> Array:
+        """A linear solve, in which the matrix without its jumps is factored if it is new."""
+        local = partial(self._solve_entries, matrix.entries)
+        if not matrix.jumps:
+            return local(rhs)
+        return solve_perturbed(local, partial(self._product, total(matrix.jumps)), rhs)
+
+    def _product(self, matrix: Operator, x: Array) -> Array:
+        return matrix @ x
+
+    def _solve_entries(self, entries: Array, rhs: Array) -> Array:
         if self._newton_backend is None:
             is_default, is_steady = (
                 type(self.backend) is Compiled,
@@ -114,9 +150,9 @@ class NewtonWorkspace(Workspace):
 
     def project(self, t: float, u: Array) -> Array:
         limits = self.nonlinear.limits(t)
-        return u if limits is None else np.clip(u, *limits, out=u)
+        return self._noted(u) if limits is None else np.clip(self._noted(u), *limits, out=u)
 
-    def begin_interval(self, constrained: bool, rough: bool) -> None:
+    def begin_interval(self, sides: tuple[int, ...], rough: bool) -> None:
         self._is_fresh = rough
 
     def finish_step(self, step: Step, u: Array) -> None:
@@ -124,8 +160,6 @@ class NewtonWorkspace(Workspace):
 
     def settled(self, t: float, u: Array) -> Array:
         """With the algebraic rows met and the other unknowns as they are."""
-        if not self.nonlinear.is_algebraic.any():
-            return u
         try:
             return self.implicit(t, 0.0, u.copy(), u, self.nonlinear.is_algebraic)
         except NotConvergedError as error:
@@ -135,7 +169,7 @@ class NewtonWorkspace(Workspace):
         return self.project(step.end, self.stepped(rule, step, u.copy()))
 
     def _checked(self, rule: Rule, step: Step, u: Array) -> Array:
-        self._scale = step.size / 2
+        self._scale, self._states = step.size / 2, []
         new = self._attempt(rule, step, u)
         rate, _, growth, complaint = self.nonlinear.evaluate(step.end, new)
         if not (is_finite := np.isfinite(new + rate)).all():
@@ -156,8 +190,10 @@ class NewtonWorkspace(Workspace):
 
     def take(self, rule: Rule, step: Step, u: Array) -> None:
         """A step that fails is taken in halves."""
-        if self._is_fresh:
-            self._is_fresh, u[:] = False, self.settled(step.start, u)
+        self.pieces, self.met = [], None
+        if self._is_fresh and self.nonlinear.is_algebraic.any():
+            u[:] = self.met = self.settled(step.start, u).copy()
+        self._is_fresh = False
         pending, size = [step], float(abs(u).max())
         for _ in range(_MOST_PIECES):
             piece = pending.pop()
@@ -178,6 +214,7 @@ class NewtonWorkspace(Workspace):
                 ]
             else:
                 self.statistics.steps += 1
+                self.pieces.append(StepPiece(piece, self._states))
             if not pending:
                 return
         when = f"time {round(piece.start, 14) + 0:.6g}"
@@ -214,17 +251,17 @@ class LinearisedWorkspace(NewtonWorkspace):
             for name, part in system.parts.items()
         )
 
-    def _linearised(self, t: float) -> Mapping[str, tuple[sparse.csr_array, Array]]:
+    def _linearised(self, t: float) -> Mapping[str, tuple[Operator, Array]]:
         if t not in self._known:
             step, before, after = self._path
             share = (t - step.start) / (step.end - step.start)
             when = step.start if after is before else t
-            self._known[t] = self.nonlinear.linearised(t, before + share * (after - before), when)
+            self._known[t] = self.system.linearised(t, before + share * (after - before), when)
         return self._known[t]
 
     def _operator(self, name: str, t: float) -> Operator:
         self._has_used_matrices = True
-        return Sparse(self._linearised(t)[name][0])
+        return self._linearised(t)[name][0]
 
     def _patches(self, part: Part, t: float) -> Patches:
         return [(..., self._linearised(t)[part.name][1].reshape(part.shape))]
@@ -253,7 +290,7 @@ class LinearisedWorkspace(NewtonWorkspace):
         is_split = isinstance(getattr(rule, "__self__", None), ADI)
         for _ in range(_MOST_REPEATS):
             self._path, self._has_used_matrices, self._prepared = (step, u, guess), False, {}
-            self._known: dict[float, Mapping[str, tuple[sparse.csr_array, Array]]] = {}
+            self._known: dict[float, Mapping[str, tuple[Operator, Array]]] = {}
             new = super()._attempt(rule, step, u)
             misses = abs(new - guess) - _SETTLED * self.nonlinear.sizes(new)
             if is_split or not (self._has_used_matrices and ((misses > 0).any() or guess is u)):

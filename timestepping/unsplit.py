@@ -20,7 +20,6 @@ from parabolix.operators.system import Part, System
 from parabolix.solvers.alternating import slowest_rates
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact, Reductions
-from parabolix.solvers.protocol import Backend
 from parabolix.timestepping.intervals import TimeInterval
 from parabolix.timestepping.stability import largest_step
 from parabolix.timestepping.workspace import Workspace
@@ -43,12 +42,12 @@ class UnsplitWorkspace(Workspace):
         return Implicit(axes, [each for each in operators if each not in axes], scale)
 
 
-def _central_line(axis: Banded) -> Array:
+def central_line(axis: Banded) -> Array:
     _, lines, _, across = axis.packed.shape
     return axis.packed[:, lines // 2, :, across // 2]
 
 
-def outlasts_its_modes(system: System, line_of: Callable[[Banded], Array] = _central_line) -> bool:
+def outlasts_its_modes(system: System, line_of: Callable[[Banded], Array]) -> bool:
     """Whether even the slowest mode along each of two axes dies out long before the end.
 
     It asks the equation alone, so that all grids and steps for one problem take one scheme.
@@ -66,29 +65,27 @@ def outlasts_its_modes(system: System, line_of: Callable[[Banded], Array] = _cen
     return fast > 1
 
 
-def has_stalled(
-    system: System,
-    time_intervals: Sequence[TimeInterval],
-    u: Array,
-    multiplier: Array | None,
-    backend: Backend,
-) -> bool:
+def has_stalled(marched: Workspace, time_intervals: Sequence[TimeInterval], u: Array) -> bool:
     """Whether the end of an ADI march is far from equilibrium in modes that its steps cannot move.
 
     This finds what is fast only in places or on a small scale, as a narrow bump is.
     """
+    system, backend = marched.system, marched.backend
     # One block of a grid reaches the others through its backend.
     solver, whole = (
         (backend, backend) if isinstance(backend, Reductions) else (Compiled(), Reductions())
     )
     work, timeline, largest = Workspace(system, solver, Exact()), system.timeline, whole.largest
-    work.multiplier = multiplier
+    work.multiplier = marched.multiplier
     steps = sum(interval.count for interval in time_intervals)
     # In a step a stiff mode moves by about 1 / z of its way in two dimensions, and 1 / z² in more.
     fast = largest_step(time_intervals) / (steps if len(work.axes) == 2 else math.sqrt(steps))
     low, high, t = -largest(-u), largest(u), timeline.just_before(timeline.end)
     # Any solution moves by about its range over the span, and that is no sign of a stall.
-    share = max(_STALLED_UNDER_OBSTACLE if system.floor else _STALLED, 2 * fast / timeline.span)
+    share = max(
+        _STALLED_UNDER_OBSTACLE if system.floor or system.ceiling else _STALLED,
+        2 * fast / timeline.span,
+    )
     allowed = share * (high - low) + _ROUNDING * max(high, -low, largest(np.abs(system.initial)))
     change = work.rate(t, u, scale=fast)
     if largest(np.abs(change)) <= allowed:

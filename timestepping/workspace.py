@@ -6,12 +6,13 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from parabolix.errors import ProblemError, SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, combine, total
+from parabolix.operators.nonlinear import Contact
 from parabolix.operators.system import Part, System
+from parabolix.operators.tolerances import SAME_SCALE
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import (
     Complementarity,
@@ -20,10 +21,9 @@ from parabolix.solvers.obstacle import (
     StagedMultiplier,
 )
 from parabolix.solvers.protocol import Backend, LinearSolver, Statistics
+from parabolix.solvers.two_sided import solve_between
 from parabolix.timestepping.intervals import Step
 
-# Steps that differ only by rounding share a factorisation.
-SAME_SCALE = 1e-12
 _WATCH_TOLERANCE = 1e-6
 Rule = Callable[["Workspace", Step, Array], Array]
 """A scheme's `step` or `damped_step`."""
@@ -41,19 +41,25 @@ class Workspace:
         self.parts = self._parts_of(system)
         self.axes = tuple(part for part in self.parts if part.kind == "axis")
         self.others = tuple(part for part in self.parts if part.kind != "axis")
-        self.constrained = False
+        self.sides: tuple[int, ...] = ()
+        """The bounds in force: 0 for the obstacle, 1 for the ceiling."""
         self._vectors: dict[int, Array] = {}
         self._solvers: dict[Hashable, LinearSolver] = {}
         self._prepared: dict[Hashable, tuple[float | None, float]] = {}
         self._shifted: tuple[Any, float, Operator] | None = None
-        self._floor: tuple[float | None, Array] | None = None
+        self._bounds: dict[int, tuple[float | None, Array]] = {}
         self.multiplier: Array | None = None
         self.earlier_multiplier = np.zeros(0)
-        self.held_midway: NDArray[np.bool_] | None = None
+        self.held_midway: Contact = {}
         self._memories = [make() for make in system.memories]
 
     def _parts_of(self, system: System) -> tuple[Part, ...]:
         return tuple(system.parts.values())
+
+    @property
+    def constrained(self) -> bool:
+        """Whether an obstacle or a ceiling is in force."""
+        return bool(self.sides)
 
     def stepped(self, rule: Rule, step: Step, u: Array) -> Array:
         """What the rule makes of u, which it may overwrite."""
@@ -145,7 +151,7 @@ class Workspace:
     def solve_for_level(
         self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
     ) -> Array:
-        """`solve` for the new level after `u`, subject to the obstacle and the algebraic rows."""
+        """`solve` for the new level after `u`, subject to the bounds and the algebraic rows."""
         if self.system.algebraic:
             rows = list(self.system.algebraic)
             rhs[rows] = self.system.forcing(t)[rows]
@@ -157,7 +163,8 @@ class Workspace:
         key = (chosen, None if all(part.steady for part in chosen) else t)
         if self._shifted is None or self._shifted[:2] != (key, scale):
             self._shifted = (key, scale, self._matrix(chosen, t, scale))
-        return self.method.solve(self, self._shifted[2], rhs, self.floor(t), u)
+        bounds = {side: self.bound(side, t) for side in self.sides}
+        return solve_between(self.method, self, self._shifted[2], rhs, bounds, u)
 
     def solve_with(self, matrix: Operator, rhs: Array, guess: Array) -> Array:
         self._prepare("obstacle", matrix)
@@ -187,39 +194,57 @@ class Workspace:
         )
         return x
 
+    def bound(self, side: int, t: float) -> Array:
+        """The obstacle (side 0) or the ceiling (side 1) at time t, infinite where it is absent."""
+        bound = (self.system.floor, self.system.ceiling)[side]
+        assert bound is not None
+        when = None if bound.steady else t
+        if side not in self._bounds or self._bounds[side][0] != when:
+            values = np.full(self.system.shape, np.inf if side else -np.inf)
+            values[bound.inside] = bound.values(t)[bound.inside]
+            self._bounds[side] = when, values.ravel()
+        return self._bounds[side][1]
+
     def floor(self, t: float) -> Array:
         """The obstacle at time t; minus infinity where it does not bind."""
-        floor = self.system.floor
-        assert floor is not None
-        when = None if floor.steady else t
-        if self._floor is None or self._floor[0] != when:
-            values = np.full(self.system.shape, -np.inf)
-            values[floor.inside] = floor.values(t)[floor.inside]
-            self._floor = (when, values.ravel())
-        return self._floor[1]
+        return self.bound(0, t)
+
+    def contact(self, t: float, u: Array) -> Contact:
+        """Where u is at or past the bounds in force. A tie between them goes to the obstacle."""
+        found = {s: (1 - 2 * s) * (u - self.bound(s, t)) <= 0 for s in self.sides}
+        return {0: found[0], 1: found[1] & ~found[0]} if len(found) == 2 else found
 
     def project(self, t: float, u: Array) -> Array:
-        """Lifts u, in place, onto the obstacle if one is in force."""
-        return np.maximum(u, self.floor(t), out=u) if self.constrained else u
+        """Moves u, in place, within the bounds that are in force."""
+        for side in self.sides:
+            (np.minimum if side else np.maximum)(u, self.bound(side, t), out=u)
+        return u
+
+    def held_on(self, contact: Contact, t: float, u: Array) -> Array:
+        """Sets u, in place, to the bounds wherever there is contact."""
+        for side, flags in contact.items():
+            if flags.any():
+                np.copyto(u, self.bound(side, t), where=flags)
+        return u
 
     def hold_prediction(self, step: Step, u: Array, predicted: Array, explicit: Array) -> None:
         """Updates the multiplier by the level u + predicted, and both increments with it."""
         if self.multiplier is None or not isinstance(self.method, StagedMultiplier):
             return
         free = u + predicted - step.size * self.multiplier
-        level = np.where(self._contact_midway(step, free), self.floor(step.end), free)
+        level = self._held_midway(step, free)
         combine(explicit, 1.0, -step.size, self.multiplier)
         combine(self.multiplier, 0.0, 1 / step.size, level - free)
         combine(explicit, 1.0, step.size, self.multiplier)
         np.subtract(level, u, out=predicted)
 
-    def _contact_midway(self, step: Step, free: Array) -> NDArray[np.bool_]:
-        self.held_midway = free <= self.floor(step.end)
-        return self.held_midway
+    def _held_midway(self, step: Step, free: Array) -> Array:
+        self.held_midway = self.contact(step.end, free)
+        return self.project(step.end, free.copy())
 
-    def begin_interval(self, constrained: bool, rough: bool) -> None:
-        self.constrained = constrained
-        if not (constrained and isinstance(self.method, IkonenToivanen)):
+    def begin_interval(self, sides: tuple[int, ...], rough: bool) -> None:
+        self.sides = sides
+        if not (sides and isinstance(self.method, IkonenToivanen)):
             self.multiplier = None
         elif rough or self.multiplier is None:
             self.multiplier, self.earlier_multiplier = np.zeros((2, self.system.size))
@@ -231,7 +256,7 @@ class Workspace:
             self._prepared = {k: v for k, v in self._prepared.items() if v[0] is None}
 
     def finish_step(self, step: Step, u: Array) -> None:
-        """Applies a splitting method for the obstacle in place, after a step that ignored it."""
+        """Applies a splitting method for the bounds in place, after a step that ignored them."""
         self.statistics.steps += 1
         if not self.constrained:
             return
@@ -242,20 +267,18 @@ class Workspace:
             self.project(step.end, u)
         if self.multiplier is not None:
             combine(self.multiplier, -1 / step.size, 1 / step.size, u)
-        assert self.system.floor is not None
-        for index, message in self.system.floor.watched:
-            level = u.reshape(self.system.shape)[index]
-            check_clearance(level, self.system.floor.values(step.end)[index], u, message)
+        for side in self.sides:
+            bound = (self.system.floor, self.system.ceiling)[side]
+            assert bound is not None
+            for index, message in bound.watched:
+                gap = u.reshape(self.system.shape)[index] - bound.values(step.end)[index]
+                shortfall = np.max((2 * side - 1) * gap)
+                if shortfall > 0 and shortfall > _WATCH_TOLERANCE * np.abs(u).max():
+                    raise ProblemError(message)
 
     def close(self) -> None:
         while self._solvers:
             _close(self._solvers.popitem()[1])
-
-
-def check_clearance(levels: Any, floor: Any, u: Array, message: str) -> None:
-    shortfall = np.max(floor - levels)
-    if shortfall > 0 and shortfall > _WATCH_TOLERANCE * np.abs(u).max():
-        raise ProblemError(message)
 
 
 def _close(solver: Any) -> None:

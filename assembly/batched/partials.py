@@ -22,7 +22,8 @@ from parabolix.operators.tapes.adjoint import (
 )
 from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.calculus.calls import UNKNOWN, is_unknown
-from parabolix.symbolic.calculus.variations import Inputs, kind_along, partials_of
+from parabolix.symbolic.calculus.tangent import kind_along
+from parabolix.symbolic.calculus.variations import Inputs, partials_of
 from parabolix.symbolic.codegen.tapes import Program, Tape
 from parabolix.symbolic.form import Form, once_per_form
 

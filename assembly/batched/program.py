@@ -1,4 +1,4 @@
-"""A problem on one axis as tapes: what `line_rows.py` assembles from."""
+"""A problem on one axis as tapes, from which the line kernel assembles its rows."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import sympy as sp
 
 from parabolix.assembly.convection import central_rule
 from parabolix.assembly.linear.axes import Axis
-from parabolix.grids.time.dates import Action
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.line import layout
 from parabolix.operators.line.layout import ExteriorLayers, LineEquations
@@ -20,6 +19,7 @@ from parabolix.symbolic.calculus.means import event_tangent
 from parabolix.symbolic.calculus.tangent import TANGENT, total_derivative
 from parabolix.symbolic.codegen import line_tapes
 from parabolix.symbolic.codegen.tapes import Program, Tape
+from parabolix.symbolic.events import Action, after_date
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.knots import knots_along
 from parabolix.symbolic.stencils.closures import ZERO_CURVATURE, EndRelation
@@ -60,6 +60,8 @@ class LineProgram(NamedTuple):
 
 def end_kind(form: Form, side: int) -> int:
     condition = form.ends[0][side]
+    if form.periodic[0]:
+        return layout.WRAPPED
     if not isinstance(condition, EndRelation) or condition is ZERO_CURVATURE:
         return layout.FREE if line_tapes.is_free(form, side) else layout.STRAIGHT
     if line_tapes.is_fixed(form, side):
@@ -72,7 +74,13 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
     (x,), t, rates = form.space, form.time, form.rates
     convection = _ONE_SIDED.get(recipe.convection, layout.CENTRAL)
     coefficients = [rates.diffusion[0], rates.drift[0], rates.reaction, rates.source]
-    others = [form.obstacle or sp.S.Zero, form.data, *(a.replacement(form) for a in recipe.actions)]
+    bounds = {limit.side: limit.expression for limit in form.limits}
+    others = [
+        bounds.get(0, sp.S.Zero),
+        bounds.get(1, sp.S.Zero),
+        form.data,
+        *(after_date(form, a)[0] for a in recipe.actions),
+    ]
     halos = [
         [sp.S.Zero] * 4 if is_open else line_tapes.halo_terms(form, side, bool(convection))
         for side, is_open in enumerate(recipe.is_open)
@@ -85,7 +93,7 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
             for group in (coefficients, *halos, others)
         )
         if parameter is not None:
-            rest[2:] = (event_tangent(form, event, parameter) for event in others[2:])
+            rest[3:] = (event_tangent(form, event, parameter) for event in others[3:])
         amplitudes, profiles = zip(*(line_tapes.split_time(form, e, x) for e in own), strict=True)
         for outputs, more in zip(timed, (amplitudes, low, high), strict=True):
             outputs += more
@@ -93,7 +101,7 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
         rows_move.append(sp.Tuple(*own).has(t))
     # Sampled at the nodes, a jump in any of the others would cost an order of accuracy.
     averaged = [
-        recipe.is_averaged and k not in (layout.DIFFUSION, layout.FLOOR)
+        recipe.is_averaged and k not in (layout.DIFFUSION, layout.FLOOR, layout.CEILING)
         for k in range(len(sampled[0]))
     ]
     one_sided = ("central", "forward", "backward") if convection else ()
@@ -103,7 +111,7 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
         for expression, is_averaged in zip(expressions, averaged, strict=True):
             tapes += line_tapes.sampling_tapes(form, expression, is_averaged)
     names, functions = recipe.signature
-    leading = (t, x, line_tapes.SPACING, line_tapes.NEXT_SPACING, line_tapes.FIRST, line_tapes.LAST)
+    leading = (t, x, line_tapes.SPACING, line_tapes.NEXT_SPACING, *sp.flatten(line_tapes.WINDOWS))
     program = Program(
         tapes,
         constants=[*(symbol.name for symbol in leading), *names],
@@ -119,7 +127,9 @@ def line_program(form: Form, recipe: Recipe) -> LineProgram:
             layout.OPEN if recipe.is_open[0] else end_kind(form, 0),
             layout.OPEN if recipe.is_open[1] else end_kind(form, 1),
         ),
+        bounds=sum(1 << side for side in bounds),
         convection=convection,
+        is_averaged=recipe.is_averaged,
         moves=(first, second, third),
         rows_move=np.array(rows_move),
         matrix_moves=bool(sp.Tuple(*coefficients[:3], *halos[0][:3], *halos[1][:3]).has(t)),

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from parabolix.assembly.averaging import on_grid, sample
+from parabolix.assembly.bounds import Held
+from parabolix.assembly.cells import joined_at_seam
 from parabolix.assembly.convection import central_rule, drift_weights, weights_of
 from parabolix.assembly.limits import with_limits
 from parabolix.assembly.linear.ends import End
@@ -118,7 +120,7 @@ class Axis:
 class Grid:
     bound: BoundProblem
     axes: tuple[Axis, ...]
-    window: tuple[float, float] | None
+    held: Sequence[Held]
     averaged: bool
     means: StepMeans | None = None
     parabolic: bool = True
@@ -150,7 +152,7 @@ class Grid:
             start, stop = axis.free.start, points[k].size - (axis.nodes.size - axis.free.stop)
             tail: Any = (slice(None),) * (len(points) - 1 - k)
             if axis.cyclic and self.averaged:
-                _average_across_seam(values, (..., 0, *tail), (..., -1, *tail), axis)
+                joined_at_seam(values, axis.nodes, k)
             kept: Any = (..., slice(start, stop), *tail)
             values, points[k] = values[kept], points[k][start:stop]
         values = with_limits(bound, expression, points, t, values)
@@ -177,11 +179,11 @@ class Grid:
                 for way in (-1, 1)
             )
             data = np.where(np.isfinite(low + high), (low + high) / 2, data)
-        if end.kind == "fixed" and self.window is not None:
+        for held in self.held if end.kind == "fixed" else ():
             weight = bound.raw(end.relation.weights[0], face, t)
-            floor = bound.raw(form.obstacle, face, t)
-            binds = (self.window[0] <= t) & (t <= self.window[1]) & (data / weight < floor)
-            data = np.where(binds, weight * floor, data)
+            value = bound.raw(held.limit.expression, face, t)
+            binds = held.holds(t) & (held.limit.sign * (data / weight - value) < 0)
+            data = np.where(binds, weight * value, data)
         return data
 
     def face_data(self, k: int, end: End, t: Any, slope_along: int | None = None) -> Any:
@@ -213,9 +215,3 @@ class Grid:
             if axis.cyclic:
                 values[(*before, -1)] = values[(*before, 0)]
         return values
-
-
-def _average_across_seam(values: Array, first: Any, last: Any, axis: Axis) -> None:
-    """The node at both ends of a periodic axis has half a cell on each side of any jump there."""
-    after, before = (end.spacings[0] for end in axis.ends)
-    values[first] = (after * values[first] + before * values[last]) / (after + before)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,11 +16,12 @@ from parabolix.assembly.linear.axes import Grid
 from parabolix.assembly.linear.ends import End
 from parabolix.assembly.linear.profiles import profiles_of
 from parabolix.assembly.linear.singular_ends import with_centres
+from parabolix.assembly.recent import quietly, recent
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Product, total
-from parabolix.operators.system import Part, Patches, Profiles, StepMeans
+from parabolix.operators.system import Part, Patches, Profiles
 from parabolix.symbolic.calculus.separation import (
     axis_terms,
     factors_in_time,
@@ -28,40 +29,7 @@ from parabolix.symbolic.calculus.separation import (
     split_mixed,
 )
 
-T = TypeVar("T")
 Factors = list[tuple[sparse.csr_array, ...]]
-
-
-@np.errstate(all="ignore")
-def _quietly(function: Callable[[Any], T], t: Any) -> T:
-    return function(t)
-
-
-def recent(
-    function: Callable[[Any], T],
-    steady: bool,
-    start: float,
-    means: StepMeans | None = None,
-    *,
-    only_means: bool = False,
-) -> Callable[[Any], T]:
-    """Remembers the one result of a steady function, or those for the last two times.
-
-    With `only_means`, the function is the same throughout a step that has means.
-    """
-    results: dict[Any, T] = {}
-
-    def remembered(t: float) -> T:
-        key: Any = None if steady else t
-        if means and means.samples and not steady:
-            key = (None if only_means else key, means.samples)
-        if key not in results:
-            if len(results) > 1:
-                del results[next(iter(results))]
-            results[key] = _quietly(function, np.float64(start if steady else t))
-        return results[key]
-
-    return remembered
 
 
 class _Rows:
@@ -104,18 +72,18 @@ class _Rows:
 def has_data(grid: Grid, end: End) -> bool:
     if end.kind not in ("fixed", "ghost") or end.is_linear:
         return False
-    floored = end.kind == "fixed" and grid.window is not None
-    return floored or not grid.bound.form.formula(end.relation.data).is_zero
+    may_bind = end.kind == "fixed" and bool(grid.held)
+    return may_bind or not grid.bound.form.formula(end.relation.data).is_zero
 
 
 def _boundary_data(grid: Grid, axes: Sequence[int]) -> tuple[Any, ...] | None:
-    """The data of these axes' conditions; None if an obstacle changes it in time."""
+    """The data of these axes' conditions; None if a bound changes it in time."""
     bound, form = grid.bound, grid.bound.form
     ends = [end for k in axes for end in grid.axes[k].ends if has_data(grid, end)]
     data = tuple(end.relation.data for end in ends)
-    may_bind = grid.window is not None and any(end.kind == "fixed" for end in ends)
-    if may_bind and (form.window != form.span or bound.depends_on_time(form.obstacle, *data)):
-        return None
+    for limit, *_ in grid.held if any(end.kind == "fixed" for end in ends) else ():
+        if limit.window != form.span or bound.depends_on_time(limit.expression, *data):
+            return None
     return data
 
 
@@ -166,9 +134,9 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
     rates = form.rates
     expressions = (rates.diffusion[k], rates.drift[k], rates.reaction)
     steady_ends = not (
-        form.varies_in_time and bound.depends_on_time(*_condition_weights(grid, [k]))
+        form.hints.varies_in_time and bound.depends_on_time(*_condition_weights(grid, [k]))
     )
-    steady = steady_ends and not (form.varies_in_time and bound.depends_on_time(*expressions))
+    steady = steady_ends and not (form.hints.varies_in_time and bound.depends_on_time(*expressions))
     has_source = k == 0 and not form.formula(rates.source).is_zero
     steady_source = not (has_source and bound.depends_on_time(rates.source))
 
@@ -220,7 +188,7 @@ def axis_part(grid: Grid, k: int, start: Any) -> Part:
         steady=steady,
         steady_in_steps=steady_ends and grid.means is not None,
         steady_forcing=steady_forcing,
-        factors=partial(_quietly, factors),
+        factors=partial(quietly, factors),
         profiles=profiles,
         forcing_profiles=forcing_profiles,
     )

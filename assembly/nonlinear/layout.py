@@ -3,21 +3,34 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import sympy as sp
+from numpy.typing import NDArray
 
-from parabolix.errors import ProblemError
+from parabolix.assembly.bounds import bound_values, check_order
+from parabolix.grids.time.dates import Dates
 from parabolix.jit.compilation import Array, Integers
-from parabolix.operators.nonlinear import FAR_SHARE, Flags
-from parabolix.operators.system import Timeline
+from parabolix.operators.nonlinear import FAR_SHARE, Contact, Flags
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.components import General, Limit, jets_in
+from parabolix.symbolic.components import jets_in
 
-_ROUNDING = 1e-12
+T = TypeVar("T", bound=np.generic)
+_TOUCHING = 1e-11
+"""Newton's method leaves a value that is held so close to its bound."""
+
+
+class FixedFace(NamedTuple):
+    """The values of one unknown at one end. Its condition fixes those that `flags` marks."""
+
+    place: tuple[Any, ...]
+    points: list[Any]
+    flags: Any
+    expression: sp.Expr
+    name: str
 
 
 class NodeLayout:
@@ -27,35 +40,34 @@ class NodeLayout:
     the flattened values.
     """
 
-    def __init__(self, bound: BoundProblem, nodes: Sequence[Array], timeline: Timeline) -> None:
-        assert bound.form.general is not None
-        self.bound, self.form, self.nodes, self.timeline = bound, bound.form, nodes, timeline
-        self.general: General = bound.form.general
-        components = self.general.components
-        self.cyclic = [low.kind == "periodic" for low, _ in components[0].ends]
+    def __init__(self, bound: BoundProblem, nodes: Sequence[Array], dates: Dates) -> None:
+        self.bound, self.form, self.nodes = bound, bound.form, nodes
+        self.dates, self.timeline, self.equations = dates, dates.timeline, bound.form.equations
+        components = self.equations.components
+        self.cyclic = self.form.periodic
         self.shape = tuple(x.size - c for x, c in zip(nodes, self.cyclic, strict=True))
         self.dimension, self.count = len(nodes), math.prod(self.shape)
         self._vectors = [x[:count] for x, count in zip(nodes, self.shape, strict=True)]
         self.coordinates = lattice(self._vectors)
-        self.has_limits, self.is_pinned = bool(self.general.limits), False
+        self.has_limits, self.is_pinned = bool(self.equations.limits), False
         self.is_fixed = np.zeros((len(components), *self.shape), bool)
-        self._faces: list[tuple[tuple[Any, ...], list[Any], Any, sp.Expr, str]] = []
+        self.faces: list[FixedFace] = []
         for axis, side, unknown in np.ndindex(self.dimension, 2, len(components)):
             self._fix(unknown, axis, side)
         numbers = np.arange(self.is_fixed.size).reshape(len(components), -1).T.ravel()
         self.free: Integers = numbers[~self.is_fixed.ravel()[numbers]]
-        self._windows = np.array(
-            [[self._window(c, k) for k in (0, 1)] for c in range(len(components))]
-        )
+        self._windows = np.tile([np.inf, -np.inf], (len(components), 2, 1))
+        for limit, window in zip(self.form.limits, dates.windows, strict=True):
+            self._windows[limit.unknown, limit.side] = window
         self._limits: tuple[Any, Array | None] = (None, None)
         self._fixed: tuple[Any, Array] | None = None
         self._moves = self.has_limits and bound.depends_on_time(
-            *(e for e, _ in self.general.limits)
+            *(limit.expression for limit in self.form.limits)
         )
 
     def _fix(self, unknown: int, axis: int, side: int) -> None:
         closure, edge = (
-            self.general.components[unknown].ends[axis][side],
+            self.equations.components[unknown].ends[axis][side],
             slice(-side, 1 - side or None),
         )
         if closure.kind != "value" and not closure.pinned:
@@ -71,33 +83,23 @@ class NodeLayout:
             self.is_pinned |= bool(np.any(flags))
         if np.any(flags):
             self.is_fixed[index] |= flags
-            self._faces.append((index, face, flags, value, f"The value of {self.name(unknown)}"))
+            self.faces.append(
+                FixedFace(index, face, flags, value, f"The value of {self.name(unknown)}")
+            )
 
     def name(self, unknown: int) -> str:
         return self.form.symbol_map.names[unknown]
 
-    def limit(self, unknown: int, side: int) -> Limit | None:
-        component = self.general.components[unknown]
-        return component.ceiling if side else component.floor
-
-    def _window(self, unknown: int, side: int) -> list[float]:
-        """Its ends are moved onto the stops that stand for them."""
-        limit, timeline = self.limit(unknown, side), self.timeline
-        if limit is None or self.general.is_steady:
-            return [-np.inf, np.inf] if limit else [np.inf, -np.inf]
-        stops = [timeline.start, timeline.end, *timeline.stops]
-        first, last = (
-            min(stops, key=lambda s: abs(s - t)) for t in self.bound.constants(limit.window)
-        )
-        if first > last:
-            raise ProblemError(
-                f"The window ({first:g}, {last:g}) of the {('obstacle', 'ceiling')[side]} of "
-                f"{self.name(unknown)} ends before it starts."
-            )
-        return [first, last]
-
     def holding(self, t: float) -> Flags:
         return (self._windows[..., 0] <= t) & (t <= self._windows[..., 1])
+
+    @property
+    def has_windows(self) -> bool:
+        """Whether any bound holds for only a part of the span."""
+        return (
+            any(limit.window != self.form.span for limit in self.form.limits)
+            and not self.form.is_steady
+        )
 
     @cached_property
     def entry_of(self) -> Integers:
@@ -110,7 +112,7 @@ class NodeLayout:
     def is_under_a_root(self) -> Flags:
         """Flags the entries whose unknown has a power between 0 and 1, and so no slope at zero."""
         flags = np.zeros(len(self.is_fixed), bool)
-        for power in sp.Tuple(*self.general.terms).atoms(sp.Pow):
+        for power in sp.Tuple(*self.equations.terms).atoms(sp.Pow):
             own, exponent = jets_in(power).get(power.base), power.exp
             if own and not (own.axes or jets_in(exponent) or exponent.has(*self.form.variables)):
                 is_known = {s.name for s in exponent.free_symbols} <= self.bound.values.keys()
@@ -122,7 +124,7 @@ class NodeLayout:
         index = np.unravel_index(np.argmax(np.broadcast_to(flags, self.shape)), self.shape)
         triples = zip(self.form.space, self.nodes, index, strict=True)
         parts = [f"{symbol} = {x[i]:.6g}" for symbol, x, i in triples]
-        if t is not None and not self.general.is_steady:
+        if t is not None and not self.equations.is_steady:
             parts.append(f"{self.form.time} = {t * (abs(t) > 1e-14 * self.timeline.span) + 0:.6g}")
         return ", ".join(parts)
 
@@ -144,48 +146,68 @@ class NodeLayout:
     def _evaluated_limits(self, holding: Flags, t: float) -> Array:
         values = np.empty((2, *self.is_fixed.shape))
         values[0], values[1] = -np.inf, np.inf
-        for unknown, side in np.argwhere(holding).tolist():
-            limit, own = self.limit(unknown, side), values[side, unknown]
-            assert limit is not None
-            own[:] = self.bound.raw(limit.expression, self.coordinates, np.float64(t))
-            if (bad := ~((1 - 2 * side) * own < np.inf)).any():
-                raise ProblemError(
-                    f"The {('obstacle', 'ceiling')[side]} of {self.name(unknown)}, "
-                    f"{self.form.show(limit.expression)}, is {own[bad][0]} at {self.where(bad, t)}."
-                )
-        for unknown, (floor, ceiling) in enumerate(zip(*values, strict=True)):
-            if (bad := ceiling < floor - _ROUNDING * abs(floor)).any():
-                raise ProblemError(
-                    f"The ceiling of {self.name(unknown)} is below its obstacle at "
-                    f"{self.where(bad, t)}: {ceiling[bad][0]:.6g} against {floor[bad][0]:.6g}."
-                )
+        for limit in (each for each in self.form.limits if holding[each.unknown, each.side]):
+            values[limit.side, limit.unknown] = bound_values(self.bound, limit, self.coordinates, t)
+        for unknown in np.flatnonzero(holding.all(axis=1)).tolist():
+            floor, ceiling = values[:, unknown]
+            check_order(self.bound, unknown, floor, ceiling, self.coordinates, t)
         return values
 
     def limits(self, t: float) -> tuple[Array, Array] | None:
         values = self.limit_values(t)
         return None if values is None else (self.gather(values[0]), self.gather(values[1]))
 
+    def contact(self, t: float, u: Array) -> Contact:
+        if (limits := self.limits(t)) is None:
+            return {}
+        is_low = u <= limits[0] + _TOUCHING * abs(u)
+        return {0: is_low, 1: ~is_low & (u >= limits[1] - _TOUCHING * abs(u))}
+
     @cached_property
     def _fixed_values_move(self) -> bool:
-        values = [expression for _, _, _, expression, _ in self._faces]
+        values = [face.expression for face in self.faces]
         return self.has_limits or (bool(values) and self.bound.depends_on_time(*values))
+
+    def stated_values(self, t: float, of: Callable[[sp.Expr], sp.Expr] = sp.S) -> Array:
+        """What the conditions fix, before any bound acts, and elsewhere zero.
+
+        `of` changes each condition's expression first.
+        """
+        fixed = np.zeros(self.is_fixed.shape)
+        for index, points, flags, expression, what in self.faces:
+            value = np.where(
+                flags, self.bound.raw(of(expression), points, np.float64(t)), fixed[index]
+            )
+            fixed[index] = self.bound.finite(value, expression, points, t, what)
+        return fixed
 
     def expand(self, u: Array, t: float) -> Array:
         if self._fixed is None or (self._fixed[0] != t and self._fixed_values_move):
-            fixed = np.zeros(self.is_fixed.shape)
-            for index, face, flags, expression, what in self._faces:
-                value = np.where(
-                    flags, self.bound.raw(expression, face, np.float64(t)), fixed[index]
-                )
-                fixed[index] = self.bound.finite(value, expression, face, t, what)
-            limits = self.limit_values(t)
+            fixed, limits = self.stated_values(t), self.limit_values(t)
             self._fixed = t, fixed if limits is None else fixed.clip(*limits)
         values = self._fixed[1].copy()
         values.ravel()[self.free] = u
         return values
 
-    def gather(self, values: Array) -> Array:
+    def gather(self, values: NDArray[T]) -> NDArray[T]:
         return values.ravel()[self.free]
+
+    def scatter(self, u: Array) -> Array:
+        """The transpose of `gather`: a vector as values, with zero for those that are fixed."""
+        values = np.zeros(self.is_fixed.shape)
+        values.ravel()[self.free] = u
+        return values
+
+    def clipping_times(self, t: float) -> Sequence[float]:
+        """The times whose bounds act on the state at a stop. An event applies its own."""
+        return (t, self.timeline.just_after(t))[t in self.dates.events :]
+
+    def clipped(self, u: Array, t: float) -> Array:
+        """A vector within the bounds of a stop, and of the step that follows it."""
+        for when in self.clipping_times(t):
+            if (limits := self.limits(when)) is not None:
+                u = u.clip(*limits)
+        return u
 
     def on_all_nodes(self, values: Array) -> Array:
         """With the first node of each periodic axis repeated at its end."""
@@ -194,8 +216,7 @@ class NodeLayout:
 
     def sizes(self, u: Array) -> Array:
         """Far out a solution may be vast, so its middle counts, where the nodes cluster."""
-        values = np.zeros(self.is_fixed.shape)
-        values.ravel()[self.free] = abs(u)
+        values = self.scatter(abs(u))
         middle = values[(slice(None), *(slice(n // 4, n - n // 4) for n in self.shape))]
         typical, largest = (a.reshape(len(a), -1).max(axis=1) for a in (middle, values))
         return np.asarray(abs(u) + (typical + FAR_SHARE * largest)[self.free // self.count])

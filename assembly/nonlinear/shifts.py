@@ -35,7 +35,6 @@ def shift_weights(
 ) -> tuple[Integers, Array]:
     """Indices into all unknowns' flattened values, and their weights, as (terms, nodes)."""
     form, size = bound.form, math.prod(shape)
-    assert form.general is not None
     points = lattice([x[:count] for x, count in zip(nodes, shape, strict=True)])
     index, weights = np.full((1, size), shifted.unknown), np.ones((1, size))
     for axis, (x, landing) in enumerate(zip(nodes, shifted.point, strict=True)):
@@ -43,7 +42,7 @@ def shift_weights(
             own, factors = np.indices(shape)[axis].reshape(1, -1), np.ones((1, size))
         else:
             target = np.broadcast_to(bound.evaluate(landing, points, t, "A shifted point"), shape)
-            ends, slack = form.general.components[shifted.unknown].ends[axis], 1e-12 * np.ptp(x)
+            ends, slack = form.components[shifted.unknown].ends[axis], 1e-12 * np.ptp(x)
             if ends[0].kind == "periodic":
                 target = x[0] + (target - x[0]) % (x[-1] - x[0])
             for side, beyond in enumerate((target < x[0] - slack, target > x[-1] + slack)):

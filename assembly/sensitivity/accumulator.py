@@ -14,8 +14,9 @@ from parabolix.operators.table import packed
 from parabolix.operators.table_adjoint import on_values, scatter_at
 from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import BoundProblem
-from parabolix.symbolic.calculus.calls import FunctionCall, is_unknown
-from parabolix.symbolic.calculus.variations import Inputs, is_handle, partials_of
+from parabolix.symbolic.calculus.calls import FunctionCall, is_handle, is_unknown
+from parabolix.symbolic.calculus.variations import Inputs, partials_of
+from parabolix.symbolic.components import Limit
 from parabolix.symbolic.knots import table_of
 
 
@@ -83,6 +84,25 @@ class GradientAccumulator:
             else:
                 self.add(by, own, arguments)
         return readings
+
+    def pull_held(
+        self,
+        bound: BoundProblem,
+        value: sp.Expr,
+        limits: Sequence[Limit],
+        points: Sequence[Any],
+        t: Any,
+        weights: Array,
+    ) -> None:
+        """`pull` for a Dirichlet value, which gives way to any of these bounds that it passes."""
+        for limit in limits:
+            binds = (
+                limit.sign * (bound.raw(value, points, t) - bound.raw(limit.expression, points, t))
+                < 0
+            )
+            self.pull(bound, limit.expression, points, t, np.where(binds, weights, 0.0))
+            weights = np.where(binds, 0.0, weights)
+        self.pull(bound, value, points, t, weights)
 
     def by_name(self) -> dict[str, Array]:
         """Each is by member and by sum, and then like a table's values."""

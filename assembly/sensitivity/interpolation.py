@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,8 @@ import sympy as sp
 
 from parabolix.assembly import averaging
 from parabolix.assembly.cells import cell_edges, hat
-from parabolix.assembly.fields import Field, LineField, PiecewiseField
+from parabolix.assembly.discretization import Discretization
+from parabolix.assembly.interpolant import Box, Interpolant
 from parabolix.assembly.sensitivity.accumulator import GradientAccumulator, Reading
 from parabolix.grids.quadrature import gauss
 from parabolix.jit.compilation import Array, Integers
@@ -20,7 +20,7 @@ from parabolix.operators.tapes.adjoint import find_averaged
 from parabolix.operators.tapes.sampling import GAUSS_POINTS, SPARE_COLUMNS
 from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import BoundProblem, along, lattice
-from parabolix.symbolic.calculus.calls import unknown_calls
+from parabolix.symbolic.calculus.calls import unknown_calls, unknown_index
 from parabolix.symbolic.calculus.variations import partials_of
 from parabolix.symbolic.codegen.line_tapes import sampling_program
 from parabolix.symbolic.knots import knots_along
@@ -105,7 +105,7 @@ def pull_sample(
 ) -> list[Reading]:
     """`GradientAccumulator.pull` for weights on what `averaging.sample` gives."""
     form = bound.form
-    if form.breakpoints and (split := averaging._masses(form, expression))[1]:
+    if form.hints.breakpoints and (split := averaging._masses(form, expression))[1]:
         for mass, positions in split[1]:
             own = weights
             for k, position in positions:
@@ -170,52 +170,61 @@ def split_at_seam(weights: Array, nodes: Array, axis: int) -> Array:
     return whole.swapaxes(axis, 0)
 
 
-def transposed_on_lines(field: LineField, reading: Reading, sums: int = 1) -> Array:
-    """The weights on the field's values, by member, by sum and by node."""
-    shape, order = (len(field.nodes), sums, -1), reading.call.orders[0]
-    points = (reading.arguments[0] + np.zeros(reading.weights.shape)).reshape(shape)
-    weights, scratch = reading.weights.reshape(shape), np.empty(2 * (field.width + order))
-    out = np.zeros((*shape[:2], field.nodes.shape[1]))
-    spread_along_lines(
-        field.nodes, weights, points, order, field.width, field.limits, field.kinks, scratch, out
-    )
+def transposed_interpolation(field: Interpolant, reading: Reading, sums: int = 1) -> Array:
+    """The weights on an interpolant's values, by member, by sum and by node.
+
+    Each sum takes an equal run of a member's weights.
+    """
+    dimension, shape = len(field.nodes), (len(field.values), sums, -1)
+    given = np.broadcast_arrays(reading.weights, *reading.arguments[:dimension])
+    weights, *points = (np.ascontiguousarray(each).reshape(shape[0], -1) for each in given)
+    points = [field.wrapped(k, x).reshape(shape) for k, x in enumerate(points)]
+    weights, orders = weights.reshape(shape), reading.call.orders[:-1]
+    out = np.zeros((*shape[:2], *field.values.shape[1:]))
+    if dimension == 1:
+        (nodes,), (ends,), (kinks,), width = field.nodes, field.domain, field.kinks, field.width
+        scratch = np.empty(2 * (width + orders[0]))
+        spread_along_lines(nodes, weights, points[0], orders[0], width, ends, kinks, scratch, out)
+        return out
+    for total, own in enumerate(weights[0]):
+        read = [x[0, total, own != 0] for x in points]
+        for box, inside in field.pieces(read):
+            there = [x[inside] for x in read]
+            out[0, total][box] += _spread(field, box, own[own != 0][inside], there, orders)
     return out
 
 
-def transposed_interpolation(field: Field | PiecewiseField | LineField, reading: Reading) -> Array:
-    """The weights on the values of one member's field."""
-    if isinstance(field, LineField):
-        return np.asarray(transposed_on_lines(field, reading)[0, 0])
-    whole = field.whole if isinstance(field, PiecewiseField) else field
-    weights, *points = np.broadcast_arrays(reading.weights, *reading.arguments[: len(whole.nodes)])
-    is_read, orders = weights != 0, reading.call.orders[:-1]
-    points = [
-        low + (x[is_read] - low) % (high - low) if is_cyclic else x[is_read]
-        for x, is_cyclic, (low, high) in zip(points, whole.cyclic, whole.limits, strict=True)
-    ]
-    weights, out = weights[is_read], np.zeros(whole.values.shape)
-    kinks = field.kinks if isinstance(field, PiecewiseField) else [x[:0] for x in whole.nodes]
-    pieces = np.array([own.searchsorted(x, "right") for own, x in zip(kinks, points, strict=True)])
-    is_whole = not any(own.size for own in kinks)
-    for piece in (pieces[:, :1] if is_whole else np.unique(pieces, axis=1)).T:
-        edges = (
-            [0, *x.searchsorted(own), x.size - 1] for x, own in zip(whole.nodes, kinks, strict=True)
-        )
-        parts = tuple(slice(own[k], own[k + 1] + 1) for own, k in zip(edges, piece, strict=True))
-        nodes = [x[part] for x, part in zip(whole.nodes, parts, strict=True)]
-        inside = (piece == pieces.T).all(axis=1)
-        out[parts] += _spread(
-            replace(whole, nodes=nodes), weights[inside], [x[inside] for x in points], orders
-        )
-    return out
-
-
-def _spread(field: Field, weights: Array, points: Sequence[Array], orders: Sequence[int]) -> Array:
-    """Beyond its limits a field goes on in a straight line."""
-    inside = [np.clip(x, *limits) for x, limits in zip(points, field.limits, strict=True)]
-    out = spread(field.nodes, weights, inside, orders, field.width)
+def _spread(
+    field: Interpolant, box: Box, weights: Array, points: Sequence[Array], orders: Sequence[int]
+) -> Array:
+    """The transpose of interpolation on a box of nodes, which goes on straight beyond an end."""
+    nodes = [x[0, part] for x, part in zip(field.nodes, box, strict=True)]
+    inside = [np.clip(x, *ends[0]) for x, ends in zip(points, field.domain, strict=True)]
+    out = spread(nodes, weights, inside, orders, field.width)
     for k, (x, near) in enumerate(zip(points, inside, strict=True)):
         if orders[k] == 0 and (x != near).any():
             steeper = [order + (j == k) for j, order in enumerate(orders)]
-            out += spread(field.nodes, weights * (x - near), inside, steeper, 2)
+            out += spread(nodes, weights * (x - near), inside, steeper, 2)
     return out
+
+
+def pull_replacements(
+    system: Discretization,
+    t: float,
+    u: Array,
+    pull_stored: Callable[[BoundProblem, sp.Expr, int], list[Reading]],
+) -> Array | None:
+    """The transpose of `Discretization.replaced`: weights on each unknown's nodes before a date.
+
+    `pull_stored` is the transpose of `store` for one unknown. None if the date replaces nothing.
+    """
+    if not (replacements := system.replacements(t)):
+        return None
+    fields = system.before_date(t, u)
+    bound = BoundProblem(system.form, {**system.bound.values, **fields})
+    found = np.zeros((len(fields), *map(len, system.all_nodes)))
+    for unknown, expression in replacements.items():
+        for reading in pull_stored(bound, expression, unknown):
+            field = fields[reading.call.handle.name]
+            found[unknown_index(reading.call)] += transposed_interpolation(field, reading)[0, 0]
+    return found

@@ -1,7 +1,7 @@
 """From weights on a linear system's forcing, floor, events and data to a gradient.
 
-A parameter forces its tangent as `tangent_of` says. A table has too many entries for that, so the
-weights are taken to the coefficients and the boundary data that call it, node by node.
+A parameter forces its tangent as `banded_tangent` says. A table has too many entries for that, so
+the weights are taken to the coefficients and the boundary data that call it, node by node.
 """
 
 from __future__ import annotations
@@ -15,26 +15,26 @@ import numpy as np
 import sympy as sp
 
 from parabolix.assembly.averaging import is_rough
-from parabolix.assembly.discretization import Discretization
-from parabolix.assembly.jumps import jump_part
 from parabolix.assembly.linear.axes import Grid
+from parabolix.assembly.linear.discretization import BandedDiscretization
 from parabolix.assembly.linear.ends import End
+from parabolix.assembly.linear.jumps import jump_part
 from parabolix.assembly.linear.parts import axis_part, has_data, mixed_part
 from parabolix.assembly.linear.singular_ends import with_centres
-from parabolix.assembly.sensitivity.accumulator import GradientAccumulator
+from parabolix.assembly.sensitivity.accumulator import GradientAccumulator, Reading
 from parabolix.assembly.sensitivity.interpolation import (
+    pull_replacements,
     pull_sample,
     split_at_seam,
-    transposed_interpolation,
 )
-from parabolix.assembly.sensitivity.tangent import _with_ends, tangent_of
+from parabolix.assembly.sensitivity.tangent import _with_ends, banded_tangent
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import Part
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.calculus.calls import UNKNOWN
-from parabolix.symbolic.calculus.variations import Inputs, is_handle, is_stepwise, partials_of
+from parabolix.symbolic.calculus.calls import is_handle
+from parabolix.symbolic.calculus.variations import Inputs, is_stepwise, partials_of
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.parsing.equation import Coefficients
+from parabolix.symbolic.linear import Coefficients
 
 Times = tuple[tuple[float, float], ...]
 """Times and their shares."""
@@ -42,22 +42,19 @@ Times = tuple[tuple[float, float], ...]
 
 @once_per_form
 def _with_rates(form: Form, rates: Coefficients) -> Form:
-    return replace(form, rates=rates)
+    return form.with_linear(rates=rates)
 
 
 def _boundary_expressions(grid: Grid, end: End) -> tuple[sp.Expr, ...]:
-    may_bind = end.kind == "fixed" and grid.window is not None
-    return (end.relation.data, *([grid.bound.form.obstacle] if may_bind else []))
+    bounds = (held.limit.expression for held in grid.held if end.kind == "fixed")
+    return (end.relation.data, *bounds)
 
 
-def reached(system: Discretization, inputs: Inputs) -> Inputs:
+def reached(system: BandedDiscretization, inputs: Inputs) -> Inputs:
     """Without the tables that enter the rows in a way that is not taken node by node."""
     grid, form = system.grid, system.grid.bound.form
     rates, start = form.rates, system.timeline.just_after(system.timeline.start)
-    awkward = [weight for end in form.relations for weight in end.weights]
-    if rates.jumps:
-        awkward += [e for jump in rates.jumps for e in (jump.density, *jump.limits)]
-        awkward += [form.data, *form.constraints]  # They make the far field.
+    awkward = [weight for end in form.hints.relations for weight in end.weights]
     for k, axis in enumerate(grid.axes):
         own = (rates.diffusion[k], rates.drift[k], rates.reaction)
         if not axis.convection.startswith("central"):
@@ -112,21 +109,28 @@ def _rate_of(part: Part) -> Callable[[float, Array], Array]:
     return rate
 
 
-class SystemPullback:
+class BandedPullback:
     """Adds to the accumulator what weights on the parts of a system mean. Call `settle` last."""
 
     def __init__(
-        self, system: Discretization, accumulator: GradientAccumulator, jump_product: str
+        self, system: BandedDiscretization, accumulator: GradientAccumulator, jump_product: str
     ) -> None:
         self._system, self._grid, self._bound = system, system.grid, system.grid.bound
         self._accumulator, self._jump_product = accumulator, jump_product
         self._tables = accumulator.of_tables()
         self._start = system.timeline.just_after(system.timeline.start)
         parameters = (symbol for symbol in accumulator.inputs if not is_handle(symbol))
-        self._tangents = {p: tangent_of(system, p, jump_product) for p in parameters}
+        self._tangents = {p: banded_tangent(system, p, jump_product) for p in parameters}
         self._totals, self._scratch = dict.fromkeys(self._tangents, 0.0), np.empty(system.size)
         self._terms = [*self._coefficient_terms(), *self._boundary_terms()]
-        self._floor = _Term({}, self._pull_floor, system.floor is None or system.floor.steady)
+        self._bounds = {
+            limit.side: _Term(
+                {},
+                partial(self._pull_pointwise, accumulator, limit.expression),
+                not limit.expression.has(system.form.time),
+            )
+            for limit in system.form.limits
+        }
 
     def _calls_tables(self, *expressions: sp.Expr) -> bool:
         return any(partials_of(self._bound.form, e, self._tables.inputs) for e in expressions)
@@ -174,7 +178,7 @@ class SystemPullback:
         for jump in rates.jumps:
             if self._calls_tables(jump.rate):
                 unit_grid = on_unit(jumps=(replace(jump, rate=one),))
-                part, _ = jump_part(unit_grid, start, [start], self._jump_product)
+                part, _ = jump_part(unit_grid, self._system.dates, [start], self._jump_product)
                 yield term(jump.rate, {part.name: _rate_of(part)})
 
     def _boundary_terms(self) -> Iterator[_Term]:
@@ -195,12 +199,13 @@ class SystemPullback:
                 for axis in grid.axes
             )
             unit = Grid(
-                BoundProblem(sourceless, self._bound.values), axes, None, grid.averaged, grid.means
+                BoundProblem(sourceless, self._bound.values), axes, (), grid.averaged, grid.means
             )
             parts = [axis_part(unit, k, self._start)]
             parts += [mixed_part(unit, self._start)] if form.rates.mixed else []
             units = {part.name: lambda t, _, part=part: part.forcing(t) for part in parts}
-            is_steady = not sp.Tuple(*expressions).has(form.time) and form.window == form.span
+            is_steady = not sp.Tuple(*expressions).has(form.time)
+            is_steady &= all(limit.window == form.span for limit in form.limits)
             yield _Term(units, partial(self._pull_boundary, k, end), is_steady)
 
     def _pull_pointwise(
@@ -225,9 +230,6 @@ class SystemPullback:
         nodes = [axis.nodes for axis in grid.axes]
         pull_sample(accumulator, self._bound, expression, nodes, t, grid.averaged, weights)
 
-    def _pull_floor(self, t: float, weights: Array) -> None:
-        self._pull_pointwise(self._accumulator, self._bound.form.obstacle, t, weights)
-
     def _pull_boundary(self, k: int, end: End, t: float, weights: Array) -> None:
         weights, face = weights.reshape(self._grid.shape), self._grid.face(k, end)
         weights = weights.sum(axis=k, keepdims=True)
@@ -240,20 +242,13 @@ class SystemPullback:
     def _pull_fixed(
         self, accumulator: GradientAccumulator, end: End, face: Any, t: float, weights: Array
     ) -> None:
-        """For weights on the values at a fixed end, where the obstacle may bind."""
-        bound, window, value = (
-            self._bound,
-            self._grid.window,
-            end.relation.data / end.relation.weights[0],
-        )
-        if window is not None and window[0] <= t <= window[1]:
-            binds = bound.raw(value, face, t) < bound.raw(bound.form.obstacle, face, t)
-            accumulator.pull(bound, bound.form.obstacle, face, t, np.where(binds, weights, 0.0))
-            weights = np.where(binds, 0.0, weights)
-        accumulator.pull(bound, value, face, t, weights)
+        """Pulls back weights on the values at a fixed end, where a bound may bind."""
+        value = end.relation.data / end.relation.weights[0]
+        limits = [held.limit for held in self._grid.held if held.holds(t)]
+        accumulator.pull_held(self._bound, value, limits, face, t, weights)
 
-    def forcing(self, name: str, t: float, u: Array, weights: Array) -> None:
-        """For weights on the rate of one part, at the solution u."""
+    def rate(self, t: float, u: Array, weights: Array, name: str | None = None) -> None:
+        assert name is not None
         out, means = self._scratch, self._system.means
         for parameter, tangent in self._tangents.items():
             own, drivers = tangent.system.parts[name], tangent.drivers[name]
@@ -272,12 +267,13 @@ class SystemPullback:
                     key = int(means.knots.searchsorted(times[0][0]))
                 term.add(key, times, weights * term.units[name](t, u))
 
-    def floor(self, t: float, weights: Array) -> None:
-        self._floor.add(None if self._floor.is_steady else t, ((t, 1.0),), weights)
+    def bound(self, side: int, t: float, weights: Array) -> None:
+        term = self._bounds[side]
+        term.add(None if term.is_steady else t, ((t, 1.0),), weights)
 
     def from_nodes(self, t: float, weights: Array) -> Array:
         """The transpose of `Grid.expand`: the weights on the unknowns. It spoils those given."""
-        axes = self._grid.axes
+        axes, weights = self._grid.axes, np.asarray(weights[0])
         for k, axis in reversed(list(enumerate(axes))):
             lines = weights.swapaxes(k, 0)
             if axis.cyclic:
@@ -290,19 +286,22 @@ class SystemPullback:
 
     def events(self, t: float, u: Array, weights: Array) -> Array:
         """The weights on the state u before a date, from those on the state after it."""
-        system, grid, bound = self._system, self._grid, self._bound
-        if t not in system.dates.events:
-            return weights
-        field, nodes = system.field_before(t, u), [axis.nodes for axis in grid.axes]
-        given, found = np.zeros((2, *field.values.shape))
-        given[tuple(axis.free for axis in grid.axes)] = weights.reshape(grid.shape)
-        with_field = BoundProblem(bound.form, {**bound.values, UNKNOWN.name: field})
-        expression = system.dates.replacement(bound.form, t)
-        for reading in pull_sample(
-            self._accumulator, with_field, expression, nodes, np.float64(t), grid.averaged, given
-        ):
-            found += transposed_interpolation(field, reading)
-        return self.from_nodes(system.timeline.just_before(t), found)
+        grid = self._grid
+
+        def pull_stored(bound: BoundProblem, expression: sp.Expr, _: int) -> list[Reading]:
+            nodes = self._system.all_nodes
+            given = np.zeros([x.size for x in nodes])
+            given[tuple(axis.free for axis in grid.axes)] = weights.reshape(grid.shape)
+            return pull_sample(
+                self._accumulator, bound, expression, nodes, np.float64(t), grid.averaged, given
+            )
+
+        found = pull_replacements(self._system, t, u, pull_stored)
+        return (
+            weights
+            if found is None
+            else self.from_nodes(self._system.timeline.just_before(t), found)
+        )
 
     def data(self, weights: Array) -> None:
         start = np.float64(self._system.timeline.start)
@@ -311,7 +310,7 @@ class SystemPullback:
             self._totals[parameter] += float(np.einsum("i,i", weights, tangent.system.initial))
 
     def settle(self) -> None:
-        for term in (*self._terms, self._floor):
+        for term in (*self._terms, *self._bounds.values()):
             term.settle()
         for parameter, total in self._totals.items():
             self._accumulator.add(parameter, total)

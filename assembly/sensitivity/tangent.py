@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from parabolix.assembly.discretization import Discretization, floor_of
-from parabolix.assembly.jumps import jump_part
+from parabolix.assembly.discretization import Discretization
 from parabolix.assembly.linear.axes import Axis, Grid
+from parabolix.assembly.linear.discretization import BandedDiscretization, bounds_on
+from parabolix.assembly.linear.jumps import jump_part
 from parabolix.assembly.linear.parts import axis_part, has_data, mixed_part
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import Part, Tangent
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus import tangent
-from parabolix.symbolic.calculus.calls import UNKNOWN
 from parabolix.symbolic.calculus.means import event_tangent
 from parabolix.symbolic.stencils.closures import EndRelation
 
@@ -43,7 +44,7 @@ def _with_ends(axis: Axis, conditions: Any) -> Axis:
     return changed
 
 
-def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tangent:
+def banded_tangent(system: BandedDiscretization, parameter: Any, jump_product: str) -> Tangent:
     grid, timeline = system.grid, system.timeline
     form, values = grid.bound.form, grid.bound.values
     start: Any = np.float64(timeline.just_after(timeline.start))
@@ -52,7 +53,7 @@ def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tan
     )
     own_form = tangent.own_form(form, parameter)
     axes = tuple(map(_with_ends, grid.axes, own_form.ends))
-    own = Grid(BoundProblem(own_form, values), axes, None, grid.averaged, grid.means)
+    own = Grid(BoundProblem(own_form, values), axes, (), grid.averaged, grid.means)
 
     def differenced(build: Callable[[Grid], Part]) -> Drivers:
         """For rows that are not linear in the coefficients: the difference of two assemblies."""
@@ -61,7 +62,11 @@ def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tan
         above, below = (build(replace(grid, bound=BoundProblem(form, v))) for v in moved)
         return [(0.5 / step, above), (-0.5 / step, below)]
 
-    in_weights, in_jumps = tangent.nonlinear_uses(form, parameter)
+    in_weights = any(
+        weight.has(parameter) for end in form.hints.relations for weight in end.weights
+    )
+    in_jumps = tangent.bears_on_jumps(form, parameter)
+    in_jumps |= any(jump.rate.has(parameter) for jump in form.rates.jumps)
     nonlinear = in_weights or not grid.axes[0].convection.startswith("central")
     has_own_data = any(has_data(own, end) for axis in axes for end in axis.ends)
     parts, drivers = {}, {}
@@ -69,7 +74,7 @@ def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tan
 
         def build(on: Grid, k: int = k, kind: str = part.kind) -> Part:
             if kind == "nonlocal":
-                return jump_part(on, start, [start], jump_product)[0]
+                return jump_part(on, system.dates, [start], jump_product)[0]
             return axis_part(on, k, start) if kind == "axis" else mixed_part(on, start)
 
         parts[name] = replace(part, patches=lambda _: (), steady_forcing=True)
@@ -87,25 +92,30 @@ def tangent_of(system: Discretization, parameter: Any, jump_product: str) -> Tan
                     steady_forcing=forced.steady_forcing,
                     forcing_profiles=forced.forcing_profiles,
                 )
+    floor, ceiling = bounds_on(own, system.open_ends, start)
     own_system = replace(
         system,
         parts=parts,
         initial=own.data(own_form.data, np.float64(timeline.start), "The data's slope").ravel(),
-        floor=floor_of(replace(own, window=grid.window), system.open_ends, timeline.span, start),
+        floor=floor,
+        ceiling=ceiling,
         grid=own,
     )
 
-    def after_events(t: float, u: Array, w: Array) -> Array:
-        if t not in system.dates.events or t == timeline.start:
-            return w
-        expression = event_tangent(form, system.dates.replacement(form, t), parameter)
-        fields = {
-            UNKNOWN.name: system.field_before(t, u),
-            tangent.TANGENT.name: own_system.field_before(t, w),
-        }
-        return own_system.replaced(t, w, expression, fields)
+    return Tangent(
+        own_system, drivers, partial(tangent_after_events, system, own_system, parameter)
+    )
 
-    return Tangent(own_system, drivers, after_events)
+
+def tangent_after_events(
+    system: Discretization, own: Discretization, parameter: Any, t: float, u: Array, w: Array
+) -> Array:
+    """The tangent once a date has acted, from the solution u and the tangent w before it."""
+    if not (replacements := system.replacements(t)):
+        return w
+    expressions = {k: event_tangent(system.form, e, parameter) for k, e in replacements.items()}
+    fields = system.before_date(t, u) | own.before_date(t, w, tangent.tangent_handle)
+    return own.replaced(t, w, expressions, fields)
 
 
 def _drives(driving: Grid, k: int) -> bool:

@@ -14,7 +14,7 @@ from itertools import count
 
 import numpy as np
 
-from parabolix.assembly.linear.parts import recent
+from parabolix.assembly.recent import recent
 from parabolix.assembly.transparent.discrete_kernel import DiscreteKernel, ExponentialSum
 from parabolix.assembly.transparent.outside import Outside
 from parabolix.jit.compilation import Array

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from parabolix.assembly.linear.ends import Layers
-from parabolix.assembly.linear.parts import recent
+from parabolix.assembly.recent import recent
 from parabolix.assembly.transparent.outside import Outside
 from parabolix.jit.compilation import Array
 from parabolix.operators.bordered import Bordered

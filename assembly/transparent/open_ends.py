@@ -56,7 +56,7 @@ def open_up(
         (k, s) for k, pair in enumerate(form.ends) for s in (0, 1) if isinstance(pair[s], OpenEnd)
     ]
     result = OpenEnds(
-        bound, lines, form.identity, form.space[0], [slice(None)] * len(lines), places
+        bound, lines, form.unknowns[0], form.space[0], [slice(None)] * len(lines), places
     )
     if not places:
         return result

@@ -16,6 +16,7 @@ from parabolix.grids.mesh import Line
 from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import any_true
 from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.components import Limit
 from parabolix.symbolic.stencils.exterior import exterior_of, exterior_switches, generator
 
 _PROBES = np.geomspace(1.0, 1e7, 120)
@@ -173,23 +174,24 @@ class Outside:
                 matrix[m - lost, m] = math.comb(power, lost) * shifts
         return matrix
 
-    @property
-    def exercise_message(self) -> str:
+    def binding_message(self, limit: Limit) -> str:
         return (
-            f"The obstacle binds at or beyond {self.name}, where the exterior would then be wrong. "
+            f"The {limit.name} binds at or beyond {self.name}, where the exterior would then be "
+            "wrong. "
             "Put a Dirichlet condition inside the exercise region, or make that end infinite."
         )
 
-    def check_obstacle(self, span: float) -> None:
-        """By the maximum principle the obstacle cannot bind outside if it is a subsolution."""
+    def check_bound(self, limit: Limit, span: float) -> None:
+        """Refuses a bound that may bind outside. An obstacle cannot if it is a subsolution."""
         bound, form = self.bound, self.bound.form
-        expressions = (form.obstacle, form.data)
+        expressions = (limit.expression, form.data)
         probes = self.position(self.horizon * np.linspace(0, 1, 64))
-        floor, data, floor_rate, data_rate = bound.raw(
+        found = bound.raw(
             (*expressions, *(generator(form, e) for e in expressions)), *self._around(probes)
         )
+        floor, data, floor_rate, data_rate = (limit.sign * each for each in found)
         rounding = 1e-12 * (np.abs(floor) + np.abs(data))
         sinking = floor_rate * span < -rounding
         near = data - floor <= 2 * span * (np.abs(floor_rate) + np.abs(data_rate))
         if np.any((sinking & near) | (data < floor - rounding)):
-            raise ProblemError(self.exercise_message)
+            raise ProblemError(self.binding_message(limit))

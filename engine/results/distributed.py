@@ -6,7 +6,6 @@ there on the same stencils as one process would.
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,17 +14,17 @@ from typing import Any, NamedTuple, NoReturn
 import numpy as np
 
 from parabolix.assembly.distributed import is_moved_along
-from parabolix.assembly.fields import Field
+from parabolix.assembly.interpolant import Interpolant, ends_of
 from parabolix.assembly.linear.axes import Axis
 from parabolix.assembly.transparent.open_ends import OpenEnds
 from parabolix.engine.request import Request
-from parabolix.engine.run import Run, SystemRun
+from parabolix.engine.run import GridSolution, SystemSolution
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
-from parabolix.operators.reductions import extremes
 from parabolix.solvers.mpi.boxes import Box, redistribute, within
 from parabolix.solvers.mpi.ranks import world
 from parabolix.solvers.protocol import Statistics
+from parabolix.timestepping.method import Method
 
 Subdomain = Sequence[tuple[float, float]]
 """Along each axis, the coordinates from and below which a rank answers. The outermost are ±∞."""
@@ -52,6 +51,7 @@ class Marched(NamedTuple):
     """What a march leaves on a rank. All but the last two is of the whole grid."""
 
     request: Request
+    method: Method
     axes: Sequence[Axis]
     open_ends: OpenEnds
     statistics: Statistics
@@ -60,21 +60,17 @@ class Marched(NamedTuple):
     """At each kept time, over `unknowns`. The ranks' boxes tile the grid."""
 
 
-class RankRun(Run):
+class RankSolution(GridSolution):
     """A run as one of several ranks has it. It cannot be marched again."""
 
     def __init__(self, marched: Marched) -> None:
-        super().__init__(marched.request)
+        super().__init__(marched.request, marched.method)
         self._marched = marched
 
-    @abstractmethod
-    def field(self, slot: int, width: int) -> Callable[..., Array]:
-        """As a `Field`, on stencils of `width` nodes."""
-
-    def statistics(self) -> Statistics:
+    def _work(self) -> Statistics:
         return self._marched.statistics
 
-    def rates(self, slot: int) -> NoReturn:
+    def rates(self, slot: int, unknown: int = 0) -> NoReturn:
         refuse("The derivative by time")
 
     def _again(self, request: Request) -> NoReturn:
@@ -84,7 +80,7 @@ class RankRun(Run):
         refuse(_FURTHER_SOLVE)
 
 
-class LocalRun(RankRun):
+class LocalSolution(RankSolution):
     """The nodes `held` by one rank, of which it shows its `own`. Nothing here is collective."""
 
     def __init__(self, marched: Marched, own: Box, held: Box, values: Sequence[Array]) -> None:
@@ -104,22 +100,19 @@ class LocalRun(RankRun):
         pairs = zip(self._marched.axes, self._held, strict=True)
         return [axis.nodes[None, part] for axis, part in pairs]
 
-    def values(self, slot: int) -> Array:
+    def values(self, slot: int, unknown: int = 0) -> Array:
         return self._values[slot][None]
 
-    def field(self, slot: int, width: int) -> Field:
-        axes = self._marched.axes
-        return Field(
-            [x[0] for x in self.nodes],
-            self._values[slot],
-            [axis.cyclic for axis in axes],
-            [(axis.ends[0].is_linear, axis.ends[1].is_linear) for axis in axes],
-            [(axis.ends[0].position, axis.ends[1].position) for axis in axes],
-            width,
+    def interpolant(
+        self, slot: int, unknown: int, width: int, kinks: Sequence[Array] | None, is_lenient: bool
+    ) -> Interpolant:
+        domain = [ends_of(axis.nodes[None]) for axis in self._marched.axes]
+        return self.interpolant_on(unknown, self.nodes, self.values(slot), width)._replace(
+            domain=domain
         )
 
 
-class DistributedRun(RankRun):
+class DistributedGridSolution(RankSolution):
     """It reads like a run on one process, alike on every rank. Making and reading it is collective.
 
     It is made from `values` at each kept time over the nodes `box`; these boxes tile the grid.
@@ -137,7 +130,7 @@ class DistributedRun(RankRun):
             held.append(slice(max(0, start - margin), min(axis.nodes.size, stop + margin)))
         self._own, self._held = tuple(own), tuple(held)
         around = [redistribute(each, box, self._held, world()) for each in values]
-        self.local = LocalRun(marched, self._own, self._held, around)
+        self.local = LocalSolution(marched, self._own, self._held, around)
 
     @property
     def open_ends(self) -> OpenEnds:
@@ -151,20 +144,23 @@ class DistributedRun(RankRun):
         values: Array = self.local.values(slot)[0][within(self._own, self._held)]
         return values
 
-    def values(self, slot: int) -> Array:
+    def values(self, slot: int, unknown: int = 0) -> Array:
         """Every rank gets the whole grid, so this is for small ones."""
         whole = tuple(slice(0, axis.nodes.size) for axis in self._marched.axes)
         return redistribute(self._own_values(slot), self._own, whole, world())[None]
 
-    def field(self, slot: int, width: int) -> Callable[..., Array]:
-        return _SharedField(self.local.field(slot, width), self._subdomain)
+    def interpolant(
+        self, slot: int, unknown: int, width: int, kinks: Sequence[Array] | None, is_lenient: bool
+    ) -> Callable[..., Array]:
+        local = self.local.interpolant(slot, unknown, width, kinks, is_lenient)
+        return _SharedInterpolant(local, self._subdomain)
 
-    def distributed_like(self, other: DistributedRun) -> DistributedRun:
+    def distributed_like(self, other: DistributedGridSolution) -> DistributedGridSolution:
         """With the subdomains of a run on another grid, so that a rank can combine the two."""
         values = [self._own_values(slot) for slot in range(len(self._marched.states))]
-        return DistributedRun(self._marched, other._subdomain, self._own, values)
+        return DistributedGridSolution(self._marched, other._subdomain, self._own, values)
 
-    def gathered(self) -> SystemRun:
+    def gathered(self) -> SystemSolution:
         """Only that of rank 0 holds anything."""
         marched, states = self._marched, []
         for state in marched.states:
@@ -173,14 +169,14 @@ class DistributedRun(RankRun):
             for where, piece in pieces:
                 whole[where] = piece
             states.append(whole.ravel())
-        return SystemRun(marched.request, states, marched.statistics)
+        return SystemSolution(marched.request, marched.method, states, marched.statistics)
 
 
 @dataclass
-class _SharedField:
+class _SharedInterpolant:
     """Every rank gives the same points, evaluates those in its subdomain, and gets all values."""
 
-    local: Field
+    local: Interpolant
     subdomain: Subdomain
 
     def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
@@ -188,9 +184,7 @@ class _SharedField:
         points = list(np.broadcast_arrays(*(np.asarray(x, dtype=float) for x in given)))
         mine = np.ones(points[0].shape, bool)
         for k, (start, stop) in enumerate(self.subdomain):
-            (low, high), (least, largest) = self.local.limits[k], extremes(points[k])
-            if self.local.cyclic[k] and not (low <= least and largest <= high):
-                points[k] = np.clip(low + (points[k] - low) % (high - low), low, high)
+            points[k] = self.local.wrapped(k, points[k])
             mine &= (start <= points[k]) & (points[k] < stop)
         own = self.local(orders, *(x[mine] for x in points))
         result = np.full(mine.shape, np.nan)

@@ -9,34 +9,49 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.engine.results.components import ComponentKey, read
+from parabolix.engine.results.components import ComponentKey, control_values
 from parabolix.engine.results.level import Level
-from parabolix.engine.run import GeneralRun
 from parabolix.engine.sensitivity.difference import difference_step
 from parabolix.errors import ProblemError, SolverError
-from parabolix.grids.time.dates import NOTHING, Action, EventSchedule
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
-from parabolix.operators.system import SAME_TIME
+from parabolix.operators.tolerances import SAME_TIME
 from parabolix.symbolic.batch import Rows
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.calculus.calls import UNKNOWN, unknown_calls
+from parabolix.symbolic.calculus.calls import unknown_calls, unknown_handle, unknown_index
 from parabolix.symbolic.calculus.kinks import invert
-from parabolix.symbolic.calculus.tangent import TANGENT, has_no_tangent, total_derivative
+from parabolix.symbolic.calculus.tangent import (
+    has_tangent,
+    tangent_handle,
+    total_derivative,
+)
 from parabolix.symbolic.codegen.formulas import formula
-from parabolix.symbolic.conditions import Periodic
+from parabolix.symbolic.components import Limit
+from parabolix.symbolic.events import NOTHING, Action, after_date
 from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.problem import Problem
 
 _WHOLE = ComponentKey()
-_GENERAL_STEPS = 10, 200
-"""A general problem's differences in one parameter and in two are so many times longer than a
-linear one's, as its iterations leave more noise."""
+_NEWTON_STEPS = 10, 200
+"""Newton's method leaves more noise, so its differences in one parameter and in two are so many
+times longer."""
 
 
 @once_per_form
-def _composed(form: Form, outer: sp.Expr, inner: sp.Expr) -> sp.Expr:
-    return form.compose(outer, inner)
+def _composed(
+    form: Form, outer: tuple[sp.Expr, ...], inner: tuple[sp.Expr, ...]
+) -> tuple[sp.Expr, ...]:
+    return tuple(form.compose(each, *inner) for each in outer)
+
+
+@once_per_form
+def _at_the_start(form: Form) -> tuple[sp.Expr, ...]:
+    """The data, except for what only the grid can give."""
+    return tuple(
+        unknown if c.balance.is_algebraic or c.data.has(sp.DiracDelta) else c.data
+        for c, unknown in zip(form.components, form.unknowns, strict=True)
+    )
 
 
 @once_per_form
@@ -57,22 +72,22 @@ def _inverse(form: Form, image: sp.Expr, k: int) -> sp.Expr:
 def _reading(
     form: Form,
     solved: Form,
-    before: sp.Expr,
+    before: tuple[sp.Expr, ...],
     action: Action,
     view: sp.Expr,
     by: tuple[sp.Symbol, ...],
-) -> tuple[sp.Expr, tuple[int, ...] | None]:
-    """What is evaluated: the date's action works exactly, on the interpolant.
+) -> tuple[sp.Expr, tuple[int, tuple[int, ...]] | None]:
+    """The expression to evaluate, in which the date's action works exactly on the interpolants.
 
-    If that is no more than a derivative of the unknown, its orders come with it.
+    If that is no more than a derivative of an unknown, its index and its orders come with it.
     """
-    expression = solved.compose(view, solved.compose(action.replacement(solved), before))
+    expression = solved.compose(view, *_composed(solved, after_date(solved, action), before))
     for symbol in by:
         expression = (derivative if symbol in form.variables else total_derivative)(
             form, expression, symbol
         )
     is_plain = unknown_calls(expression) == [expression] and expression.arguments == form.variables
-    return expression, expression.orders if is_plain else None
+    return expression, (unknown_index(expression), expression.orders) if is_plain else None
 
 
 class Extrapolation:
@@ -141,11 +156,14 @@ class Extrapolation:
         form = self.problem.form
         if len(form.space) == 1:
             chosen = (s for s in derivatives if s not in form.variables and s not in self._expected)
-            self._expected += [
-                s for s in chosen if not has_no_tangent(self.solved.form, self.members, s)
-            ]
+            self._expected += [s for s in chosen if self._has_tangent(s)]
         return Extrapolation(
             self.problem, self.levels, self.gain, derivatives, self._expected, self.component
+        )
+
+    def _has_tangent(self, parameter: sp.Symbol) -> bool:
+        return self.finest.run.method.has_tangents and has_tangent(
+            self.solved.form, self.members, parameter
         )
 
     @cached_property
@@ -153,11 +171,11 @@ class Extrapolation:
         """The parameter taken by its tangent equation and that taken by a difference."""
         form = self.problem.form
         chosen = [symbol for symbol in self.derivatives if symbol not in form.variables]
-        if form.general is not None and len(chosen) == 2 and form.obstacle is None:
-            return None, chosen[0]
-        smooth = [s for s in chosen if not has_no_tangent(self.solved.form, self.members, s)]
+        smooth = [symbol for symbol in chosen if self._has_tangent(symbol)]
         tangent = smooth[0] if smooth and form.time not in self.derivatives else None
-        if len(chosen) > 1 and (tangent is None or len(chosen) > 2 or form.obstacle is not None):
+        if len(chosen) > 1 and (
+            len(chosen) > 2 or form.limits or (tangent is None and form.linear)
+        ):
             raise ProblemError(
                 "A second derivative by parameters needs a problem without an obstacle, and one "
                 "parameter that moves no end, date or jump. Higher ones are not available."
@@ -168,23 +186,44 @@ class Extrapolation:
 
     @property
     def _view(self) -> sp.Expr:
-        """This problem's unknown in terms of the unknown of the problem that was solved."""
-        solved, view = self.solved, self.solved.form.identity
+        """This problem's unknown in terms of the unknowns of the problem that was solved."""
+        solved, views = self.solved, self.solved.form.unknowns
         while solved is not self.problem:
             assert solved.origin is not None
-            view = _composed(solved.form, solved.origin.answer, view)
+            views = _composed(solved.form, solved.origin.answers, views)
             solved = solved.origin.problem
-        return view
+        return views[self.component.unknown or 0]
 
-    def _reading(self) -> tuple[sp.Expr, tuple[int, ...] | None]:
-        level, solved = self.finest, self.solved.form
+    def _reading(self) -> tuple[sp.Expr, tuple[int, tuple[int, ...]] | None]:
+        level, form, solved = self.finest, self.problem.form, self.solved.form
         opened, action = level.run.open_ends, level.output_time.action
-        before = opened.view if opened else solved.identity
-        if level.output_time.is_start and not (
-            solved.breakpoints and solved.data.has(sp.DiracDelta)
-        ):
-            before, action = level.bound.form.data, NOTHING
-        return _reading(self.problem.form, solved, before, action, self._view, self.derivatives)
+        before = (opened.view,) if opened else solved.unknowns
+        if level.output_time.is_start:
+            # The data holds the first date already. Only the equation gives a derivative by time.
+            action = NOTHING
+            before = before if form.time in self.derivatives else _at_the_start(level.bound.form)
+        return _reading(form, solved, before, action, self._view, self.derivatives)
+
+    def expression(self) -> tuple[BoundProblem, sp.Expr]:
+        """The expression that gives this quantity, with all that it calls."""
+        expression, fields = self._reading()[0], {}
+        for k in range(len(self.solved.form.components)):
+            fields[unknown_handle(k).name] = partial(self._combined, self.levels, k)
+            fields[tangent_handle(k).name] = partial(self._tangents, k)
+        return BoundProblem(self.problem.form, {**self.finest.bound.values, **fields}), expression
+
+    def limits(self) -> list[Limit]:
+        """The bounds that this quantity is kept within, as an interpolant may pass them between
+        nodes.
+        """
+        limits, (action, _, holds, _) = self.problem.form.limits, self.finest.output_time
+        # An event has applied the ceiling of the steps to come, which may be another.
+        own = (limits[k] for k in holds if not (action.events and limits[k].side))
+        return (
+            []
+            if self.derivatives
+            else [b for b in own if b.unknown == (self.component.unknown or 0)]
+        )
 
     def own(self, k: int, value: Any) -> Any:
         """A coordinate of the problem that was solved, as the k-th variable of this one."""
@@ -247,10 +286,17 @@ class Extrapolation:
     def values(self) -> Array:
         """Each member's over its `nodes`."""
         run, dimension = self.finest.run, len(self.problem.domain)
-        is_linear = self.solved.form.general is None
-        if is_linear and len(self.levels) == 1 and self._reading()[0] == self.solved.form.identity:
+        unknown, is_stored = (
+            self.component.unknown or 0,
+            len(self.levels) == 1 and not self.component.control,
+        )
+        if (
+            is_stored
+            and not self.derivatives
+            and self._reading()[0] == self.solved.form.unknowns[unknown]
+        ):
             shown = run.open_ends.shown if run.open_ends else ()
-            return run.values(self.finest.slot)[(slice(None), *shown)].copy()
+            return run.values(self.finest.slot, unknown)[(slice(None), *shown)].copy()
         if dimension == 1:
             return self.evaluate([self.nodes(0)])
         return self.evaluate(lattice([self.nodes(k)[0] for k in range(dimension)]))[None]
@@ -270,7 +316,7 @@ class Extrapolation:
             (low, high), (least, largest) = self.trusted(k)[0].tolist(), extremes(x)
             if low <= least and largest <= high:
                 continue
-            slack, is_cyclic = 1e-12 * np.abs(x), isinstance(self.solved.form.ends[k][0], Periodic)
+            slack, is_cyclic = 1e-12 * np.abs(x), self.solved.form.periodic[k]
             free = [
                 is_cyclic or (opened is not None and (k, side) in opened.places) for side in (0, 1)
             ]
@@ -291,65 +337,58 @@ class Extrapolation:
                     f"on which the solution is known.{advice}"
                 )
 
-    def _combined(self, levels: Sequence[Any], orders: Sequence[int], *arguments: Any) -> Any:
-        finest = levels[-1](orders, *arguments)
+    def _combined(
+        self, levels: Sequence[Level], unknown: int, orders: Sequence[int], *arguments: Any
+    ) -> Any:
+        finest = levels[-1].read(unknown, orders, *arguments)
         if self.gain is None:
             return finest
-        return finest + self.members.column(self.gain) * (finest - levels[-2](orders, *arguments))
+        coarser = levels[-2].read(unknown, orders, *arguments)
+        return finest + self.members.column(self.gain) * (finest - coarser)
 
-    def _tangents(self, orders: Sequence[int], *arguments: Any) -> Any:
+    def _tangents(self, unknown: int, orders: Sequence[int], *arguments: Any) -> Any:
         parameter = self.parameters[0]
         assert parameter is not None
         levels = [level.tangent(parameter, self._expected) for level in self.levels]
-        return self._combined(levels, orders, *arguments)
+        return self._combined(levels, unknown, orders, *arguments)
 
     @np.errstate(all="ignore")
     def evaluate(self, points: Sequence[Array]) -> Array:
+        if (control := self.component.control) is not None:
+            if self.derivatives:
+                raise ProblemError(
+                    f"The derivatives of the control {control.symbol} are not available."
+                )
+            # Extrapolation would leave a list, or pass the end of a range where that binds.
+            there = self.solved_coordinates(points, self.time)[:-1]
+            return self._checked(control_values(self.finest, self.component, there), points)
         if self.derivatives:
             tangent, differenced = self.parameters
             if differenced is not None:
                 return self._difference(differenced, points)
             if tangent is not None and self.finest.has_chains:
                 return self.mapped(Level.without_chains).evaluate(points)
-        form, level, t = self.problem.form, self.finest, self.time
-        if form.general is not None:
-            return self._checked(self._of_general(points), self.members.values, points)
-        (expression, orders), values = self._reading(), self.members.values
-        if orders is None:
-            fields = {
-                UNKNOWN.name: partial(self._combined, self.levels),
-                TANGENT.name: self._tangents,
-            }
-            values = {**level.bound.values, **fields}
-            result = form.formula(expression).function(values, *points, t) + 0 * sum(points)
+        form, t, values, plain = (
+            self.problem.form,
+            self.time,
+            self.members.values,
+            self._reading()[1],
+        )
+        if plain is None:
+            bound, expression = self.expression()
+            result = bound.raw(expression, points, t) + 0 * sum(points)
         else:
-            result = self._combined(self.levels, orders, *points, t)
-        if level.output_time.holds and not self.derivatives:
-            # Between nodes the interpolant may dip below the obstacle.
-            result = np.maximum(result, form.formula(form.obstacle).function(values, *points, t))
-        return self._checked(result, values, points)
+            result = self._combined(self.levels, *plain, *points, t)
+        for limit in self.limits() if form.limits else ():
+            keep = np.minimum if limit.side else np.maximum
+            result = keep(result, form.formula(limit.expression).function(values, *points, t))
+        return self._checked(result, points)
 
-    def _of_general(self, points: Sequence[Array]) -> Array:
-        run, (unknown, control) = self.finest.run, self.component
-        assert isinstance(run, GeneralRun)
-        if control is not None:
-            if self.derivatives:
-                raise ProblemError(
-                    f"The derivatives of the control {control.symbol} are not available."
-                )
-            # Extrapolation would leave a list, or pass the end of a range where that binds.
-            return self.finest.fields.control(self.component, points)
-        fields = [
-            partial(self._combined, [partial(level.fields.unknown, k) for level in self.levels])
-            for k in range(len(self.problem.form.symbol_map.unknowns))
-        ]
-        return read(run.system, fields, unknown or 0, self.derivatives, points, self.time)
-
-    def _checked(self, result: Any, values: Any, points: Sequence[Array]) -> Array:
+    def _checked(self, result: Any, points: Sequence[Array]) -> Array:
         if self.members.count == 1 and not all_finite(result):
-            bound = BoundProblem(self.problem.form, values)
+            bound = BoundProblem(self.problem.form, self.members.values)
             where = bound.where(~np.isfinite(result), points, self.time)
-            if self.finest.output_time.action is not NOTHING:
+            if self.finest.output_time.action.events:
                 raise ProblemError(
                     f"The event on this date has no value at {where}: it needs the solution "
                     "outside the domain, where no condition gives it, or it is not finite."
@@ -363,9 +402,9 @@ class Extrapolation:
         rest = list(self.derivatives)
         rest.remove(parameter)
         # A derivative carries more rounding, which a longer step keeps down.
-        form = self.problem.form
-        inner = [symbol for symbol in rest if form.general and symbol not in form.variables]
-        factor = factor or (_GENERAL_STEPS[bool(rest)] if form.general else 20 if rest else 1)
+        uses_newton, variables = self.finest.run.method.uses_newton, self.problem.form.variables
+        factor = factor or (_NEWTON_STEPS[bool(rest)] if uses_newton else 20 if rest else 1)
+        inner = [] if self.parameters[0] else [symbol for symbol in rest if symbol not in variables]
         step = difference_step(self.finest.run.request, parameter) * factor
 
         def moved(by: float) -> Array:

@@ -82,7 +82,9 @@ def _by_cells(quantity: Extrapolation, weight: _Weight) -> float:
             masses = np.add.reduceat(masses, 4 * np.arange(x.size), axis=axis)
         is_stored = level.output_time.is_start and not quantity.derivatives
         values = (
-            each.fields.values(quantity.component.unknown or 0) if is_stored else alone.values()[0]
+            each.run.values(each.slot, quantity.component.unknown or 0)[0]
+            if is_stored
+            else alone.values()[0]
         )
         sums.append(float((masses * values).sum()))
     gain = 0.0 if quantity.gain is None else float(quantity.gain[0])
@@ -101,10 +103,10 @@ def _by_gauss(
 
 def _is_conserved(quantity: Extrapolation, weight: _Weight) -> bool:
     """Whether the unknown is in flux form, and the weight has no kinks but the equation's own."""
-    general, (unknown, control) = quantity.problem.form.general, quantity.component
-    if general is None or control is not None:
+    unknown, control = quantity.component
+    if control is not None or quantity.problem is not quantity.solved:
         return False
-    balance = general.components[unknown or 0].balance
+    balance = quantity.problem.form.components[unknown or 0].balance
     is_smooth = set(switches(weight.expression)) <= set(switches(balance.mass))
     return bool(balance.fluxes) and not balance.is_algebraic and is_smooth
 
@@ -120,7 +122,7 @@ def integral(quantity: Extrapolation, given: Any) -> float:
     edges = []
     for axis in range(len(form.space)):
         x = quantity.nodes(axis)[0]
-        data = () if form.general or not quantity.finest.output_time.is_start else (form.data,)
+        data = [c.data for c in form.components if quantity.finest.output_time.is_start]
         points = [
             *weight.kinks(axis),
             *BoundProblem(form, quantity.members.values).constants(

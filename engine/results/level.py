@@ -4,54 +4,41 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from parabolix.assembly.batched.program import end_kind
-from parabolix.assembly.cells import interfaces, on_nodes
-from parabolix.assembly.fields import Field, LineField
-from parabolix.engine.results.components import Fields
-from parabolix.engine.results.distributed import RankRun
-from parabolix.engine.run import GeneralRun, Run, SystemRun
+from parabolix.assembly.cells import interface_nodes
+from parabolix.assembly.interpolant import Interpolant
+from parabolix.engine.run import GridSolution
 from parabolix.engine.sensitivity.bump import bumped
 from parabolix.errors import ProblemError
-from parabolix.grids.features.breakpoints import has_peaks, peaks_in_contact
+from parabolix.grids.features.breakpoints import peaks_in_contact, peaks_of
 from parabolix.jit.compilation import Array
-from parabolix.operators.line.layout import STRAIGHT
 from parabolix.operators.reductions import extremes
+from parabolix.operators.tolerances import TOUCHING
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.conditions import Periodic
-from parabolix.symbolic.form import Form, derivative, once_per_form
-
-_TOUCHING = 1e-13
-
-
-@once_per_form
-def _straight_ends(form: Form) -> tuple[bool, bool] | None:
-    """None unless the problem is on one axis that is not periodic."""
-    if len(form.space) > 1 or isinstance(form.ends[0][0], Periodic):
-        return None
-    return end_kind(form, 0) == STRAIGHT, end_kind(form, 1) == STRAIGHT
+from parabolix.symbolic.form import derivative
 
 
 class Level:
     """It interpolates on `width` nodes, and trusts that a cell past its ends if `is_lenient`."""
 
-    def __init__(self, run: Run, slot: int, width: int = 4, is_lenient: bool = False) -> None:
+    def __init__(
+        self, run: GridSolution, slot: int, width: int = 4, is_lenient: bool = False
+    ) -> None:
         self.run, self.slot, self.width, self._is_lenient = run, slot, width, is_lenient
         self.output_time = run.schedule.output_times[slot]
         self._wider: Level | None = None
+        self._interpolants: dict[tuple[int, int], Any] = {}
         self._tangents: dict[sp.Symbol, Level] = {}
         self._tangent_of: tuple[Level, sp.Symbol] | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Level, (self.run, self.slot, self.width)
 
-    def on(self, run: Run) -> Level:
+    def on(self, run: GridSolution) -> Level:
         return Level(run, self.slot, self.width, self._is_lenient)
 
     @property
@@ -89,84 +76,76 @@ class Level:
         run = self.run.related((parameter, step), lambda: bumped(request, parameter, step))
         return Level(run, self.slot, self.width, is_lenient=True)
 
-    def _field(
-        self, values: Array, nodes: Sequence[Array], kinks: Array | None
-    ) -> Field | LineField:
-        """`nodes` may leave out a fixed one at each end."""
-        run, straight = self.run, _straight_ends(self.run.schedule.form)
-        if straight is None:
-            assert isinstance(run, SystemRun)
-            field = run.system.field(values[0], [x[0] for x in nodes], self.width)
-            if not self._is_lenient:
-                return field
-            limits = [
-                ends if cyclic else (ends[0] - (x[1] - x[0]), ends[1] + (x[-1] - x[-2]))
-                for x, ends, cyclic in zip(field.nodes, field.limits, field.cyclic, strict=True)
-            ]
-            return replace(field, limits=limits)
-        (whole,), outsides = run.nodes, run.open_ends.outsides if run.open_ends else ()
-        ends = whole[:, :: whole.shape[1] - 1].copy()
-        if self._is_lenient:
-            ends += ends - whole[:, [1, -2]]
-        if outsides:
-            straight = (
-                straight[0] and (0, 0) not in outsides,
-                straight[1] and (0, 1) not in outsides,
-            )
-        kinks = np.empty((len(whole), 0)) if kinks is None else kinks
-        x, values = np.ascontiguousarray(nodes[0]), np.ascontiguousarray(values)
-        return LineField(x, values, straight, ends, self.width, kinks)
+    def _held(self, unknown: int) -> list[int]:
+        """The indices of the unknown's bounds that were in force over the last step."""
+        return [
+            k for k in self.output_time.held if self.run.schedule.form.limits[k].unknown == unknown
+        ]
 
-    @cached_property
-    def _kinks(self) -> Array | None:
+    def _kinks(self, unknown: int) -> list[Array] | None:
+        """The nodes on an interface, and those where the solution shares a kink of a bound."""
         if self._tangent_of:
-            return self._tangent_of[0]._kinks
-        run = self.run
-        if not (self.output_time.held and has_peaks(run.schedule.form)):
+            return self._tangent_of[0]._kinks(unknown)
+        run, form = self.run, self.run.schedule.form
+        peaked = [k for k in self._held(unknown) if peaks_of(form, k)]
+        if not (peaked or form.hints.breakpoints):
             return None
-        return peaks_in_contact(self.bound, run.nodes[0], run.values(self.slot), self.time)
+        first, *others = interface_nodes(self.bound, run.nodes)
+        for k in peaked:
+            values = run.values(self.slot, unknown)
+            first = np.hstack(
+                (first, peaks_in_contact(self.bound, k, run.nodes[0], values, self.time))
+            )
+        return [first, *others]
 
-    @cached_property
-    def fields(self) -> Fields:
-        """Those of a general problem."""
-        assert isinstance(self.run, GeneralRun)
-        return Fields(self.run, self.slot, self.width, self._is_lenient)
-
-    @cached_property
-    def field(self) -> Field | LineField:
-        run = self.run
-        if run.schedule.form.breakpoints:
-            sources = on_nodes(interfaces(self.bound, 0), run.nodes[0][0])
-            return self._field(run.values(self.slot), run.nodes, sources[None])
-        may_peak = self.output_time.held and has_peaks(run.schedule.form)
-        return self._field(run.values(self.slot), run.nodes, self._kinks if may_peak else None)
-
-    @cached_property
-    def _time_derivative(self) -> Field | LineField:
-        """From the equation itself, on the nodes that have a differential row."""
+    def _time_derivative(self, unknown: int) -> Interpolant:
+        """From the equation itself, or from a bound where that holds the solution."""
         run, bound = self.run, self.bound
-        form, (picks, rate) = bound.form, run.rates(self.slot)
+        form, (picks, rate) = bound.form, run.rates(self.slot, unknown)
         nodes = [x[:, pick] for x, pick in zip(run.nodes, picks, strict=True)]
-        if self.output_time.held:
+        for limit in (form.limits[k] for k in self._held(unknown)):
             points = nodes if len(nodes) == 1 else lattice([x[0] for x in nodes])
             t = np.nextafter(self.time, -form.direction * np.inf)
-            floor, rise = bound.raw(
-                (form.obstacle, derivative(form, form.obstacle, form.time)), points, t
+            value, rise = bound.raw(
+                (limit.expression, derivative(form, limit.expression, form.time)), points, t
             )
-            touches = run.values(self.slot)[(slice(None), *picks)] <= floor + _TOUCHING * abs(floor)
-            rate = np.where(touches, np.maximum(rate, form.direction * rise), rate)
-        return self._field(form.direction * rate, nodes, None)
+            u = run.values(self.slot, unknown)[(slice(None), *picks)]
+            touches = limit.sign * (u - value) <= TOUCHING * abs(u)
+            rate = np.where(
+                touches & (limit.sign * (rate - form.direction * rise) < 0),
+                form.direction * rise,
+                rate,
+            )
+        return run.interpolant_on(
+            unknown, nodes, form.direction * rate, self.width, None, self._is_lenient
+        )
 
-    def __call__(self, orders: Sequence[int], *arguments: Any) -> Array:
-        if self.run.schedule.form.general is not None:
-            return self.fields.unknown(0, orders, *arguments)
-        if self.run.open_ends and (cover := self._uncovered(arguments)):
-            return self._continued(cover)(orders, *arguments)
-        if isinstance(self.run, RankRun) and not orders[-1]:
-            return self.run.field(self.slot, self.width)(orders, *arguments)
-        if orders[-1] > 1:
+    def interpolant(self, unknown: int, by_time: int = 0) -> Any:
+        """That of an unknown, or of its derivative by time."""
+        if by_time > 1:
             raise ProblemError("Only the first derivative by time is available.")
-        return (self._time_derivative if orders[-1] else self.field)(orders, *arguments)
+        if (key := (unknown, by_time)) not in self._interpolants:
+            self._interpolants[key] = (
+                self._time_derivative(unknown)
+                if by_time
+                else self.run.interpolant(
+                    self.slot, unknown, self.width, self._kinks(unknown), self._is_lenient
+                )
+            )
+        return self._interpolants[key]
+
+    def read(self, unknown: int, orders: Sequence[int], *arguments: Any) -> Array:
+        """A derivative of an unknown at points, with the time last in both."""
+        values: Array = self.covering(arguments).interpolant(unknown, orders[-1])(
+            orders, *arguments
+        )
+        return values
+
+    def covering(self, points: Sequence[Any]) -> Level:
+        """This level on a grid that reaches points beyond a transparent end."""
+        if self.run.open_ends and (cover := self._uncovered(points)):
+            return self._continued(cover).covering(points)
+        return self
 
     def _uncovered(self, arguments: Sequence[Any]) -> dict[tuple[int, int], float]:
         """The points furthest beyond each transparent end."""

@@ -20,12 +20,16 @@ def difference_step(request: Request, parameter: sp.Symbol) -> float:
     value = members.values[parameter.name]
     step = trial = bump(value)
     moved = ParameterBatch.single({**members.values, parameter.name: value + trial})
-    dates = [d for each, _ in form.events for d in each if d.has(parameter)]
+    dates = [d for each, _ in form.hints.events for d in each if d.has(parameter)]
     lengths = [np.diff(mesh.nodes).min() * (mesh.nodes.size - 1) for mesh in request.meshes]
     span = abs(request.schedule.times[0, -1] - request.schedule.starts[0])
     for axis, length in enumerate([*lengths, span]):
         is_time = axis == len(lengths)
-        ends = (*form.span, *form.window, *dates) if is_time else form.bounds[axis]
+        ends = (
+            (*form.span, *(t for limit in form.limits for t in limit.window), *dates)
+            if is_time
+            else form.bounds[axis]
+        )
         before, after = (
             np.append(each.constants(ends), () if is_time else kink_positions(form, each, axis))
             for each in (members, moved)

@@ -2,43 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from parabolix.assembly.fields import LineField
+from parabolix.assembly.linear.discretization import BandedDiscretization
 from parabolix.assembly.sensitivity.accumulator import GradientAccumulator, Reading
-from parabolix.assembly.sensitivity.interpolation import (
-    transposed_interpolation,
-    transposed_on_lines,
-)
+from parabolix.assembly.sensitivity.interpolation import transposed_interpolation
 from parabolix.assembly.sensitivity.linear import reached
 from parabolix.assembly.sensitivity.tangent import bump
-from parabolix.engine.results.components import expression_read
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.results.level import Level
-from parabolix.engine.run import GeneralRun, LineRun, SystemRun, run
-from parabolix.engine.sensitivity.line_adjoint import march_lines_back
-from parabolix.engine.sensitivity.system_adjoint import march_general_back, march_system_back
+from parabolix.engine.run import LineSolution, SystemSolution, run, run_system
+from parabolix.engine.sensitivity.line_adjoint import is_reversible, march_lines_back
+from parabolix.engine.sensitivity.system_adjoint import march_system_back
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.table import Table
-from parabolix.symbolic.actions import _limited, unknowns_of
 from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import BoundProblem
-from parabolix.symbolic.calculus.calls import UNKNOWN, unknown_index
-from parabolix.symbolic.calculus.variations import Inputs, is_handle, is_smooth_in, moves_dates
-from parabolix.symbolic.form import derivative
+from parabolix.symbolic.calculus.calls import is_handle, unknown_index
+from parabolix.symbolic.calculus.tangent import bears_on_jumps, has_tangent
+from parabolix.symbolic.calculus.variations import Inputs, moves_dates
 from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.parameters import NumericalFunction
 
 _SWEEP_COSTS = {"line": 0.5, "compiled": 8.0, "stepped": 2.0}
-"""As how many parameters' tangents or differences one sweep counts. On a line eight sweeps go side
-by side; any other is stepped in Python, even where the march itself is compiled."""
+"""The cost of one adjoint solve, in forward sensitivity solves. On a line eight go side by side;
+any other is stepped in Python, even where the march itself is compiled."""
 
 
 def inputs_of(quantity: Extrapolation) -> Inputs:
@@ -61,6 +54,14 @@ def swept(quantity: Extrapolation, points: Sequence[Array], weights: Array) -> d
         return {}
     if quantity.finest.has_chains:
         quantity = quantity.mapped(Level.without_chains)
+    if isinstance(quantity.finest.run, LineSolution) and not is_reversible(quantity.solved.form):
+        if not any(map(is_handle, inputs_of(quantity))):
+            return {}  # The kernel's tangents are quicker than a sweep in Python.
+        if members.count > 1:
+            return _swept_one_by_one(quantity, points, weights)
+        quantity = quantity.mapped(
+            lambda level: level.on(run_system(level.run.request.with_settings(sensitivities=())))
+        )
     accumulator = GradientAccumulator(members, _within_reach(quantity), sums)
     if not _is_worth_sweeping(quantity, accumulator.inputs, sums):
         return {}
@@ -72,17 +73,35 @@ def swept(quantity: Extrapolation, points: Sequence[Array], weights: Array) -> d
     for level, share in zip(quantity.levels[::-1], (1 + gain, -gain), strict=False):
         if readings and share.any():
             own = [each._replace(weights=share[:, None] * each.weights) for each in readings]
-            if not _sweep(_covering(level, readings), own, accumulator):
+            for reading in readings:
+                level = level.covering(reading.arguments)
+            if not _sweep(level, own, accumulator):
                 return {}
     return accumulator.by_name()
 
 
+def _swept_one_by_one(
+    quantity: Extrapolation, points: Sequence[Array], weights: Array
+) -> dict[str, Array]:
+    schedule, found = quantity.finest.run.schedule, []
+    for rows in ([k] for k in range(quantity.members.count)):
+        own = quantity.take(rows, schedule.take(rows))
+        found.append(swept(own, [x[rows] for x in points], weights[rows]))
+    names = set.intersection(*map(set, found))
+    return {name: np.concatenate([each[name] for each in found]) for name in names}
+
+
 def _within_reach(quantity: Extrapolation) -> Inputs:
     form, members = quantity.solved.form, quantity.members
-    inputs = tuple(symbol for symbol in inputs_of(quantity) if is_smooth_in(form, members, symbol))
-    for level in quantity.levels:
-        if type(level.run) is SystemRun:
-            inputs = reached(level.run.system, inputs)
+    inputs = tuple(
+        symbol
+        for symbol in inputs_of(quantity)
+        if has_tangent(form, members, symbol)
+        and not (is_handle(symbol) and bears_on_jumps(form, symbol))
+    )
+    for each in (level.run for level in quantity.levels):
+        if isinstance(each, SystemSolution) and isinstance(each.system, BandedDiscretization):
+            inputs = reached(each.system, inputs)
     return inputs
 
 
@@ -91,9 +110,9 @@ def _is_worth_sweeping(quantity: Extrapolation, inputs: Inputs, sums: int) -> bo
     run = quantity.finest.run
     if any(map(is_handle, inputs)) or quantity.members.count > 1:
         return bool(inputs)
-    is_compiled = isinstance(run, SystemRun) and run.statistics().compiled_steps > 0
+    is_compiled = isinstance(run, SystemSolution) and run.statistics().compiled_steps > 0
     cost = _SWEEP_COSTS[
-        "line" if isinstance(run, LineRun) else "compiled" if is_compiled else "stepped"
+        "line" if isinstance(run, LineSolution) else "compiled" if is_compiled else "stepped"
     ]
     return len(inputs) > cost * sums
 
@@ -101,73 +120,45 @@ def _is_worth_sweeping(quantity: Extrapolation, inputs: Inputs, sums: int) -> bo
 def by_tangent(quantity: Extrapolation, parameter: sp.Symbol, points: Sequence[Array]) -> Array:
     """As `diff`. If the parameter has a tangent, one march gives those of the others as well."""
     form, members, by = quantity.solved.form, quantity.members, (*quantity.derivatives, parameter)
-    expected = [s for s in quantity.problem.parameters if is_smooth_in(form, members, s)]
-    expected = expected if form.general is None else []
+    expected = [s for s in quantity.problem.parameters if has_tangent(form, members, s)]
     levels, gain, component = quantity.levels, quantity.gain, quantity.component
     return Extrapolation(quantity.problem, levels, gain, by, expected, component).evaluate(points)
 
 
 def _read(quantity: Extrapolation) -> tuple[BoundProblem, sp.Expr]:
-    """The expression that gives the quantity, with all that it calls."""
-    run, levels, form = quantity.finest.run, quantity.levels, quantity.problem.form
-    if not isinstance(run, GeneralRun):
-        unknown = partial(quantity._combined, levels)
-        values = {**quantity.finest.bound.values, UNKNOWN.name: unknown}
-        return BoundProblem(form, values), quantity._reading()[0]
-    system, index, t = run.system, quantity.component.unknown or 0, quantity.time
-    fields = [
-        partial(quantity._combined, [partial(level.fields.unknown, k) for level in levels])
-        for k in range(len(form.symbol_map.unknowns))
-    ]
-    expression = expression_read(system, index, quantity.derivatives, t)
-    for symbol in quantity.derivatives:
-        expression = derivative(system.form, expression, symbol)
-    if expression == unknowns_of(system.form)[index]:
-        holding = tuple(map(tuple, system.nodal.holding(t).tolist()))
-        expression = _limited(system.form, expression, index, holding, form.time)
-    return system.with_fields(t, fields), expression
-
-
-def _covering(level: Level, readings: Sequence[Reading]) -> Level:
-    """One whose grid reaches all the points, some of which may be beyond a transparent end."""
-    for reading in readings if level.run.open_ends else ():
-        while cover := level._uncovered(reading.arguments):
-            level = level._continued(cover)
-    return level
+    """The expression that gives the quantity within its bounds, with all that it calls."""
+    bound, expression = quantity.expression()
+    for limit in quantity.limits() if quantity.finest.run.method.uses_newton else ():
+        expression = (sp.Min if limit.side else sp.Max)(expression, limit.expression)
+    return bound, expression
 
 
 def _sweep(level: Level, readings: Sequence[Reading], accumulator: GradientAccumulator) -> bool:
     """Adds to the accumulator what these weights on the level mean. False if no sweep can say."""
-    run, slot, sums = level.run, level.slot, accumulator.totals.shape[1]
-    if isinstance(run, LineRun):
-        assert isinstance(level.field, LineField)
-        seeds = np.sum([transposed_on_lines(level.field, each, sums) for each in readings], axis=0)
-        accumulator.totals += march_lines_back(run, slot, seeds, accumulator.inputs)
-        return True
-    if isinstance(run, GeneralRun):
-        t, values = run.time_of(slot), run.all_values(slot)
-        fields = [run.system.field_of(k, own, t, level.width) for k, own in enumerate(values)]
-        return march_general_back(
-            run, slot, _seeds(fields, values.shape, readings, sums), accumulator
+    run, sums = level.run, accumulator.totals.shape[1]
+
+    def seeds(readings: Iterable[Reading], sums: int) -> Array:
+        """The weights on the values, by unknown, member, sum and node."""
+        shape = len(run.schedule.form.components), len(run.nodes[0]), sums
+        found = np.zeros((*shape, *(x.shape[1] for x in run.nodes)))
+        for reading in readings:
+            unknown = unknown_index(reading.call)
+            found[unknown] += transposed_interpolation(level.interpolant(unknown), reading, sums)
+        return found
+
+    def of_sum(reading: Reading, index: int) -> Reading:
+        arrays = np.broadcast_arrays(reading.weights, *reading.arguments)
+        weights, *arguments = (each.reshape(sums, -1)[index] for each in arrays)
+        return Reading(reading.call, weights, arguments)
+
+    if isinstance(run, LineSolution):
+        accumulator.totals += march_lines_back(
+            run, level.slot, seeds(readings, sums)[0], accumulator.inputs
         )
-    assert isinstance(run, SystemRun)
-    seeds = _seeds([level.field], run.values(slot).shape, readings, sums)
-    return march_system_back(run, slot, seeds, accumulator)
-
-
-def _seeds(
-    fields: Sequence[Any], shape: tuple[int, ...], readings: Sequence[Reading], sums: int
-) -> Iterator[Array]:
-    """For each sum the weights on the fields' values, which together have this shape."""
-    for total in range(sums):
-        seed = np.zeros(shape)
-        for call, weights, arguments in readings:
-            own, *points = (
-                x.reshape(sums, -1)[total] for x in np.broadcast_arrays(weights, *arguments)
-            )
-            index = unknown_index(call)
-            seed[index] += transposed_interpolation(fields[index], Reading(call, own, points))
-        yield seed
+        return True
+    assert isinstance(run, SystemSolution)
+    each = (seeds((of_sum(r, k) for r in readings), 1)[:, 0, 0] for k in range(sums))
+    return march_system_back(run, level.slot, each, accumulator)
 
 
 @np.errstate(all="ignore")
@@ -181,7 +172,7 @@ def by_differences(quantity: Extrapolation, handle: sp.Symbol, points: Sequence[
             f"There is no gradient by the Table {name}, whose values move a date or an end. Use a "
             "parameter for that."
         )
-    if any(quantity.parameters) and quantity.problem.form.obstacle is not None:
+    if any(quantity.parameters) and quantity.problem.form.limits:
         raise ProblemError(
             f"The gradient of a derivative by a parameter is a second derivative, and so there is "
             f"none by the Table {name} in a problem with an obstacle."

@@ -10,7 +10,7 @@ from parabolix.assembly.batched.partials import ReverseProgram, reverse_program
 from parabolix.engine import lines
 from parabolix.engine.lines import Marching
 from parabolix.engine.progress import Progress
-from parabolix.engine.run import Run
+from parabolix.engine.run import GridSolution
 from parabolix.grids.time.steps import Plan
 from parabolix.jit.compilation import JIT_DISABLED, Array, Integers
 from parabolix.jit.threads import share
@@ -20,6 +20,7 @@ from parabolix.operators.tapes.adjoint import Reverse
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.operators.tapes.sampling import SPARE_COLUMNS
 from parabolix.symbolic.calculus.variations import Inputs, is_stepwise
+from parabolix.symbolic.form import Form
 from parabolix.timestepping.compiled.theta.adjoint import Checkpoints, Jobs, march_back
 from parabolix.timestepping.compiled.theta.adjoint_step import (
     OF_AMPLITUDE,
@@ -39,6 +40,11 @@ def _most_substeps(plan: Plan, marching: Marching) -> int:
     counts, method = plan.time_intervals["count"], marching.method
     cuts = method.halved + 2 * max(method.final, 2)
     return int((counts + cuts * (counts > 0)).sum(axis=1).max())
+
+
+def is_reversible(form: Form) -> bool:
+    """Whether the backward kernel takes the form, which it does without a ring or a ceiling."""
+    return not (form.periodic[0] or form.components[0].ceiling)
 
 
 def _order(marching: Marching, plan: Plan, sums: int) -> tuple[Integers, int]:
@@ -85,7 +91,7 @@ def _sampler(marching: Marching, program: ReverseProgram, machine: Machine, widt
     )
 
 
-def march_lines_back(run: Run, slot: int, seeds: Array, inputs: Inputs) -> Array:
+def march_lines_back(run: GridSolution, slot: int, seeds: Array, inputs: Inputs) -> Array:
     """The gradients of sums over the nodes at a kept time; `seeds` is by member, sum and node.
 
     They are laid out as in `Reverse`, and NaN for a member whose march cannot be repeated.
@@ -117,7 +123,7 @@ def march_lines_back(run: Run, slot: int, seeds: Array, inputs: Inputs) -> Array
 
         def work(first: int, last: int) -> None:
             loaded = program.program.load(members, columns, np.empty((3, n)), linear)
-            rows, space = lines.scratch(1, size, 5 if equations.convection else 2, width)
+            rows, space = lines.scratch(equations, size, width)
             sampler = _sampler(marching, program, loaded.machine, width)
             trail = Checkpoints(
                 steps=zeros(steps, COLUMNS, width),

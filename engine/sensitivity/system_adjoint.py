@@ -1,85 +1,73 @@
-"""Runs the backward march, or the transposed steady solve, for a run of a scheme on a system."""
+"""Runs the backward march, or the transposed steady solve, for the solution of a system."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import closing
 
+from parabolix.assembly.discretization import Discretization, Options
+from parabolix.assembly.linear.discretization import BandedDiscretization
+from parabolix.assembly.nonlinear.discretization import NodalDiscretization
 from parabolix.assembly.sensitivity.accumulator import GradientAccumulator
-from parabolix.assembly.sensitivity.linear import SystemPullback
-from parabolix.assembly.sensitivity.nonlinear import GeneralPullback
+from parabolix.assembly.sensitivity.linear import BandedPullback
+from parabolix.assembly.sensitivity.nodal import NodalPullback
 from parabolix.engine.progress import Progress
-from parabolix.engine.run import GeneralRun, SystemRun
+from parabolix.engine.run import SystemSolution, has_algebraic_equations
 from parabolix.jit.compilation import Array
-from parabolix.timestepping.sensitivity import adjoint, nonlinear_adjoint
+from parabolix.operators.pullback import Pullback
+from parabolix.timestepping.sensitivity.adjoint import march_back
+from parabolix.timestepping.sensitivity.newton_reversal import TransposedNewton
+
+
+def _pullback(
+    system: Discretization, accumulator: GradientAccumulator, options: Options
+) -> Pullback:
+    if isinstance(system, NodalDiscretization):
+        return NodalPullback(system, accumulator)
+    assert isinstance(system, BandedDiscretization)
+    return BandedPullback(system, accumulator, options.jump_product)
 
 
 def march_system_back(
-    run: SystemRun, slot: int, seeds: Iterable[Array], accumulator: GradientAccumulator
+    run: SystemSolution, slot: int, seeds: Iterable[Array], accumulator: GradientAccumulator
 ) -> bool:
     """Adds the gradients of sums over the nodes at a kept time. False if the scheme is not fit.
 
     Each of the `seeds` is by unknown and by node.
     """
-    (system, time_intervals), settings = run.prepared, run.request.settings
-    end, own = (
-        float(run.schedule.times[0, slot]),
-        GradientAccumulator(accumulator.members, accumulator.inputs),
-    )
-    pullback = SystemPullback(system, own, settings.options.jump_product)
-    with Progress(accumulator.totals.shape[1] * abs(end - system.timeline.start)) as progress:
-        for total, (seed,) in zip(accumulator.totals[0], seeds, strict=True):
-            own.totals[:] = 0.0
-            if not adjoint.march_back(
-                system,
-                time_intervals,
-                settings.scheme,
-                settings.backend,
-                settings.method,
-                end=end,
-                state=run.states[slot],
-                seed=pullback.from_nodes(run.time_of(slot), seed),
-                pullback=pullback,
-                report=progress,
-            ):
-                return False
-            pullback.settle()
-            total += own.totals[0, 0]
-    return True
+    (system, time_intervals), method, state = run.prepared, run.method, run.states[slot]
+    end, timeline = float(run.schedule.times[0, slot]), system.timeline
+    own = GradientAccumulator(accumulator.members, accumulator.inputs)
+    pullback = _pullback(system, own, run.request.settings.options)
 
+    def through_balance(t: float, state: Array, weights: Array) -> Array:
+        with closing(TransposedNewton(system, method.backend, pullback)) as back:
+            return back.level(t, 0.0, state, weights)
 
-def march_general_back(
-    run: GeneralRun, slot: int, seeds: Iterable[Array], accumulator: GradientAccumulator
-) -> bool:
-    """The same for a general problem."""
-    system, settings, state = run.system, run.request.settings, run.states[slot]
-    end, own = (
-        float(run.schedule.times[0, slot]),
-        GradientAccumulator(accumulator.members, accumulator.inputs),
-    )
-    pullback = GeneralPullback(system, own)
-    settles_first = any(each.balance.is_algebraic for each in system.nodal.general.components)
-    with Progress(accumulator.totals.shape[1] * abs(end - system.timeline.start)) as progress:
-        for total, on_nodes in zip(accumulator.totals[0], seeds, strict=True):
+    with Progress(accumulator.totals.shape[1] * abs(end - timeline.start)) as progress:
+        for total, seed in zip(accumulator.totals[0], seeds, strict=True):
             own.totals[:] = 0.0
-            seed = pullback.from_nodes(run.time_of(slot), on_nodes)
+            weights = pullback.from_nodes(run.time_of(slot), seed)
             if system.form.is_steady:
-                transposed = nonlinear_adjoint.Transposed(system, settings.backend, pullback)
-                with closing(transposed):
-                    transposed.level(0.0, 1.0, state, seed)
-            elif not nonlinear_adjoint.march_back(
-                system,
-                run.prepared[1],
-                settings.scheme,
-                settings.backend,
-                settles_first=settles_first,
-                end=end,
-                state=state,
-                seed=seed,
-                pullback=pullback,
-                report=progress,
-            ):
-                return False
+                through_balance(0.0, state, weights)
+            else:
+                first = march_back(
+                    system,
+                    time_intervals,
+                    method,
+                    end=end,
+                    state=state,
+                    weights=weights,
+                    pullback=pullback,
+                    report=progress,
+                )
+                if first is None:
+                    return False
+                if has_algebraic_equations(system):
+                    first = through_balance(
+                        timeline.just_after(timeline.start), system.initial, first
+                    )
+                pullback.data(first)
             pullback.settle()
             total += own.totals[0, 0]
     return True

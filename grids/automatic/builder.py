@@ -56,12 +56,12 @@ class _Traits(NamedTuple):
 
 @once_per_form
 def _traits(form: Form, axis: int) -> _Traits:
-    low, high = form.ends[axis]
+    low, high = form.hints.ends[axis]
     return _Traits(
         is_affine=any(end.is_infinite for end in form.bounds[axis]) and has_affine_tails(form),
         is_open=(isinstance(low, OpenEnd), isinstance(high, OpenEnd)),
         is_periodic=isinstance(low, Periodic),
-        has_obstacle=form.obstacle is not None,
+        has_obstacle=form.hints.obstacle is not None,
         is_alone=len(form.space) == 1,
     )
 
@@ -118,7 +118,7 @@ class GridBuilder:
         self.members, self.point = members, [0.0]
         """In several dimensions the members also hold a `point`, for the other coordinates."""
         self.coupling: Coupling | None = None
-        if isinstance(form.ends[axis][0], Periodic) and not np.isfinite(self.bounds).all():
+        if isinstance(form.hints.ends[axis][0], Periodic) and not np.isfinite(self.bounds).all():
             raise ProblemError(f"A periodic {self.name} needs two finite ends.")
 
     def placement(self, spec: Any = None, deviations: float = DEVIATIONS) -> Placement:
@@ -130,16 +130,16 @@ class GridBuilder:
         )
         axes, pins = np.zeros(count, AXIS), np.zeros((*self.pins.shape, 2))
         axes["bounds"], axes["region"], pins[..., 0] = self.bounds, self.region, self.pins
-        if form.relations and not is_strict:
+        if form.hints.relations and not is_strict:
             axes["is_barrier"] = corner_jumps(self.schedule, self.axis, self.bounds, self.point)
         peaks = np.empty((count, room_for_peaks(self.kinks.shape[1], self._renewed.shape[1]), 3))
         intervals = 0 if spec is None else intervals_of(spec, self.name)
         placement = Placement(axes, peaks, pins, intervals, is_strict)
         self._fill(placement, deviations)
-        if form.events and take_in_events(self.schedule, self.axis, axes, self.point):
+        if form.hints.events and take_in_events(self.schedule, self.axis, axes, self.point):
             axes["origin"] = axes["core"] = axes["travel"] = 0.0
             self._fill(placement, deviations)
-        if form.rates.jumps:
+        if form.hints.rates.jumps:
             self._heed_jumps(placement, deviations)
         if self.coupling:
             self.coupling.refit(self.axis, placement, deviations)

@@ -63,28 +63,28 @@ class Breakpoints(NamedTuple):
 @once_per_form
 def driven_by(form: Form, axis: int) -> list[int]:
     """The other axes whose diffusion depends on this one."""
-    diffusions = enumerate(form.rates.diffusion)
+    diffusions = enumerate(form.hints.rates.diffusion)
     return [k for k, each in diffusions if k != axis and form.formula(each).uses[axis]]
 
 
 @once_per_form
 def _only_drives(form: Form, axis: int) -> bool:
     """Whether the solution varies along this axis through the coefficients alone."""
-    if form.general is not None or any(jump.axis == axis for jump in form.rates.jumps):
+    if form.linear is None or any(jump.axis == axis for jump in form.hints.rates.jumps):
         return False
     is_passive = (
         end is None or end is ZERO_CURVATURE or (isinstance(end, EndRelation) and end.is_flat)
-        for end in form.ends[axis]
+        for end in form.hints.ends[axis]
     )
     events = opaque_events(form)
-    given = sp.Tuple(form.data, form.rates.source, *form.constraints, *events)
+    given = sp.Tuple(form.hints.data, form.hints.rates.source, *form.hints.constraints, *events)
     return all(is_passive) and not given.has(form.space[axis])
 
 
 @once_per_form
 def _is_crossed(form: Form, axis: int) -> bool:
     """Whether the data has a kink that runs across this axis and another."""
-    used = (each.free_symbols & set(form.space) for each in switches(form.data))
+    used = (each.free_symbols & set(form.space) for each in switches(form.hints.data))
     return any(len(axes) > 1 and form.space[axis] in axes for axes in used)
 
 
@@ -122,7 +122,7 @@ class Coupling:
         """With each coordinate, and a standard deviation of it that stays in the domain."""
         columns = {}
         for k, x in enumerate(self._form.space):
-            diffusion = float(self._mean(self._form.rates.diffusion[k], point))
+            diffusion = float(self._mean(self._form.hints.rates.diffusion[k], point))
             spread = math.sqrt(2 * diffusion * self._span) if 0 < diffusion < math.inf else 0.0
             low, high = self._landmarks[k].bounds - point[k]
             columns[x.name] = point[k]
@@ -137,7 +137,7 @@ class Coupling:
         return float(min(max(far, low), high))
 
     def _follow(self, axis: int) -> Driver | None:
-        rates, (bounds, region, _) = self._form.rates, self._landmarks[axis]
+        rates, (bounds, region, _) = self._form.hints.rates, self._landmarks[axis]
 
         def beyond(x: float, sign: int, deviations: float) -> float:
             return self._beyond(axis, self.members, x, sign, deviations)
@@ -167,7 +167,7 @@ class Coupling:
     def refit(self, axis: int, placement: Placement, deviations: float) -> None:
         """Mends what the survey of one axis has found."""
         form, record, peaks = self._form, placement.axes[0], placement.peaks[0]
-        if isinstance(form.ends[axis][0], Periodic):
+        if isinstance(form.hints.ends[axis][0], Periodic):
             return
         pins, is_plain = placement.pins.shape[1], not record["is_barrier"].any()
         if axis in self._narrowing:
@@ -201,7 +201,7 @@ class Coupling:
             point = [wild.get(k, x) for k, x in enumerate(self.point)]
             ways.append((self._holding(point), own * deviations))
         odds = math.exp((_THERE_AND_BACK * deviations) ** 2 / 2)
-        for side, end in enumerate(self._form.ends[axis]):
+        for side, end in enumerate(self._form.hints.ends[axis]):
             if np.isfinite(record["bounds"][side]) or isinstance(end, OpenEnd):
                 continue
             sign, edge, other = 2 * side - 1, record["edge"][side], record["bounds"][1 - side]
@@ -221,7 +221,7 @@ class Coupling:
 
         Against a drift those odds are exp(-∫ drift / diffusion), however fast the clock runs.
         """
-        rates, nodes = self._form.rates, edge + (far - edge) * _TOWARD_THE_CUT
+        rates, nodes = self._form.hints.rates, edge + (far - edge) * _TOWARD_THE_CUT
         middles = (nodes[1:] + nodes[:-1]) / 2
         drift, diffusion = (
             self._along(axis, middles, point, each[axis]) for each in (rates.drift, rates.diffusion)

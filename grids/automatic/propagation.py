@@ -44,7 +44,11 @@ def spread_name(x: sp.Symbol) -> str:
 
 @once_per_form
 def _program(form: Form, axis: int, names: Sequence[str], functions: Sequence[str]) -> Program:
-    x, diffusion, drift = form.space[axis], form.rates.diffusion[axis], form.rates.drift[axis]
+    x, diffusion, drift = (
+        form.space[axis],
+        form.hints.rates.diffusion[axis],
+        form.hints.rates.drift[axis],
+    )
     for other in form.space:
         if other != x and drift.has(other) and derivative(form, drift, other) != 0:
             # A drift that rides on another axis, as position on velocity, spreads as that one does.

@@ -22,7 +22,9 @@ def _readings(form: Form, axis: int) -> list[tuple[sp.Expr, ...]]:
     """For each event, where along the axis it reads, unless that is in place."""
     if not any(limit.is_infinite for limit in form.bounds[axis]):
         return []
-    places = ({call.arguments[axis] for call in unknown_calls(event)} for _, event in form.events)
+    places = (
+        {call.arguments[axis] for call in unknown_calls(event)} for _, event in form.hints.events
+    )
     moved = [
         tuple(sorted((x for x in each if x != form.space[axis] and not x.has(UNKNOWN)), key=str))
         for each in places

@@ -14,6 +14,7 @@ from parabolix.grids.automatic.clustering import MOST_KINKS
 from parabolix.grids.quadrature import roots_on
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array
+from parabolix.operators.tolerances import ROUNDING
 from parabolix.symbolic.batch import ParameterBatch, padded
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus.calls import UNKNOWN
@@ -28,13 +29,13 @@ _OFFSETS = np.geomspace(1e-6, 1e9, 700)
 
 
 def _rough_expressions(form: Form) -> list[sp.Expr]:
-    obstacle = [] if form.obstacle is None else [form.obstacle]
-    return [form.data, *obstacle, *opaque_events(form)]
+    obstacle = [] if form.hints.obstacle is None else [form.hints.obstacle]
+    return [form.hints.data, *obstacle, *opaque_events(form)]
 
 
 @once_per_form
 def _landmark_expressions(form: Form) -> sp.Tuple:
-    return sp.Tuple(*_rough_expressions(form), form.rates.source, *form.breakpoints)
+    return sp.Tuple(*_rough_expressions(form), form.hints.rates.source, *form.hints.breakpoints)
 
 
 @once_per_form
@@ -135,45 +136,47 @@ def corner_jumps(
     """Flags the Dirichlet ends whose value disagrees with the data, as at a barrier."""
     form, members, found = schedule.form, schedule.members, np.zeros(bounds.shape)
     bound, t = BoundProblem(form, members.values), members.column(schedule.starts)
-    for side, end in enumerate(form.ends[axis]):
+    for side, end in enumerate(form.hints.ends[axis]):
         if isinstance(end, EndRelation) and not any(end.weights[1:]):
             corner = list(map(np.float64, point))
             corner[axis] = members.column(bounds[:, side])
-            data, weight, value = bound.raw((form.data, end.weights[0], end.data), corner, t)
+            data, weight, value = bound.raw((form.hints.data, end.weights[0], end.data), corner, t)
             jumps = abs(weight * data - value) > 1e-4 * (abs(weight * data) + abs(value))
             found[:, side : side + 1] = jumps
     return found
 
 
 @once_per_form
-def has_peaks(form: Form) -> bool:
-    """Whether a 1-D obstacle may have a concave kink, which the solution can share."""
-    if len(form.space) > 1 or form.obstacle is None:
-        return False
-    branches = form.obstacle.args if isinstance(form.obstacle, sp.Max) else [form.obstacle]
-    return any(kinks_along(branch, form.space[0], form.variables)[0] for branch in branches)
+def peaks_of(form: Form, index: int) -> tuple[sp.Expr, ...]:
+    """The kinks of a bound in one dimension, if any may point at the solution and so be shared."""
+    _, side, bound, _ = form.limits[index]
+    branches = bound.args if isinstance(bound, sp.Min if side else sp.Max) else [bound]
+    x, variables = form.space[0], form.variables
+    has_peaks = len(form.space) == 1 and any(
+        kinks_along(branch, x, variables)[0] for branch in branches
+    )
+    return kinks_along(bound, x, variables)[0] if has_peaks else ()
 
 
-def peaks_in_contact(bound: BoundProblem, nodes: Array, values: Array, t: Any) -> Array:
-    """Each member's nodes on a kink of the obstacle at which the solution touches it, or NaN."""
-    form = bound.form
-    points = formula(kinks_along(form.obstacle, form.space[0], form.variables)[0])(bound.values)
+def peaks_in_contact(bound: BoundProblem, index: int, nodes: Array, values: Array, t: Any) -> Array:
+    """Each member's nodes on a kink of a bound at which the solution touches it, or NaN."""
+    limit, points = bound.form.limits[index], formula(peaks_of(bound.form, index))(bound.values)
     kinks = np.hstack([x + np.zeros((len(nodes), 1)) for x in points])
     nearest = abs(nodes[:, None] - kinks[..., None]).argmin(axis=2)
     x, there = (np.take_along_axis(array, nearest, 1) for array in (nodes, values))
-    touches = there <= bound.raw(form.obstacle, [x], t)
-    return np.where(touches & (abs(x - kinks) <= 1e-12 * abs(kinks)), x, np.nan)
+    touches = limit.sign * (there - bound.raw(limit.expression, [x], t)) <= 0
+    return np.where(touches & (abs(x - kinks) <= ROUNDING * abs(kinks)), x, np.nan)
 
 
 @once_per_form
 def has_affine_tails(form: Form) -> bool:
     """Whether the 1-D equation maps affine functions to affine ones, and the data is such."""
-    x, rates = form.space[0], form.rates
+    x, rates = form.space[0], form.hints.rates
     return (
         len(form.space) == 1
         and form.is_plain
         and not rates.jumps
-        and not form.events
+        and not form.hints.events
         and not rates.reaction.has(x)
         and not rates.drift[0].diff(x).has(x)
         and not switches(rates.drift[0].subs(form.time, 0))

@@ -28,7 +28,7 @@ def rates_at(
     schedule: EventSchedule, edges: Sequence[Array], axis: int, x: Array
 ) -> tuple[Array, Array, Array]:
     """Diffusion, drift and reaction at each member's x, with the other variables midway."""
-    form, rates = schedule.form, schedule.form.rates
+    form, rates = schedule.form, schedule.form.hints.rates
     point = [x if k == axis else each[:, each.shape[1] // 2, None] for k, each in enumerate(edges)]
     found = form.formula((rates.diffusion[axis], rates.drift[axis], rates.reaction))
     diffusion, drift, reaction = (each + 0 * x for each in found(schedule.members.values, *point))
@@ -48,7 +48,7 @@ def layers(
     The other `size_constraints` tell how quickly a condition may change.
     """
     form, rows = schedule.form, np.arange(schedule.members.count)
-    if not form.relations:
+    if not form.hints.relations:
         return
     is_interval = np.arange(1, schedule.stops.shape[1]) < schedule.counts[:, None]
     time_intervals = np.where(is_interval, abs(np.diff(schedule.stops["time"])), np.inf)
@@ -56,7 +56,7 @@ def layers(
     for size_constraint in size_constraints if _conditions_move(form) else ():
         if size_constraint.axis == len(form.space):
             np.minimum.at(elapsed[:, 0], size_constraint.rows, size_constraint.sizes)
-    for axis, ends in enumerate(form.ends):
+    for axis, ends in enumerate(form.hints.ends):
         for side, end in enumerate(ends):
             if not isinstance(end, EndRelation) or end is ZERO_CURVATURE:
                 continue
@@ -71,9 +71,15 @@ def layers(
 @once_per_form
 def _kinks(form: Form, axis: int) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
     """All that are known along an axis, and those of them at which no cell mean is taken."""
-    sampled = [e for e in (*form.rates.diffusion, *on_faces(form)) if e.has(*JUMPING)]
+    sampled = [e for e in (*form.hints.rates.diffusion, *on_faces(form)) if e.has(*JUMPING)]
     events = opaque_events(form)
-    given = (form.stated_data, *form.coefficients, *on_faces(form), form.obstacle or 0, *events)
+    given = (
+        form.hints.stated_data,
+        *form.hints.coefficients,
+        *on_faces(form),
+        form.hints.obstacle or 0,
+        *events,
+    )
     every, unaveraged = (
         kinks_along(sp.Tuple(*expressions), form.space[axis], (*form.variables, UNKNOWN))[0]
         for expressions in (given, sampled)
@@ -87,7 +93,9 @@ def may_be_small(form: Form) -> bool:
     in_time, axes = (len(form.space),), range(len(form.space))
     return (
         any(t.axes != in_time or not isinstance(t.node, FunctionCall) for t in terms_of(form))
-        or any(end is not None and not isinstance(end, OpenEnd) for e in form.ends for end in e)
+        or any(
+            end is not None and not isinstance(end, OpenEnd) for e in form.hints.ends for end in e
+        )
         or any(len(_kinks(form, axis)[0]) > 1 or _kinks(form, axis)[1] for axis in axes)
         or sp.Tuple(*_not_averaged_in_time(form)).has(FunctionCall)
     )
@@ -124,7 +132,7 @@ def gaps(schedule: EventSchedule, edges: Sequence[Array]) -> Iterator[SizeConstr
 @once_per_form
 def _not_averaged_in_time(form: Form) -> tuple[sp.Expr, ...]:
     """A mean over each step serves for a coefficient, but the solution follows these at once."""
-    return (form.rates.source, *form.constraints)
+    return (form.hints.rates.source, *form.hints.constraints)
 
 
 def swings(schedule: EventSchedule) -> Iterator[SizeConstraint]:
@@ -171,7 +179,7 @@ def trail(
         edges[size_constraint.axis][0],
         schedule.form.direction,
     )
-    is_periodic = isinstance(schedule.form.ends[axis][0], Periodic)
+    is_periodic = isinstance(schedule.form.hints.ends[axis][0], Periodic)
     chosen = np.argsort(size_constraint.points)[:: 1 + size_constraint.points.size // _MOST_CARRIED]
     x, sizes = size_constraint.points[chosen], size_constraint.sizes[chosen]
     span, elapsed, passed = np.ptp(edges[-1]), np.zeros(x.size), []

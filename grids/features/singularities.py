@@ -24,7 +24,7 @@ Place = tuple[int, sp.Expr]
 
 
 def _fixed_faces(form: Form, axis: int) -> Iterator[tuple[sp.Expr, sp.Expr]]:
-    for end, position in zip(form.ends[axis], form.bounds[axis], strict=True):
+    for end, position in zip(form.hints.ends[axis], form.bounds[axis], strict=True):
         if isinstance(end, EndRelation) and not any(end.weights[1:]):
             yield position, (end.data / end.weights[0]).xreplace({form.space[axis]: position})
 

@@ -15,15 +15,13 @@ from parabolix.errors import ProblemError
 from parabolix.grids.quadrature import roots_on
 from parabolix.grids.time.stops import (
     BACKWARD_SPAN,
-    BACKWARD_WINDOW,
+    CEILINGS,
     FIRST_ACTION,
-    HOLDS,
-    OPENS,
+    FLOORS,
     ROUGH,
     SAVED,
     SMOOTH,
     STOP,
-    WINDOW,
     merge,
 )
 from parabolix.jit.compilation import Array, Integers
@@ -31,27 +29,11 @@ from parabolix.operators.system import Timeline
 from parabolix.symbolic.batch import ParameterBatch, Rows, groups, padded
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus.kinks import kinks_along
-from parabolix.symbolic.form import Form, after_events, floored, once_per_form, starting_from
+from parabolix.symbolic.events import NOTHING, Action, starting_from
+from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.knots import event_knots, knots_along
 
 _NO_ROLES = np.zeros((0, 2), np.int64)
-
-
-class Action(NamedTuple):
-    """What happens on a date: its events, and whether the obstacle holds, or only now starts to."""
-
-    events: tuple[int, ...] = ()
-    is_floored: bool = False
-    opens: bool = False
-
-    def replacement(self, form: Form) -> sp.Expr:
-        """The solution after the date, in terms of the unknown before it."""
-        before = floored(form, form.identity) if self.opens else form.identity
-        return after_events(form, before, self.events, self.is_floored)
-
-
-NOTHING = Action()
-_ROOT_ACTIONS = {0: NOTHING, HOLDS: Action((), True), OPENS: Action((), True, True)}
 
 
 @dataclass
@@ -61,14 +43,17 @@ class Dates:
     timeline: Timeline
     events: dict[float, Action]
     knots: Array | None
+    windows: list[tuple[float, float]]
+    """For each of the form's bounds, the earliest and the latest stop at which it holds."""
 
-    def replacement(self, form: Form, t: float) -> sp.Expr:
-        return self.events.get(t, NOTHING).replacement(form)
+    def holding(self, t: float) -> tuple[int, ...]:
+        """The indices of the bounds that hold at a time."""
+        return tuple(k for k, (first, last) in enumerate(self.windows) if first <= t <= last)
 
     def sample_times(self, form: Form) -> list[float]:
         """A few times inside every stretch on which the coefficients are smooth."""
         timeline = self.timeline
-        if not form.varies_in_time:
+        if not form.hints.varies_in_time:
             return [np.float64(timeline.just_after(timeline.start))]
         stops = np.sort([timeline.start, timeline.end, *timeline.stops])
         fractions = np.array([1e-6, 0.25, 0.5, 0.75, 1 - 1e-6] if stops.size < 12 else [0.5])
@@ -83,10 +68,10 @@ class OutputTime(NamedTuple):
 
     action: Action
     is_start: bool
-    holds: bool
-    """Whether the obstacle is in force then."""
-    held: bool
-    """Whether it was just before."""
+    holds: tuple[int, ...]
+    """The indices of the bounds that are in force then."""
+    held: tuple[int, ...]
+    """Those among them that were in force just before."""
 
 
 class EventSchedule(NamedTuple):
@@ -126,17 +111,15 @@ class EventSchedule(NamedTuple):
     def dates(self) -> Dates:
         """Those of the first member."""
         stops = self.stops[0, : self.counts[0]]
-        times, held = stops["time"].tolist(), stops["time"][stops["holds"]].tolist()
-        inner = stops[1:-1][stops["is_own"][1:-1]]
-        timeline = Timeline(
-            times[0],
-            times[-1],
-            dict(inner[["time", "is_rough"]].tolist()),
-            (min(held), max(held)) if held else None,
-        )
+        times, inner = stops["time"].tolist(), stops[1:-1][stops["is_own"][1:-1]]
+        windows = [(-np.inf, np.inf)] * len(self.form.limits)
+        if _has_windows(self.form):
+            places = _window_stops(self.form, self.members, self.stops, self.counts)[0].tolist()
+            windows = [(min(times[i], times[j]), max(times[i], times[j])) for i, j in places]
+        timeline = Timeline(times[0], times[-1], dict(inner[["time", "is_rough"]].tolist()))
         pairs = zip(times, stops["action"].tolist(), strict=True)
         events = {t: self.actions[k] for t, k in pairs if k}
-        return Dates(timeline, events, None if self.knots is None else self.knots[0])
+        return Dates(timeline, events, None if self.knots is None else self.knots[0], windows)
 
 
 class _Dated(NamedTuple):
@@ -150,7 +133,7 @@ class _Dated(NamedTuple):
 @once_per_form
 def _forcing(form: Form) -> tuple[sp.Expr, ...]:
     """Where one of these jumps in time, fast modes jump to a new balance, and must be damped."""
-    return (*form.constraints, form.rates.source)
+    return (*form.hints.constraints, form.hints.rates.source)
 
 
 @once_per_form
@@ -158,7 +141,7 @@ def _time_kinks(form: Form) -> list[tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ..
     """Known dates and unsolved switches; first those that leave the solution smooth in space."""
     kinks = [
         (*kinks_along(sp.Tuple(*expressions), form.time, form.variables), role)
-        for expressions, role in ((form.coefficients, SMOOTH), (_forcing(form), ROUGH))
+        for expressions, role in ((form.hints.coefficients, SMOOTH), (_forcing(form), ROUGH))
     ]
     return [entry for entry in kinks if entry[0] or entry[1]]
 
@@ -188,8 +171,10 @@ def _candidates(
         if expressions:
             found.append(_Dated(members.constants(expressions), index, "The event at"))
         found += [_Dated(event_knots(members.functions, name), index) for name in handles]
-    if form.window != form.span:
-        found.append(_Dated(members.constants(form.window), WINDOW, "The obstacle's window at"))
+    for limit in form.limits if _has_windows(form) else ():
+        found.append(
+            _Dated(members.constants(limit.window), ROUGH, f"The {limit.name}'s window at")
+        )
     for points, unsolved, role in _time_kinks(form):
         found.append(_Dated(members.constants(points), role))
         for switch in unsolved:
@@ -203,9 +188,11 @@ def _candidates(
             found.append(_Dated(padded(roots), role))
     if members.has_tables:
         along = partial(knots_along, form, members.values, variable=form.time)
-        found += [_Dated(k.points, SMOOTH) for k in along(form.coefficients, sharp=True)]
+        found += [_Dated(k.points, SMOOTH) for k in along(form.hints.coefficients, sharp=True)]
         found += [_Dated(k.points, ROUGH) for k in along(_forcing(form), sharp=True)]
-        found += [_Dated(k.points, ROUGH) for k in along(form.constraints) if k.kind == "step"]
+        found += [
+            _Dated(k.points, ROUGH) for k in along(form.hints.constraints) if k.kind == "step"
+        ]
     if len(save):
         found.append(_Dated(np.array([[_number(t) for t in save]]), SAVED, "The time to save"))
     return found
@@ -226,9 +213,6 @@ def _complaint(form: Form, span: Array, found: list[_Dated], dates: Array, colum
             "it starts."
         )
     owners = [each for each in found for _ in range(each.dates.shape[1])]
-    if column == BACKWARD_WINDOW:
-        first, last = dates[[each.role == WINDOW for each in owners]]
-        return f"The obstacle's window ({first:g}, {last:g}) ends before it starts."
     name, t = owners[column].name, dates[column]
     if owners[column].role == SAVED:
         return f"{name} {t:g} is outside the time span [{low:g}, {high:g}]."
@@ -236,11 +220,74 @@ def _complaint(form: Form, span: Array, found: list[_Dated], dates: Array, colum
 
 
 def _tabulated(form: Form, members: ParameterBatch) -> Array | None:
-    found = [k.points for k in knots_along(form, members.values, form.coefficients, form.time)]
+    found = [
+        k.points for k in knots_along(form, members.values, form.hints.coefficients, form.time)
+    ]
     if not found:
         return None
     is_shared = all(len(points) == 1 for points in found)
     return np.sort(np.concatenate(found, axis=1) if is_shared else members.beside(found))
+
+
+@once_per_form
+def _has_windows(form: Form) -> bool:
+    return not form.is_steady and any(limit.window != form.span for limit in form.limits)
+
+
+def _window_stops(
+    form: Form, members: ParameterBatch, stops: NDArray[np.void], counts: Integers
+) -> Integers:
+    """By member and bound, the first and the last stop of its window along the march."""
+    ends = members.constants(tuple(end for limit in form.limits for end in limit.window))
+    times = np.where(np.arange(stops.shape[1]) < counts[:, None], stops["time"], np.inf)
+    places = abs(times[:, None] - ends[..., None]).argmin(axis=2).reshape(len(ends), -1, 2)
+    places = places[..., :: form.direction]
+    for row, k in np.argwhere(places[..., 0] > places[..., 1]).tolist():
+        first, last = ends[row, 2 * k : 2 * k + 2]
+        raise members.refusal(
+            row, f"The {form.limits[k].name}'s window ({first:g}, {last:g}) ends before it starts."
+        )
+    return np.asarray(places)
+
+
+def _numbered(flags: Any) -> tuple[Integers, list[tuple[int, ...]]]:
+    """Numbers the distinct rows along the last axis, and lists the places that each one flags."""
+    rows, numbers = np.unique(flags.reshape(-1, flags.shape[-1]), axis=0, return_inverse=True)
+    return numbers.reshape(flags.shape[:-1]), [tuple(np.flatnonzero(r).tolist()) for r in rows]
+
+
+def _apply_windows(
+    schedule: EventSchedule, marks: Integers
+) -> tuple[list[Action], list[tuple[int, ...]]]:
+    """Confines each bound to its window, in the stops and in the marks of `merge`.
+
+    Gives the actions and the sets of bounds that those then refer to.
+    """
+    form, members, stops, counts, kept, *_ = schedule
+    windows, k = _window_stops(form, members, stops, counts)[:, None], np.arange(stops.shape[1])
+    first, last, stop = windows[..., 0], windows[..., 1], k[:, None]
+    holds, is_ceiling = (
+        (first <= stop) & (stop <= last),
+        np.array([b.side > 0 for b in form.limits]),
+    )
+    stops["holds"] = FLOORS * (holds & ~is_ceiling).any(2) + CEILINGS * (holds & is_ceiling).any(2)
+    # After an event the ceiling is that of the steps to come, so none if its window closes.
+    closes = is_ceiling & (stop == last) & (stop < counts[:, None, None] - 1)
+    (holding, opening, now, before), subsets = _numbered(
+        np.array([holds & ~closes, stop == first, holds, holds & ((stop > first) | (stop == 0))])
+    )
+    keys = np.stack((stops["action"], holding, opening), axis=-1)
+    distinct, numbers = np.unique(keys.reshape(-1, 3), axis=0, return_inverse=True)
+    actions, indices = list(schedule.actions[:FIRST_ACTION]), []
+    for action, own, opened in distinct.tolist():
+        new = Action(schedule.actions[action].events, subsets[own], subsets[opened])
+        indices.append(len(actions) if new.events or new.opening else 0)
+        actions += [new] * bool(indices[-1])
+    stops["action"] = np.array(indices)[numbers.reshape(stops.shape)]
+    places = np.pad(kept, ((0, 0), (0, 1)))
+    for column, by_stop in ((0, stops["action"]), (2, now), (3, before)):
+        marks[..., column] = np.take_along_axis(by_stop, places, axis=1)
+    return actions, subsets
 
 
 def event_schedules(
@@ -262,7 +309,7 @@ def event_schedules(
     row, column, size = merge(
         spans,
         form.direction,
-        form.obstacle is not None,
+        sum({CEILINGS if limit.side else FLOORS for limit in form.limits}),
         dates,
         order,
         roles,
@@ -275,18 +322,23 @@ def event_schedules(
     )
     if row >= 0:
         raise members.refusal(row, _complaint(form, spans[row], found, dates[row], column))
-    actions = list(_ROOT_ACTIONS.values())
+    every = tuple(range(len(form.limits)))
+    actions, subsets = [NOTHING, Action((), every), Action((), every, every)], [(), every]
     for parent, event in tree[FIRST_ACTION:size].tolist():
         actions.append(actions[parent]._replace(events=(*actions[parent].events, event)))
     knots = _tabulated(form, members) if members.has_tables else None
     if found:
         stops = np.ascontiguousarray(stops[:, : counts.max()])
+    whole = EventSchedule(form, members, stops, counts, kept, times, (), actions, knots)
+    if _has_windows(form):
+        actions, subsets = _apply_windows(whole, marks)
     for rows in groups(marks):
         *output_times, first = (
-            OutputTime(actions[k], *rest) for k, *rest in marks[rows[0]].tolist()
+            OutputTime(actions[k], bool(is_start), subsets[holds], subsets[held])
+            for k, is_start, holds, held in marks[rows[0]].tolist()
         )
-        own = form if first.action is NOTHING else starting_from(form, *first.action[:2])
-        whole = EventSchedule(
+        own = form if first.action is NOTHING else starting_from(form, first.action)
+        alike = EventSchedule(
             own, members, stops, counts, kept, times, output_times, actions, knots
         )
-        yield rows, whole if rows.size == count else whole.take(rows)
+        yield rows, alike if rows.size == count else alike.take(rows)

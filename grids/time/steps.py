@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from parabolix.errors import ProblemError, whole_number
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers, routine, subroutine
-from parabolix.operators.system import SAME_TIME
+from parabolix.operators.tolerances import SAME_TIME
 from parabolix.symbolic.batch import Rows
 from parabolix.symbolic.conditions import OpenEnd, Transparent
 from parabolix.symbolic.form import Form, once_per_form
@@ -26,7 +26,7 @@ INTERVAL = np.dtype(
         ("count", np.int64),  # 0 past a member's last interval.
         ("action", np.int64),
         ("is_rough", bool),
-        ("is_constrained", bool),
+        ("is_constrained", np.int8),  # As `holds` of a stop.
         ("ends_damped", bool),
     ],
     align=True,
@@ -150,7 +150,7 @@ def _share(
                 own[k]["is_rough"],
                 own[k]["action"] if k else 0,
             )
-            interval["is_constrained"] = own[k]["holds"] and own[k + 1]["holds"]
+            interval["is_constrained"] = own[k]["holds"] & own[k + 1]["holds"]
             if is_given:
                 while inner < given.size and direction * (given[inner] - start) <= SAME_TIME * span:
                     inner += 1
@@ -182,16 +182,16 @@ def _share(
 
 @once_per_form
 def _has_memory(form: Form) -> bool:
-    ends = (end for pair in form.ends for end in pair)
+    ends = (end for pair in form.hints.ends for end in pair)
     return any(isinstance(end, OpenEnd) and not isinstance(end, Transparent) for end in ends)
 
 
 @once_per_form
 def _has_moving_balance(form: Form) -> bool:
     """Whether fast modes follow a balance that changes with time."""
-    forcing = (form.rates.source, *(end.data for end in form.relations))
-    weights = (weight for end in form.relations for weight in end.weights)
-    return any(forcing) and sp.Tuple(*forcing, *weights, *form.coefficients).has(form.time)
+    forcing = (form.hints.rates.source, *(end.data for end in form.hints.relations))
+    weights = (weight for end in form.hints.relations for weight in end.weights)
+    return any(forcing) and sp.Tuple(*forcing, *weights, *form.hints.coefficients).has(form.time)
 
 
 def may_ring(schedule: EventSchedule) -> bool:

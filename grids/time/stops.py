@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parabolix.jit.compilation import Array, Integers, routine
-from parabolix.operators.system import SAME_TIME
+from parabolix.operators.tolerances import SAME_TIME
 
 STOP = np.dtype(
     [
@@ -14,22 +14,23 @@ STOP = np.dtype(
         ("action", np.int64),
         ("is_rough", bool),  # The solution may lose smoothness here, so damping starts again.
         ("is_own", bool),  # The problem needs it, and not only `save`.
-        ("holds", bool),  # The obstacle is in force.
+        ("holds", np.int8),  # The sum of `FLOORS` and `CEILINGS`, for those that are in force.
     ],
     align=True,
 )
-SMOOTH, ROUGH, WINDOW, SAVED = range(-4, 0)
+FLOORS, CEILINGS = 1, 2
+SMOOTH, ROUGH, SAVED = range(-3, 0)
 """The roles of dates. An event's is its index."""
 HOLDS, OPENS, FIRST_ACTION = 1, 2, 3
 """Actions form a tree: each is an earlier one and then an event. 0 and these two are its roots."""
-BACKWARD_SPAN, BACKWARD_WINDOW = -1, -2
+BACKWARD_SPAN = -1
 
 
 @routine
 def merge(
     spans: Array,
     direction: int,
-    has_obstacle: bool,
+    holds: int,
     dates: Array,
     order: Integers,
     roles: Integers,
@@ -42,9 +43,9 @@ def merge(
 ) -> tuple[int, int, int]:
     """Gives the row and the column at fault, if any, and the size of the tree of actions.
 
-    `order` sorts the dates along the march, and `roles` says of each what it is and whether it
-    must lie within the span. `marks` gets the `OutputTime` of each kept stop, and then of the
-    first.
+    The bounds that `holds` names are taken to hold throughout. `order` sorts the dates along the
+    march, and `roles` says of each what it is and whether it must lie within the span. `marks` gets
+    the `OutputTime` of each kept stop, and then of the first.
     """
     size = FIRST_ACTION
     for row in range(len(spans)):
@@ -72,20 +73,11 @@ def merge(
             own[column]["action"] = place
         last += high > low
         own[0]["time"], own[last]["time"], counts[row] = start, end, last + 1
-        places, edges, opens, closes = sorting, 0, 0, last
+        places = sorting
         for column in range(places.size):
             places[column], own[column]["action"] = own[column]["action"], 0
-            if roles[column, 0] == WINDOW:
-                opens, closes = (
-                    (opens, places[column])
-                    if edges == (direction > 0)
-                    else (places[column], closes)
-                )
-                edges += 1
-        if opens > closes:
-            return row, BACKWARD_WINDOW, 0
-        for k in range(opens, closes + 1 if has_obstacle else 0):
-            own[k]["holds"], own[k]["action"] = True, OPENS if k == opens else 0
+        for k in range(last + 1 if holds else 0):
+            own[k]["holds"], own[k]["action"] = holds, 0 if k else OPENS
         own[0]["is_rough"] = own[last]["is_rough"] = True
         saved, kept[row, -1] = 0, last
         for column in range(places.size):
@@ -97,15 +89,14 @@ def merge(
                 continue
             stop["is_own"], stop["is_rough"] = True, stop["is_rough"] or role != SMOOTH
             if role >= 0:
-                parent, node = stop["action"] or HOLDS * stop["holds"], FIRST_ACTION
+                parent, node = stop["action"] or HOLDS * (holds > 0), FIRST_ACTION
                 while node < size and not (tree[node, 0] == parent and tree[node, 1] == role):
                     node += 1
                 tree[node, 0], tree[node, 1], stop["action"] = parent, role, node
                 size = max(size, node + 1)
         for slot in range(saved + 2):
             k, mark = kept[row, slot] if slot <= saved else 0, marks[row, slot]
-            mark[0], mark[1], mark[2] = own[k]["action"], k == 0, own[k]["holds"]
-            mark[3] = own[k]["holds"] and own[max(k - 1, 0)]["holds"]
+            mark[0], mark[1], mark[2], mark[3] = own[k]["action"], k == 0, holds > 0, holds > 0
             if slot <= saved:
                 times[row, slot] = own[k]["time"]
     return -1, 0, size

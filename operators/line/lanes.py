@@ -12,6 +12,7 @@ from parabolix.jit.compilation import Array, subroutine
 from parabolix.operators.line.layout import (
     AMPLITUDES,
     BACKWARD,
+    CEILING,
     CENTRED,
     DATA,
     DIFFUSION,
@@ -29,14 +30,15 @@ from parabolix.operators.line.layout import (
     SOURCE,
     SPACING,
     STENCILS,
+    WRAPPED,
     ZERO,
     ExteriorLayers,
     LineEquations,
 )
 from parabolix.operators.tapes.interpreter import TIME, Machine, evaluate
 from parabolix.operators.tapes.sampling import sample
+from parabolix.operators.tolerances import ROUNDING
 
-_ROUNDING = 1e-12
 _AT_ONCE = 256
 
 
@@ -52,6 +54,7 @@ def lay_stencils(
     above = (
         exterior.neighbours[1] - nodes[n - 1] if ends[1] == OPEN else nodes[n - 1] - nodes[n - 2]
     )
+    below = nodes[n - 1] - nodes[n - 2] if ends[0] == WRAPPED else below
     for first in range(0, count, _AT_ONCE):
         width = min(_AT_ONCE, count - first)
         for j in range(width):
@@ -126,16 +129,28 @@ def put(
             further = (further - nodes[i]) * _at(machine, tape, n, further)
             is_pole = abs(further - near) < 1e-3 * abs(near)
             values[i] = 2 * near - further if is_pole else 0 * values[i]
-        if expression == DIFFUSION and abs(values[i]) < _ROUNDING * abs(values[i + inward]):
+        if expression == DIFFUSION and abs(values[i]) < ROUNDING * abs(values[i + inward]):
             values[i] = values[i] if values[i] * values[i + inward] > 0 else 0.0
+    is_bound = FLOOR <= expression <= CEILING
+    if (
+        equations.ends[0] == WRAPPED
+        and equations.is_averaged
+        and DIFFUSION < expression <= DATA
+        and not is_bound
+    ):
+        # The seam has half a cell on each side of any jump there.
+        share = (nodes[1] - nodes[0]) / (nodes[1] - nodes[0] + nodes[n - 1] - nodes[n - 2])
+        values[0] = share * values[0] + (1 - share) * values[n - 1]
+    # A bound may be infinite where it does not bind.
+    absent = np.nan if equation or not is_bound else -np.inf if expression == FLOOR else np.inf
     real, free = out[before:], values[int(equations.ends[0] == FIXED) :]
     for i in range(out.size - layers):
         real[i] = (real[i] if kept else 0.0) + weight * free[i]
-        total += 0 * free[i]
+        total += 0.0 if free[i] == absent else 0 * free[i]
     if layers and expression <= DATA:
         points, lift = (
             exterior.points,
-            exterior.lifts[int(expression >= SOURCE and expression != FLOOR)],
+            exterior.lifts[int(expression >= SOURCE and not is_bound)],
         )
         for k in range(points.size):
             rows[0, k] = points[k]

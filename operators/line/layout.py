@@ -13,17 +13,18 @@ from numpy.typing import NDArray
 
 from parabolix.jit.compilation import Array, Integers
 
-DIFFUSION, DRIFT, REACTION, SOURCE, FLOOR, DATA, FIRST_EVENT = range(7)
+DIFFUSION, DRIFT, REACTION, SOURCE, FLOOR, CEILING, DATA, FIRST_EVENT = range(8)
 """An equation's expressions in x. The first four are profiles, to be scaled by amplitudes."""
 ZERO, STEADY, MOVING = range(3)
 """How such an expression depends on time."""
 AMPLITUDES, LOW_END, HIGH_END, STENCILS, FIRST_SAMPLED = range(5)
 """The tapes. The first three run over time, and give four numbers for each equation: those of an
 end are the weights of three unknowns in its halo, and the rest of that."""
-POSITION, SPACING, NEXT_SPACING, WINDOW_START, WINDOW_END, PARAMETERS = range(1, 7)
-"""The constants that follow the time."""
-FIXED, CONDITION, FLAT, STRAIGHT, FREE, OPEN = range(6)
-"""Kinds of ends: Dirichlet, another condition, zero slope, zero curvature, none, transparent."""
+POSITION, SPACING, NEXT_SPACING, WINDOWS, PARAMETERS = 1, 2, 3, 4, 8
+"""The constants that follow the time. The windows are the obstacle's and then the ceiling's."""
+FIXED, CONDITION, FLAT, STRAIGHT, FREE, OPEN, WRAPPED = range(7)
+"""Kinds of ends: Dirichlet, another condition, zero slope, zero curvature, none, transparent,
+periodic."""
 CENTRAL, UPWIND, MIXED = range(3)
 SECOND, FIRST, CENTRED, FORWARD, BACKWARD = range(5)
 """Stencils. The last three exist only where the first derivative's is chosen among them."""
@@ -50,7 +51,10 @@ class LineEquations(NamedTuple):
     kinds: Integers
     """For each equation and expression: `ZERO`, `STEADY` or `MOVING`."""
     ends: tuple[int, int]
+    bounds: int
+    """1 for an obstacle, plus 2 for a ceiling."""
     convection: int
+    is_averaged: bool
     moves: tuple[int, int, int]
     """1 for each tape over time that depends on it."""
     rows_move: NDArray[np.bool_]

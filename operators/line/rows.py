@@ -22,9 +22,7 @@ from parabolix.operators.line.layout import (
     SOURCE,
     UPWIND,
 )
-
-_VANISHING = 1e-6
-"""A coefficient at an end counts as zero if it is this much smaller than at the next node."""
+from parabolix.operators.tolerances import VANISHING
 
 
 @subroutine
@@ -74,7 +72,7 @@ def misfits(kind: int, side: int, profiles: Lanes, amplitudes: Lanes) -> Lanes:
     a, next_a = diffusion * profiles[DIFFUSION, i], diffusion * profiles[DIFFUSION, i + inward]
     b, next_b = drift * profiles[DRIFT, i], drift * profiles[DRIFT, i + inward]
     is_still = a + next_a <= 0.0
-    lacks = (a > _VANISHING * next_a) | (b < -_VANISHING * abs(next_b))
+    lacks = (a > VANISHING * next_a) | (b < -VANISHING * abs(next_b))
     return (
         (lacks & (kind == FREE))
         | (is_still & (b > 0.0) & (kind <= CONDITION))

@@ -54,7 +54,9 @@ class NonlinearSolver(Solver):
         out.array_w[:] = self._scales * self._defect(x).residual
 
     def _jacobian(self, snes: Any, x: Any, matrix: Any, _: Any) -> None:
-        entries = self._scales[self._equations.nonlinear.pattern.rows] * self._defect(x).entries
+        entries = (
+            self._scales[self._equations.nonlinear.pattern.rows] * self._defect(x).matrix.entries
+        )
         matrix.setValuesCSR(*self._structure[:2], entries)
         matrix.assemble()
 
@@ -83,7 +85,7 @@ class NonlinearSolver(Solver):
         if not np.isfinite(first.residual).all():
             raise equations.failure(first)
         # Rows of one size, so that the line search and the Krylov method weigh them alike.
-        diagonal = abs(first.entries[equations.nonlinear.pattern.diagonal])
+        diagonal = abs(first.matrix.diagonal)
         self._scales = 1 / np.where(diagonal * equations.nonlinear.is_smooth, diagonal, 1.0)
         self._layout.load(guess, self._x)
         with self._together():

@@ -12,9 +12,9 @@ from parabolix.jit.lanes import Lanes, any_lane, generic, select
 from parabolix.solvers.tridiagonal import twisted
 
 WORK_ROWS = 8
-ROUNDING = 2e-15
+_NOISE = 2e-15
 """What a row's residual may be, relative to the terms that make it up."""
-_PIVOTED_ROUNDING = 4 * ROUNDING
+_PIVOTED_NOISE = 4 * _NOISE
 """The same for a row divided by its pivot, relative to its unknown."""
 NEGLIGIBLE = 1e-22
 """The same, relative to the largest value on the grid; it settles ties far out in the tails."""
@@ -43,7 +43,7 @@ def _row(
 ) -> tuple[Lanes, Lanes]:
     """A row's residual, and how much of it may be rounding."""
     a, b, c = matrix[0, i] * x[below], matrix[1, i] * x[i], matrix[2, i] * x[above]
-    return a + b + c - rhs[i], ROUNDING * (abs(a) + abs(b) + abs(c) + abs(rhs[i]))
+    return a + b + c - rhs[i], _NOISE * (abs(a) + abs(b) + abs(c) + abs(rhs[i]))
 
 
 @subroutine
@@ -108,7 +108,7 @@ def sweep(
         if k > 1:
             # That of the row before, over its pivot.
             residual = lift - multipliers[end - (k - 1) * step] * (value - free)
-            slack = _PIVOTED_ROUNDING * abs(value) + tiny
+            slack = _PIVOTED_NOISE * abs(value) + tiny
             right &= (residual >= -slack) & ((residual <= slack) | (lift > 0.0))
         lift, k = value - free, k + 1
         # Clear of the floor there is nothing to check, and the dependent chain is shorter.
@@ -169,7 +169,7 @@ def policy_iteration(
                 residual, slack = _row(matrix, rhs, x, i, below, above)
                 if residual < -slack - tiny:
                     pinned[i], changes = 0.0, changes + 1
-            elif x[i] < floor[i] - 8 * ROUNDING * abs(x[i]) - tiny:
+            elif x[i] < floor[i] - 8 * _NOISE * abs(x[i]) - tiny:
                 if release_only and 0 < i < n - 1:
                     return 0
                 pinned[i], changes = 1.0, changes + 1
@@ -225,5 +225,5 @@ def front_tracking(
     for k in range(n - 1, -1, -1):
         i = start + k * step
         value = x[i] - ratios[i] * value
-        exercising = exercising and value <= floor[i] + 8 * ROUNDING * abs(value)
+        exercising = exercising and value <= floor[i] + 8 * _NOISE * abs(value)
         value = x[i] = floor[i] if exercising else value

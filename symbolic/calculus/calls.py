@@ -44,6 +44,11 @@ def handle_of(name: str) -> sp.Symbol:
     return sp.Symbol(f"{name}()")
 
 
+def is_handle(expression: sp.Expr) -> bool:
+    """Whether this is a symbol that stands for a function."""
+    return bool(expression.is_Symbol and expression.name.endswith("()"))
+
+
 UNKNOWN = handle_of("<unknown>")
 _OTHER_UNKNOWN = "<unknown "
 

@@ -7,52 +7,110 @@ from dataclasses import replace
 import sympy as sp
 from sympy.core.relational import Relational
 
+from parabolix.operators.table import Kind, axes_of
 from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.calculus.calls import UNKNOWN, FunctionCall, handle_of, is_unknown
-from parabolix.symbolic.calculus.selections import Less, Where, between
-from parabolix.symbolic.form import End, Form, derivative, once_per_form
-from parabolix.symbolic.knots import moves_a_step
-from parabolix.symbolic.parsing.equation import Coefficients
+from parabolix.symbolic.calculus.calls import (
+    FunctionCall,
+    handle_of,
+    is_handle,
+    is_unknown,
+    unknown_calls,
+    unknown_index,
+)
+from parabolix.symbolic.components import jets_in
+from parabolix.symbolic.controls import Optimum
+from parabolix.symbolic.events import held_value
+from parabolix.symbolic.form import Form, derivative, once_per_form
+from parabolix.symbolic.knots import table_of
+from parabolix.symbolic.linear import Coefficients, LinearEnd
 from parabolix.symbolic.stencils.closures import EndRelation
 
-TANGENT = handle_of("<tangent>")
+
+def tangent_handle(unknown: int) -> sp.Symbol:
+    """The handle by which formulas call the derivative of an unknown by a parameter."""
+    return handle_of(f"<tangent {unknown}>")
+
+
+TANGENT = tangent_handle(0)
+JUMPS = (Relational, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.DiracDelta)
+
+
+def given_in(form: Form) -> list[sp.Expr]:
+    """The expressions of the equations, conditions, data, bounds and events."""
+    equations = form.equations
+    found = [*equations.terms, *equations.conditions, *(c.data for c in form.components)]
+    events = (each for event in form.events for each in event.replacements)
+    return [*found, *events, *(limit.expression for limit in form.limits)]
+
+
+def places_in(form: Form) -> list[sp.Expr]:
+    """The ends and the dates. An event on the knots of a table does not move with its values."""
+    dates = [date for event in form.events for date in event.dates if not is_handle(date)]
+    dates += [*form.span, *(date for limit in form.limits for date in limit.window)]
+    return [*([] if form.is_steady else dates), *(end for pair in form.bounds for end in pair)]
 
 
 @once_per_form
-def moves_geometry(form: Form, parameter: sp.Symbol) -> bool:
-    """Whether the parameter moves an end, a date or a jump: its tangent would hold a delta."""
-    if sp.Tuple(*form.breakpoints).has(parameter):
+def moves_geometry(form: Form, symbol: sp.Symbol) -> bool:
+    """Whether a parameter or a table moves an end, a date or a jump."""
+    ends = [end for component in form.components for pair in component.ends for end in pair]
+    places = [*places_in(form), *(x for each in form.equations.shifted for x in each.point)]
+    jumps = sp.Tuple(*given_in(form)).atoms(*JUMPS)
+    if form.linear is None:
+        places += [*jumps, *(end.pinned[0] for end in ends if end.pinned)]
+    else:
+        jumps = {jump for jump in jumps if jump.has(*form.variables)}
+        places += jumps
+    return any(map(unknown_calls, jumps)) or bool(sp.Tuple(*places).has(symbol))
+
+
+@once_per_form
+def has_derivative(form: Form, symbol: sp.Symbol) -> bool:
+    """Whether SymPy can differentiate by this. It cannot by the order of a Bessel function, say."""
+    if is_handle(symbol):
         return True
-    places = [*form.span, *form.window, *(end for pair in form.bounds for end in pair)]
-    places += [date for dates, _ in form.events for date in dates]
-    everything = sp.Tuple(
-        *(form.data, form.obstacle or 0, *form.rates.expressions()),
-        *(e for end in form.relations for e in (*end.weights, end.data)),
-        *(expression for _, expression in form.events),
-    )
-    jumps = everything.atoms(Relational, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.frac)
-    moving = (j for j in jumps | everything.atoms(sp.Mod) if j.has(*form.variables))
-    return bool(sp.Tuple(*places).has(parameter)) or any(j.has(parameter, UNKNOWN) for j in moving)
+    given = sp.Tuple(*given_in(form)).replace(lambda e: isinstance(e, Optimum), lambda e: e.args[0])
+    return not any(derivative(form, e, symbol).has(sp.Derivative) for e in given if e.has(symbol))
 
 
-def has_no_tangent(form: Form, members: ParameterBatch, parameter: sp.Symbol) -> bool:
-    """Whether the derivative by the parameter must be taken as a difference."""
+@once_per_form
+def _axes_moved(form: Form, symbol: sp.Symbol) -> list[tuple[str, int]]:
+    """The functions and axes whose arguments hold the symbol, and differ from point to point."""
+    return [
+        (call.handle.name, axis)
+        for call in sp.Tuple(*given_in(form)).atoms(FunctionCall)
+        for axis, argument in enumerate(call.arguments)
+        if argument.has(symbol) and (argument.has(*form.variables) or jets_in(argument))
+    ]
+
+
+def has_tangent(form: Form, members: ParameterBatch, symbol: sp.Symbol) -> bool:
+    """Whether a parameter or a table moves no end, date or jump. Else it needs a difference."""
     return (
-        form.general is not None
-        or moves_geometry(form, parameter)
-        or (members.has_tables and moves_a_step(form, members.values, parameter))
+        not moves_geometry(form, symbol)
+        and not any(kind_along(members, *each) == "step" for each in _axes_moved(form, symbol))
+        and has_derivative(form, symbol)
     )
+
+
+def kind_along(members: ParameterBatch, handle: str, axis: int) -> Kind | None:
+    """None for a function in Python."""
+    table = table_of(members.functions, handle)
+    return None if table is None else axes_of(table)[axis][1]
 
 
 @once_per_form
 def total_derivative(form: Form, expression: sp.Expr, parameter: sp.Symbol) -> sp.Expr:
-    """The derivative of an expression in the unknown, whose own derivative is `TANGENT`."""
-    if not expression.has(UNKNOWN):
+    """The derivative of an expression in the unknowns, whose own derivatives are their tangents."""
+    if not unknown_calls(expression):
         return derivative(form, expression, parameter) if expression.has(parameter) else sp.S.Zero
     step = sp.Dummy(real=True)
-    moved = expression.replace(is_unknown, lambda u: u + step * FunctionCall(TANGENT, *u.args[1:]))
-    through_unknown = derivative(form, moved, step).xreplace({step: sp.S.Zero})
-    return through_unknown + derivative(form, expression, parameter)
+
+    def moved(u: FunctionCall) -> sp.Expr:
+        return u + step * FunctionCall(tangent_handle(unknown_index(u)), *u.args[1:])
+
+    through_unknowns = derivative(form, expression.replace(is_unknown, moved), step)
+    return through_unknowns.xreplace({step: sp.S.Zero}) + derivative(form, expression, parameter)
 
 
 @once_per_form
@@ -66,39 +124,34 @@ def driving_form(form: Form, parameter: sp.Symbol) -> Form:
     mixed = tuple((i, j, by(c)) for i, j, c in rates.mixed if by(c) != 0)
     diffusion, drift = tuple(map(by, rates.diffusion)), tuple(map(by, rates.drift))
     changed = Coefficients(diffusion, drift, mixed, by(rates.reaction), by(rates.source), ())
-    return replace(form, rates=changed)
+    return form.with_linear(rates=changed)
 
 
 @once_per_form
 def own_form(form: Form, parameter: sp.Symbol) -> Form:
     """The same equation without its source, and with the derivatives of all data."""
 
-    def end(given: End) -> End:
-        if not isinstance(given, EndRelation) or (given.data == 0 and form.obstacle is None):
+    def end(given: LinearEnd) -> LinearEnd:
+        if not isinstance(given, EndRelation) or (given.data == 0 and not form.limits):
             return given
         if any(given.weights[1:]):
             data = derivative(form, given.data, parameter)
             return given if data == given.data else replace(given, data=data)
-        value = given.data / given.weights[0]
-        slope = derivative(form, value, parameter)
-        if form.obstacle is not None:
-            binds = between(form.time, *form.window) * Less(value, form.obstacle)
-            slope = Where(binds, derivative(form, form.obstacle, parameter), slope)
-        return replace(given, data=given.weights[0] * slope)
+        value = held_value(form, given.data / given.weights[0], [b.window for b in form.limits])
+        return replace(given, data=given.weights[0] * derivative(form, value, parameter))
 
-    return replace(
-        form,
+    return form.with_linear(
         rates=replace(form.rates, source=sp.S.Zero),
-        data=derivative(form, form.data, parameter),
         ends=tuple((end(low), end(high)) for low, high in form.ends),
-        obstacle=None if form.obstacle is None else derivative(form, form.obstacle, parameter),
+        data=derivative(form, form.data, parameter),
+        limits=lambda bound: derivative(form, bound, parameter),
     )
 
 
 @once_per_form
-def nonlinear_uses(form: Form, parameter: sp.Symbol) -> tuple[bool, bool]:
-    """Whether the parameter is in a condition's weights, and whether it bears on the jumps."""
-    weights = [weight for end in form.relations for weight in end.weights]
-    jumps = [e for jump in form.rates.jumps for e in (jump.rate, jump.density, *jump.limits)]
-    far_field = [form.data, form.obstacle or 0, *weights, *(end.data for end in form.relations)]
-    return sp.Tuple(*weights).has(parameter), sp.Tuple(*jumps, *far_field).has(parameter)
+def bears_on_jumps(form: Form, symbol: sp.Symbol) -> bool:
+    """Whether a parameter or a table enters the law of a jump, or the far field that it reaches."""
+    jumps = form.rates.jumps if form.linear else form.equations.jumps.values()
+    laws = [e for jump in jumps for e in (jump.density, *jump.limits)]
+    data = [*(c.data for c in form.components), *(limit.expression for limit in form.limits)]
+    return bool(laws) and bool(sp.Tuple(*laws, *data, *form.equations.conditions).has(symbol))

@@ -37,10 +37,16 @@ class Code:
             self.frozen |= {name} if is_frozen else set()
         return self._names[value, is_frozen]
 
-    def guarded(self, slope: sp.Expr) -> sp.Expr:
-        """With zero for a root's infinite slope, which mostly meets a factor that is zero."""
+    def guarded(self, slope: sp.Expr, value: sp.Expr | None = None) -> sp.Expr:
+        """Puts zero for a root's infinite slope, which mostly meets a factor that is zero.
+
+        The same goes for a logarithm that only differentiating `value` by an exponent has brought
+        in.
+        """
         roots = (p for p in slope.atoms(sp.Pow) if not (p.exp.is_Integer or p.exp.is_nonnegative))
-        return slope.xreplace({p: self.let(finite_or(p, 0)) for p in roots if not p.is_number})
+        logarithms = () if value is None else slope.atoms(sp.log) - value.atoms(sp.log)
+        singular = (each for each in (*roots, *logarithms) if not each.is_number)
+        return slope.xreplace({each: self.let(finite_or(each, 0)) for each in singular})
 
 
 class CodeWithInputs:
@@ -60,7 +66,8 @@ class CodeWithInputs:
     ) -> None:
         self._code, self._meanings, self._inputs = code, meanings, [*state, *grid]
         self._kinds = dict.fromkeys(grid, _OF_THE_GRID) | dict.fromkeys([*state, time], _MOVING)
-        self._gradients = {symbol: {symbol: sp.S.One} for symbol in state}
+        self._state = tuple(state)
+        self._gradients: dict[tuple[sp.Symbol, ...], dict[sp.Symbol, dict[sp.Symbol, sp.Expr]]] = {}
         self._fixed: dict[sp.Expr, sp.Symbol] = {}
 
     def _meaning(self, symbol: sp.Symbol) -> sp.Expr | None:
@@ -79,25 +86,38 @@ class CodeWithInputs:
                 pending.append((symbol, True))
                 pending += [(s, False) for s in sorted(meaning.free_symbols, key=str)]
 
-    def gradient(self, value: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
-        """The derivatives by the state that are not zero."""
-        for symbol in self._needed([value], self._gradients, self._code.frozen):
-            self._gradients[symbol] = self._chained(self._meaning(symbol))
-        return self._chained(value)
+    def gradient(
+        self, value: sp.Expr, parameters: tuple[sp.Symbol, ...] = ()
+    ) -> dict[sp.Symbol, sp.Expr]:
+        """The derivatives that are not zero, by the parameters if any are given, else by the state.
 
-    def _chained(self, value: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
+        Frozen values move with the parameters, as a control does with the end of its range.
+        """
+        by = parameters or self._state
+        known = self._gradients.setdefault(by, {symbol: {symbol: sp.S.One} for symbol in by})
+        for symbol in self._needed([value], known, () if parameters else self._code.frozen):
+            known[symbol] = self._chained(self._meaning(symbol), known)
+        return self._chained(value, known)
+
+    def _chained(
+        self, value: sp.Expr, known: Mapping[sp.Symbol, Mapping[sp.Symbol, sp.Expr]]
+    ) -> dict[sp.Symbol, sp.Expr]:
         code, sums = self._code, dict[sp.Symbol, sp.Expr]()
         if isinstance(value, Where):
             condition, first, second = value.args
-            one, other = self._chained(first), self._chained(second)
+            one, other = self._chained(first, known), self._chained(second, known)
             sums = {s: Where(condition, one.get(s, 0), other.get(s, 0)) for s in one | other}
         else:
             for inner in sorted(value.free_symbols, key=str):
-                if self._gradients.get(inner):
-                    outer = code.let(code.guarded(partial(value, inner)))
-                    for symbol, slope in self._gradients[inner].items():
+                if known.get(inner):
+                    outer = code.let(code.guarded(partial(value, inner), value))
+                    for symbol, slope in known[inner].items():
                         sums[symbol] = sums.get(symbol, sp.S.Zero) + outer * slope
         return {symbol: code.let(total) for symbol, total in sums.items() if total != 0}
+
+    def is_moving(self, value: sp.Expr) -> bool:
+        """Whether an output of `tapes` depends on the state or the time."""
+        return bool(self._kind(value) & _MOVING)
 
     def _kind(self, value: sp.Basic) -> int:
         return reduce(or_, (self._kinds.get(symbol, 0) for symbol in value.free_symbols), 0)

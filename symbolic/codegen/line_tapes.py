@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import sympy as sp
 
 from parabolix.symbolic.calculus.kinks import kinks_along, switches
-from parabolix.symbolic.calculus.selections import Less, Where, between
 from parabolix.symbolic.codegen.tapes import Program, Tape
+from parabolix.symbolic.events import held_value
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.stencils.closures import (
     ZERO_CURVATURE,
@@ -17,8 +17,9 @@ from parabolix.symbolic.stencils.closures import (
     ghost_terms,
 )
 
-SPACING, NEXT_SPACING, FIRST, LAST = sp.symbols("<h> <h_next> <first> <last>", real=True)
-"""Those of the two outermost cells at an end, and the obstacle's window."""
+SPACING, NEXT_SPACING = sp.symbols("<h> <h_next>", real=True)
+"""The spacings of the two outermost cells at an end."""
+WINDOWS = sp.symbols(("<floor_first> <floor_last>", "<ceiling_first> <ceiling_last>"), real=True)
 
 
 @once_per_form
@@ -57,14 +58,13 @@ def is_free(form: Form, side: int) -> bool:
 def halo_terms(form: Form, side: int, is_one_sided: bool) -> list[sp.Expr]:
     """Weights of the three outermost unknowns in the value beyond them, and the rest of it."""
     condition, zero = form.ends[0][side], sp.S.Zero
+    if form.periodic[0]:
+        return [zero, zero, sp.S.One, zero]  # The third slot of an end row holds the corner.
     if is_free(form, side) and not is_one_sided:
         return [*extrapolation(SPACING, NEXT_SPACING), zero]
     relation = condition if isinstance(condition, EndRelation) else ZERO_CURVATURE
     if not is_fixed(form, side):
         end, inner, gain = ghost_terms(side, relation, SPACING)
         return [end, inner, zero, gain * relation.data]
-    value = relation.data / relation.weights[0]
-    if form.obstacle is not None:
-        in_window = 1 if form.window == form.span else between(form.time, FIRST, LAST)
-        value = Where(in_window * Less(value, form.obstacle), form.obstacle, value)
-    return [zero, zero, zero, value]
+    windows = [WINDOWS[limit.side] for limit in form.limits]
+    return [zero, zero, zero, held_value(form, relation.data / relation.weights[0], windows)]

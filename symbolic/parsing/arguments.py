@@ -9,7 +9,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef, UndefinedFunction
 
 from parabolix.errors import ProblemError
-from parabolix.operators.system import SAME_TIME
+from parabolix.operators.tolerances import SAME_TIME
 from parabolix.symbolic.calculus.calls import (
     FunctionCall,
     SymbolMap,

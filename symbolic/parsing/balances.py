@@ -1,8 +1,10 @@
-"""Reads nonlinear, coupled or steady equations as mass·u′ = Σ fluxes + rest."""
+"""Reads each equation as a balance: mass·u′ = Σ fluxes + rest."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
 
 import sympy as sp
 
@@ -15,7 +17,7 @@ from parabolix.symbolic.calculus.calls import (
     unknown_index,
 )
 from parabolix.symbolic.calculus.partials import partial
-from parabolix.symbolic.components import Balance, Flux, Shifted, derivatives_in, jet, jets_in
+from parabolix.symbolic.components import Balance, Flux, Jump, Shifted, derivatives_in, jet, jets_in
 from parabolix.symbolic.controls import Inf, Optimum, Sup
 from parabolix.symbolic.parsing.equation import (
     has_rough_pole,
@@ -23,6 +25,7 @@ from parabolix.symbolic.parsing.equation import (
     refuse_differentiated_jump,
 )
 from parabolix.symbolic.parsing.fluxes import has_nonlinear_transport, merged, recover, tidy_powers
+from parabolix.symbolic.parsing.jumps import read_integral
 from parabolix.symbolic.parsing.point_masses import read_delta
 
 BRANCH = "<branch "
@@ -30,28 +33,35 @@ BRANCH = "<branch "
 
 
 class Reader:
-    """Turns the user's expressions into jets, and collects the `shifted` values among them."""
+    """Turns the user's expressions into jets, and collects their shifted values and jumps.
 
-    def __init__(self, symbol_map: SymbolMap, direction: int, is_conservative: bool) -> None:
-        self.symbol_map, self.direction, self._is_conservative = (
-            symbol_map,
-            direction,
-            is_conservative,
-        )
+    `fluxes` says which divergences stay in flux form: "none", those that are "written" as such or
+    are nonlinear, or "all" that can be found.
+    """
+
+    def __init__(
+        self, symbol_map: SymbolMap, direction: int, fluxes: Literal["none", "written", "all"]
+    ) -> None:
+        self.symbol_map, self.direction = symbol_map, direction
+        self._keeps_fluxes, self._is_conservative = fluxes != "none", fluxes == "all"
         self.variables, self.time = symbol_map.variables, len(symbol_map.variables) - 1
         self.shifted: dict[FunctionCall, Shifted] = {}
+        self.jumps: dict[Jump, sp.Symbol] = {}
         self._branches = 0
 
     def to_jets(self, expression: sp.Expr) -> sp.Expr:
-        """From an expression in calls."""
-        for integral in expression.atoms(sp.Integral):
-            if unknown_calls(integral):
-                raise ProblemError(
-                    f"An equation with the jump integral {self.symbol_map.from_calls(integral)} "
-                    "must "
-                    "be linear in a single unknown, with time= and without a ceiling or flux form."
-                )
+        """An expression in calls, with a symbol for each value or integral of an unknown."""
+        integrals = filter(unknown_calls, expression.atoms(sp.Integral))
+        ordered = sorted(integrals, key=sp.default_sort_key)
+        expression = expression.xreplace({each: self._opened(each) for each in ordered})
         return expression.xreplace({call: self._jet(call) for call in unknown_calls(expression)})
+
+    def _opened(self, integral: sp.Integral) -> sp.Expr:
+        jumps, total = read_integral(integral, self.symbol_map)
+        for jump in jumps:
+            symbol = sp.Symbol(f"<jump {len(self.jumps)}>", real=True)
+            total += jump.rate * self.jumps.setdefault(replace(jump, rate=sp.S.One), symbol)
+        return total
 
     def _jet(self, call: FunctionCall) -> sp.Symbol:
         unknown, orders = unknown_index(call), call.orders
@@ -77,6 +87,7 @@ class Reader:
         back = {
             each.symbol: self.symbol_map.from_calls(call) for call, each in self.shifted.items()
         }
+        back |= {symbol: sp.Symbol("(a jump integral)") for symbol in self.jumps.values()}
         for symbol, (unknown, axes) in jets_in(expression).items():
             value = self.symbol_map.unknowns[unknown]
             back[symbol] = value.diff(*(self.variables[k] for k in axes)) if axes else value
@@ -98,7 +109,9 @@ class Reader:
         if not found or any(c.arguments != self.variables or c.orders[-1] for c in found):
             return None
         flux = tidy_powers(self.to_jets(calls))
-        if any(len(each.axes) > 1 for each in jets_in(flux).values()):
+        if any(len(each.axes) > 1 for each in jets_in(flux).values()) or flux.has(
+            *self.jumps.values()
+        ):
             return None
         return space.index(last), flux
 
@@ -210,10 +223,11 @@ class Reader:
         """The k-th residual is that of the k-th unknown."""
         rows, masses = [], sp.zeros(len(residuals))
         for k, residual in enumerate(residuals):
-            fluxes, rest = self._split(residual)
+            fluxes, rest = self._split(residual) if self._keeps_fluxes else ([], residual)
             own, rest = self._without_rates(self._as_controls(self._converted(rest)))
             self._check_deltas(rest)
-            rows.append(self._with_recovered(fluxes, tidy_powers(rest)))
+            rest = tidy_powers(rest)
+            rows.append(self._with_recovered(fluxes, rest) if self._keeps_fluxes else ([], rest))
             for unknown, mass in own.items():
                 masses[k, unknown] = -self.direction * mass
         evolving = [k for k in range(len(rows)) if any(masses[k, :])]

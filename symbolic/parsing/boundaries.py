@@ -18,11 +18,11 @@ from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.calculus.selections import (
     Same,
 )
-from parabolix.symbolic.components import Closure, derivatives_in, jet, jets_in
+from parabolix.symbolic.components import BoundaryCondition, derivatives_in, jet, jets_in
 from parabolix.symbolic.conditions import Dirichlet, Linear, Neumann, OpenEnd, Periodic, Robin
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.parsing.balances import Reader
-from parabolix.symbolic.parsing.equation import residual_of, vanishes_in_part
+from parabolix.symbolic.parsing.equation import residual_of
 from parabolix.symbolic.parsing.fluxes import tidy_powers
 
 
@@ -37,15 +37,10 @@ def _residual(reader: Reader, condition: Any, unknown: int, axis: int, end: sp.E
         written = a * u + b * u.diff(x) - value
     elif isinstance(condition, sp.Eq):
         written = residual_of(condition, what)
-    elif isinstance(condition, OpenEnd):
-        raise ProblemError(
-            f"{what} is {type(condition).__name__}, which needs a single linear equation in time, "
-            "without a ceiling or flux form. Give None at an infinite end, which is then cut."
-        )
     else:
         raise ProblemError(
             f"{what} is {condition!r}. Use Dirichlet(value), Neumann(slope), Robin(a, b, value), "
-            "Linear(), an Eq or None; Periodic() stands for both ends."
+            "Linear(), Transparent(), an Eq or None; Periodic() stands for both ends."
         )
     calls, here = symbol_map.to_calls(written), {}
     on_the_end = tuple(end if variable == x else variable for variable in reader.variables)
@@ -58,9 +53,13 @@ def _residual(reader: Reader, condition: Any, unknown: int, axis: int, end: sp.E
                 "of its own."
             )
         here[call] = unknown_at(reader.variables, call.orders, unknown_index(call))
-    if not here or calls.has(Optimum, sp.DiracDelta):
+    if (
+        not here
+        or calls.has(Optimum, sp.DiracDelta)
+        or any(map(unknown_calls, calls.atoms(sp.Integral)))
+    ):
         raise ProblemError(
-            f"{what} cannot hold Sup, Inf or DiracDelta."
+            f"{what} cannot hold DiracDelta, Sup, Inf or an integral of an unknown."
             if here
             else f"{what} says nothing about the solution: it does not involve {u}."
         )
@@ -76,7 +75,7 @@ def _solved_for(residual: sp.Expr, symbol: sp.Symbol) -> sp.Expr | None:
     return (-residual.xreplace({symbol: sp.S.Zero}) / weight).xreplace({sp.zoo: sp.nan})
 
 
-def _closure(reader: Reader, residual: sp.Expr, unknown: int, axis: int) -> Closure:
+def _solved(reader: Reader, residual: sp.Expr, unknown: int, axis: int) -> BoundaryCondition:
     u, slope, rate = jet(unknown), jet(unknown, axis), jet(unknown, reader.time)
     jets = jets_in(residual)
     if any(reader.time in each.axes for each in jets.values()):
@@ -86,40 +85,41 @@ def _closure(reader: Reader, residual: sp.Expr, unknown: int, axis: int) -> Clos
                 f"The condition {reader.shown(residual)} = 0 may hold only the time derivative of "
                 f"{reader.shown(u)}, and must be linear in it."
             )
-        return Closure("rate", reader.direction * found)
+        return BoundaryCondition("rate", reader.direction * found)
     if list(jets) == [u] and (found := _solved_for(residual, u)) is not None:
-        return Closure("value", found)
+        return BoundaryCondition("value", found)
     if any(len(each.axes) > 1 for each in jets.values()):
         is_straight = _solved_for(residual, jet(unknown, axis, axis)) == 0
-        return Closure("straight") if is_straight else Closure("relation", residual)
+        return (
+            BoundaryCondition("straight")
+            if is_straight
+            else BoundaryCondition("relation", residual)
+        )
     if (found := _solved_for(residual, slope)) is None:
-        return Closure("relation", residual)
+        return BoundaryCondition("relation", residual)
     weight, value = partial(residual, slope), _solved_for(residual.xreplace({slope: sp.S.Zero}), u)
     if value is None or jets_in(weight) or jets_in(value) or weight.is_number:
-        return Closure("slope", found)
-    if vanishes_in_part(weight, reader.variables[-1:]):
-        raise ProblemError(
-            f"The condition {reader.shown(residual)} = 0 switches between a value and a slope in "
-            "time, which is not supported."
-        )
-    return Closure("slope", found, (Same(weight, 0), value))
+        return BoundaryCondition("slope", found)
+    return BoundaryCondition("slope", found, (Same(weight, 0), value))
 
 
 def read_end(
     reader: Reader, conditions: Sequence[Any], axis: int, end: sp.Expr, is_steady: bool
-) -> list[Closure]:
+) -> list[BoundaryCondition]:
     """`conditions` has an entry for each unknown."""
     x, closures, residuals = reader.variables[axis], [], {}
     for unknown, condition in enumerate(conditions):
         if isinstance(condition, Periodic):
-            closures.append(Closure("periodic"))
+            closures.append(BoundaryCondition("periodic"))
+        elif isinstance(condition, OpenEnd):
+            closures.append(BoundaryCondition("open", exterior=condition))
         elif isinstance(condition, Linear):
-            closures.append(Closure("straight"))
+            closures.append(BoundaryCondition("straight"))
         elif condition is None and end.is_infinite:
             # A steady equation has straight solutions of its own, and this leaves the bounded one.
-            closures.append(Closure("slope" if is_steady else "straight"))
+            closures.append(BoundaryCondition("slope" if is_steady else "straight"))
         elif condition is None:
-            closures.append(Closure("free"))
+            closures.append(BoundaryCondition("free"))
         else:
             residuals[unknown] = _residual(reader, condition, unknown, axis, end)
             if end.is_infinite and (not is_steady or residuals[unknown].has(x)):
@@ -127,7 +127,7 @@ def read_end(
                     f"{x} = {end} is infinite and takes no condition, but has {condition}. Give "
                     "None there, or make the end finite."
                 )
-            closures.append(_closure(reader, residuals[unknown], unknown, axis))
+            closures.append(_solved(reader, residuals[unknown], unknown, axis))
     slopes = {jet(k, axis): k for k, closure in enumerate(closures) if closure.kind == "slope"}
     for symbol, k in slopes.items():
         # Gauss–Jordan elimination, so that no slope is given in terms of one that is given too.
@@ -135,10 +135,12 @@ def read_end(
         if own.has(symbol):
             solved = _solved_for(sp.expand(symbol - own), symbol)
             if solved is None:
-                closures[k] = Closure("relation", residuals[k])
+                closures[k] = BoundaryCondition("relation", residuals[k])
                 continue
-            closures[k] = Closure("slope", own := solved)
+            closures[k] = BoundaryCondition("slope", own := solved)
         for j in slopes.values():
             if closures[j].kind == "slope" and symbol in derivatives_in(closures[j].expression):
-                closures[j] = Closure("slope", closures[j].expression.xreplace({symbol: own}))
-    return closures
+                closures[j] = BoundaryCondition(
+                    "slope", closures[j].expression.xreplace({symbol: own})
+                )
+    return [each._replace(residual=residuals.get(k)) for k, each in enumerate(closures)]

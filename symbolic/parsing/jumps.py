@@ -1,34 +1,21 @@
-"""A jump integral in standard form: a rate times the average of the unknown over jump sizes."""
+"""Reads jump integrals into a standard form: a rate times an average over the sizes of jumps."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import lru_cache
 
 import sympy as sp
 
 from parabolix.errors import ProblemError
-from parabolix.symbolic.calculus.calls import FunctionCall, SymbolMap
+from parabolix.symbolic.calculus.calls import FunctionCall, SymbolMap, unknown_calls, unknown_index
 from parabolix.symbolic.calculus.kinks import invert, switches
-
-SIZE = sp.Symbol("jump size", real=True)
-
-
-@dataclass(frozen=True)
-class Jump:
-    """rate·∫ u(landing)·density dw, with w = `SIZE` running between the two `limits`.
-
-    The landing point along `axis` is x·exp(w) if `multiplicative`, else x + w.
-    """
-
-    axis: int
-    multiplicative: bool
-    rate: sp.Expr
-    density: sp.Expr
-    limits: tuple[sp.Expr, sp.Expr]
+from parabolix.symbolic.components import SIZE, Jump
+from parabolix.symbolic.parsing.equation import linear_terms
 
 
-def read_jump(call: FunctionCall, weight: sp.Expr, limits: sp.Tuple, symbol_map: SymbolMap) -> Jump:
+def _read_jump(
+    call: FunctionCall, weight: sp.Expr, limits: sp.Tuple, symbol_map: SymbolMap
+) -> Jump:
     y, low, high = limits
     variables = symbol_map.variables
     shown = symbol_map.from_calls(call)
@@ -54,14 +41,44 @@ def read_jump(call: FunctionCall, weight: sp.Expr, limits: sp.Tuple, symbol_map:
             f"The jump density {symbol_map.from_calls(density)} depends on space or time. Only a "
             f"rate that does, times a density in {y} alone, is supported."
         )
-    constant, rate = rate.as_independent(*variables, as_Add=False)
-    density = constant * density.xreplace({y: inverse[0]}) * inverse[0].diff(SIZE)
+    density = density.xreplace({y: inverse[0]}) * inverse[0].diff(SIZE)
     ends = [size.subs(y, end).xreplace({sp.zoo: -sp.oo}) for end in (low, high)]
     if not all(end.is_extended_real in (True, None) for end in ends) or (
         multiplicative and (landing / x).subs(y, low).is_extended_negative
     ):
         raise ProblemError(f"In {shown} the factor on {x} must be positive from {y} = {low} on.")
-    return Jump(axis, multiplicative, rate, density, (ends[0], ends[1]))
+    return Jump(unknown_index(call), axis, multiplicative, rate, density, (ends[0], ends[1]))
+
+
+def _local_integral(integrand: sp.Expr, limits: sp.Tuple) -> sp.Expr:
+    if integrand == 0:
+        return sp.S.Zero
+    outside, inside = sp.factor_terms(integrand).as_independent(limits[0], as_Add=False)
+    return outside * sp.Integral(inside, limits)
+
+
+def read_integral(integral: sp.Integral, symbol_map: SymbolMap) -> tuple[list[Jump], sp.Expr]:
+    """The jumps in an integral that is written in calls, and its terms in unshifted values."""
+    limits = integral.limits[0]
+    if len(integral.limits) > 1 or len(limits) != 3:
+        raise ProblemError(
+            f"{symbol_map.from_calls(integral)} must be a single definite integral that enters "
+            "the equation linearly."
+        )
+    found = linear_terms(integral.function, unknown_calls(integral.function))
+    if found is None:
+        raise ProblemError(
+            f"The integrand of {symbol_map.from_calls(integral)} must be linear in the unknowns. "
+            "Move any other factor out of the integral."
+        )
+    (terms, rest), jumps = found, []
+    local = _local_integral(rest, limits)
+    for call, weight in terms.items():
+        if call.has(limits[0]):
+            jumps.append(_read_jump(call, weight, limits, symbol_map))
+        else:
+            local += call * _local_integral(weight, limits)
+    return jumps, local
 
 
 @lru_cache(maxsize=256)

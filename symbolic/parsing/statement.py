@@ -1,28 +1,40 @@
-"""From the arguments of a `Problem` that is not one linear equation in time, to its form."""
+"""From the arguments of a `Problem` to its canonical form."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import sympy as sp
 
 from parabolix.errors import ProblemError
 from parabolix.symbolic.calculus.calls import SymbolMap, unknown_at
-from parabolix.symbolic.components import Closure, Component, General, Limit
+from parabolix.symbolic.calculus.partials import partial
+from parabolix.symbolic.components import (
+    BoundaryCondition,
+    Component,
+    DatedEvent,
+    Equations,
+    Limit,
+    jet,
+)
 from parabolix.symbolic.conditions import Periodic
+from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.frozen import FrozenCoefficients, mixture
+from parabolix.symbolic.frozen import FrozenCoefficients
+from parabolix.symbolic.hints import linear_hints
+from parabolix.symbolic.linear import linear_equation
 from parabolix.symbolic.parsing.arguments import Stated, Translator, read_boundary
 from parabolix.symbolic.parsing.balances import Reader
 from parabolix.symbolic.parsing.boundaries import read_end
-from parabolix.symbolic.parsing.unknowns import by_unknown
+from parabolix.symbolic.parsing.equation import jumps_under, vanishes_in_part
+from parabolix.symbolic.parsing.unknowns import by_unknown, find_unknowns
 
 
 def _ends(
     reader: Reader, stated: Stated, bounds: Sequence[tuple[sp.Expr, sp.Expr]]
-) -> list[tuple[tuple[Closure, Closure], ...]]:
+) -> list[tuple[tuple[BoundaryCondition, BoundaryCondition], ...]]:
     """For each unknown and axis."""
     unknowns, by_axis = reader.symbol_map.unknowns, []
     given = [
@@ -60,20 +72,23 @@ def _replacements(
     )
 
 
-def _limits(translator: Translator, given: Any, what: str, is_steady: bool) -> list[Limit | None]:
+def _limits(translator: Translator, given: Any, side: int, is_steady: bool) -> list[Limit | None]:
+    what = ("obstacle", "ceiling")[side]
     entries = by_unknown(given, translator.symbol_map.unknowns, what)
     if is_steady and any(getattr(entry, "window", None) for entry in entries):
         raise ProblemError(f"A steady problem has no time, so its {what} takes no window.")
-    return [None if entry is None else Limit(*translator.limit(entry, what)) for entry in entries]
+    return [
+        None if entry is None else Limit(k, side, *translator.limit(entry, what))
+        for k, entry in enumerate(entries)
+    ]
 
 
-def general_form(stated: Stated, residuals: Sequence[sp.Expr], symbol_map: SymbolMap) -> Form:
+def _equations(
+    stated: Stated, residuals: Sequence[sp.Expr], translator: Translator, reader: Reader
+) -> Equations:
     """The k-th residual is that of the k-th unknown."""
-    variables, unknowns, is_steady = symbol_map.variables, symbol_map.unknowns, stated.time is None
-    translator = Translator(stated, symbol_map)
-    reader = Reader(symbol_map, stated.direction, stated.conservative)
-    balances, bounds = reader.balances(residuals), translator.bounds
-    data = by_unknown(stated.data, unknowns, stated.data_name)
+    unknowns, is_steady = reader.symbol_map.unknowns, stated.time is None
+    balances, data = reader.balances(residuals), by_unknown(stated.data, unknowns, stated.data_name)
     for unknown, balance, given in zip(unknowns, balances, data, strict=True):
         if given is None and not balance.is_algebraic:
             raise ProblemError(f"{stated.data_name} has no entry for the unknown {unknown}.")
@@ -81,53 +96,95 @@ def general_form(stated: Stated, residuals: Sequence[sp.Expr], symbol_map: Symbo
         Component,
         balances,
         (translator.data(0 if given is None else given) for given in data),
-        _ends(reader, stated, bounds),
-        _limits(translator, stated.obstacle, "obstacle", is_steady),
-        _limits(translator, stated.ceiling, "ceiling", is_steady),
+        _ends(reader, stated, translator.bounds),
+        _limits(translator, stated.obstacle, 0, is_steady),
+        _limits(translator, stated.ceiling, 1, is_steady),
     )
-    dates = [translator.dates(event) for event in stated.events]
-    events = tuple(
-        _replacements(translator, event.expression, is_tabulated)
-        for event, (_, is_tabulated) in zip(stated.events, dates, strict=True)
-    )
-    general = General(tuple(components), tuple(reader.shifted.values()), events, is_steady)
-    start, length = translator.span[stated.direction < 0], translator.span[1] - translator.span[0]
-    general = _oriented(general, FrozenCoefficients(general, variables, bounds, start))
-    frozen = FrozenCoefficients(general, variables, bounds, start)
-    span = (sp.S.Zero, frozen.stand_in_time()) if is_steady else translator.span
-    # The ends of a window are dates, on which nothing happens but that a limit starts to hold.
-    windows = [limit.window for limit in general.limits if limit.window != translator.span]
-    return Form(
-        symbol_map=symbol_map,
-        variables=variables,
-        span=span,
-        direction=stated.direction,
-        bounds=bounds,
-        rates=frozen.rates(span[1] - span[0]),
-        data=frozen.data,
-        ends=tuple((frozen.end(k, 0), frozen.end(k, 1)) for k in range(len(bounds))),
-        obstacle=_stand_in_obstacle(general),
-        window=span,
-        events=(
-            *((own, frozen.event(each)) for (own, _), each in zip(dates, events, strict=True)),
-            *((window, unknown_at(variables)) for window in dict.fromkeys(windows)),
-        ),
-        breakpoints=frozen.breakpoints(),
-        general=general if is_steady else replace(general, pace=frozen.pace(length)),
-    )
+    events = []
+    for event in stated.events:
+        dates, is_tabulated = translator.dates(event)
+        events.append(DatedEvent(dates, _replacements(translator, event.expression, is_tabulated)))
+    jumps = {symbol: jump for jump, symbol in reader.jumps.items()}
+    shifted = tuple(reader.shifted.values())
+    return Equations(tuple(components), shifted, jumps, tuple(events), is_steady)
 
 
-def _oriented(general: General, frozen: FrozenCoefficients) -> General:
-    components = (
+def _may_multiply_out(stated: Stated, residuals: Sequence[sp.Expr], symbol_map: SymbolMap) -> bool:
+    """Whether the problem, if it proves linear, is differenced without fluxes."""
+    (residual, *others), space = residuals, set(symbol_map.variables[:-1])
+    if others or stated.time is None or stated.conservative or any(jumps_under(residual)):
+        return False
+    has_divergence = any(
+        each.expr != symbol_map.unknown
+        and each.has(symbol_map.unknown)
+        and space & {*each.variables}
+        for each in residual.atoms(sp.Derivative)
+    )
+    return not (has_divergence and (stated.named_unknowns or stated.ceiling is not None))
+
+
+def _check_for_tapes(equations: Equations, reader: Reader, translator: Translator) -> None:
+    """Refuses what only the banded assembly of one linear equation can do, or neither can."""
+    for k, axis, side in product(range(len(equations.components)), range(reader.time), (0, 1)):
+        unknown, end = reader.symbol_map.unknowns[k], equations.components[k].ends[axis][side]
+        what = f"The condition of {unknown} at {reader.variables[axis]} = "
+        what += str(translator.bounds[axis][side])
+        if end.kind == "open":
+            raise ProblemError(
+                f"{what} is {type(end.exterior).__name__}, which needs a single linear equation in "
+                "time, without flux form. Give None at an infinite end, which is then cut."
+            )
+        if end.pinned and end.residual is not None:
+            weight = partial(end.residual, jet(k, axis))
+            if vanishes_in_part(weight, reader.variables[-1:]):
+                raise ProblemError(
+                    f"{what} switches between a value and a slope in time, which is not supported."
+                )
+    controls = {c.symbol for o in sp.Tuple(*equations.terms).atoms(Optimum) for c in o.controls}
+    for jump in equations.jumps.values():
+        if chosen := controls & sp.Tuple(jump.density, *jump.limits).free_symbols:
+            raise ProblemError(
+                f"The control {min(chosen, key=str)} may scale a jump integral, but not change the "
+                "sizes of its jumps. Write an integral for each of its values, inside Max or Min."
+            )
+
+
+def _oriented(equations: Equations, frozen: FrozenCoefficients) -> Equations:
+    """With the sign that makes each equation without a time derivative diffuse."""
+    return equations.with_components(
         c._replace(balance=c.balance._replace(mass=frozen.orientation(k)))
         if c.balance.is_algebraic
         else c
-        for k, c in enumerate(general.components)
+        for k, c in enumerate(equations.components)
     )
-    return replace(general, components=tuple(components))
 
 
-def _stand_in_obstacle(general: General) -> sp.Expr | None:
-    expressions = dict.fromkeys(limit.expression for limit in general.limits)
-    finite: Mapping[sp.Expr, sp.Expr] = {sp.oo: sp.S.Zero, -sp.oo: sp.S.Zero}
-    return mixture([e.xreplace(finite) for e in expressions]) if expressions else None
+def canonical_form(
+    stated: Stated, written: Sequence[sp.Expr], variables: tuple[sp.Symbol, ...]
+) -> Form:
+    time, direction = stated.time and stated.time[0], stated.direction
+    found = find_unknowns(written, variables[:-1], time, stated.named_unknowns)
+    unknowns, residuals = zip(*found, strict=True)
+    symbol_map = SymbolMap(unknowns[0], variables, unknowns[1:])
+    translator = Translator(stated, symbol_map)
+    span, bounds = translator.span, translator.bounds
+    if _may_multiply_out(stated, residuals, symbol_map):
+        try:
+            equations = _equations(
+                stated, residuals, translator, Reader(symbol_map, direction, "none")
+            )
+            linear = linear_equation(equations, variables, bounds, direction)
+        except ProblemError:
+            linear = None  # A flux may have kinks that its derivative may not; read on and see.
+        if linear is not None:
+            hints = linear_hints(linear, equations, variables)
+            return Form(symbol_map, variables, span, direction, bounds, equations, linear, hints)
+    reader = Reader(symbol_map, direction, "all" if stated.conservative else "written")
+    equations, start = _equations(stated, residuals, translator, reader), span[direction < 0]
+    _check_for_tapes(equations, reader, translator)
+    equations = _oriented(equations, FrozenCoefficients(equations, variables, bounds, start))
+    frozen = FrozenCoefficients(equations, variables, bounds, start)
+    if equations.is_steady:
+        span = (sp.S.Zero, frozen.stand_in_time())
+    hints = frozen.hints(span[1] - span[0])
+    return Form(symbol_map, variables, span, direction, bounds, equations, None, hints)

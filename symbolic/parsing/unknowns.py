@@ -1,4 +1,4 @@
-"""Finds the unknowns of a system or of a steady problem, and the equation that decides each."""
+"""Finds the unknowns of a problem, and the equation that decides each."""
 
 from __future__ import annotations
 
@@ -76,8 +76,6 @@ def find_unknowns(
     named: Iterable[Any],
 ) -> list[tuple[sp.Expr, sp.Expr]]:
     """Each unknown with its equation. `named` are the keys of the arguments given by unknown."""
-    from scipy.optimize import linear_sum_assignment
-
     variables = [*space] if time is None else [*space, time]
     ranks = [_ranks(residual, variables, time) for residual in residuals]
     highest = {f: max(each.get(f, 0) for each in ranks) for each in ranks for f in each}
@@ -104,6 +102,10 @@ def find_unknowns(
             f"There are {len(residuals)} equations, but the only unknowns in them are "
             f"{', '.join(map(str, unknowns))}. Give one equation for each unknown."
         )
+    if len(unknowns) == len(residuals) == 1 and names <= {unknowns[0].name}:
+        return [(unknowns[0], residuals[0])]
+    from scipy.optimize import linear_sum_assignment  # Slow to import.
+
     scores = np.array([[10.0 ** own[f] if f in own else -1e9 for f in unknowns] for own in ranks])
     pairs = zip(*linear_sum_assignment(scores, maximize=True), strict=True)
     found = [(unknowns[j], residuals[i]) for i, j in pairs if scores[i, j] > 0]

@@ -1,4 +1,4 @@
-"""Differences at one node of a general problem, in symbols, inside the grid or at its ends."""
+"""Differences at one node, in symbols, inside the grid or at its ends."""
 
 from __future__ import annotations
 
@@ -13,9 +13,16 @@ from parabolix.symbolic.calculus.selections import (
     Where,
 )
 from parabolix.symbolic.codegen.code import Code
-from parabolix.symbolic.components import Closure, General, anchor, derivatives_in, jet, jets_in
+from parabolix.symbolic.components import (
+    BoundaryCondition,
+    anchor,
+    derivatives_in,
+    jet,
+    jets_in,
+)
 from parabolix.symbolic.form import Form
 from parabolix.symbolic.parsing.equation import has_pole
+from parabolix.symbolic.stencils.weights import stencil
 
 Offset = tuple[int, ...]
 Zone = tuple[int | None, ...]
@@ -56,6 +63,16 @@ def moved(offset: Offset, axis: int, by: int) -> Offset:
     return tuple(step + by * (k == axis) for k, step in enumerate(offset))
 
 
+def relation_weights(condition: BoundaryCondition, unknown: int, axis: int) -> list[sp.Expr] | None:
+    """The weights of the slope, the curvature and 1, if a ghost point can meet this relation."""
+    own = jet(unknown, axis), jet(unknown, axis, axis)
+    if condition.kind != "relation" or not condition.expression.has(own[1]):
+        return None
+    weights = [partial(condition.expression, symbol) for symbol in own]
+    weights.append(condition.expression.xreplace(dict.fromkeys(own, sp.S.Zero)))
+    return None if derivatives_in(sp.Tuple(*weights)) else weights
+
+
 class Differences:
     """`taps` collects the values at neighbouring nodes that any zone has asked for."""
 
@@ -67,10 +84,11 @@ class Differences:
         taps: dict[tuple[int, Offset], sp.Symbol],
         convection: str,
         is_monotone: Sequence[bool],
+        nudge: sp.Expr | float = _NUDGE,
     ) -> None:
-        assert form.general is not None
+        self._nudge = nudge
         self.form, self.zone, self.here = form, zone, (0,) * len(zone)
-        self._general: General = form.general
+        self._components = form.components
         self._let, self._taps = code.let, taps
         self._convection, self._is_monotone = convection, is_monotone
         self._is_nudged = [side is not None and self._has_centre(k) for k, side in enumerate(zone)]
@@ -78,7 +96,7 @@ class Differences:
     def _has_centre(self, axis: int) -> bool:
         """Whether the equations have poles at this end, all of which have a limit there."""
         x, end, poles = self.form.space[axis], self.form.bounds[axis][self.zone[axis] or 0], []
-        for unknown, (balance, *_) in enumerate(self._general.components):
+        for unknown, (balance, *_) in enumerate(self._components):
             closure = self.closure(unknown, axis)
             if closure is None or closure.kind == "value" or end.is_infinite:
                 continue
@@ -87,14 +105,14 @@ class Differences:
             across = (f.flux for f in balance.fluxes if f.axis != axis)
             terms = sp.expand_mul(sp.Add(balance.rest, *across) / balance.mass) if poles[-1] else 0
             for term in sp.Add.make_args(terms):
-                is_damped = closure == Closure("slope") and term.has(jet(unknown, axis))
+                is_damped = closure.is_flat and term.has(jet(unknown, axis))
                 if not is_damped and has_pole(sp.Tuple(*term.atoms(sp.Pow)), x, end):
                     return False
         return any(poles)
 
-    def closure(self, unknown: int, axis: int) -> Closure | None:
+    def closure(self, unknown: int, axis: int) -> BoundaryCondition | None:
         side = self.zone[axis]
-        return None if side is None else self._general.components[unknown].ends[axis][side]
+        return None if side is None else self._components[unknown].ends[axis][side]
 
     def inward(self, axis: int) -> int:
         return -1 if self.zone[axis] else 1
@@ -110,19 +128,29 @@ class Differences:
         return self._let((values[1] - values[0]) * (way / cell(axis).spacing(way)))
 
     def _parabola(self, values: dict[int, sp.Expr], axis: int) -> tuple[sp.Expr, sp.Expr]:
-        """The slope and the curvature from the values at the `_steps`."""
-        own, let = cell(axis), self._let
+        """The slope and the curvature from the values at the `_steps`, by SymPy's weights."""
+        own, way = cell(axis), self.inward(axis)
         if self.zone[axis] is None:
-            low, high = (self.chord((values[0], values[way]), axis, way) for way in (-1, 1))
-            curvature = let((high - low) * (2 / (own.below + own.above)))
-            if self._convection == "central-a":
-                return let((values[1] - values[-1]) / (own.below + own.above)), curvature
-            return let(low + curvature * own.below / 2), curvature
-        way = self.inward(axis)
-        near = self.chord((values[0], values[way]), axis, way)
-        far = way * (values[2 * way] - values[way]) / own.beyond
-        curvature = let(2 * way * (far - near) / (own.spacing(way) + own.beyond))
-        return let(near - way * curvature * own.spacing(way) / 2), curvature
+            points = {-1: -own.below, 0: sp.S.Zero, 1: own.above}
+        else:
+            points = {
+                0: sp.S.Zero,
+                way: way * own.spacing(way),
+                2 * way: way * (own.spacing(way) + own.beyond),
+            }
+
+        def derivative(order: int, steps: Sequence[int]) -> sp.Expr:
+            # In differences from the node's own value, which are exact where the solution is flat.
+            weights = stencil(order, [points[k] for k in steps], 1).weights
+            terms = (
+                self._let(w) * self._let(values[k] - values[0])
+                for k, w in zip(steps, weights, strict=True)
+                if k
+            )
+            return self._let(sp.Add(*terms))
+
+        skips_centre = self._convection == "central-a" and self.zone[axis] is None
+        return derivative(1, (-1, 1) if skips_centre else list(points)), derivative(2, list(points))
 
     def _steps(self, axis: int) -> Sequence[int]:
         return (-1, 0, 1) if self.zone[axis] is None else [k * self.inward(axis) for k in range(3)]
@@ -172,13 +200,8 @@ class Differences:
         return let(slope), curvature
 
     def ghost_weights(self, unknown: int, axis: int) -> list[sp.Expr] | None:
-        """Of the slope, the curvature and 1 in a relation that a ghost point can meet."""
-        closure, own = self.closure(unknown, axis), (jet(unknown, axis), jet(unknown, axis, axis))
-        if closure is None or closure.kind != "relation" or not closure.expression.has(own[1]):
-            return None
-        weights = [partial(closure.expression, symbol) for symbol in own]
-        weights.append(closure.expression.xreplace(dict.fromkeys(own, sp.S.Zero)))
-        return None if derivatives_in(sp.Tuple(*weights)) else weights
+        closure = self.closure(unknown, axis)
+        return None if closure is None else relation_weights(closure, unknown, axis)
 
     def _twists(self, unknown: int, first: int, second: int) -> tuple[sp.Expr, sp.Expr]:
         """The mixed derivative, and what makes its stencil lean along the rising diagonal."""
@@ -202,13 +225,13 @@ class Differences:
         found: dict[sp.Symbol, sp.Expr] = {}
         for axis, x in enumerate(self.form.space):
             own, inward, is_nudged = cell(axis), self.inward(axis), self._is_nudged[axis]
-            found[x] = own.position + is_nudged * _NUDGE * inward * own.spacing(inward)
+            found[x] = own.position + int(is_nudged) * self._nudge * inward * own.spacing(inward)
             is_swapped = self._convection == "central-a" and self.zone[axis] is None
             for way in (-1, 1):
                 # At a centre the drift is a diffusion in disguise, and needs no upwinding.
                 reach = own.spacing(-way if is_swapped else way) / 2
                 found[stand_in("reach", axis, way)] = sp.S.Zero if is_nudged else reach
-        for unknown in range(len(self._general.components)):
+        for unknown in range(len(self._components)):
             found[jet(unknown)] = found[anchor(unknown)] = centre = self.value(unknown, self.here)
             for axis in range(len(self.zone)):
                 pair = jet(unknown, axis), jet(unknown, axis, axis)

@@ -219,9 +219,8 @@ def moving_frame(form: Form, exterior: Exterior) -> tuple[Form, sp.Expr, sp.Expr
         reaction=there(rates.reaction),
         source=there(rates.source),
     )
-    obstacle = None if form.obstacle is None else there(form.obstacle)
     return (
-        replace(form, rates=new_rates, obstacle=obstacle),
+        form.with_linear(rates=new_rates, limits=there),
         unknown_at([moved(-shift), t]),
         moved(shift),
     )

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from parabolix.symbolic.components import SIZE
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.parsing.jumps import SIZE
 from parabolix.symbolic.stencils.weights import stencil
 
 _CENTRED = (-1, 0, 1)

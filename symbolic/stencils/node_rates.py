@@ -22,8 +22,8 @@ from parabolix.symbolic.stencils.differences import stand_in
 from parabolix.symbolic.stencils.policies import RATE, ControlOptimiser, Outcome
 from parabolix.symbolic.stencils.volumes import averaged, jumping_axes
 
-DIFFUSION, DRIFT, GROWTH, DETERMINANT = "diffusion", "drift", "growth", "determinant"
-"""Keys of an outcome: (DIFFUSION, axis, unknown), (DRIFT, axis), (DETERMINANT, axis, axis)."""
+DIFFUSION, DRIFT, GROWTH, CROSS = "diffusion", "drift", "growth", "cross"
+"""Keys of an outcome: (DIFFUSION, axis, unknown), (DRIFT, axis), (CROSS, axis, axis)."""
 
 
 def has_control(balance: Balance) -> bool:
@@ -34,9 +34,8 @@ class NodeRate:
     """Its `outcome` holds the rate of one unknown without its fluxes, under the best policy."""
 
     def __init__(self, form: Form, code: Code, unknown: int, balance: Balance, convection: str):
-        assert form.general is not None
         self._form, self._code, self._unknown, self._balance = form, code, unknown, balance
-        self._axes, self._count = range(len(form.space)), len(form.general.components)
+        self._axes, self._count = range(len(form.space)), len(form.components)
         self._share = int(convection != "upwind")
         self._is_controlled = has_control(balance)
         self._is_asked = self._is_controlled or not convection.startswith("central")
@@ -124,6 +123,5 @@ class NodeRate:
                 if axis in (i, j):
                     coefficient += factor * partial(flux, jet(unknown, i + j - axis)) / mass
             if coefficient != 0:
-                both = outcome[DIFFUSION, i, unknown] * outcome[DIFFUSION, j, unknown]
-                outcome[DETERMINANT, i, j] = (4 + 1e-8) * both - coefficient**2
+                outcome[CROSS, i, j] = coefficient
         return {key: code.let(code.guarded(value)) for key, value in outcome.items()}

@@ -1,4 +1,4 @@
-"""A general problem as tapes: the rate at a node, its Jacobian, and what must be watched."""
+"""Any problem as tapes: the rate at a node, its Jacobian, and what must be watched."""
 
 from __future__ import annotations
 
@@ -40,6 +40,8 @@ class ZoneRows(NamedTuple):
     growths: list[int]
     floors: list[int]
     ceilings: list[int]
+    drivers: list[list[tuple[int, int, int]]]
+    """For each parameter and unknown, the derivatives of the rate, the floor and the ceiling."""
     watched: list[int]
     zero: int
     details: list[int]
@@ -52,7 +54,8 @@ class ZoneRows(NamedTuple):
 class NodeProgram(NamedTuple):
     """Each zone has three tapes: for what is fixed, for a step, and for the details.
 
-    The inputs are the `taps`, the shifted values, the `Cell` of each axis and the `deltas`.
+    The inputs are the `taps`, the shifted values, the jump integrals, the `Cell` of each axis and
+    the `deltas`.
     """
 
     program: Program
@@ -64,6 +67,7 @@ class NodeProgram(NamedTuple):
     details: list[tuple[int, Hashable]]
     """What checks and policies read, in the same way."""
     has_moving_details: bool
+    has_moving_jacobian: bool
     is_smooth: bool
     is_autonomous: bool
 
@@ -74,9 +78,8 @@ def _short_of_poles(form: Form, rest: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
     Beyond its pole, a sink such as c/(K + c) draws c down again. A step that overshoots by K would
     land on that branch and stay there, on every grid alike.
     """
-    assert form.general is not None
     frozen = FrozenCoefficients(
-        form.general, form.variables, form.bounds, form.span[form.direction < 0]
+        form.equations, form.variables, form.bounds, form.span[form.direction < 0]
     )
     controls = [c.symbol for optimum in rest.atoms(Optimum) for c in optimum.controls]
     clipped, watched = {}, []
@@ -106,8 +109,7 @@ class _Equation:
         self._code, self._unknown, self.bases = code, unknown, dict[sp.Expr, None]()
         fluxes = tuple(flux._replace(flux=self._safe(flux.flux)) for flux in balance.fluxes)
         rest, denominators = _short_of_poles(form, self._safe(balance.rest))
-        assert form.general is not None
-        rest += restoring(form.general, unknown, form.variables, form.bounds)
+        rest += restoring(form.equations, unknown, form.variables, form.bounds)
         self._balance = balance._replace(fluxes=fluxes, rest=rest)
         self._node = NodeRate(form, code, unknown, self._balance, convection)
         signed: Outcome = {(BASE, base): base for base in self.bases}
@@ -140,7 +142,7 @@ class _Equation:
         return self._code.let(self.outcome[RATE] + total)
 
 
-def _replacement(differences: Differences, unknown: int) -> tuple[sp.Expr, bool] | None:
+def replacement_of(differences: Differences, unknown: int) -> tuple[sp.Expr, bool] | None:
     """What a condition puts in place of the equation, and whether that is algebraic."""
     axes = [k for k in range(len(differences.zone)) if not differences.ghost_weights(unknown, k)]
     closures = [closure for k in axes[::-1] if (closure := differences.closure(unknown, k))]
@@ -162,18 +164,22 @@ def _limits(component: Component) -> tuple[sp.Expr, sp.Expr]:
 
 @once_per_form
 def node_program(
-    form: Form, convection: str, names: Sequence[str], functions: Sequence[str]
+    form: Form,
+    convection: str,
+    names: Sequence[str],
+    functions: Sequence[str],
+    parameters: tuple[sp.Symbol, ...],
 ) -> NodeProgram:
-    general, code = form.general, Code()
-    assert general is not None
-    components, everything = general.components, sp.Tuple(*general.terms, *general.conditions)
+    """`parameters` are those by which the tapes also differentiate."""
+    equations, code = form.equations, Code()
+    components, everything = equations.components, sp.Tuple(*equations.terms, *equations.conditions)
     deltas = {
         delta: read_delta(delta, form.variables)
         for delta in sorted(everything.atoms(sp.DiracDelta), key=sp.default_sort_key)
     }
     hats = {delta: sp.Symbol(f"<hat {k}>", real=True) for k, delta in enumerate(deltas)}
     spread = {delta: deltas[delta].scale * hat for delta, hat in hats.items()}
-    equations = [
+    rows = [
         _Equation(form, code, k, b._replace(rest=b.rest.xreplace(spread)), convection)
         for k, (b, *_) in enumerate(components)
     ]
@@ -182,40 +188,56 @@ def node_program(
     drafts = []
     for zone in _zones(components):
         differences = Differences(form, code, zone, taps, convection, is_monotone)
-        replaced = [_replacement(differences, k) for k in range(len(components))]
+        replaced = [replacement_of(differences, k) for k in range(len(components))]
         rates = [
             code.let(own[0]) if own else equation.rate(differences)
-            for equation, own in zip(equations, replaced, strict=True)
+            for equation, own in zip(rows, replaced, strict=True)
         ]
-        outcomes = [value for equation in equations for value in equation.outcome.values()]
+        outcomes = [value for equation in rows for value in equation.outcome.values()]
         used = sp.Tuple(*code.definitions.values(), *rates, *outcomes).free_symbols
         drafts.append((zone, replaced, rates, differences.meanings(used)))
-    state = [*taps.values(), *(each.symbol for each in general.shifted)]
+    state = [*taps.values(), *equations.nonlocal_symbols]
     grid = [*(symbol for k in range(len(form.space)) for symbol in cell(k)), *hats.values()]
-    watched = [(k, key) for k, equation in enumerate(equations) for key in equation.watched]
+    watched = [(k, key) for k, equation in enumerate(rows) for key in equation.watched]
     details = [
         (k, key)
-        for k, equation in enumerate(equations)
+        for k, equation in enumerate(rows)
         for key in equation.outcome
         if key not in (RATE, GROWTH) and not str(key).startswith(BRANCH)
     ]
     floors, ceilings = zip(*map(_limits, components), strict=True)
     tapes: list[Tape] = []
-    zones = []
+    zones, has_moving_jacobian = [], False
     for zone, replaced, rates, meanings in drafts:
         routine, zero = CodeWithInputs(code, meanings, state, grid, form.time), sp.S.Zero
         entries = [
             (k, *item) for k, rate in enumerate(rates) for item in routine.gradient(rate).items()
         ]
         # Where a condition replaces the equation, nothing is asked of the equation's terms.
-        outcomes = [{} if own else e.outcome for e, own in zip(equations, replaced, strict=True)]
+        outcomes = [{} if own else e.outcome for e, own in zip(rows, replaced, strict=True)]
         growths = [outcome.get(GROWTH, zero) for outcome in outcomes]
         signs = [outcomes[k].get(key, zero) for k, key in watched]
         asked = [outcomes[k].get(key, sp.nan) for k, key in details]
-        own, (step, detailed) = routine.tapes(
-            [zero, *rates, *(slope for *_, slope in entries), *growths, *floors, *ceilings, *signs],
-            asked,
-        )
+        slopes = [slope for *_, slope in entries]
+        drivers = [
+            [
+                [routine.gradient(value, parameters).get(parameter, zero) for value in triple]
+                for triple in zip(rates, floors, ceilings, strict=True)
+            ]
+            for parameter in parameters
+        ]
+        outputs = [
+            zero,
+            *rates,
+            *slopes,
+            *growths,
+            *floors,
+            *ceilings,
+            *signs,
+            *sp.flatten(drivers),
+        ]
+        own, (step, detailed) = routine.tapes(outputs, asked)
+        has_moving_jacobian |= any(map(routine.is_moving, slopes))
         tapes += own
         zones.append(
             ZoneRows(
@@ -225,6 +247,7 @@ def node_program(
                 growths=[step[value] for value in growths],
                 floors=[step[value] for value in floors],
                 ceilings=[step[value] for value in ceilings],
+                drivers=[[(step[a], step[b], step[c]) for a, b, c in each] for each in drivers],
                 watched=[step[value] for value in signs],
                 zero=step[zero],
                 details=[detailed[value] for value in asked],
@@ -244,8 +267,7 @@ def node_program(
         watched=watched,
         details=details,
         has_moving_details=any(tape.outputs for tape in tapes[2::3]),
-        is_smooth=not (general.limits or is_kinked or everything.has(Optimum)),
-        is_autonomous=not sp.Tuple(
-            everything, *floors, *ceilings, *(x for each in general.shifted for x in each.point)
-        ).has(form.time),
+        has_moving_jacobian=has_moving_jacobian,
+        is_smooth=not (equations.limits or is_kinked or everything.has(Optimum)),
+        is_autonomous=not sp.Tuple(everything, *floors, *ceilings).has(form.time),
     )

@@ -8,7 +8,14 @@ from itertools import chain
 import sympy as sp
 
 from parabolix.symbolic.calculus.selections import Less, Size, Where, largest
-from parabolix.symbolic.components import Balance, Closure, General, derivatives_in, jet, jets_in
+from parabolix.symbolic.components import (
+    Balance,
+    BoundaryCondition,
+    Equations,
+    derivatives_in,
+    jet,
+    jets_in,
+)
 from parabolix.symbolic.controls import Optimum
 
 Bounds = Sequence[tuple[sp.Expr, sp.Expr]]
@@ -51,15 +58,15 @@ def _terms(balance: Balance) -> tuple[sp.Expr, ...]:
     return tuple(sp.Add.make_args(sp.expand(_reaction(balance), power_base=False)))
 
 
-def _keeps_sign(end: Closure, place: sp.Expr) -> bool:
+def _keeps_sign(end: BoundaryCondition, place: sp.Expr) -> bool:
     if end.kind == "straight":
         return bool(place.is_infinite)
     return not end.pinned and (end.kind == "value" or end.expression == 0)
 
 
-def _is_mass_action(general: General, unknown: int, bounds: Bounds) -> bool:
+def _is_mass_action(equations: Equations, unknown: int, bounds: Bounds) -> bool:
     """Whether the unknown is only carried, diffused and reacted, by a polynomial."""
-    balance, _, ends, _, ceiling = general.components[unknown]
+    balance, _, ends, _, ceiling = equations.components[unknown]
     fluxes = balance.fluxes
     transport = sp.Tuple(*derivatives_in(balance.rest), balance.mass, *(f.flux for f in fluxes))
     empty = dict.fromkeys(jets_in(transport), sp.S.Zero)
@@ -74,14 +81,18 @@ def _is_mass_action(general: General, unknown: int, bounds: Bounds) -> bool:
 
 
 def is_used_up(
-    general: General, unknown: int, variables: Sequence[sp.Symbol], bounds: Bounds
+    equations: Equations, unknown: int, variables: Sequence[sp.Symbol], bounds: Bounds
 ) -> sp.Expr:
     """1 if the unknown and its partners never turn negative, and no reaction makes any; else 0."""
     partners, witnesses = [unknown], []
     for k in partners:
-        if general.events or general.shifted or not _is_mass_action(general, k, bounds):
+        if (
+            equations.events
+            or equations.nonlocal_symbols
+            or not _is_mass_action(equations, k, bounds)
+        ):
             return sp.S.Zero
-        balance, data, ends, *_ = general.components[k]
+        balance, data, ends, *_ = equations.components[k]
         amounts = jets_in(_reaction(balance))
         partners += sorted({each.unknown for each in amounts.values()} - set(partners))
         rates = [-term.xreplace(dict.fromkeys(amounts, sp.S.One)) for term in _terms(balance)]
@@ -92,14 +103,14 @@ def is_used_up(
 
 
 def restoring(
-    general: General, unknown: int, variables: Sequence[sp.Symbol], bounds: Bounds
+    equations: Equations, unknown: int, variables: Sequence[sp.Symbol], bounds: Bounds
 ) -> sp.Expr:
     """Added to the balance, it turns a reaction around where two negative amounts would feed it.
 
     An implicit step of a fast a·b otherwise has a second root, with a just below zero and b far.
     """
-    balance, found = general.components[unknown].balance, sp.S.Zero
-    if (is_safe := is_used_up(general, unknown, variables, bounds)) == 0:
+    balance, found = equations.components[unknown].balance, sp.S.Zero
+    if (is_safe := is_used_up(equations, unknown, variables, bounds)) == 0:
         return found
     for term in _terms(balance):
         if len(amounts := sorted(jets_in(term), key=str)) > 1:

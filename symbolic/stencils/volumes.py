@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial as bound
 from itertools import pairwise
+from typing import Any
 
 import sympy as sp
 
@@ -69,7 +70,7 @@ def _over_cell(
     code: Code,
     at: Callable[[sp.Expr], sp.Expr],
     axis: int,
-    points: Sequence[float],
+    points: Sequence[Any],
     cuts: Sequence[sp.Expr] = (),
 ) -> sp.Expr:
     """The mean of a function, by a rule on each part of the cell, which may be empty.
@@ -99,7 +100,7 @@ def averaged(
     cuts = [_stray_jumps(code, expression, variables, axis) for axis in axes]
     for axis, own in zip(axes, cuts, strict=True):
         at = bound(_jumps_at, expression, variables[axis])
-        expression = _over_cell(code, at, axis, (0.5,), own)
+        expression = _over_cell(code, at, axis, (sp.S.Half,), own)
     return expression
 
 
@@ -137,7 +138,7 @@ class _Face:
                 across = (differences.along(unknown, axes[0], offset)[0] for offset in offsets)
                 self.slopes[symbol] = code.let(sum(across) / 2)
         is_curved = any(partial(flux, symbol).has(*self._values) for symbol in self._values)
-        self._points = _GAUSS if is_curved else (0.5,)
+        self._points: Sequence[Any] = _GAUSS if is_curved else (sp.S.Half,)
         self._edges = [sp.S.Zero, *self._crossings(code, flux), sp.S.One]
 
     def _crossings(self, code: Code, flux: sp.Expr) -> list[sp.Expr]:

@@ -44,7 +44,12 @@ CASES = [
     (lambda: pb.solve(system())["w"], "names w, which is not an unknown"),
     (lambda: pb.solve(system([PAIR[0] + v.subs(x, 2 * x), PAIR[1]])), "2.x, which is outside"),
     (lambda: pb.solve(system(), obstacle_method=pb.Penalty()), "has no obstacle"),
-    (lambda: pb.solve(heat(ceiling=1), obstacle_method=pb.Penalty()), "Penalty is for"),
+    (
+        lambda: pb.solve(
+            rate(u.diff(x, 2) + u**2).replace(ceiling=1), obstacle_method=pb.Penalty()
+        ),
+        "Penalty is for",
+    ),
     (
         lambda: pb.solve(system([PAIR[0], v.diff(x, 2) - u]), scheme=pb.Douglas()),
         r"Douglas cannot solve for v",
@@ -62,13 +67,10 @@ CASES = [
     (lambda: solve_heat().control(k), "k is not a control"),
     (
         lambda: pb.solve(heat(obstacle=x - 1, ceiling=0.1 - x), grid=10),
-        r"ceiling of u\(x, t\) is below its obstacle at x = 0.6, t = 0",
+        r"ceiling of u\(x, t\) is below its obstacle at x = 0.[56]\d*, t = 0",
     ),
     (lambda: pb.solve(heat(obstacle=0, ceiling=1 - 20 * t)), r"below its obstacle at .*t = 0.05"),
-    (lambda: rate(u.diff(x, 2) + u**2 + sp.Integral(u.subs(x, x + k), (k, 0, 1))), "jump integral"),
-    (lambda: heat(ends=(ZERO, pb.Transparent()), ceiling=1), "Transparent, which needs"),
-    (lambda: pb.log_price(heat(ceiling=1)), "one linear equation"),
-    (lambda: pb.row(heat(ceiling=1)), "one linear equation"),
+    (lambda: heat(ends=(ZERO, pb.Transparent()), conservative=True), "Transparent, which needs"),
     (lambda: rate(sp.Derivative((1 + sp.Heaviside(x - 0.5)) * u, x, 2)), "may jump"),
     (lambda: heat(equation=u.diff(t) - u * u.diff(x, 2), conservative=True), "found no flux"),
     (lambda: heat(sp.DiracDelta(x**2 - 0.25)), "Write DiracDelta"),

@@ -98,11 +98,7 @@ def test_no_test_imports_another_or_a_benchmark():
 def test_each_class_name_has_one_meaning():
     trees = (ast.parse(path.read_text(encoding="utf-8")) for path in FILES.values())
     names = Counter(node.name for tree in trees for node in tree.body if type(node) is ast.ClassDef)
-    assert {name for name, count in names.items() if count > 1} <= {
-        "Pullback",
-        "_State",
-        "_ForwardReplay",
-    }
+    assert not {name for name, count in names.items() if count > 1}
 
 
 def test_only_jit_knows_the_internals_of_numba():

@@ -37,6 +37,11 @@ class Scheme(ABC):
         """Raises a `ProblemError` if the scheme does not fit the system or these steps."""
 
 
+def is_built_in(scheme: Scheme) -> bool:
+    """Whether this is one of the library's schemes, and not a user's."""
+    return type(scheme).__module__.startswith("parabolix.")
+
+
 def theta_step(work: Workspace, step: Step, u: Array, theta: float) -> Array:
     rhs = u.copy()
     if theta < 1:

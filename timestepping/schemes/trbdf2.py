@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import combine
-from parabolix.operators.system import System
 from parabolix.solvers.obstacle import Complementarity
-from parabolix.timestepping.intervals import Step, TimeInterval
+from parabolix.timestepping.intervals import Step
 from parabolix.timestepping.schemes.base import Scheme, check_damping
 from parabolix.timestepping.sensitivity.tangents import TangentWorkspace
 from parabolix.timestepping.workspace import Workspace
@@ -38,13 +35,6 @@ class TRBDF2(Scheme):
         if work.constrained and isinstance(work.method, Complementarity):
             return _step_on_obstacle(work, step, u)
         return _backward_difference(work, step, u, _trapezoid(work, step, u))
-
-    def check(self, system: System, legs: Sequence[TimeInterval]) -> None:
-        if system.memories:
-            raise ProblemError(
-                "This boundary condition needs one solve in each step, and TRBDF2 takes two. Use "
-                "Theta(0.5, damping=0), or Transparent()."
-            )
 
 
 def _first_stage(step: Step) -> Step:
@@ -73,7 +63,9 @@ def _step_on_obstacle(work: Workspace, step: Step, u: Array) -> Array:
         return _backward_difference(work, step, u, stage)
     before, between, after = work._before, work._leader.vector(0), work._after
     first = _first_stage(step)
-    work.follow(first, before, between, between, u)
+    work.begin_stage(first, (before, between, between), u)
     stage = _trapezoid(work, step, u)
-    work.follow(Step(first.end, step.end, step.size - first.size), between, after, after, stage)
+    work.begin_stage(
+        Step(first.end, step.end, step.size - first.size), (between, after, after), stage
+    )
     return _backward_difference(work, step, u, stage)

@@ -17,11 +17,12 @@ from scipy import sparse
 
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, combine
-from parabolix.operators.system import Floor, Part, Patches, System
+from parabolix.operators.system import Bound, Part, Patches, System
 from parabolix.solvers.compiled import Compiled
-from parabolix.solvers.obstacle import Complementarity, ObstacleMethod
+from parabolix.solvers.obstacle import Complementarity
 from parabolix.timestepping.intervals import Step
-from parabolix.timestepping.sensitivity.tangents import TangentWorkspace
+from parabolix.timestepping.method import Method
+from parabolix.timestepping.sensitivity.tangents import TangentWorkspace, is_on_a_line
 from parabolix.timestepping.workspace import Rule, Workspace
 
 LENGTH = 127
@@ -88,7 +89,7 @@ class Recorder(TangentWorkspace):
     """Stands in for a tangent's workspace. Its unit vectors have this `length` and this `unit`."""
 
     def __init__(
-        self, system: System, method: ObstacleMethod, length: int = LENGTH, unit: float = 1.0
+        self, system: System, method: Method, length: int = LENGTH, unit: float = 1.0
     ) -> None:
         parts = {
             name: replace(
@@ -98,19 +99,20 @@ class Recorder(TangentWorkspace):
                 patches=partial(self._forcing, name),
                 steady_forcing=False,
             )
-            for name, part in (system.parts.items() if system.nonlinear is None else ())
+            for name, part in (() if method.uses_newton else system.parts.items())
         }
-        floor = system.floor and Floor(np.zeros_like, True, ())
+        bound = Bound(np.zeros_like, steady=True)
         short = System(
             shape=(length,),
             parts=parts,
             initial=np.zeros(length),
             timeline=system.timeline,
-            floor=floor,
+            floor=system.floor and bound,
+            ceiling=system.ceiling and bound,
         )
-        Workspace.__init__(self, short, Compiled(), method)
+        Workspace.__init__(self, short, Compiled(), method.obstacle_method)
         self._leader: Any = _Leader()
-        self._on_a_line = isinstance(method, Complementarity) and len(self.axes) == 1
+        self._on_a_line = not method.uses_newton and is_on_a_line(self.method, system)
         self._unit, self._count = unit, 0
         self._path: StepStates | None = None
         self._operations: list[Operation] = []
@@ -143,9 +145,7 @@ class Recorder(TangentWorkspace):
 
     def operations(self, rule: Rule, step: Step, w: Array) -> list[Operation]:
         """Those of one step. The last gives the new level, which w then stands for."""
-        self.follow(step, BEFORE, AFTER, FINISHED, w)
-        self.take(rule, step, w)
-        self.finish_step(step, w)
+        self.follow(rule, step, (BEFORE, AFTER, FINISHED), w)
         if self.multiplier is not None:
             # Left as sums, these would reach further back with every step.
             for vector in (self.multiplier, self.earlier_multiplier):
@@ -154,12 +154,8 @@ class Recorder(TangentWorkspace):
         recorded, self._operations = self._operations, []
         return recorded
 
-    def follow(self, step: Step, before: Any, after: Any, finished: Any, w: Array) -> None:
-        self._path, self._before, self._after = (
-            StepStates(step, before, after, finished),
-            before,
-            after,
-        )
+    def begin_stage(self, step: Step, states: Sequence[Any], w: Array) -> None:
+        self._path, (self._before, self._after, _) = StepStates(step, *states), states
         self._forcings = {}
         if self.constrained and self._on_a_line:
             w[:] = self.record(Kind.EXTEND, w, step.end)
@@ -189,13 +185,8 @@ class Recorder(TangentWorkspace):
             u[:] = self.record(Kind.PROJECT, u, t)
         return u
 
-    def _contact_midway(self, step: Step, free: Array) -> Any:
-        """The caller takes `floor` wherever this is true, so that is made the whole level."""
-        self._level = self.record(Kind.HOLD_MIDWAY, free, step.end)
-        return True
-
-    def floor(self, t: float) -> Array:
-        return self._level
+    def _held_midway(self, step: Step, free: Array) -> Array:
+        return self.record(Kind.HOLD_MIDWAY, free, step.end)
 
 
 class NewtonRecorder(Recorder):

@@ -5,22 +5,32 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import total
-from parabolix.operators.system import Part, Patches, Tangent
-from parabolix.solvers.obstacle import Complementarity
+from parabolix.operators.nonlinear import any_contact
+from parabolix.operators.system import Part, Patches, System, Tangent
+from parabolix.solvers.obstacle import Complementarity, ObstacleMethod
 from parabolix.timestepping.intervals import Step
 from parabolix.timestepping.sensitivity import contact
-from parabolix.timestepping.workspace import Workspace
+from parabolix.timestepping.workspace import Rule, Workspace
+
+
+def is_on_a_line(method: ObstacleMethod, system: System) -> bool:
+    """Whether bounds are met exactly by one unknown on one axis, so that `contact.py` applies."""
+    axes = (part for part in system.parts.values() if part.kind == "axis")
+    if not isinstance(method, Complementarity) or len(system.shape) > 1:
+        return False
+    start = system.timeline.just_after(system.timeline.start)
+    return system.nonlinear is None or isinstance(next(axes).operator(start), Banded)
 
 
 class TangentWorkspace(Workspace):
-    """Call `follow` once the solution has taken a step; the scheme can then take it here."""
+    """Once the `leader` has taken a step, `follow` takes the tangent over it."""
 
     def __init__(self, leader: Workspace, tangent: Tangent) -> None:
         self._leader, self.tangent = leader, tangent
@@ -31,23 +41,30 @@ class TangentWorkspace(Workspace):
                 steady_forcing=False,
                 forcing_profiles=None,
             )
-            if tangent.drivers[name]
+            if tangent.forcing or tangent.drivers[name]
             else part
             for name, part in tangent.system.parts.items()
         }
         super().__init__(replace(tangent.system, parts=parts), leader.backend, leader.method)
         self._driven: dict[tuple[str, float], Array] = {}
-        self._on_a_line = isinstance(self.method, Complementarity) and len(self.axes) == 1
+        self._on_a_line = is_on_a_line(self.method, leader.system)
 
-    def follow(self, step: Step, before: Array, after: Array, finished: Array, w: Array) -> None:
-        """`finished` differs from `after` where a splitting method has applied the obstacle."""
+    def follow(self, rule: Rule, step: Step, states: Sequence[Any], w: Array) -> None:
+        """`states` are the solution's before the step, after it, and once bounds have acted."""
+        self.begin_stage(step, states, w)
+        self.take(rule, step, w)
+        self.finish_step(step, w)
+
+    def begin_stage(self, step: Step, states: Sequence[Any], w: Array) -> None:
+        """Makes ready for a step, or a stage of one, over which the solution took these states."""
+        before, after, finished = states
         self._step, self._before, self._after = step, before, after
         kept = () if self.constrained or self.system.means else self._driven.items()
         self._driven = {key: value for key, value in kept if key[1] == step.start}
-        if self.constrained:
-            self._held = finished <= self._leader.floor(step.end)
-        if self.constrained and self._on_a_line:
-            contact.extend(before, after, self._leader.floor(step.end), self.floor(step.end), w)
+        self._held = self._leader.contact(step.end, finished)
+        for side in self.sides if self._on_a_line else ():
+            bound, held = self._leader.bound(side, step.end), self.bound(side, step.end)
+            contact.extend(before, after, bound, 1.0 - 2 * side, held, w)
 
     def _patches(self, own: Part, t: float) -> Patches:
         if (own.name, t) not in self._driven:
@@ -55,9 +72,12 @@ class TangentWorkspace(Workspace):
             u = self._after
             if fraction != 1:
                 u = self._before + fraction * (self._after - self._before)
-            out = self._driven[own.name, t] = np.empty(u.size)
-            for k, (weight, part) in enumerate(self.tangent.drivers[own.name]):
-                part.operator(t).accumulate(u, out, weight, 1.0 if k else 0.0)
+            forcing = self.tangent.forcing
+            out = self._driven[own.name, t] = (
+                forcing(t, u, own.name) if forcing else np.zeros(u.size)
+            )
+            for weight, part in self.tangent.drivers[own.name]:
+                part.operator(t).accumulate(u, out, weight, 1.0)
                 part.add_forcing(t, out, weight)
         return [*own.patches(t), (..., self._driven[own.name, t].reshape(own.shape))]
 
@@ -76,21 +96,18 @@ class TangentWorkspace(Workspace):
         if not (self.constrained and isinstance(self.method, Complementarity)):
             return self.solve(t, scale, rhs, u, parts)
         operator = total([part.operator(t) for part in self._leading(parts)])
-        matrix = operator.shifted(np.where(self._held, 0.0, -scale), 1.0)
+        matrix = operator.shifted(np.where(any_contact(self._held), 0.0, -scale), 1.0)
         if self._on_a_line and isinstance(matrix, Banded):
-            contact.hold_rows(self._after, self._leader.floor(t), matrix.bands)
-            contact.hold_values(
-                self._after, self._leader.floor(t), matrix.bands, self.floor(t), rhs
-            )
+            for side in reversed(self.sides):
+                touched = self._after, self._leader.bound(side, t), 1.0 - 2 * side
+                contact.hold_rows(*touched, matrix.bands)
+                contact.hold_values(*touched, matrix.bands, self.bound(side, t), rhs)
         else:
             self.project(t, rhs)
         return self._leader.solve_with(matrix, rhs, u)
 
-    def _contact_midway(self, step: Step, free: Array) -> NDArray[np.bool_]:
-        assert self._leader.held_midway is not None
-        return self._leader.held_midway
+    def _held_midway(self, step: Step, free: Array) -> Array:
+        return self.held_on(self._leader.held_midway, step.end, free.copy())
 
     def project(self, t: float, u: Array) -> Array:
-        if self.constrained:
-            np.copyto(u, self.floor(t), where=self._held)
-        return u
+        return self.held_on(self._held, t, u)

@@ -15,6 +15,7 @@ import numpy as np
 from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.system import Part, Tangent
+from parabolix.operators.tolerances import SAME_SCALE
 from parabolix.solvers.mpi.blocks import BlockBackend
 from parabolix.solvers.protocol import LinearSolver
 from parabolix.timestepping.compiled.adi import passes
@@ -23,18 +24,17 @@ from parabolix.timestepping.compiled.adi.program import Plane, WeightedProduct
 from parabolix.timestepping.compiled.adi.samples import ScaledProfiles
 from parabolix.timestepping.intervals import Block
 from parabolix.timestepping.schemes.adi import ADI
-from parabolix.timestepping.schemes.base import Scheme
 from parabolix.timestepping.sensitivity.tangents import TangentWorkspace
-from parabolix.timestepping.workspace import SAME_SCALE, Workspace
+from parabolix.timestepping.workspace import Workspace
 
 _Solvers = dict[Part, tuple[float, LinearSolver]]
 """For each axis that is cut, with the scale that it was prepared for."""
 
 
-def compiled_on_block(work: Workspace, scheme: Scheme) -> BlockADI | None:
-    """None unless this is a block, and the march of every rank's can be compiled."""
+def compiled_on_block(work: Workspace, scheme: ADI) -> BlockADI | None:
+    """None unless the march of every rank's block can be compiled."""
     backend = work.backend
-    if not (isinstance(backend, BlockBackend) and backend.lines and isinstance(scheme, ADI)):
+    if not (isinstance(backend, BlockBackend) and backend.lines):
         return None
     return None if backend.largest(not is_programmable(work, scheme)) else BlockADI(work, scheme)
 

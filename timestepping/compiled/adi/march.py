@@ -11,7 +11,7 @@ from parabolix.jit.compilation import JIT_DISABLED, Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
 from parabolix.operators.system import Part, Patches, Profiles, Tangent
-from parabolix.solvers.compiled import Compiled
+from parabolix.operators.tolerances import SAME_SCALE
 from parabolix.solvers.obstacle import IkonenToivanen, StagedMultiplier
 from parabolix.timestepping.compiled.adi import passes
 from parabolix.timestepping.compiled.adi.passes import PassOperation
@@ -26,7 +26,7 @@ from parabolix.timestepping.compiled.adi.samples import Sample, ScaledProfiles, 
 from parabolix.timestepping.intervals import Block
 from parabolix.timestepping.schemes.adi import ADI, BUILT_IN, TREND
 from parabolix.timestepping.sensitivity.tangents import TangentWorkspace
-from parabolix.timestepping.workspace import SAME_SCALE, Workspace
+from parabolix.timestepping.workspace import Workspace
 
 T = TypeVar("T")
 
@@ -38,10 +38,6 @@ _SAMPLED_NODE_STEPS = 2**18
 _MOST_SAMPLED_STEPS = 16
 
 
-def fits(work: Workspace, scheme: ADI) -> bool:
-    return type(work.backend) is Compiled and is_programmable(work, scheme)
-
-
 def is_programmable(work: Workspace, scheme: ADI) -> bool:
     system, floor = work.system, work.system.floor
     if JIT_DISABLED or len(system.shape) < 2 or type(scheme) not in BUILT_IN:
@@ -50,6 +46,7 @@ def is_programmable(work: Workspace, scheme: ADI) -> bool:
     axes = [part.operator(start) for part in work.axes]
     return (
         not scheme.full_damping
+        and system.ceiling is None
         and scheme.theta != 0
         and min(system.shape) > 3
         and all(isinstance(axis, Banded) and not axis.cyclic for axis in axes)

@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from parabolix.jit.compilation import Array, kernel, subroutine, threaded_kernel
 from parabolix.jit.vectors import WIDTH
 from parabolix.timestepping.compiled.adi import rows
-from parabolix.timestepping.compiled.adi.rows import Columns, Contact, Entries, NinePoints
+from parabolix.timestepping.compiled.adi.rows import Columns, ContactUpdate, Entries, NinePoints
 
 Record = Any
 """An entry of a structured array, with the fields of the NamedTuple that it was made from."""
@@ -143,7 +143,7 @@ def _over_rows(
                 points = _points(outer, table, row, source, width)
                 rows.add_nine_points(target, points, bands, (weights[k + 1], weight), add, columns)
             elif kind >= HOLD:
-                contact = Contact(
+                contact = ContactUpdate(
                     operation.floor + offset,
                     operation.multiplier + offset,
                     operation.shortfall + offset if operation.shortfall else 0,

@@ -180,7 +180,7 @@ def solve_rows(target: int, width: int, n: int, factors: Entries, scratch: int) 
         transpose(x, q * WIDTH, WIDTH, rows, q, width)
 
 
-class Contact(NamedTuple):
+class ContactUpdate(NamedTuple):
     """The rows of an obstacle. A place of zero means that there is no such row.
 
     `shortfall` is how far the solution would have fallen below its floor.
@@ -193,7 +193,7 @@ class Contact(NamedTuple):
 
 @subroutine
 def hold(
-    target: int, base: int, contact: Contact, follows: bool, size: float, columns: Columns
+    target: int, base: int, contact: ContactUpdate, follows: bool, size: float, columns: Columns
 ) -> None:
     """Ikonen and Toivanen's update of base + target. A tangent `follows` the solution's contact."""
     x, origin, floor = array_at(target), array_at(base), array_at(contact.floor)

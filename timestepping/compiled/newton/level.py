@@ -10,7 +10,7 @@ from parabolix.jit.compilation import Array, Integers, subroutine
 from parabolix.operators.nonlinear import FAR_SHARE, Flags, LineTables, run_step
 from parabolix.operators.tapes.fused import Fused
 from parabolix.operators.tapes.interpreter import Machine
-from parabolix.solvers.newton import LEAST_DAMPING, MOST_ITERATIONS, ROUNDING, TOLERANCE
+from parabolix.solvers.newton import LEAST_DAMPING, MOST_ITERATIONS, NOISE, TOLERANCE
 from parabolix.solvers.tridiagonal.blocks import DIAGONAL, solve_blocks, solve_ring
 
 STEPS, SOLVES = range(2)
@@ -40,6 +40,9 @@ class NewtonScratch(NamedTuple):
     row: Array
     folded: Array
     doubled: Array
+    tangents: Array
+    tangent_rhs: Array
+    """These two have a first axis over the parameters."""
     counts: Integers
     """Of `STEPS` and `SOLVES`."""
 
@@ -104,7 +107,7 @@ def _defect(
             if not (has_floor or has_ceiling):
                 for i in range(count):
                     residual[i] = r = mass * (x[i] - rhs[i]) - weight * rate[i]
-                    noise = 2 * ROUNDING * abs(weight * slope[i] * x[i])
+                    noise = 2 * NOISE * abs(weight * slope[i] * x[i])
                     allowed = tolerance * (abs(x[i]) + size) + noise
                     unmet += not ((abs(r) <= allowed) & (allowed < np.inf))
                 continue
@@ -117,7 +120,7 @@ def _defect(
                 reached = x[i] - r / diagonal
                 held[i] = side = 1.0 if reached < low else -1.0 if reached > high else 0.0
                 residual[i] = r = x[i] - low if side > 0 else x[i] - high if side < 0 else r
-                noise = 0.0 if side else 2 * ROUNDING * abs(diagonal * x[i])
+                noise = 0.0 if side else 2 * NOISE * abs(diagonal * x[i])
                 allowed = (TOLERANCE if side else tolerance) * (abs(x[i]) + size) + noise
                 is_ordered = high >= low - TOLERANCE * abs(low)
                 unmet += not ((abs(r) <= allowed) & (allowed < np.inf) & is_ordered)
@@ -148,7 +151,7 @@ def _is_finite(values: Array) -> bool:
 
 
 @subroutine
-def _solve(rows: Array, line: LineTables, scale: float, space: NewtonScratch) -> None:
+def solve_for_update(rows: Array, line: LineTables, scale: float, space: NewtonScratch) -> None:
     """For the update. The slopes by shifted values are left out, so those lag by an iteration."""
     for zone in range(line.starts.size - 1):
         first, width = line.starts[zone], line.starts[zone + 1] - line.starts[zone]
@@ -190,7 +193,7 @@ def solve_level(equations: NewtonEquations, t: float, scale: float, space: Newto
     _measure(space.x, space.sizes)
     _defect(rows, line, holding, scale, space)
     for _ in range(MOST_ITERATIONS + (0 if line.is_smooth else space.x.shape[1])):
-        _solve(rows, line, scale, space)
+        solve_for_update(rows, line, scale, space)
         damping, moved = 1.0, _move(space, 1.0)
         while True:
             evaluate(equations, space.x, t)

@@ -5,12 +5,16 @@ A step that it cannot take is left to the scheme in Python, which pivots, and kn
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from parabolix.jit.compilation import Array, routine, subroutine
-from parabolix.operators.nonlinear import NEGATIVE, Flags, LineTables, NonlinearOperator
+from parabolix.operators.nonlinear import Flags, LineTables
+from parabolix.operators.system import System
 from parabolix.operators.tapes.fused import Fused
 from parabolix.operators.tapes.interpreter import Machine
+from parabolix.operators.tolerances import NEGATIVE
 from parabolix.solvers.protocol import Statistics
 from parabolix.timestepping.compiled.newton.level import (
     STEPS,
@@ -20,6 +24,8 @@ from parabolix.timestepping.compiled.newton.level import (
     evaluate,
     solve_level,
 )
+from parabolix.timestepping.compiled.newton.tangents import begin_tangents, finish_tangents
+from parabolix.timestepping.free_boundary import NO_TRACE, Trace, note_edges
 from parabolix.timestepping.intervals import Block
 
 FAST_GROWTH, LARGE_CHANGE = 0.75, 0.1
@@ -91,12 +97,37 @@ def _step(
             rhs, before = space.rhs[k][first:], space.before[k][first:]
             for i in range(line.starts[zone + 1] - first):
                 rhs[i], before[i] = x[i] + explicit * rate[i], x[i]
+    begin_tangents(equations, explicit, space)
     if not line.is_autonomous:
         evaluate(equations, space.x, end)
     if not solve_level(equations, end, theta * size, space) or _turns_negative(rows, line):
         return False
     _onto_limits(rows, line, equations.holding, space)
-    return not _outruns_growth(rows, line, theta * size, space.x, space.before)
+    if _outruns_growth(rows, line, theta * size, space.x, space.before):
+        return False
+    finish_tangents(equations, theta * size, space)
+    return True
+
+
+@subroutine
+def _trace(
+    equations: NewtonEquations, size: float, theta: float, space: NewtonScratch, trace: Trace
+) -> None:
+    """Puts the level of a step that has been taken into the trace."""
+    rows, line, k, level = equations.machine.rows, equations.line, trace.unknown, trace.level
+    holds = equations.holding[k, trace.side]
+    for zone in range(line.starts.size - 1):
+        rate, bound = rows[line.rates[zone, k]], rows[line.limits[zone, k, trace.side]]
+        for i in range(line.starts[zone], line.starts[zone + 1]):
+            level[1, i], level[2, i] = space.x[k, i], bound[i] if holds else np.nan
+            multiplier = (space.x[k, i] - space.rhs[k, i]) / size - theta * rate[i]
+            level[3, i] = 0.0 if line.is_algebraic[zone, k] else multiplier
+
+
+@subroutine
+def _copy_all(source: Array, target: Array) -> None:
+    for k in range(len(source)):
+        copy(source[k], target[k])
 
 
 @routine
@@ -105,14 +136,17 @@ def _advance(
     block: Block,
     theta: float,
     u: Array,
+    w: Array,
     space: NewtonScratch,
     levels: Array,
+    trace: Trace,
 ) -> int:
-    """Gives the number of steps taken, after which u holds the level.
+    """Gives the number of steps taken, after which u holds the level and w its tangents.
 
     A `levels` that is not empty receives each level, and then no step is taken in pieces.
     """
     copy(u, space.x)
+    _copy_all(w, space.tangents)
     evaluate(equations, u, block.times[0])
     for k in range(block.sizes.size):
         start, end, own = block.times[k], block.times[k + 1], 1.0 if block.damped[k] else theta
@@ -122,10 +156,14 @@ def _advance(
             t = end - (end - start) * (_SHORTEST - done - piece) / _SHORTEST
             if _step(equations, t, block.sizes[k] * piece / _SHORTEST, own, space):
                 done, taken = done + piece, taken + 1
+                if done == _SHORTEST and trace.level.size:
+                    _trace(equations, block.sizes[k] * piece / _SHORTEST, own, space, trace)
+                    note_edges(trace, end, u.shape[1])
                 piece = done & -done
                 continue
             if piece == _SHORTEST:
                 copy(space.before, u)
+                _copy_all(space.tangents, w)
             if piece == 1 or len(levels):
                 return k
             copy(space.before, space.x)
@@ -135,18 +173,31 @@ def _advance(
         if len(levels):
             copy(space.x, levels[k])
     copy(space.x, u)
+    _copy_all(space.tangents, w)
     return int(block.sizes.size)
+
+
+def compiled_newton(
+    systems: Sequence[System], theta: float, work: Statistics, trace: Trace = NO_TRACE
+) -> CompiledNewton | None:
+    """The kernel for a system and those of its tangents, if their tapes allow one."""
+    assert systems[0].nonlinear is not None
+    tapes = systems[0].nonlinear.line()
+    return None if tapes is None else CompiledNewton(systems, tapes, theta, work, trace)
 
 
 class CompiledNewton:
     def __init__(
         self,
-        nonlinear: NonlinearOperator,
+        systems: Sequence[System],
         tapes: tuple[Machine, Fused, LineTables],
         theta: float,
         work: Statistics,
+        trace: Trace,
     ) -> None:
-        self._nonlinear, self._tapes, self._theta, self._statistics = nonlinear, tapes, theta, work
+        assert systems[0].nonlinear is not None
+        self._nonlinear, self._tangents, self._trace = systems[0].nonlinear, systems[1:], trace
+        self._tapes, self._theta, self._statistics = tapes, theta, work
         line = tapes[-1]
         count, n = line.rates.shape[1], int(line.starts[-1])
         size, half = (2 * count, (n + 1) // 2) if line.is_cyclic else (count, 0)
@@ -163,30 +214,37 @@ class CompiledNewton:
             row=np.empty((size, 5 * size + 1)),
             folded=np.empty((5, size, size, half)),
             doubled=np.empty((size, half)),
+            tangents=np.empty((len(self._tangents), count, n)),
+            tangent_rhs=np.empty((len(self._tangents), count, n)),
             counts=np.zeros(2, np.int64),
         )
 
     def block_length(self) -> int:
         return max(1, _NODES_AND_STEPS_AT_ONCE // self._space.x.size)
 
-    def advance(self, block: Block, u: Array, _: Array) -> int:
+    def advance(self, block: Block, u: Array, w: Array) -> int:
         """Takes the block's steps in place, up to any that fails. Gives their number."""
-        return self._take(block, u, np.empty((0, *self._space.x.shape)))
+        return self._take(block, u, w, np.empty((0, *self._space.x.shape)))
 
     def levels(self, block: Block, u: Array) -> list[Array]:
         """Those after each of the block's steps from u, up to any that would have to be halved."""
         levels = np.empty((block.sizes.size, *self._space.x.shape))
         return [
-            self._nonlinear.gather(each) for each in levels[: self._take(block, u.copy(), levels)]
+            self._nonlinear.gather(each)
+            for each in levels[: self._take(block, u.copy(), np.empty((0, u.size)), levels)]
         ]
 
-    def _take(self, block: Block, u: Array, levels: Array) -> int:
+    def _take(self, block: Block, u: Array, w: Array, levels: Array) -> int:
         nonlinear, space, statistics = self._nonlinear, self._space, self._statistics
         values = nonlinear.expand(u, block.times[0])
         equations = NewtonEquations(*self._tapes, nonlinear.holding(block.times[0]))
         space.counts[:], space.held[:] = 0, 0.0
-        done = _advance(equations, block, self._theta, values, space, levels)
-        u[:] = nonlinear.gather(values)
+        slopes = np.empty(space.tangents.shape)
+        for own, system, row in zip(slopes, self._tangents, w, strict=True):
+            own[:] = system.expand(row, block.times[0])
+        done = _advance(equations, block, self._theta, values, slopes, space, levels, self._trace)
+        for vector, own in zip((u, *w), (values, *slopes), strict=True):
+            vector[:] = nonlinear.gather(own)
         steps, solves = space.counts.tolist()
         statistics.steps += steps
         statistics.compiled_steps += steps

@@ -228,7 +228,7 @@ def _backward(
         back.multiply_back(views.work[RHS], bands, explicit, adjoint)
         back.open_halo(equations, views, weights, 2 * place, before)
         if has_floor:
-            retract(before[1:-1], after[1:-1], floor, weights.profiles[FLOOR], adjoint[1:-1])
+            retract(before[1:-1], after[1:-1], floor, 1.0, weights.profiles[FLOOR], adjoint[1:-1])
         if begins:
             lane_adjoint.close_intervals(
                 sampler,

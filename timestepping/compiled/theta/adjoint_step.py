@@ -86,11 +86,11 @@ def solve_back(
         tape = HIGH_END if side else LOW_END
         end_rows(bands, views.timed[tape, equations.moves[tape] * time, 0], side, implicit, matrix)
     if has_floor:
-        contact.hold_rows(u[1:-1], floor, matrix)
+        contact.hold_rows(u[1:-1], floor, 1.0, matrix)
     is_safe = solve_transposed(matrix, weights.vectors[ADJOINT][1:], weights.bias[0], rhs, factors)
     gauges[FAULT] = select(is_safe, gauges[FAULT], 1.0)
     if has_floor:
-        release_values(u[1:-1], floor, matrix, weights.profiles[FLOOR], rhs)
+        release_values(u[1:-1], floor, 1.0, matrix, weights.profiles[FLOOR], rhs)
     for side in range(2):
         tape, i = HIGH_END if side else LOW_END, side * (n - 1)
         weight = implicit * bands[2 * side, i] * rhs[i]

@@ -11,6 +11,7 @@ from parabolix.grids.time.steps import substep, substeps
 from parabolix.jit.compilation import Array, Integers, subroutine
 from parabolix.operators.line.lanes import lay_stencils, next_piece, put, run_over_time
 from parabolix.operators.line.layout import (
+    CEILING,
     DATA,
     FIXED,
     FLOOR,
@@ -18,8 +19,7 @@ from parabolix.operators.line.layout import (
     OPEN,
     PARAMETERS,
     SOURCE,
-    WINDOW_END,
-    WINDOW_START,
+    WINDOWS,
     ExteriorLayers,
     LineEquations,
     Lines,
@@ -34,7 +34,8 @@ LANE = np.dtype(
             for name in ("row", "interval", "substep", "to_damp", "mode", "direction")
         ),
         *((name, np.int64) for name in ("steps", "constrained_steps", "more_solves")),
-        *((name, float) for name in ("time", "window_start", "window_end")),
+        ("time", float),
+        ("windows", float, (4,)),
         ("is_constrained", np.int64),
     ]
 )
@@ -55,7 +56,6 @@ class ThetaOptions(NamedTuple):
     final: int
     """The damped pieces of the last step under an obstacle, or of an interval that
     `ends_damped`."""
-    has_obstacle: bool
 
 
 class Schedules(NamedTuple):
@@ -79,8 +79,8 @@ class Results(NamedTuple):
 
 @subroutine
 def _enter(machine: Machine, lane: np.void, numbers: Array) -> None:
-    machine.constants[WINDOW_START] = lane["window_start"]
-    machine.constants[WINDOW_END] = lane["window_end"]
+    for k in range(PARAMETERS - WINDOWS):
+        machine.constants[WINDOWS + k] = lane["windows"][k]
     set_parameters(machine, numbers[lane["row"]], PARAMETERS)
 
 
@@ -99,15 +99,19 @@ def begin(lane: np.void, row: int, schedules: Schedules, gauges: Array) -> None:
         time_intervals[0]["start"] + time_intervals[0]["sliver"],
         -1,
     )
-    lane["window_start"], lane["window_end"] = np.inf, -np.inf
+    windows = lane["windows"]
+    windows[0], windows[1], windows[2], windows[3] = np.inf, -np.inf, np.inf, -np.inf
     for k in range(gauges.size):
         gauges[k] = np.nan if k == PREPARED else 0.0
     for interval in time_intervals:
-        if interval["is_constrained"]:
-            lane["window_start"] = min(
-                lane["window_start"], min(interval["start"], interval["end"])
-            )
-            lane["window_end"] = max(lane["window_end"], max(interval["start"], interval["end"]))
+        for side in range(2):
+            if interval["is_constrained"] >> side & 1:
+                low, high = (
+                    min(interval["start"], interval["end"]),
+                    max(interval["start"], interval["end"]),
+                )
+                windows[2 * side] = min(windows[2 * side], low)
+                windows[2 * side + 1] = max(windows[2 * side + 1], high)
         # Steps never shrink along an interval, unless the user gave the times.
         for k in range(0 if interval["given"] >= 0 else interval["count"] - 1, interval["count"]):
             gauges[LONGEST] = max(gauges[LONGEST], substep(interval, schedules.given, k, 0, 0)[2])
@@ -140,7 +144,7 @@ def next_steps(
                     interval, schedules.given, j, halved, final
                 )
                 lane["steps"] += 1
-                lane["constrained_steps"] += interval["is_constrained"]
+                lane["constrained_steps"] += interval["is_constrained"] > 0
             step[START], step[END], step[SIZE] = start, lane["time"], size
             step[IMPLICIT] = size if pieces > 1 else method.theta * size
             step[BEGINS] = (index + 1) * (j == 0)
@@ -185,7 +189,6 @@ def prepare_step(
     lane: np.void,
     k: int,
     tasks: int,
-    has_obstacle: bool,
     step: Array,
     gauges: Array,
 ) -> None:
@@ -215,9 +218,10 @@ def prepare_step(
                 is_due |= is_first and not moves
                 if lines.has_means and moves:
                     low, high = min(step[START], step[END]), max(step[START], step[END])
-            elif expression == FLOOR:
+            elif expression <= CEILING:
                 is_due = tasks & CLOSING > 0 if moves else lane["is_constrained"] != was_constrained
-                is_due = has_obstacle and (is_due or is_first)
+                # A sweep reads the floor even if there is only a ceiling.
+                is_due = equations.bounds > expression - FLOOR and (is_due or is_first)
             else:
                 is_due, low, high = (
                     is_first or expression > DATA,
@@ -226,12 +230,16 @@ def prepare_step(
                 )
             if not is_due:
                 continue
-            if expression <= FLOOR:
+            if expression <= CEILING:
                 out = rows.profiles[equation, expression, :, k]
-            if expression == FLOOR and not lane["is_constrained"]:
+            if (
+                FLOOR <= expression <= CEILING
+                and not lane["is_constrained"] >> (expression - FLOOR) & 1
+            ):
                 for i in range(out.size):
-                    out[i] = -np.inf
-                gauges[WATCHED] = gauges[WATCHED + 1] = -np.inf
+                    out[i] = -np.inf if expression == FLOOR else np.inf
+                if expression == FLOOR:
+                    gauges[WATCHED] = gauges[WATCHED + 1] = -np.inf
                 continue
             for i in range(nodes.size if expression > DATA else 0):
                 machine.fields[0, i], machine.fields[1, i] = nodes[i], rows.states[0, offset + i, k]

@@ -15,6 +15,7 @@ from parabolix.jit.callback import call_python
 from parabolix.jit.compilation import Array, Integers, routine, subroutine
 from parabolix.jit.lanes import any_lane, as_lanes, select
 from parabolix.operators.line.layout import (
+    CEILING,
     FIXED,
     FLOOR,
     MOVING,
@@ -28,11 +29,13 @@ from parabolix.operators.line.layout import (
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.solvers.tridiagonal import complementarity
 from parabolix.solvers.tridiagonal.complementarity import FAR_END_HELD, FROM_HIGH, NEGLIGIBLE
+from parabolix.solvers.tridiagonal.two_sided import solve_two_sided
 from parabolix.timestepping.compiled.theta import lane as own
 from parabolix.timestepping.compiled.theta import step as theta_step
 from parabolix.timestepping.compiled.theta.lane import (
     BEGINS,
     CLOSING,
+    END,
     FAULT,
     FINISHES,
     FIRST_STEP,
@@ -48,6 +51,7 @@ from parabolix.timestepping.compiled.theta.lane import (
     ThetaOptions,
 )
 from parabolix.timestepping.compiled.theta.step import FACTORS, MATRIX, RHS, LaneStep, Views
+from parabolix.timestepping.free_boundary import Trace, note_edges
 
 _CLEARANCE = 1e-7
 _BETWEEN_REPORTS = 2**21
@@ -68,18 +72,22 @@ class ThetaScratch(NamedTuple):
 
 
 @subroutine
-def _solve_alone(space: ThetaScratch, rows: RowArrays, k: int) -> int:
-    """For a lane whose sweep proved wrong. Gives the mode to try next time."""
+def _solve_alone(space: ThetaScratch, rows: RowArrays, k: int, has_ceiling: bool) -> int:
+    """Solves for a lane whose sweep proved wrong. Gives the mode to try next time."""
     lane, single, gauges = space.lanes[k], space.single, space.gauges[:, k]
-    floor, x, work = single[FACTORS], single[FACTORS + 1], single[FACTORS + 2 :]
+    matrix, bounds = single[MATRIX:FACTORS], single[FACTORS : FACTORS + 2]
+    x, work, tiny = single[FACTORS + 2], single[FACTORS + 3 :], NEGLIGIBLE * gauges[LARGEST]
     for i in range(x.size):
         for row in range(FACTORS):
             single[row, i] = space.work[row, i, k]
-        floor[i] = rows.profiles[0, FLOOR, i, k]
-    tiny = NEGLIGIBLE * gauges[LARGEST]
-    solves, mode = complementarity.solve_exactly(
-        single[MATRIX:FACTORS], single[RHS], floor, x, work, tiny, lane["mode"]
-    )
+        for side in range(1 + has_ceiling):
+            bounds[side, i] = rows.profiles[0, FLOOR + side, i, k]
+    if has_ceiling:
+        solves, mode = solve_two_sided(matrix, single[RHS], bounds, x, work, tiny, lane["mode"])
+    else:
+        solves, mode = complementarity.solve_exactly(
+            matrix, single[RHS], bounds[0], x, work, tiny, lane["mode"]
+        )
     gauges[FAULT], gauges[HELD], lane["mode"] = solves == 0, mode & FAR_END_HELD, mode
     lane["more_solves"] += solves - 1
     for i in range(x.size):
@@ -88,27 +96,47 @@ def _solve_alone(space: ThetaScratch, rows: RowArrays, k: int) -> int:
 
 
 @subroutine
+def _trace(
+    space: ThetaScratch, rows: RowArrays, nodes: Array, offset: int, step: LaneStep, trace: Trace
+) -> None:
+    """Notes the free boundaries of the first lane, if it has taken a step of any size."""
+    block, u, rhs = space.block[step.place, :, 0], rows.states[0, :, 0], space.work[RHS, :, 0]
+    bands, bound = space.bands[step.new, 0, :, :, 0], rows.profiles[0, FLOOR + trace.side, :, 0]
+    level, first, last = trace.level, max(1 - offset, 0), min(rhs.size + 1 - offset, nodes.size)
+    for node in range(first, last):
+        i, j = node + offset - 1, node - first
+        rate = bands[0, i] * u[i] + bands[1, i] * u[i + 1] + bands[2, i] * u[i + 2]
+        level[0, j], level[1, j], level[2, j] = nodes[node], u[i + 1], bound[i]
+        # The right-hand sides of the end rows hold their halos already.
+        multiplier = (u[i + 1] - block[IMPLICIT] * rate - rhs[i]) / block[SIZE]
+        level[3, j] = multiplier if 0 < i < rhs.size - 1 else 0.0
+    if block[SIZE] > 0:
+        note_edges(trace, block[END], last - first)
+
+
+@subroutine
 def _advance(
     equations: LineEquations, views: Views, space: ThetaScratch, rows: RowArrays, step: LaneStep
 ) -> bool:
-    """Gives whether an obstacle holds in any lane."""
-    lanes, matrix, has_floor = space.lanes, views.work[MATRIX:FACTORS], False
+    """Gives whether a bound holds in any lane."""
+    lanes, matrix, is_bounded = space.lanes, views.work[MATRIX:FACTORS], False
     for lane in lanes:
-        has_floor |= lane["is_constrained"] > 0
+        is_bounded |= lane["is_constrained"] > 0
     mode = lanes[0]["direction"]
     for e in range(len(equations.kinds)):
-        theta_step.fill_system(equations, views, step, e, has_floor)
-        if e or not has_floor:
-            theta_step.solve(equations, views, step, e, has_floor, mode)
-        elif not theta_step.sweep(views, step, mode):
+        theta_step.fill_system(equations, views, step, e, is_bounded)
+        if e or not is_bounded:
+            theta_step.solve(equations, views, step, e, is_bounded, mode)
+        elif not theta_step.sweep(equations, views, step, mode):
             theta_step.complete_matrix(views, step)
             for k in range(len(lanes)):
                 if space.gauges[INEXACT, k]:
-                    lanes[0]["direction"], mode = _solve_alone(space, rows, k) & FROM_HIGH, -1
+                    used = _solve_alone(space, rows, k, equations.bounds > 1)
+                    lanes[0]["direction"], mode = used & FROM_HIGH, -1
         elif any_lane(abs(matrix[0, 0]) + abs(matrix[2, matrix.shape[1] - 1]) > 0.0):
             mode = -1  # A sweep's factors leave out the corners.
         theta_step.close_halo(equations, views, 2 * step.place + 1, e, views.states[0])
-    return has_floor
+    return is_bounded
 
 
 @subroutine
@@ -132,6 +160,7 @@ def march(
     rows: RowArrays,
     space: ThetaScratch,
     results: Results,
+    trace: Trace,
     members: Integers,
     width: tuple[int, ...],
     report: int,
@@ -148,7 +177,7 @@ def march(
     )
     kinds, moves, lanes, floor = equations.kinds, equations.moves, space.lanes, views.profiles[0]
     offset, is_sampled, unreported = exterior.counts[0] + (equations.ends[0] != FIXED), False, 0
-    for expression in range(FLOOR + 1):
+    for expression in range(CEILING + 1):
         for equation in range(len(kinds)):
             is_sampled |= kinds[equation, expression] == MOVING
     pauses, rows_move = lines.has_means and len(results.rates) > 0, equations.rows_move[0]
@@ -186,7 +215,6 @@ def march(
                                 lanes[k],
                                 k,
                                 tasks,
-                                method.has_obstacle,
                                 space.block[place, :, k],
                                 space.gauges[:, k],
                             )
@@ -197,7 +225,7 @@ def march(
                             theta_step.assemble_rows(
                                 equations, views, stencils, time, new, is_partial
                             )
-                if is_first and method.has_obstacle:
+                if is_first and equations.bounds:
                     mode = FROM_HIGH * any_lane(floor[FLOOR, floor.shape[1] - 1] > floor[FLOOR, 0])
                     for lane in lanes:
                         lane["mode"] = lane["direction"] = mode
@@ -206,6 +234,8 @@ def march(
                 if _advance(equations, views, space, rows, step):
                     last = offset + lines.nodes.shape[1] - 1
                     _watch_open_ends(equations.ends, views, offset, last)
+                if trace.level.size:
+                    _trace(space, rows, lines.nodes[0], offset, step, trace)
                 for k in range(len(width) if any_lane(block[place, FINISHES] > 0.0) else 0):
                     if space.block[place, FINISHES, k]:
                         own.keep(

@@ -15,6 +15,7 @@ from parabolix.operators.line.layout import (
     HIGH_END,
     LOW_END,
     SOURCE,
+    WRAPPED,
     LineEquations,
 )
 from parabolix.operators.line.rows import (
@@ -25,7 +26,8 @@ from parabolix.operators.line.rows import (
     inner_rows,
     misfits,
 )
-from parabolix.solvers.tridiagonal import complementarity, twisted
+from parabolix.operators.tolerances import SAME_SCALE
+from parabolix.solvers.tridiagonal import complementarity, rings
 from parabolix.solvers.tridiagonal.complementarity import NEGLIGIBLE
 from parabolix.timestepping.compiled.theta.lane import (
     FACTORIZATIONS,
@@ -37,7 +39,6 @@ from parabolix.timestepping.compiled.theta.lane import (
     PREPARED,
 )
 from parabolix.timestepping.sensitivity import contact
-from parabolix.timestepping.workspace import SAME_SCALE
 
 ABOVE_DENORMAL = 1e-200
 """Added to every right-hand side, relative to the largest value: tails that decayed to denormal
@@ -46,12 +47,12 @@ _STIFF = 1e5
 """With no fixed end, a step of so many diffusion times of a cell loses as many roundings of the
 mean. A round of iterative refinement wins them back."""
 _ROUNDING = 1e-15
-RHS, MATRIX, FACTORS, WORK_ROWS = 0, 1, 4, 7
+RHS, MATRIX, FACTORS = 0, 1, 4
 """The first row of each in the work array."""
 
 
 class Views(NamedTuple):
-    """Arrays of `Rows` and `Space`, each entry of which holds all lanes.
+    """Arrays of `RowArrays` and `ThetaScratch`, each entry of which holds all lanes.
 
     After the equations' own states come the solution before the step, and a blend of the two.
     """
@@ -146,23 +147,32 @@ def _given_halo(weights: Lanes, e: int, u: Lanes, side: int) -> Lanes:
 def close_halo(equations: LineEquations, views: Views, time: int, e: int, u: Lanes) -> None:
     """Brings an equation's halo up to date; u is the solution at that time of the block."""
     state = views.states[e]
+    if equations.ends[0] == WRAPPED:
+        state[0], state[state.size - 1] = state[state.size - 2], state[1]
+        return
     for side in range(2):
         weights = _halo_weights(equations, views, side, time)
         halo = beyond(weights[0], state, side) + _given_halo(weights, e, u, side)
         state[side * (state.size - 1)] = halo
 
 
+@inlined
+def _sides(equations: LineEquations) -> int:
+    """How many of the profiles for the floor and the ceiling are filled."""
+    return 2 if equations.bounds > 1 else 1
+
+
 @subroutine
 def fill_system(
-    equations: LineEquations, views: Views, step: LaneStep, e: int, has_floor: bool
+    equations: LineEquations, views: Views, step: LaneStep, e: int, is_bounded: bool
 ) -> None:
     """An equation's right-hand side, and with the solution's the two end rows of the matrix."""
     states, rhs, count = views.states, views.work[RHS], len(equations.kinds)
     state, u, before, n = states[e], states[0], states[count if e else 0], rhs.size
     old, new = views.bands[step.old], views.bands[step.new]
-    if e and has_floor:
-        floor, held = views.profiles[0, FLOOR], views.profiles[e, FLOOR]
-        contact.extend(before[1:-1], u[1:-1], floor, held, state[1:-1])
+    for side in range(_sides(equations) if e and is_bounded else 0):
+        bound, held = views.profiles[0, FLOOR + side], views.profiles[e, FLOOR + side]
+        contact.extend(before[1:-1], u[1:-1], bound, 1.0 - 2.0 * side, held, state[1:-1])
     close_halo(equations, views, 2 * step.place, e, before)
     rows, bias = old[0], ABOVE_DENORMAL * views.gauges[LARGEST]
     for i in range(n):
@@ -192,8 +202,8 @@ def _count_factorization(gauges: Lanes, step: LaneStep, prepared: Lanes) -> None
 
 
 @subroutine
-def sweep(views: Views, step: LaneStep, mode: int) -> bool:
-    """The solution above its floor. False if that proved `INEXACT` in some lane."""
+def sweep(equations: LineEquations, views: Views, step: LaneStep, mode: int) -> bool:
+    """The solution above its floor. False if some lane is `INEXACT`, or has passed its ceiling."""
     work, gauges = views.work, views.gauges
     is_right = complementarity.sweep(
         work[MATRIX:FACTORS],
@@ -207,6 +217,9 @@ def sweep(views: Views, step: LaneStep, mode: int) -> bool:
         gauges[HELD] > 0.0,
         NEGLIGIBLE * gauges[LARGEST],
     )
+    x, ceiling = views.states[0][1:-1], views.profiles[0, FLOOR + _sides(equations) - 1]
+    for i in range(x.size if equations.bounds > 1 else 0):
+        is_right &= x[i] <= ceiling[i]
     _count_factorization(gauges, step, np.nan * step.implicit)
     gauges[INEXACT] = select(is_right | (gauges[FAULT] > 0.0), 0.0, 1.0)
     return not any_lane(gauges[INEXACT] > 0.0)
@@ -232,31 +245,33 @@ def _residual(equations: LineEquations, views: Views, step: LaneStep) -> None:
 
 @subroutine
 def solve(
-    equations: LineEquations, views: Views, step: LaneStep, e: int, has_floor: bool, mode: int
+    equations: LineEquations, views: Views, step: LaneStep, e: int, is_bounded: bool, mode: int
 ) -> None:
-    """A linear solve: for a tangent, or for a solution with no floor.
+    """A linear solve: for a tangent, or for a solution with no bound.
 
     `mode` is that of the solution's sweep if a tangent can use its factors, and else negative.
     """
     work, gauges, x = views.work, views.gauges, views.states[e][1:-1]
     rhs, matrix, factors = work[RHS], work[MATRIX:FACTORS], work[FACTORS:]
     u, floor, held = views.states[0][1:-1], views.profiles[0, FLOOR], views.profiles[e, FLOOR]
-    if has_floor and mode >= 0:
+    if is_bounded and mode >= 0:
         contact.follow_sweep(u, floor, held, factors, rhs, x, mode, gauges[HELD] > 0.0)
         return
-    is_stale = e == 1
-    if not has_floor:
+    is_stale, is_ring = e == 1, equations.ends[0] == WRAPPED
+    last_side = _sides(equations) - 1 if is_bounded else -1
+    if not is_bounded:
         is_same = abs(step.implicit - gauges[PREPARED]) <= SAME_SCALE * step.implicit
         is_stale = e == 0 and (equations.matrix_moves or any_lane(~is_same))
     if is_stale:
         complete_matrix(views, step)
-        if has_floor:
-            contact.hold_rows(u, floor, matrix)
-        else:
+        for side in range(last_side, -1, -1):
+            contact.hold_rows(u, views.profiles[0, FLOOR + side], 1.0 - 2.0 * side, matrix)
+        if not is_bounded:
             _count_factorization(gauges, step, step.implicit)
-        gauges[FAULT] = select(twisted.factor(matrix, factors), gauges[FAULT], 1.0)
-    if has_floor:
-        contact.hold_values(u, floor, matrix, held, rhs)
+        gauges[FAULT] = select(rings.factor(matrix, factors, is_ring), gauges[FAULT], 1.0)
+    for side in range(last_side, -1, -1):
+        bound, held = views.profiles[0, FLOOR + side], views.profiles[e, FLOOR + side]
+        contact.hold_values(u, bound, 1.0 - 2.0 * side, matrix, held, rhs)
     rounds, middle = 1, views.bands[step.new, 0, 1, x.size // 2]
     if e == 0 and min(equations.ends) > FIXED and any_lane(-step.implicit * middle > _STIFF):
         rounds = 2
@@ -265,6 +280,6 @@ def solve(
     for again in range(rounds):
         if again:
             _residual(equations, views, step)
-        twisted.solve(factors, rhs, rhs if again else x)
+        rings.solve(factors, rhs, rhs if again else x, is_ring)
         for i in range(x.size if again else 0):
             x[i] += rhs[i]

@@ -1,35 +1,38 @@
-"""Whether a general problem is well posed in the state that its solution has reached."""
+"""Checks a nodal system in the state that its solution has reached."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from parabolix.assembly import posedness
 from parabolix.assembly.nonlinear.layout import NodeLayout
+from parabolix.assembly.posedness import Site
 from parabolix.errors import ProblemError, SolverError
 from parabolix.jit.compilation import Array
-from parabolix.operators.nonlinear import NEGATIVE
+from parabolix.operators.tolerances import NEGATIVE
 from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.components import jet, jets_in
 from parabolix.symbolic.controls import Control, Optimum
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.stencils.node_rates import DETERMINANT, DIFFUSION, DRIFT
+from parabolix.symbolic.stencils.node_rates import CROSS, DIFFUSION, DRIFT
 from parabolix.symbolic.stencils.node_rows import POLE
 from parabolix.symbolic.stencils.policies import UNBOUNDED
 
 Details = Sequence[Mapping[Hashable, Array]]
-_VANISHING = 1e-4
-"""A coefficient counts as zero at an end if it is this much smaller than at the next nodes."""
 
 
-def complaint(layout: NodeLayout, watched: Sequence[tuple[int, Any]], values: Array) -> str:
-    """`values` has a row for each of the `watched`."""
+def complaint(
+    layout: NodeLayout, watched: Sequence[tuple[int, Any]], values: Iterable[Array]
+) -> str:
+    """A clause on the first of the `watched` whose values on the nodes have turned negative."""
     for (unknown, key), own in zip(watched, values, strict=True):
-        if (least := np.fmin.reduce(own)) < -NEGATIVE * np.fmax.reduce(abs(own)):
-            name, where = layout.name(unknown), layout.where(own.reshape(layout.shape) == least)
+        if (least := np.fmin.reduce(own, None)) < -NEGATIVE * np.fmax.reduce(abs(own), None):
+            name, where = layout.name(unknown), layout.where(own == least)
             if key[0] == DIFFUSION:
                 return f"the diffusion of {name} turns negative ({least:.3g}) at {where}"
             if key[0] == POLE:
@@ -41,10 +44,7 @@ def complaint(layout: NodeLayout, watched: Sequence[tuple[int, Any]], values: Ar
 @once_per_form
 def _ranges(form: Form) -> list[tuple[int, Control]]:
     """Those whose ends only numbers can put in order."""
-    assert form.general is not None
-    optima = [
-        (k, o) for k, c in enumerate(form.general.components) for o in c.balance.rest.atoms(Optimum)
-    ]
+    optima = [(k, o) for k, c in enumerate(form.components) for o in c.balance.rest.atoms(Optimum)]
     known = {c.symbol for _, optimum in optima for c in optimum.controls}
     return [
         (unknown, control)
@@ -82,8 +82,7 @@ def _check_controls(layout: NodeLayout, details: Details, t: float) -> None:
 @once_per_form
 def _doubtful_ends(form: Form) -> list[tuple[int, int, int]]:
     """By unknown, axis and side: those without a condition, and the fixed ones of a plain drift."""
-    assert form.general is not None
-    components, found = form.general.components, []
+    components, found = form.components, []
     for unknown, axis, side in np.ndindex(len(components), len(form.space), 2):
         (_, fluxes, rest, is_algebraic), _, ends, *_ = components[unknown]
         is_drift = len(components) == 1 and not (
@@ -97,65 +96,38 @@ def _doubtful_ends(form: Form) -> list[tuple[int, int, int]]:
     return found
 
 
+def _site(layout: NodeLayout, unknown: int, t: float) -> Site:
+    return Site(layout.bound, unknown, layout.coordinates, t, layout.equations.are_linear)
+
+
 def _check_end(
     layout: NodeLayout, own: Mapping[Hashable, Array], unknown: int, axis: int, side: int, t: float
 ) -> None:
-    component, inward = layout.general.components[unknown], 1 - 2 * side
-    diffusion = own[DIFFUSION, axis, unknown].swapaxes(axis, 0)[::inward][:4]
-    outflow = inward * own[DRIFT, axis].swapaxes(axis, 0)[::inward][:4]
-    end = f"{layout.form.space[axis].name} = {layout.nodes[axis][-side]:g}"
-    if component.ends[axis][side].kind == "value":
-        if np.all(outflow[1] > 0):
-            raise ProblemError(
-                f"The condition of {layout.name(unknown)} at {end} is surplus: there is no "
-                "diffusion and the solution flows out there. Give None for that end."
-            )
+    balance, _, ends, *_ = layout.equations.components[unknown]
+    where = _site(layout, unknown, t), axis, side, layout.nodes[axis][-side]
+    diffusion, drift = own[DIFFUSION, axis, unknown], own[DRIFT, axis]
+    if ends[axis][side].kind == "value":
+        posedness.check_condition(*where, diffusion, drift, skipped=1)
         return
-    diffuses = (diffusion[0] > _VANISHING * abs(diffusion).max(axis=0)).any()
-    flows_in = (outflow[0] < -_VANISHING * abs(outflow).max(axis=0)).any()
-    if component.balance.is_algebraic:
+    is_alone = ends[axis][1 - side].kind == "free"
+    if balance.is_algebraic and not (is_alone and ((1 - 2 * side) * drift < 0).all()):
         # Without a march, the condition of a drift that runs one way may stand at either end.
-        is_alone = component.ends[axis][1 - side].kind == "free"
-        flows_in &= is_alone and (inward * own[DRIFT, axis] < 0).all()
-    if diffuses or flows_in:
-        reason = "the diffusion does not vanish" if diffuses else "the drift carries data in"
-        when = f" at {layout.form.time} = {round(t, 12) + 0:.6g}"
-        raise ProblemError(
-            f"The end {end} needs a boundary condition for {layout.name(unknown)}: {reason} there"
-            f"{'' if layout.general.is_steady else when}. Give one with boundary=."
-        )
+        drift = 0 * drift
+    posedness.check_free_end(*where, diffusion, drift)
 
 
 def _check_signs(layout: NodeLayout, details: Details, t: float, is_first: bool) -> None:
     for unknown, own in enumerate(details):
-        for key, values in own.items():
-            if not isinstance(key, tuple) or key[0] not in (DIFFUSION, DETERMINANT):
-                continue
-            if key[0] == DIFFUSION and key[2] != unknown:
-                continue
-            if not np.fmin.reduce(values, axis=None) < 0:
-                continue
-            negative = values < -NEGATIVE * np.fmax.reduce(abs(values), axis=None)
-            if not negative.any():
-                continue
-            name, where = layout.name(unknown), layout.where(negative, t)
-            if key[0] == DETERMINANT:
-                raise (ProblemError if is_first else SolverError)(
-                    f"The diffusion matrix of {name} is not positive semidefinite at {where}: its "
-                    "mixed term implies a correlation beyond ±1."
-                )
-            message = f"The diffusion of {name} is negative ({values[negative][0]:.3g}) at {where}."
-            given, other = ("initial", "terminal")[:: layout.form.direction]
-            if is_first and not layout.general.is_steady and not (values > 0).any():
-                raise ProblemError(
-                    f"{message} The time direction is probably wrong: give {other}= in place of "
-                    f"{given}=, or check the equation's signs."
-                )
-            raise SolverError(f"{message} The equation is not parabolic there.")
+        site, axes = _site(layout, unknown, t), range(layout.dimension)
+        diffusions = [own[DIFFUSION, axis, unknown] for axis in axes]
+        for diffusion in diffusions:
+            posedness.check_diffusion(site, diffusion, is_first)
+        mixed = {(i, j): own[CROSS, i, j] for i, j in combinations(axes, 2) if (CROSS, i, j) in own}
+        posedness.check_correlations(site, diffusions, mixed, is_first)
 
 
 def _check_cross_diffusion(layout: NodeLayout, details: Details, t: float) -> None:
-    evolving = [k for k, c in enumerate(layout.general.components) if not c.balance.is_algebraic]
+    evolving = [k for k, c in enumerate(layout.equations.components) if not c.balance.is_algebraic]
     for axis in range(layout.dimension):
         if not any(
             np.any(abs(details[i][DIFFUSION, axis, j]) > 0)

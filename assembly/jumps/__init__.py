@@ -1,0 +1,1 @@
+"""Jump integrals along one axis."""

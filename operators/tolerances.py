@@ -1,0 +1,15 @@
+"""The tolerances that several modules share. Each is relative to the quantities compared."""
+
+ROUNDING = 1e-12
+"""Results of a few operations that differ by this little count as equal."""
+TOUCHING = 1e-13
+"""A value this close to a bound is in contact with it."""
+SAME_TIME = 1e-12
+"""Times closer than this fraction of the span are one date."""
+SAME_SCALE = 1e-12
+"""Steps whose sizes differ by this little share a factorisation."""
+VANISHING = 1e-4
+"""A coefficient counts as zero at an end if it is this much smaller than at the next nodes."""
+NEGATIVE = 1e-3
+"""What depends on the solution and must not be negative may dip to this share of its largest value,
+as it does at a front."""

@@ -1,0 +1,82 @@
+"""The tangent of a march by Newton's method: the same scheme, linearised about its states."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from parabolix.jit.compilation import Array
+from parabolix.operators.jacobian import Jacobian
+from parabolix.operators.nonlinear import Contact, any_contact
+from parabolix.operators.system import Part, System, Tangent
+from parabolix.solvers.newton import LevelEquations
+from parabolix.solvers.protocol import Backend
+from parabolix.timestepping.intervals import Step
+from parabolix.timestepping.nonlinear import NewtonWorkspace
+from parabolix.timestepping.workspace import Rule
+
+
+class AboutStates(NewtonWorkspace):
+    """Linear algebra with the Jacobians of a march that has been taken."""
+
+    def __init__(self, system: System, backend: Backend) -> None:
+        super().__init__(system, backend)
+        self._latest: tuple[float, Array, Jacobian] | None = None
+
+    def jacobian(self, t: float, u: Array) -> Jacobian:
+        # One step ends where the next starts, and no state is written to.
+        if self._latest is None or self._latest[0] != t or self._latest[1] is not u:
+            self._latest = t, u, self.nonlinear.jacobian(t, u)
+        return self._latest[2]
+
+    def level_matrix(self, t: float, scale: float, x: Array) -> tuple[Jacobian, Array, Contact]:
+        """The Jacobian of the `LevelEquations` at their solution x, F's factors and contact."""
+        algebraic, contact = self.nonlinear.is_algebraic, self.nonlinear.contact(t, x)
+        is_held = any_contact(contact) if contact else False
+        matrix = LevelEquations(self.nonlinear, t, scale, x, algebraic).matrix(
+            self.jacobian(t, x), is_held
+        )
+        return matrix, np.where(is_held, 0.0, np.where(algebraic, 1.0, scale)), contact
+
+
+class NewtonTangentWorkspace(AboutStates):
+    """Once the `leader` has taken a step, `follow` takes the tangent over the same pieces."""
+
+    def __init__(self, leader: NewtonWorkspace, tangent: Tangent) -> None:
+        super().__init__(tangent.system, leader.backend)
+        self._leader, self.tangent, self.statistics = leader, tangent, leader.statistics
+        self._next: Iterator[Array] = iter(())
+
+    def follow(self, rule: Rule, step: Step, states: Sequence[Array], w: Array) -> None:
+        if self._leader.met is not None:
+            w[:] = self.level(step.start, 0.0, self._leader.met, w, w)
+        for piece, noted in self._leader.pieces:
+            self._next = iter(noted)
+            w[:] = self._attempt(rule, piece, w)
+
+    def _forcing(self, t: float, u: Array) -> Array:
+        assert self.tangent.forcing is not None
+        return self.tangent.forcing(t, u, None)
+
+    def _whole_rate(self, t: float, u: Array) -> Array:
+        state = next(self._next)
+        return np.asarray(self.jacobian(t, state) @ u + self._forcing(t, state))
+
+    def level(self, t: float, scale: float, x: Array, rhs: Array, guess: Array) -> Array:
+        """The tangent of the solution x of the `LevelEquations`, from that of their right side."""
+        matrix, scales, contact = self.level_matrix(t, scale, x)
+        rhs = np.where(self.nonlinear.is_algebraic, 0.0, rhs) + scales * self._forcing(t, x)
+        w = guess
+        # An iterative solve is loose, as it counts on Newton's method to repeat it.
+        for _ in range(1 + (self.nonlinear.dimension > 1)):
+            w = w + self.solve_jacobian(matrix, self.held_on(contact, t, rhs) - matrix @ w)
+        return w
+
+    def solve_for_level(
+        self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
+    ) -> Array:
+        return self.level(t, scale, next(self._next), rhs, u)
+
+    def project(self, t: float, u: Array) -> Array:
+        return self.held_on(self.nonlinear.contact(t, next(self._next)), t, u)
