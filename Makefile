@@ -11,7 +11,7 @@ LOWEST_TESTS := finance_edges formulas fused_adi iterative_limits netcdf solutio
 # Waiting ranks spin, so beside other tests these take several times as long.
 MPI_TESTS := tests/backends/test_petsc_mpi.py tests/backends/test_petsc_lines.py
 BENCHMARKS := one_dimension tolerance transparent several_dimensions stochastic_volatility \
-	nonlinear gradient calibration reliability petsc_3d
+	nonlinear composition gradient calibration reliability petsc_3d
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
 .PHONY: demo test compatibility lowest lint docs package petsc benchmarks

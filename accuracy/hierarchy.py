@@ -142,11 +142,13 @@ class GridHierarchy:
     def _effort(self, steps: int) -> int:
         """The cost of so many steps, in steps of one linear equation."""
         form = self.schedule.form
+        if form.linear is not None:
+            return steps
         is_line, unknowns = len(form.space) == 1, len(form.components)
         if form.is_steady:
             return unknowns * _STEADY_EFFORT[is_line]
         is_split = isinstance(self.method.scheme, ADI) and not self.method.uses_newton
-        return unknowns * steps * (1 if form.linear or is_split else _NEWTON_EFFORT[is_line])
+        return unknowns * steps * (1 if is_split else _NEWTON_EFFORT[is_line])
 
     def refinements(self, budget: float) -> Iterator[int]:
         """Doubling would cost eightfold in two dimensions, so there it takes two strides."""

@@ -29,12 +29,12 @@ from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
 from parabolix.accuracy.tolerance import Refinement, UnreachedError
 from parabolix.assembly.discretization import Discretization, Options
-from parabolix.engine.batching import on_grid, solved, solved_again, sub_batches
+from parabolix.engine.batching import on_all_cores, on_grid, solved, solved_again, sub_batches
 from parabolix.engine.distributed import is_distributed
 from parabolix.engine.settings import Settings
 from parabolix.errors import ProblemError, SolverError
 from parabolix.grids.arguments import regions_of
-from parabolix.grids.time.dates import event_schedules
+from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.solvers.backends import backend_from
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend
@@ -175,18 +175,23 @@ def _results(
     problem: Problem, given: Given, grid: Any, steps: Any, budget: float, settings: Settings
 ) -> Iterator[Result]:
     search = None if given.tols is None else Refinement(problem, settings, given.tols, budget)
-    for members in given.groups:
-        for _, schedule in sub_batches(problem, members, settings):
-            with naming(schedule.members.sole_place):
-                if search:
-                    yield from search.results(
-                        schedule, regions_of(problem.form, schedule.members, given.region)
-                    )
-                elif grid is None and steps is None:
-                    yield from on_default_grid(problem, schedule, given.region, settings)
-                else:
-                    request = on_grid(problem, schedule, grid, steps, given.region, settings)
-                    yield from map(Result, solved(problem, [request]))
+
+    def results(schedule: EventSchedule) -> list[Result]:
+        with naming(schedule.members.sole_place):
+            if search:
+                regions = regions_of(problem.form, schedule.members, given.region)
+                return list(search.results(schedule, regions))
+            if grid is None and steps is None:
+                return list(on_default_grid(problem, schedule, given.region, settings))
+            request = on_grid(problem, schedule, grid, steps, given.region, settings)
+            return list(map(Result, solved(problem, [request])))
+
+    schedules = (
+        each for group in given.groups for _, each in sub_batches(problem, group, settings)
+    )
+    return (
+        on_all_cores(results, schedules, settings) if given.size else iter(results(next(schedules)))
+    )
 
 
 def _on_earlier_grids(

@@ -69,12 +69,12 @@ class Interpolant(NamedTuple):
             yield tuple(slice(each[k], each[k + 1] + 1) for each, k in pairs), keys == key
 
     def _on_lines(self, order: int, x: Any) -> Array:
-        (nodes,), values, (ends,), _, (straight,), width, (kinks,) = self
+        (nodes,), values, (ends,), (is_periodic,), (straight,), width, (kinks,) = self
         points = np.array(x, float, order="C")
         if len(nodes) > 1 and points.shape[:1] != (len(nodes),):
             points = points + np.zeros((len(nodes), 1))
         rows, scratch = points.reshape(len(nodes), -1), np.empty(2 * (width + order))
-        at = self.wrapped(0, rows)
+        at, nodes = self.wrapped(0, rows) if is_periodic else rows, np.ascontiguousarray(nodes)
         along_lines(nodes, values, at, order, width, ends, straight, kinks, scratch, rows)
         return points
 
@@ -129,14 +129,11 @@ def interpolant(
     `chained` are the transparent ends, by axis and side, at which a chain replaces the exterior. At
     any other the grid runs far out and ends straight.
     """
+    if kinks is None:
+        kinks = [np.empty((len(values), 0))] * len(nodes)
+    straight, values = _straight_ends(form, unknown, tuple(chained)), np.ascontiguousarray(values)
     return Interpolant(
-        [np.ascontiguousarray(x) for x in nodes],
-        np.ascontiguousarray(values),
-        domain or [ends_of(x) for x in nodes],
-        form.periodic,
-        _straight_ends(form, unknown, tuple(chained)),
-        width,
-        kinks or [np.empty((len(x), 0)) for x in nodes],
+        nodes, values, domain or list(map(ends_of, nodes)), form.periodic, straight, width, kinks
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from parabolix.errors import ProblemError, SolverError
 from parabolix.jit.compilation import Array
+from parabolix.operators.reductions import extremes
 from parabolix.operators.tolerances import NEGATIVE, ROUNDING, VANISHING
 from parabolix.symbolic.bound import BoundProblem
 
@@ -116,7 +117,7 @@ def check_condition(
 
     The coefficients have no value at the `skipped` outermost nodes.
     """
-    if _beside(diffusion, site, axis, side, skipped)[:2].any():
+    if extremes(diffusion)[0] > 0 or _beside(diffusion, site, axis, side, skipped)[:2].any():
         return
     if ((1 - 2 * side) * _beside(drift, site, axis, side, skipped)[0] > 0).all():
         raise ProblemError(

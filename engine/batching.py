@@ -1,10 +1,14 @@
-"""Sorts the members of a batch into sub-batches, each of which one request can hold."""
+"""Sorts the members of a batch into sub-batches, each of which one request can hold, and solves
+them.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -20,10 +24,15 @@ from parabolix.grids.arguments import bounds_of, regions_of
 from parabolix.grids.automatic.builder import grid_builders, specifications
 from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.jit.compilation import Array, Integers
+from parabolix.jit.threads import share
+from parabolix.solvers.petsc.backend import PETSc, PETScVI
 from parabolix.symbolic.batch import ParameterBatch, naming
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.method import Kernel
 
+T = TypeVar("T")
+_WORTH_SHARING = 3e-3
+"""Seconds for one member. Quicker ones spend their time in Python, which threads cannot share."""
 _MOST_MEMBERS = 4096
 """It bounds the memory of the levels that are still being refined."""
 
@@ -50,6 +59,45 @@ def _go_together(schedule: EventSchedule, settings: Settings) -> bool:
     return method.kernel is Kernel.LINE and not (
         has_open_ends(schedule.form) or method.may_be_unstable
     )
+
+
+def on_all_cores(
+    solve: Callable[[EventSchedule], list[T]],
+    schedules: Iterable[EventSchedule],
+    settings: Settings,
+) -> Iterator[T]:
+    """The results of all sub-batches in order. Those of one member each are shared among threads.
+
+    The first is solved alone, so that SymPy derives what all need only once. The second shows
+    whether one takes long enough for its compiled loops to outweigh its Python.
+    """
+    waiting: list[EventSchedule] = []
+    seconds, solved_alone = 0.0, 0
+    for schedule in schedules:
+        # The line kernel shares out a larger sub-batch itself.
+        is_single = schedule.members.count == 1 and _is_safe_on_threads(schedule, settings)
+        if is_single and solved_alone > 1 and seconds > _WORTH_SHARING:
+            waiting.append(schedule)
+            continue
+        start = time.perf_counter()
+        yield from solve(schedule)
+        seconds, solved_alone = time.perf_counter() - start, solved_alone + is_single
+    results: list[list[T]] = [[] for _ in waiting]
+
+    @np.errstate(all="ignore")
+    def work(first: int, last: int) -> None:
+        results[first:last] = map(solve, waiting[first:last])
+
+    share(work, len(waiting), seconds * len(waiting))
+    yield from chain.from_iterable(results)
+
+
+def _is_safe_on_threads(schedule: EventSchedule, settings: Settings) -> bool:
+    """Users' own functions, schemes and backends need not be, and PETSc is not."""
+    choices = settings.scheme, settings.obstacle_method, settings.backend
+    is_own = any(not type(c).__module__.startswith(("parabolix.", "builtins")) for c in choices)
+    uses_petsc = any(isinstance(choice, PETSc | PETScVI) for choice in choices)
+    return not (is_own or uses_petsc or schedule.members.has_python_functions)
 
 
 def on_grid(

@@ -43,7 +43,8 @@ def select_method(form: Form, settings: Settings, found: Set[Trait] = frozenset(
 
     `found` are the traits that the form alone does not show.
     """
-    traits = traits_of(form, settings.options.chains) | found
+    traits = traits_of(form, settings.options.chains)
+    traits = traits | found if found else traits
     if settings.sensitivities and Trait.NODAL in traits:
         traits |= {Trait.NODAL_TANGENTS}
     if (settings.scheme, settings.obstacle_method, type(settings.backend)) == (

@@ -96,12 +96,10 @@ class GridSolution(ABC):
         is_lenient: bool = False,
     ) -> Interpolant:
         """The same for any values, on nodes that may leave out the ends."""
-        form, domain = self.schedule.form, [ends_of(x) for x in self.nodes]
-        for ends, x, is_periodic in (
-            zip(domain, self.nodes, form.periodic, strict=True) if is_lenient else ()
-        ):
-            ends += 0.0 if is_periodic else ends - x[:, [1, -2]]
-        chained = self.open_ends.outsides if self.open_ends else ()
+        form, whole, opened = self.schedule.form, self.nodes, self.open_ends
+        domain, chained = list(map(ends_of, whole)), opened.outsides if opened else ()
+        for k, x in enumerate(whole if is_lenient else ()):
+            domain[k] += 0.0 if form.periodic[k] else domain[k] - x[:, [1, -2]]
         return interpolant(
             form, unknown, nodes, values, width, kinks=kinks, domain=domain, chained=chained
         )
@@ -135,8 +133,10 @@ class GridSolution(ABC):
 class LineSolution(GridSolution):
     """From the compiled march on one axis. Its arrays are as in `Results`, for one equation."""
 
-    def __init__(self, request: Request, values: Array, rates: Array, work: Integers) -> None:
-        super().__init__(request, request.method)
+    def __init__(
+        self, request: Request, method: Method, values: Array, rates: Array, work: Integers
+    ) -> None:
+        super().__init__(request, method)
         self._values, self._rates, self._counts = values, rates, work
         if not has_open_ends(self.schedule.form):
             self.__dict__["open_ends"] = None
@@ -161,6 +161,8 @@ class LineSolution(GridSolution):
             request = self.request.with_settings(sensitivities=(), keeps_rates=True)
             return self.related("rates", lambda: request).rates(slot)
         low, high = (end_kind(self.schedule.form, side) == FIXED for side in (0, 1))
+        if self.schedule.form.periodic[0]:
+            self._rates[slot, :, -1] = self._rates[slot, :, 0]
         free = slice(int(low), self._rates.shape[2] - high)
         return [free], self._rates[slot, :, free]
 
@@ -191,7 +193,11 @@ class LineSolution(GridSolution):
             return self
         request = self.request.take(rows, schedule)
         taken = LineSolution(
-            request, self._values.take(rows, 1), self._rates.take(rows, 1), self._counts[rows]
+            request,
+            self.method,
+            self._values.take(rows, 1),
+            self._rates.take(rows, 1),
+            self._counts[rows],
         )
         tangents = {p: each.take(rows, request.schedule) for p, each in self.tangents.items()}
         # A tangent that failed side by side is marched again, alone.
@@ -201,7 +207,7 @@ class LineSolution(GridSolution):
         return taken
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return LineSolution, (self.request, self._values, self._rates, self._counts)
+        return LineSolution, (self.request, self.method, self._values, self._rates, self._counts)
 
 
 class SystemSolution(GridSolution):
@@ -262,8 +268,9 @@ def run_system(
 ) -> SystemSolution:
     """Solves a single member on its assembled system, which is `prepared` if that is at hand."""
     (system, time_intervals), settings = prepared or request.prepare(), request.settings
-    found = traits_found(system, time_intervals, settings, request.method, line_of)
-    method = select_method(request.schedule.form, settings, found) if found else request.method
+    method = request.method
+    if found := traits_found(system, time_intervals, settings, method, line_of):
+        method = select_method(request.schedule.form, settings, found)
     parameters = settings.sensitivities if method.has_tangents else ()
     tangents = [tangent_of(system, parameter, settings.options) for parameter in parameters]
     if isinstance(system, NodalDiscretization) and system.form.is_steady:
@@ -351,13 +358,13 @@ def run(request: Request) -> GridSolution:
     if method.scheme and method.may_be_unstable:
         method.scheme.check(*request.prepare())
     (values, rates, work), open_ends = march_lines(request)
-    leader = LineSolution(request, values[0], rates, work)
+    leader = LineSolution(request, method, values[0], rates, work)
     if failed := leader.failed:
         if len(work) == 1:
             return run_system(request)
         values[:, :, failed] = rates[:, failed] = np.nan
     for parameter, own in zip(settings.sensitivities, values[1:], strict=True):
-        leader.tangents[parameter] = LineSolution(request, own, rates[:0], work)
+        leader.tangents[parameter] = LineSolution(request, method, own, rates[:0], work)
     for each in (leader, *leader.tangents.values()) if open_ends else ():
         each.__dict__["open_ends"] = open_ends
     return leader

@@ -15,6 +15,8 @@ from parabolix.symbolic.stencils.differences import relation_weights
 class Trait(Enum):
     """Each value names the trait in a sentence."""
 
+    __hash__ = object.__hash__  # Enum's own is in Python, and every solve looks traits up.
+
     ONE_AXIS = "one dimension"
     SEVERAL_AXES = "several dimensions"
     THREE_AXES = "three dimensions or more"

@@ -211,11 +211,11 @@ class System:
         return out
 
     def linearised(self, t: float, u: Array, when: float) -> Mapping[str, tuple[Operator, Array]]:
-        """Each part's matrix and forcing at t, about u with the fixed values of time `when`."""
+        """Each part's matrix and forcing at t, about u with the fixed values of `when`."""
         return {name: (part.operator(t), part.forcing(t)) for name, part in self.parts.items()}
 
     def expand(self, u: Array, t: float) -> Array:
-        """A vector as the compiled march of a `nonlinear` system takes it, with the fixed values."""
+        """A vector with the fixed values, as the Newton kernel takes it."""
         assert self.nonlinear is not None
         return self.nonlinear.expand(u, t)
 

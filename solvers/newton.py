@@ -61,11 +61,6 @@ class LevelEquations:
         edge = 0 if self.nonlinear.is_smooth else self.rhs.size ** (1 / self.nonlinear.dimension)
         return MOST_ITERATIONS + int(edge)
 
-    def matrix(self, jacobian: Jacobian, is_held: Flags | bool = False) -> Jacobian:
-        """The equations' Jacobian from that of F. A row that is held says only that x is given."""
-        scales = np.where(is_held, 0.0, -self._scales)
-        return jacobian.shifted(scales, (is_held | ~self.algebraic).astype(float))
-
     def defect(self, x: Array) -> Defect:
         rate, jacobian, *_ = self.nonlinear.evaluate(self.t, x)
         residual = np.where(self.algebraic, 0.0, x - self.rhs) - self._scales * rate
@@ -77,7 +72,10 @@ class LevelEquations:
             held = reached.clip(*self.limits)
             is_held = (reached < held) | (reached > held)
             residual[is_held], allowed[is_held] = (x - held)[is_held], TOLERANCE * sizes[is_held]
-        matrix = self.matrix(jacobian, is_held)
+        # A row that is held says only that x is given.
+        matrix = jacobian.shifted(
+            np.where(is_held, 0.0, -self._scales), 1.0 * (is_held | ~self.algebraic)
+        )
         terms = abs(matrix.entries * x[matrix.pattern.columns])
         allowed += NOISE * np.add.reduceat(terms, matrix.pattern.starts[:-1])
         return Defect(residual, matrix, sizes, bool((abs(residual) <= allowed).all()))

@@ -7,7 +7,7 @@ iterates close in on it from above and from below.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -25,25 +25,18 @@ def solve_between(
     work: Solving,
     matrix: Operator,
     rhs: Array,
-    bounds: Mapping[int, Array],
+    bounds: Sequence[Array],
     guess: Array,
 ) -> Array:
-    """`bounds` holds the floor under the key 0 and the ceiling under 1, or only one of them."""
+    """`bounds` are the floor and the ceiling."""
 
-    def one_sided(side: int, matrix: Operator, rhs: Array, bound: Array, guess: Array) -> Array:
-        if side == 0:
-            return method.solve(work, matrix, rhs, bound, guess)
-        return -method.solve(work, matrix, -rhs, -bound, -guess)
-
-    if len(bounds) == 1:
-        ((side, bound),) = bounds.items()
-        return one_sided(side, matrix, rhs, bound, guess)
     x, pinned = guess, np.zeros(rhs.size, bool)
     for turn in range(MOST_TURNS):
         side, sign = turn % 2, 1 - 2 * (turn % 2)
         own, other = bounds[side], bounds[1 - side]
         system = matrix.shifted(1.0 - pinned, 1.0 * pinned) if turn else matrix
-        x = one_sided(side, system, np.where(pinned, other, rhs), np.where(pinned, other, own), x)
+        target, floor = (sign * np.where(pinned, other, each) for each in (rhs, own))
+        x = sign * method.solve(work, system, target, floor, sign * x)
         passes = ~pinned & (sign * (x - other) > TOUCHING * abs(x))
         if not passes.any():
             return np.where(pinned | (sign * (x - other) > 0), other, x)

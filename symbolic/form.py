@@ -13,8 +13,8 @@ from parabolix.symbolic.calculus.calls import (
     FunctionCall,
     SymbolMap,
     for_real_symbols,
-    is_unknown,
     unknown_at,
+    unknown_calls,
     unknown_index,
 )
 from parabolix.symbolic.codegen.formulas import Formula, formula
@@ -57,11 +57,11 @@ class Form:
         """The call of each unknown at the variables."""
         return tuple(unknown_at(self.variables, None, k) for k in range(len(self.components)))
 
-    @property
+    @cached_property
     def components(self) -> tuple[Component, ...]:
         return self.equations.components
 
-    @property
+    @cached_property
     def events(self) -> tuple[DatedEvent, ...]:
         return self.equations.events
 
@@ -69,7 +69,7 @@ class Form:
     def limits(self) -> list[Limit]:
         return self.equations.limits
 
-    @property
+    @cached_property
     def is_steady(self) -> bool:
         return self.equations.is_steady
 
@@ -139,10 +139,12 @@ class Form:
             value = inner[unknown_index(call)]
             for variable, order in zip(self.variables, call.orders, strict=True):
                 value = value.diff(variable, order) if order else value
-            moved = dict(zip(self.variables, call.arguments, strict=True))
+            arguments = (self.compose(each, *inner) for each in call.arguments)
+            moved = dict(zip(self.variables, arguments, strict=True))
             return value.subs({k: v for k, v in moved.items() if k != v}, simultaneous=True)
 
-        return outer.replace(is_unknown, insert)
+        # `replace` would go on to replace a call that is left when two signs cancel.
+        return outer.xreplace({call: insert(call) for call in unknown_calls(outer)})
 
 
 def once_per_form(function: Callable[Concatenate[Form, P], R]) -> Callable[Concatenate[Form, P], R]:

@@ -9,6 +9,11 @@ import numpy as np
 from parabolix.jit.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.tolerances import ROUNDING, TOUCHING
 
+_NOISE = 1e-9
+"""The rounding in a multiplier times the span, relative to the bound."""
+_SAMPLES = 64
+"""So many nodes show the size of a bound."""
+
 
 class Trace(NamedTuple):
     """The free boundaries of one unknown against its obstacle (`side` 0) or its ceiling (1).
@@ -49,26 +54,37 @@ def _locate(x: Array, u: Array, bound: Array, k: int, way: int) -> float:
     return float(vertex if x[k - 1] <= vertex <= x[k + 1] else x[k])
 
 
+@subroutine
+def _is_exercised(bound: Array, multiplier: Array, span: float, first: int, stop: int) -> bool:
+    """Whether the bound presses on a stretch of contact. `span` has the bound's sign.
+
+    Contact without pressure is a tie, as where a worthless option meets its zero payoff.
+    """
+    largest = 0.0
+    for i in range(0, bound.size, 1 + bound.size // _SAMPLES):
+        largest = abs(bound[i]) if largest < abs(bound[i]) < np.inf else largest
+    is_pressed, is_worthless = False, largest > 0
+    for i in range(first, stop):
+        is_pressed |= multiplier[i] * span > _NOISE * abs(bound[i]) + ROUNDING * largest
+        is_worthless &= bound[i] == 0
+        if is_pressed and not is_worthless:
+            return True
+    return False
+
+
 @routine
 def note_edges(trace: Trace, t: float, n: int) -> None:
     """Adds the level that the first n columns of `trace.level` hold."""
     x, u, bound, multiplier = trace.level[0, :n], trace.level[1], trace.level[2], trace.level[3]
-    sign, largest, first = 1.0 - 2.0 * trace.side, 0.0, -1
+    sign, first = 1.0 - 2.0 * trace.side, -1
     _add(trace, t, np.nan)
-    for i in range(n):
-        largest = abs(bound[i]) if largest < abs(bound[i]) < np.inf else largest
-    is_pressed = is_worthless = False
     for i in range(n + 1):
         if i < n and sign * (u[i] - bound[i]) <= TOUCHING * abs(u[i]):
-            if first < 0:
-                first, is_pressed, is_worthless = i, False, largest > 0
-            # Contact without pressure is a tie, as where a worthless option meets its zero payoff.
-            noise = 1e-9 * abs(bound[i]) + ROUNDING * largest
-            is_pressed |= sign * multiplier[i] * trace.span > noise
-            is_worthless &= bound[i] == 0
+            first = i if first < 0 else first
         elif first >= 0:
-            if is_pressed and not is_worthless and first > 0:
-                _add(trace, t, _locate(x, u, bound, first, -1))
-            if is_pressed and not is_worthless and i < n:
-                _add(trace, t, _locate(x, u, bound, i - 1, 1))
+            if _is_exercised(bound[:n], multiplier, sign * trace.span, first, i):
+                if first > 0:
+                    _add(trace, t, _locate(x, u, bound, first, -1))
+                if i < n:
+                    _add(trace, t, _locate(x, u, bound, i - 1, 1))
             first = -1

@@ -157,14 +157,18 @@ class Workspace:
             rhs[rows] = self.system.forcing(t)[rows]
             for memory in self._memories:
                 rhs[memory.row] += memory.advance(u)
-        if not (self.constrained and isinstance(self.method, Complementarity)):
+        if not (self.sides and isinstance(self.method, Complementarity)):
             return self.solve(t, scale, rhs, u, parts)
         chosen = self.parts if parts is None else tuple(parts)
         key = (chosen, None if all(part.steady for part in chosen) else t)
         if self._shifted is None or self._shifted[:2] != (key, scale):
             self._shifted = (key, scale, self._matrix(chosen, t, scale))
-        bounds = {side: self.bound(side, t) for side in self.sides}
-        return solve_between(self.method, self, self._shifted[2], rhs, bounds, u)
+        method, matrix = self.method, self._shifted[2]
+        if self.sides == (0,):
+            return method.solve(self, matrix, rhs, self.bound(0, t), u)
+        if self.sides == (1,):  # A ceiling is the floor of the negated problem.
+            return -method.solve(self, matrix, -rhs, -self.bound(1, t), -u)
+        return solve_between(method, self, matrix, rhs, (self.bound(0, t), self.bound(1, t)), u)
 
     def solve_with(self, matrix: Operator, rhs: Array, guess: Array) -> Array:
         self._prepare("obstacle", matrix)
@@ -258,7 +262,7 @@ class Workspace:
     def finish_step(self, step: Step, u: Array) -> None:
         """Applies a splitting method for the bounds in place, after a step that ignored them."""
         self.statistics.steps += 1
-        if not self.constrained:
+        if not self.sides:
             return
         if self.multiplier is not None:
             combine(u, 1.0, -step.size, self.multiplier)

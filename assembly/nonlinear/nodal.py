@@ -183,14 +183,12 @@ class NodalOperator(NodeLayout):
     @cached_property
     def tapped(self) -> Integers:
         """For each tap and column, its index into the flattened values."""
-        numbers, axes = np.arange(self.count).reshape(self.shape), tuple(range(self.dimension))
-        # Only a periodic axis reads the taps that wrap around.
-        moved = (
-            np.roll(numbers, [-step for step in offset], axes) for _, offset in self.tapes.taps
-        )
-        unknowns = np.array([unknown for unknown, _ in self.tapes.taps])
-        tapped: Integers = np.array([each.take(self.order) for each in moved])
-        tapped += self.count * unknowns[:, None]
+        unknowns, offsets = (np.array(each) for each in zip(*self.tapes.taps, strict=True))
+        tapped = unknowns[:, None]
+        for axis, index in enumerate(np.unravel_index(self.order, self.shape)):
+            # Only a periodic axis reads the taps that wrap around.
+            moved = np.arange(-2, self.shape[axis] + 2) % self.shape[axis]
+            tapped = tapped * self.shape[axis] + moved[index + (offsets[:, axis, None] + 2)]
         return tapped
 
     @cached_property
@@ -211,7 +209,7 @@ class NodalOperator(NodeLayout):
         """From an entry for each zone and unknown, one for each of the values."""
         values = np.empty(self.is_fixed.shape, np.asarray(entries).dtype)
         for box, own in zip(self._boxes, entries, strict=True):
-            values[(slice(None), *box)] = np.reshape(own, (-1, *[1] * self.dimension))
+            values.T[box[::-1]] = own
         return values
 
     def places(self, rows: Sequence[Sequence[int]]) -> Integers:

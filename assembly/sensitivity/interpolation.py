@@ -184,7 +184,17 @@ def transposed_interpolation(field: Interpolant, reading: Reading, sums: int = 1
     if dimension == 1:
         (nodes,), (ends,), (kinks,), width = field.nodes, field.domain, field.kinks, field.width
         scratch = np.empty(2 * (width + orders[0]))
-        spread_along_lines(nodes, weights, points[0], orders[0], width, ends, kinks, scratch, out)
+        spread_along_lines(
+            np.ascontiguousarray(nodes),
+            weights,
+            points[0],
+            orders[0],
+            width,
+            ends,
+            kinks,
+            scratch,
+            out,
+        )
         return out
     for total, own in enumerate(weights[0]):
         read = [x[0, total, own != 0] for x in points]

@@ -60,8 +60,9 @@ class NodalPullback:
         # One step ends where the next starts, so the tapes are reversed once for both.
         pending = self._pending
         if pending is not None and pending[0] == t and pending[1] is u and pending[3] == name:
-            weights = weights + pending[2]
-        elif pending is not None:
+            pending[2][:] += weights
+            return
+        if pending is not None:
             self._pull_rate(*pending)
         self._pending = t, u, weights.copy(), name
 

@@ -13,7 +13,7 @@ from parabolix.engine.results.components import ComponentKey, control_values
 from parabolix.engine.results.level import Level
 from parabolix.engine.sensitivity.difference import difference_step
 from parabolix.errors import ProblemError, SolverError
-from parabolix.grids.time.dates import EventSchedule
+from parabolix.grids.time.dates import EventSchedule, OutputTime
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
 from parabolix.operators.tolerances import SAME_TIME
@@ -88,6 +88,13 @@ def _reading(
         )
     is_plain = unknown_calls(expression) == [expression] and expression.arguments == form.variables
     return expression, (unknown_index(expression), expression.orders) if is_plain else None
+
+
+@once_per_form
+def _clamping(form: Form, when: OutputTime, unknown: int) -> list[Limit]:
+    limits = (form.limits[k] for k in when.holds)
+    # An event has applied the ceiling of the steps to come, which may be another.
+    return [b for b in limits if b.unknown == unknown and not (when.action.events and b.side)]
 
 
 class Extrapolation:
@@ -216,14 +223,9 @@ class Extrapolation:
         """The bounds that this quantity is kept within, as an interpolant may pass them between
         nodes.
         """
-        limits, (action, _, holds, _) = self.problem.form.limits, self.finest.output_time
-        # An event has applied the ceiling of the steps to come, which may be another.
-        own = (limits[k] for k in holds if not (action.events and limits[k].side))
-        return (
-            []
-            if self.derivatives
-            else [b for b in own if b.unknown == (self.component.unknown or 0)]
-        )
+        if self.derivatives:
+            return []
+        return _clamping(self.problem.form, self.finest.output_time, self.component.unknown or 0)
 
     def own(self, k: int, value: Any) -> Any:
         """A coordinate of the problem that was solved, as the k-th variable of this one."""

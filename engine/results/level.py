@@ -19,7 +19,13 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import extremes
 from parabolix.operators.tolerances import TOUCHING
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.form import derivative
+from parabolix.symbolic.form import Form, derivative, once_per_form
+
+
+@once_per_form
+def _peaked(form: Form, limits: tuple[int, ...], unknown: int) -> list[int]:
+    """Those of these bounds that are the unknown's, and have a kink that it may share."""
+    return [k for k in limits if form.limits[k].unknown == unknown and peaks_of(form, k)]
 
 
 class Level:
@@ -76,18 +82,12 @@ class Level:
         run = self.run.related((parameter, step), lambda: bumped(request, parameter, step))
         return Level(run, self.slot, self.width, is_lenient=True)
 
-    def _held(self, unknown: int) -> list[int]:
-        """The indices of the unknown's bounds that were in force over the last step."""
-        return [
-            k for k in self.output_time.held if self.run.schedule.form.limits[k].unknown == unknown
-        ]
-
     def _kinks(self, unknown: int) -> list[Array] | None:
         """The nodes on an interface, and those where the solution shares a kink of a bound."""
         if self._tangent_of:
             return self._tangent_of[0]._kinks(unknown)
         run, form = self.run, self.run.schedule.form
-        peaked = [k for k in self._held(unknown) if peaks_of(form, k)]
+        peaked = _peaked(form, self.output_time.held, unknown)
         if not (peaked or form.hints.breakpoints):
             return None
         first, *others = interface_nodes(self.bound, run.nodes)
@@ -103,7 +103,8 @@ class Level:
         run, bound = self.run, self.bound
         form, (picks, rate) = bound.form, run.rates(self.slot, unknown)
         nodes = [x[:, pick] for x, pick in zip(run.nodes, picks, strict=True)]
-        for limit in (form.limits[k] for k in self._held(unknown)):
+        held = (form.limits[k] for k in self.output_time.held)
+        for limit in (each for each in held if each.unknown == unknown):
             points = nodes if len(nodes) == 1 else lattice([x[0] for x in nodes])
             t = np.nextafter(self.time, -form.direction * np.inf)
             value, rise = bound.raw(
@@ -136,9 +137,8 @@ class Level:
 
     def read(self, unknown: int, orders: Sequence[int], *arguments: Any) -> Array:
         """A derivative of an unknown at points, with the time last in both."""
-        values: Array = self.covering(arguments).interpolant(unknown, orders[-1])(
-            orders, *arguments
-        )
+        level = self.covering(arguments) if self.run.open_ends else self
+        values: Array = level.interpolant(unknown, orders[-1])(orders, *arguments)
         return values
 
     def covering(self, points: Sequence[Any]) -> Level:

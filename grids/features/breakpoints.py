@@ -18,7 +18,12 @@ from parabolix.operators.tolerances import ROUNDING
 from parabolix.symbolic.batch import ParameterBatch, padded
 from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus.calls import UNKNOWN
-from parabolix.symbolic.calculus.kinks import is_piecewise_affine, kinks_along, switches
+from parabolix.symbolic.calculus.kinks import (
+    is_piecewise_affine,
+    kinks_along,
+    switches,
+    zeros_by_branch,
+)
 from parabolix.symbolic.codegen.formulas import formula
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.knots import knots_along
@@ -34,7 +39,7 @@ def _rough_expressions(form: Form) -> list[sp.Expr]:
 
 
 @once_per_form
-def _landmark_expressions(form: Form) -> sp.Tuple:
+def _breakpoint_expressions(form: Form) -> sp.Tuple:
     return sp.Tuple(*_rough_expressions(form), form.hints.rates.source, *form.hints.breakpoints)
 
 
@@ -42,11 +47,13 @@ def _landmark_expressions(form: Form) -> sp.Tuple:
 def _kinks(form: Form, axis: int) -> tuple[tuple[Any, ...], list[Any], list[Any]]:
     """Known kinks, switches in this axis alone, and switches that cross several axes."""
     x = form.space[axis]
-    everything = _landmark_expressions(form)
+    everything = _breakpoint_expressions(form)
     points, unsolved = kinks_along(everything, x, (*form.variables, UNKNOWN))
     crossing = [s for s in switches(everything) if s.has(x) and not s.has(UNKNOWN)]
     crossing = [s for s in crossing if len(s.free_symbols & set(form.variables)) > 1]
-    return points, list(unsolved), crossing
+    solved = {switch: zeros_by_branch(switch, x) for switch in unsolved}
+    points += tuple(zero for zeros in solved.values() for zero in zeros or () if zero is not sp.nan)
+    return points, [switch for switch, zeros in solved.items() if zeros is None], crossing
 
 
 @once_per_form
@@ -89,7 +96,7 @@ def kinks_on(
         fixed = _distinct(fixed, bounds)
         fixed = _really_rough(form, members, fixed, starts) if len(form.space) == 1 else fixed
     if members.has_tables:
-        expressions = tuple(_landmark_expressions(form))
+        expressions = tuple(_breakpoint_expressions(form))
         knots = knots_along(form, members.values, expressions, form.space[axis], sharp=True)
         fixed = (
             _distinct(members.beside([fixed, *(k.points for k in knots)]), bounds)
@@ -114,7 +121,7 @@ def _really_rough(form: Form, members: ParameterBatch, x: Array, starts: Array) 
     around = x + 1e-4 * gaps * np.array([-2.0, -1.0, 1.0, 2.0])[:, None, None]
     rough = np.isnan(gaps) | np.zeros(x.shape, bool)
     stand_in = BoundProblem(form, {**members.values, UNKNOWN.name: np.float64(math.e)})
-    for expression in _landmark_expressions(form):
+    for expression in _breakpoint_expressions(form):
         if form.formula(expression).uses[0]:
             a, b, c, d = stand_in.raw(expression, [around], members.column(starts))
             bend, step = (d - c) - (b - a), (c - b) - (d - c) - (b - a)

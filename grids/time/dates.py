@@ -290,6 +290,16 @@ def _apply_windows(
     return actions, subsets
 
 
+@once_per_form
+def _throughout(form: Form) -> tuple[int, list[Action], list[tuple[int, ...]]]:
+    """What `merge` refers to if all bounds hold at all times: their flags, actions and sets."""
+    every, holds = (
+        tuple(range(len(form.limits))),
+        {CEILINGS if b.side else FLOORS for b in form.limits},
+    )
+    return sum(holds), [NOTHING, Action((), every), Action((), every, every)], [(), every]
+
+
 def event_schedules(
     form: Form, members: ParameterBatch, save: Sequence[Any] = ()
 ) -> Iterator[tuple[Integers, EventSchedule]]:
@@ -306,10 +316,11 @@ def event_schedules(
     kept, times = np.empty((count, len(save) + 1), np.int64), np.empty((count, len(save) + 1))
     marks = np.empty((count, len(save) + 2, 4), np.int64)
     tree = np.empty((FIRST_ACTION + dates.size, 2), np.int64)
+    holds, first_actions, subsets = _throughout(form)
     row, column, size = merge(
         spans,
         form.direction,
-        sum({CEILINGS if limit.side else FLOORS for limit in form.limits}),
+        holds,
         dates,
         order,
         roles,
@@ -322,15 +333,14 @@ def event_schedules(
     )
     if row >= 0:
         raise members.refusal(row, _complaint(form, spans[row], found, dates[row], column))
-    every = tuple(range(len(form.limits)))
-    actions, subsets = [NOTHING, Action((), every), Action((), every, every)], [(), every]
+    actions = list(first_actions)
     for parent, event in tree[FIRST_ACTION:size].tolist():
         actions.append(actions[parent]._replace(events=(*actions[parent].events, event)))
     knots = _tabulated(form, members) if members.has_tables else None
     if found:
         stops = np.ascontiguousarray(stops[:, : counts.max()])
-    whole = EventSchedule(form, members, stops, counts, kept, times, (), actions, knots)
     if _has_windows(form):
+        whole = EventSchedule(form, members, stops, counts, kept, times, (), actions, knots)
         actions, subsets = _apply_windows(whole, marks)
     for rows in groups(marks):
         *output_times, first = (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import lru_cache
 from itertools import combinations
@@ -9,7 +10,13 @@ from itertools import combinations
 import sympy as sp
 from sympy.core.relational import Relational
 
+from parabolix.operators.tolerances import ROUNDING
+from parabolix.symbolic.calculus.selections import Less, Size, Where, largest
+
 _SIGNED = (sp.Abs, sp.sign, sp.Heaviside)
+
+
+_MOST_BRANCHES = 16
 
 
 @lru_cache(maxsize=1024)
@@ -64,6 +71,27 @@ def invert(expression: sp.Expr, x: sp.Symbol) -> list[sp.Expr] | None:
         else:
             return None
     return zeros
+
+
+def zeros_by_branch(switch: sp.Expr, x: sp.Symbol) -> list[sp.Expr] | None:
+    """The zeros of a switch that holds `Max` or `Min`, each NaN if its branch is not taken there.
+
+    None unless every branch can be inverted.
+    """
+    choices = [node for node in sp.preorder_traversal(switch) if isinstance(node, sp.Max | sp.Min)]
+    if not choices or math.prod(len(node.args) for node in choices) > _MOST_BRANCHES:
+        return None
+    branches, zeros = [switch], []
+    for node in choices:
+        branches = [each.xreplace({node: branch}) for each in branches for branch in node.args]
+    for branch in (each for each in dict.fromkeys(branches) if each.has(x)):
+        if (found := invert(branch, x)) is None:
+            return None
+        zeros += [zero for zero in found if not zero.has(sp.I, sp.zoo, sp.nan, sp.oo, -sp.oo)]
+    plain = switch.replace(sp.Max, lambda *a: largest(a))
+    plain = plain.replace(sp.Min, lambda *a: -largest([-each for each in a]))
+    is_off = Less(ROUNDING * sp.Add(Size(x), *map(Size, sp.Add.make_args(plain))), Size(plain))
+    return [Where(is_off.xreplace({x: zero}), sp.nan, zero) for zero in dict.fromkeys(zeros)]
 
 
 @lru_cache(maxsize=1024)

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import combine
-from parabolix.solvers.obstacle import Complementarity
 from parabolix.timestepping.intervals import Step
 from parabolix.timestepping.schemes.base import Scheme, check_damping
 from parabolix.timestepping.sensitivity.tangents import TangentWorkspace
@@ -32,9 +31,11 @@ class TRBDF2(Scheme):
         check_damping(self.damping)
 
     def step(self, work: Workspace, step: Step, u: Array) -> Array:
-        if work.constrained and isinstance(work.method, Complementarity):
-            return _step_on_obstacle(work, step, u)
-        return _backward_difference(work, step, u, _trapezoid(work, step, u))
+        if isinstance(work, TangentWorkspace):
+            return _step_of_tangent(work, step, u)
+        stage = work.vector(0)
+        stage[:] = _trapezoid(work, step, u)
+        return _backward_difference(work, step, u, stage)
 
 
 def _first_stage(step: Step) -> Step:
@@ -55,17 +56,16 @@ def _backward_difference(work: Workspace, step: Step, u: Array, stage: Array) ->
     return work.solve_for_level(step.end, scale, rhs, stage)
 
 
-def _step_on_obstacle(work: Workspace, step: Step, u: Array) -> Array:
-    """Each stage has its own region of contact, and a tangent must be held on that one."""
-    if not isinstance(work, TangentWorkspace):
-        stage = work.vector(0)
-        stage[:] = _trapezoid(work, step, u)
-        return _backward_difference(work, step, u, stage)
-    before, between, after = work._before, work._leader.vector(0), work._after
-    first = _first_stage(step)
-    work.begin_stage(first, (before, between, between), u)
-    stage = _trapezoid(work, step, u)
-    work.begin_stage(
-        Step(first.end, step.end, step.size - first.size), (between, after, after), stage
+def _step_of_tangent(work: TangentWorkspace, step: Step, w: Array) -> Array:
+    """Each stage is driven by the solution's own, and held on that stage's region of contact."""
+    (before, after, finished), between, first = (
+        work.states,
+        work.leader.vector(0),
+        _first_stage(step),
     )
-    return _backward_difference(work, step, u, stage)
+    work.begin_stage(first, (before, between, between), w)
+    stage = _trapezoid(work, step, w)
+    work.begin_stage(
+        Step(first.end, step.end, step.size - first.size), (between, after, finished), stage
+    )
+    return _backward_difference(work, step, w, stage)

@@ -189,7 +189,7 @@ class _LinearMarch(ReversibleMarch):
         states = {BEFORE: start, AFTER: u, FINISHED: u}
         if work.constrained and not isinstance(work.method, Complementarity):
             states[AFTER] = u.copy()
-        elif work.constrained and isinstance(scheme, TRBDF2):
+        if isinstance(scheme, TRBDF2):
             states[STAGE] = work.vector(0).copy()
         work.finish_step(placed.step, u)
         multipliers = (

@@ -71,7 +71,7 @@ class TransposedNewton(AboutStates):
         matrix, scales, contact = self.level_matrix(t, scale, x)
         weights = released(self._pullback, t, contact, self.solve_jacobian(matrix, weights))
         self._pullback.rate(t, x, scales * weights)
-        return np.where(self.nonlinear.is_algebraic, 0.0, weights)
+        return np.asarray(self.masses * weights)
 
     def transpose(
         self, step: Step, states: Mapping[int, Array], operation: Operation, weights: Array

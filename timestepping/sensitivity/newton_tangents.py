@@ -10,7 +10,6 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.jacobian import Jacobian
 from parabolix.operators.nonlinear import Contact, any_contact
 from parabolix.operators.system import Part, System, Tangent
-from parabolix.solvers.newton import LevelEquations
 from parabolix.solvers.protocol import Backend
 from parabolix.timestepping.intervals import Step
 from parabolix.timestepping.nonlinear import NewtonWorkspace
@@ -22,6 +21,7 @@ class AboutStates(NewtonWorkspace):
 
     def __init__(self, system: System, backend: Backend) -> None:
         super().__init__(system, backend)
+        self.masses = 1.0 - self.nonlinear.is_algebraic
         self._latest: tuple[float, Array, Jacobian] | None = None
 
     def jacobian(self, t: float, u: Array) -> Jacobian:
@@ -32,12 +32,12 @@ class AboutStates(NewtonWorkspace):
 
     def level_matrix(self, t: float, scale: float, x: Array) -> tuple[Jacobian, Array, Contact]:
         """The Jacobian of the `LevelEquations` at their solution x, F's factors and contact."""
-        algebraic, contact = self.nonlinear.is_algebraic, self.nonlinear.contact(t, x)
-        is_held = any_contact(contact) if contact else False
-        matrix = LevelEquations(self.nonlinear, t, scale, x, algebraic).matrix(
-            self.jacobian(t, x), is_held
-        )
-        return matrix, np.where(is_held, 0.0, np.where(algebraic, 1.0, scale)), contact
+        masses, contact = self.masses, self.nonlinear.contact(t, x)
+        scales = np.where(masses, scale, 1.0)
+        if contact:
+            is_held = any_contact(contact)
+            scales, masses = np.where(is_held, 0.0, scales), np.where(is_held, 1.0, masses)
+        return self.jacobian(t, x).shifted(-scales, masses), scales, contact
 
 
 class NewtonTangentWorkspace(AboutStates):

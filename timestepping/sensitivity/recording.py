@@ -111,7 +111,7 @@ class Recorder(TangentWorkspace):
             ceiling=system.ceiling and bound,
         )
         Workspace.__init__(self, short, Compiled(), method.obstacle_method)
-        self._leader: Any = _Leader()
+        self.leader: Any = _Leader()
         self._on_a_line = not method.uses_newton and is_on_a_line(self.method, system)
         self._unit, self._count = unit, 0
         self._path: StepStates | None = None
@@ -155,7 +155,7 @@ class Recorder(TangentWorkspace):
         return recorded
 
     def begin_stage(self, step: Step, states: Sequence[Any], w: Array) -> None:
-        self._path, (self._before, self._after, _) = StepStates(step, *states), states
+        self._path, self.states = StepStates(step, *states), states
         self._forcings = {}
         if self.constrained and self._on_a_line:
             w[:] = self.record(Kind.EXTEND, w, step.end)

@@ -33,7 +33,7 @@ class TangentWorkspace(Workspace):
     """Once the `leader` has taken a step, `follow` takes the tangent over it."""
 
     def __init__(self, leader: Workspace, tangent: Tangent) -> None:
-        self._leader, self.tangent = leader, tangent
+        self.leader, self.tangent = leader, tangent
         parts = {
             name: replace(
                 part,
@@ -57,13 +57,13 @@ class TangentWorkspace(Workspace):
 
     def begin_stage(self, step: Step, states: Sequence[Any], w: Array) -> None:
         """Makes ready for a step, or a stage of one, over which the solution took these states."""
-        before, after, finished = states
+        before, after, finished = self.states = states
         self._step, self._before, self._after = step, before, after
         kept = () if self.constrained or self.system.means else self._driven.items()
         self._driven = {key: value for key, value in kept if key[1] == step.start}
-        self._held = self._leader.contact(step.end, finished)
+        self._held = self.leader.contact(step.end, finished)
         for side in self.sides if self._on_a_line else ():
-            bound, held = self._leader.bound(side, step.end), self.bound(side, step.end)
+            bound, held = self.leader.bound(side, step.end), self.bound(side, step.end)
             contact.extend(before, after, bound, 1.0 - 2 * side, held, w)
 
     def _patches(self, own: Part, t: float) -> Patches:
@@ -83,12 +83,12 @@ class TangentWorkspace(Workspace):
 
     def _leading(self, parts: Sequence[Part] | None) -> list[Part]:
         chosen = self.parts if parts is None else parts
-        return [self._leader.system.parts[part.name] for part in chosen]
+        return [self.leader.system.parts[part.name] for part in chosen]
 
     def solve(
         self, t: float, scale: float, rhs: Array, guess: Array, parts: Sequence[Part] | None = None
     ) -> Array:
-        return self._leader.solve(t, scale, rhs, guess, self._leading(parts))
+        return self.leader.solve(t, scale, rhs, guess, self._leading(parts))
 
     def solve_for_level(
         self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
@@ -99,15 +99,15 @@ class TangentWorkspace(Workspace):
         matrix = operator.shifted(np.where(any_contact(self._held), 0.0, -scale), 1.0)
         if self._on_a_line and isinstance(matrix, Banded):
             for side in reversed(self.sides):
-                touched = self._after, self._leader.bound(side, t), 1.0 - 2 * side
+                touched = self._after, self.leader.bound(side, t), 1.0 - 2 * side
                 contact.hold_rows(*touched, matrix.bands)
                 contact.hold_values(*touched, matrix.bands, self.bound(side, t), rhs)
         else:
             self.project(t, rhs)
-        return self._leader.solve_with(matrix, rhs, u)
+        return self.leader.solve_with(matrix, rhs, u)
 
     def _held_midway(self, step: Step, free: Array) -> Array:
-        return self.held_on(self._leader.held_midway, step.end, free.copy())
+        return self.held_on(self.leader.held_midway, step.end, free.copy())
 
     def project(self, t: float, u: Array) -> Array:
         return self.held_on(self._held, t, u)

@@ -103,15 +103,26 @@ def _trace(
     block, u, rhs = space.block[step.place, :, 0], rows.states[0, :, 0], space.work[RHS, :, 0]
     bands, bound = space.bands[step.new, 0, :, :, 0], rows.profiles[0, FLOOR + trace.side, :, 0]
     level, first, last = trace.level, max(1 - offset, 0), min(rhs.size + 1 - offset, nodes.size)
-    for node in range(first, last):
-        i, j = node + offset - 1, node - first
-        rate = bands[0, i] * u[i] + bands[1, i] * u[i + 1] + bands[2, i] * u[i + 2]
-        level[0, j], level[1, j], level[2, j] = nodes[node], u[i + 1], bound[i]
-        # The right-hand sides of the end rows hold their halos already.
-        multiplier = (u[i + 1] - block[IMPLICIT] * rate - rhs[i]) / block[SIZE]
-        level[3, j] = multiplier if 0 < i < rhs.size - 1 else 0.0
-    if block[SIZE] > 0:
-        note_edges(trace, block[END], last - first)
+    if block[SIZE] == 0:
+        return
+    # Slices that start at the first node keep the loop free of negative indices.
+    skipped = first + offset - 1
+    below, here, above, rhs, bound = (
+        u[skipped:],
+        u[skipped + 1 :],
+        u[skipped + 2 :],
+        rhs[skipped:],
+        bound[skipped:],
+    )
+    lower, diagonal, upper = bands[0, skipped:], bands[1, skipped:], bands[2, skipped:]
+    x, implicit, inverse, n = nodes[first:], block[IMPLICIT], 1 / block[SIZE], last - first
+    for j in range(n):
+        rate = lower[j] * below[j] + diagonal[j] * here[j] + upper[j] * above[j]
+        level[0, j], level[1, j], level[2, j] = x[j], here[j], bound[j]
+        level[3, j] = (here[j] - implicit * rate - rhs[j]) * inverse
+    # The right-hand sides of the end rows hold their halos already.
+    level[3, 0] = level[3, n - 1] = 0.0
+    note_edges(trace, block[END], n)
 
 
 @subroutine
