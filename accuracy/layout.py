@@ -166,7 +166,7 @@ def _seeing_everything(hierarchy: GridHierarchy, edges: Sequence[Array]) -> Iter
 
 
 def fitted(hierarchy: GridHierarchy, size_constraints: Sequence[SizeConstraint]) -> GridHierarchy:
-    """That of one member, with more nodes and steps along the axes where these are far from met."""
+    """One member's hierarchy, refined along the axes whose size constraints are far from met."""
     schedule, edges, placements = hierarchy.schedule, hierarchy.edges(), list(hierarchy.placements)
     form, times = schedule.form, hierarchy.times
     for axis, (x,) in enumerate(edges):

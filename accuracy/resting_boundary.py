@@ -63,7 +63,7 @@ def _largest_jumps(nodes: Array, values: Array, trusted: Array, bends: Array, ou
 
 @routine
 def _longest_rests(stops: NDArray[np.void], counts: Integers, out: Array) -> None:
-    """Of the times between events, which set the boundary moving again."""
+    """Finds each member's longest time between events, which set the boundary moving again."""
     for row in range(len(stops)):
         since, out[row] = stops[row, 0]["time"], 0.0
         for stop in stops[row, 1 : counts[row]]:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from parabolix.jit.compilation import Array, routine, subroutine
+from parabolix.operators.tolerances import ATTAINABLE
 
-_ROUNDING = 1e-14
 _SLOWEST = 0.4
 """The lowest order that counts as convergence. A square root at an end gives a half."""
 _HIGHEST_ORDER = 4.0
@@ -96,7 +96,7 @@ def _assess(spacings: Array, samples: Array, emphasis: Array, erratic: float, ou
     for p in range(emphasis.size):
         scale = max(scale, abs(samples[-1, p]))
         finite += 0 * (samples[-1, p] + samples[-2, p] + samples[-3, p])
-    noise, order = _ROUNDING * scale / c, _observed_order(a, b, c, last, previous)
+    noise, order = ATTAINABLE * scale / c, _observed_order(a, b, c, last, previous)
     # One change may be small by chance, and so the next one larger, within a trend that holds.
     earliest = _largest(samples, emphasis, 3, 0, 0) if levels > 3 else 0.0
     converges = order >= _SLOWEST or max(last, previous) <= _TREND * earliest or last <= noise
@@ -108,7 +108,7 @@ def _assess(spacings: Array, samples: Array, emphasis: Array, erratic: float, ou
     gain, error = 0.0, _SAFETY * term / ((b / c) ** min(max(order - _DOUBT, _DOUBT), 2.0) - 1)
     whole = 2.0 if order > 2 * (1 - _NEAR) else 1.0
     if max(last, previous) <= noise:
-        error = max(last, max(previous, _ROUNDING * scale))
+        error = max(last, max(previous, ATTAINABLE * scale))
     elif order > 2 * (1 + _NEAR):
         # Faster than the scheme can be: two errors may be cancelling, or be alike by chance.
         error = max(error, term if levels > 3 else 2 * term)

@@ -138,7 +138,7 @@ class Convergence:
     """
 
     intervals: Array
-    """Of each run's grid; the most along any axis."""
+    """The intervals of each run's grid, along the axis that has most."""
     steps: Array
 
     def __init__(self, component: _Subject, runs: Sequence[tuple[Any, Any]], exact: Any) -> None:

@@ -11,11 +11,11 @@ from scipy import linalg, sparse
 
 from parabolix.assembly.discretization import Discretization
 from parabolix.errors import ProblemError
+from parabolix.operators.tolerances import CANCELLATION
 from parabolix.timestepping.intervals import snap
 from parabolix.timestepping.schemes.base import check_theta
 
 _LARGEST_DENSE = 4000
-_ROUNDING = 1e-13
 
 
 def checked_time(system: Any, t: float | None) -> float:
@@ -93,7 +93,7 @@ def monotonicity(system: Discretization, t: float | None = None) -> Monotonicity
     """Checks the signs and row sums of A(t), by default at the start of the march."""
     matrix, free = _evolving(system, checked_time(system, t))
     diagonal, sizes = matrix.diagonal(), abs(matrix).sum(axis=1)
-    others, noise = matrix - sparse.diags_array(diagonal), _ROUNDING * sizes
+    others, noise = matrix - sparse.diags_array(diagonal), CANCELLATION * sizes
     negative = np.flatnonzero(others.min(axis=1).toarray().ravel() < -noise)
     rates = diagonal + abs(others).sum(axis=1)
     growth = float(np.where(np.abs(rates) <= noise, 0.0, rates).max())

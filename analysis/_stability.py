@@ -47,7 +47,7 @@ class Stability:
 
     @cached_property
     def eigenvalues(self) -> Any:
-        """Those of the semidiscrete matrix, sorted by real part."""
+        """The eigenvalues of the semidiscrete matrix, sorted by real part."""
         return eigenvalues(self._system, self._t)
 
     @cached_property

@@ -33,7 +33,7 @@ JumpProduct: TypeAlias = Literal["auto", "dense", "fft"] | str
 
 
 class Keywords(TypedDict, total=False):
-    """Those of `solve` that do not bear on the type of its result."""
+    """The keywords of `solve` that do not bear on the type of its result."""
 
     grid: Grid | Solution | Batch | None
     steps: TimeSteps | None

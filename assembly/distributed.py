@@ -86,7 +86,7 @@ def _with_halo(whole: Axis, start: int, stop: int) -> NDArray[np.intp]:
 
 
 def _cut_end(end: End, nodes: Array, node: int) -> End:
-    """It keeps the real end's relation, from which every rank must draw the same conclusions."""
+    """The end of a block. It keeps the real end's relation, so that all ranks conclude alike."""
     beyond = float(abs(nodes[node + 2 * end.side - 1] - nodes[node]))
     return replace(
         end, kind="open", position=float(nodes[node]), spacings=(beyond, beyond), layers=None

@@ -34,7 +34,7 @@ T = TypeVar("T")
 _WORTH_SHARING = 3e-3
 """Seconds for one member. Quicker ones spend their time in Python, which threads cannot share."""
 _MOST_MEMBERS = 4096
-"""It bounds the memory of the levels that are still being refined."""
+"""The size of a sub-batch bounds the memory of the levels that are still being refined."""
 
 
 def sub_batches(

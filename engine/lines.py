@@ -73,7 +73,7 @@ def _opened(request: Request) -> tuple[OpenEnds, ExteriorLayers]:
 
 
 def _actions(schedule: EventSchedule, plan: Plan) -> tuple[tuple[Action, ...], Integers]:
-    """Those between the intervals, and for each of the schedule's the index of its expression."""
+    """The actions between the intervals, and the expression of each in the schedule."""
     if len(schedule.actions) == FIRST_ACTION and plan.time_intervals.shape[1] == 2:
         return (), _ONLY
     counts = np.bincount(plan.time_intervals["action"].ravel()).tolist()

@@ -113,7 +113,10 @@ class GridSolution(ABC):
         return self
 
     def tangent(self, parameter: sp.Symbol, expected: Sequence[sp.Symbol] = ()) -> GridSolution:
-        """It repeats the march if the parameter was not named beforehand, with those `expected`."""
+        """The derivative by a parameter.
+
+        If that was not named beforehand, one more march gives it and those `expected`.
+        """
         if parameter not in self.tangents:
             wanted = dict.fromkeys(p for p in (*expected, parameter) if p not in self.tangents)
             request = self.request.with_settings(sensitivities=tuple(wanted), keeps_rates=False)

@@ -18,7 +18,7 @@ from parabolix.finance.instruments._numbers import Numbers, changed
 
 
 def arguments_of(model: Model) -> dict[str, Any]:
-    """Those that it has a value for."""
+    """The arguments for which the owner has a value."""
     given = {field.name: getattr(model, field.name) for field in fields(model)}  # type: ignore[arg-type]
     return {name: term for name, term in given.items() if term is not None}
 

@@ -18,7 +18,7 @@ from parabolix.finance.instruments._numbers import Floats, Numbers, changed
 from parabolix.finance.instruments._schedules import amount_shares, until
 
 _STEP = 1e-6
-"""Of a central difference of exact values, relative to the entry or to `_LEAST_SIZE`."""
+"""The step of a central difference of exact values, relative to the entry or to `_LEAST_SIZE`."""
 _LEAST_SIZE = 0.1
 _RANDOM = ("volatility", "variance", "leverage")
 

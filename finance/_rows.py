@@ -57,7 +57,7 @@ class OptionRows:
         return position(member, self.shape, self.labels)
 
     def sound(self, members: Indices | None = None) -> Indices:
-        """Those of the members, or of all, that have not failed."""
+        """The members, among these or among all, that have not failed."""
         members = np.arange(self.size) if members is None else members
         return members[~np.isin(members, list(self.failed))] if self.failed else members
 

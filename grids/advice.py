@@ -16,7 +16,7 @@ _SIDES = np.array([-1e-6, -1e-9, 1e-9, 1e-6])
 
 @once_per_form
 def _kinks(form: Form) -> tuple[tuple[sp.Expr, ...], tuple[sp.Expr, ...]]:
-    """Those of the diffusion and of the data."""
+    """The kinks of the diffusion and of the data."""
     if form.linear is None:
         return (), ()
     diffusion, data = (

@@ -46,7 +46,7 @@ class Mesh(NamedTuple):
         return Mesh(self.nodes[rows], self.trusted[rows])
 
     def line(self) -> Line:
-        """That of the first member."""
+        """The first member's nodes and trusted range."""
         low, high = self.trusted[0].tolist()
         return Line(self.nodes[0], (low, high))
 

@@ -71,7 +71,7 @@ def _digest_of_kernel_source(module: str) -> bytes:
 
 
 def _digest_of_sources_in_reach(modules: set[str]) -> bytes:
-    """Of the kernel sources among these modules, the extensions, and all that they import."""
+    """A digest of the kernel sources among these modules, the extensions, and all they import."""
     reached = new = (modules & _SOURCES.keys()) | _EXTENSIONS
     while new := {name for module in new for name in _imported_by(module)} - reached:
         reached = reached | new

@@ -31,7 +31,7 @@ _DOUBLES = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 def aligned_zeros(*shape: int) -> Array:
-    """It starts on a cache line, as then does each row whose length is a multiple of `WIDTH`."""
+    """Zeros that start on a cache line, as does each row whose length is a multiple of `WIDTH`."""
     size = math.prod(shape)
     spare = np.zeros(size + WIDTH)
     skip = -(spare.ctypes.data // 8) % WIDTH

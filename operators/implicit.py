@@ -33,7 +33,10 @@ class Implicit(Operator):
         combine(out, 1.0, scale, u)
 
     def shifted(self, rows: float | Array, diagonal: float | Array) -> Operator:
-        """It keeps its parts where rows are only pinned, as under an obstacle."""
+        """As for any operator.
+
+        The parts are kept where rows are only pinned, as under an obstacle.
+        """
         if self.rows is None and isinstance(rows, np.ndarray) and np.all(rows + diagonal == 1):
             return Implicit(self.axes, self.others, self.scale, rows)
         return super().shifted(rows, diagonal)

@@ -11,7 +11,7 @@ from parabolix.operators.nonlinear import Contact
 
 
 class Pullback(Protocol):
-    """It turns weights on the pieces of a system into a gradient by the parameters and tables."""
+    """Turns weights on the pieces of a system into a gradient by the parameters and tables."""
 
     def from_nodes(self, t: float, weights: Array) -> Array:
         """Takes weights on each unknown's nodes, which it may spoil, to those on the state."""

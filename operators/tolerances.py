@@ -2,6 +2,14 @@
 
 ROUNDING = 1e-12
 """Results of a few operations that differ by this little count as equal."""
+CANCELLATION = 1e-13
+"""A sum this much smaller than its terms counts as zero."""
+ATTAINABLE = 1e-14
+"""No solve is trusted to a smaller error."""
+NOISE = 2e-15
+"""The rounding in one row of a product, relative to the terms that make it up."""
+ABOVE_DENORMAL = 1e-200
+"""Added to right-hand sides, as tails that decay to denormal numbers can be very slow."""
 TOUCHING = 1e-13
 """A value this close to a bound is in contact with it."""
 SAME_TIME = 1e-12

@@ -86,7 +86,7 @@ class Alternating:
         return self._direct.solve(rhs, guess)
 
     def _iterate(self, rhs: Array, guess: Array) -> Array | None:
-        """It solves for the correction, preconditioned from the left, so it sees the error."""
+        """Runs GMRES for the correction, preconditioned from the left so that it sees the error."""
         from scipy.sparse.linalg import LinearOperator, gmres
 
         matrix = self._matrix

@@ -15,12 +15,11 @@ from parabolix.errors import SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.jacobian import Jacobian
 from parabolix.operators.nonlinear import Flags, NonlinearOperator
+from parabolix.operators.tolerances import NOISE
 
 TOLERANCE = 1e-12
 """On the defect and on the last update, relative to the solution. It is so small that the errors of
 all steps together stay below what a difference in a parameter can see."""
-NOISE = 8 * float(np.finfo(float).eps)
-"""The rounding in a defect, relative to the terms that make it up."""
 MOST_ITERATIONS = 40
 LEAST_DAMPING = 2.0**-10
 _STEEPEST_FALL = 0.01
@@ -29,7 +28,7 @@ _CRAWLING, _MOST_CRAWLS = 0.1, 3
 
 
 class NotConvergedError(SolverError):
-    """Its message is a clause, which says what went wrong and where."""
+    """Newton's method has failed. The message is a clause that says what went wrong and where."""
 
 
 class Defect(NamedTuple):

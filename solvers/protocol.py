@@ -33,12 +33,12 @@ class Statistics:
     steps: int = 0
     """Time steps, each damping substep counted."""
     compiled_steps: int = 0
-    """Those among them that ran inside one compiled loop."""
+    """The steps that ran inside one compiled loop."""
     factorizations: int = 0
     linear_solves: int = 0
     linear_iterations: int = 0
     largest_residual: float = 0.0
-    """Of the iterative solves, as each backend measures it."""
+    """The largest residual of the iterative solves, as each backend measures it."""
     obstacle_iterations: int = 0
     method: str = field(default="", compare=False)
     """The scheme, obstacle method, backend and kernel that gave the result."""

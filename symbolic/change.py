@@ -244,7 +244,7 @@ class ChangeOfVariables:
         return value if is_whole else Obstacle(value, self.interval(-1, limit.window))
 
     def arguments(self) -> dict[str, Any]:
-        """Those of the new `Problem`."""
+        """The arguments of the new `Problem`."""
         form, unknowns = self.form, self.symbol_map.unknowns
         domain = {x: self.interval(k, form.bounds[k]) for k, x in enumerate(self.new[:-1])}
         is_named = len(unknowns) > 1 or is_by_unknown(self.problem.boundary)

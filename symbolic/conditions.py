@@ -67,7 +67,7 @@ class Transparent(OpenEnd):
 
 @dataclass(frozen=True)
 class TordeuxVoltchkova(OpenEnd):
-    """Their rational condition on the nodes 1, 2, ½, 4, …, with a ghost point."""
+    """A rational transparent condition on the nodes 1, 2, ½, 4, …, with a ghost point."""
 
     unknowns: int = 10
 

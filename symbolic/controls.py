@@ -44,7 +44,10 @@ def _read_control(symbol: Any, given: Any) -> sp.Tuple:
 
 
 class Optimum(sp.Expr):
-    """Its arguments are the expression, and then (symbol, values, is_range) for each control."""
+    """A `Sup` or an `Inf`.
+
+    The arguments are the expression, and (symbol, values, is_range) for each control.
+    """
 
     sense: ClassVar[int]
     is_commutative = True

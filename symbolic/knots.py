@@ -60,7 +60,7 @@ def knots_along(
     *,
     sharp: bool = False,
 ) -> list[Knots]:
-    """Those of every table in the expressions; with `sharp`, only where it changes much.
+    """The knots of every table in the expressions; with `sharp`, only where it changes much.
 
     The breaks that were found in Python functions count as sharp knots.
     """

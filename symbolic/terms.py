@@ -122,7 +122,7 @@ def terms_of(form: Form) -> list[Subexpression]:
 
 @once_per_form
 def calls_of(form: Form) -> list[FunctionCall]:
-    """Those of the user's functions that depend on the variables."""
+    """The calls of the user's functions that depend on the variables."""
     calls = sp.Tuple(*given_expressions(form)).atoms(FunctionCall)
     return sorted(
         (call for call in calls if call.has(*form.variables) and not call.has(UNKNOWN)),

@@ -92,7 +92,7 @@ def discount(problem: Problem) -> Problem:
 
 
 def _coefficients(form: Form) -> Coefficients:
-    """Those of the only equation, with any fluxes multiplied out."""
+    """The coefficients of the only equation, with any fluxes multiplied out."""
     (balance, *_), *others = form.components
     fluxes = (f.factor * divergence(f.flux, f.axis, form.space[f.axis]) for f in balance.fluxes)
     balance = balance._replace(fluxes=(), rest=balance.rest + sp.Add(*fluxes))

@@ -9,7 +9,7 @@ import numpy as np
 from parabolix.jit.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.tolerances import ROUNDING, TOUCHING
 
-_NOISE = 1e-9
+_LEAST_PRESSURE = 1e-9
 """The rounding in a multiplier times the span, relative to the bound."""
 _SAMPLES = 64
 """So many nodes show the size of a bound."""
@@ -65,7 +65,7 @@ def _is_exercised(bound: Array, multiplier: Array, span: float, first: int, stop
         largest = abs(bound[i]) if largest < abs(bound[i]) < np.inf else largest
     is_pressed, is_worthless = False, largest > 0
     for i in range(first, stop):
-        is_pressed |= multiplier[i] * span > _NOISE * abs(bound[i]) + ROUNDING * largest
+        is_pressed |= multiplier[i] * span > _LEAST_PRESSURE * abs(bound[i]) + ROUNDING * largest
         is_worthless &= bound[i] == 0
         if is_pressed and not is_worthless:
             return True

@@ -91,7 +91,7 @@ class TimeInterval:
 
 
 def intervals_of(plan: Plan) -> list[TimeInterval]:
-    """Those of the first member."""
+    """The first member's time intervals."""
     return [
         TimeInterval(record, plan.given) for record in plan.time_intervals[0] if record["count"]
     ]

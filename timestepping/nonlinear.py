@@ -31,7 +31,7 @@ from parabolix.timestepping.schemes.adi import ADI
 from parabolix.timestepping.workspace import Rule, Workspace
 
 _MOST_PIECES, _SHORTEST = 5000, 1e-6
-"""Of one step."""
+"""The most pieces that one step is cut in, and the least share of it that a piece may have."""
 _MOST_REPEATS, _SETTLED = 12, 1e-10
 _BLOWN_UP = 50.0
 """A march that stops with values so many times those that it started from has blown up."""

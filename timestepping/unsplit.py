@@ -17,6 +17,7 @@ from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
 from parabolix.operators.implicit import Implicit
 from parabolix.operators.system import Part, System
+from parabolix.operators.tolerances import ROUNDING
 from parabolix.solvers.alternating import slowest_rates
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact, Reductions
@@ -30,11 +31,10 @@ _STALLED = 1e-3
 """The share of the solution's range that may be left in modes which ADI cannot move."""
 _STALLED_UNDER_OBSTACLE = 1e-2
 """The moving edge of the contact region keeps such modes alive, whatever the scheme."""
-_ROUNDING = 1e-12
 
 
 class UnsplitWorkspace(Workspace):
-    """It hands the backend the matrix in parts, which the default one solves without assembly."""
+    """Hands the backend the matrix in parts, which the default one solves without assembly."""
 
     def _matrix(self, parts: Sequence[Part], t: float, scale: float) -> Operator:
         operators = [part.operator(t) for part in parts]
@@ -86,7 +86,7 @@ def has_stalled(marched: Workspace, time_intervals: Sequence[TimeInterval], u: A
         _STALLED_UNDER_OBSTACLE if system.floor or system.ceiling else _STALLED,
         2 * fast / timeline.span,
     )
-    allowed = share * (high - low) + _ROUNDING * max(high, -low, largest(np.abs(system.initial)))
+    allowed = share * (high - low) + ROUNDING * max(high, -low, largest(np.abs(system.initial)))
     change = work.rate(t, u, scale=fast)
     if largest(np.abs(change)) <= allowed:
         return False

@@ -47,12 +47,12 @@ class ReverseProgram(NamedTuple):
 
     @property
     def profiles(self) -> list[sp.Expr]:
-        """Those of the coefficients and of the source."""
+        """The profiles in x of the coefficients and of the source."""
         return [self.program.tapes[FIRST_SAMPLED + 2 * k].outputs[0] for k in range(SOURCE + 1)]
 
 
 def _expressions(index: int, tape: Tape) -> list[sp.Expr]:
-    """Its outputs, without the stencils and without what only serves to find kinks."""
+    """A tape's outputs, without the stencils and without what only serves to find kinks."""
     if index < STENCILS:
         return list(tape.outputs)
     is_sampled = index >= FIRST_SAMPLED and (index - FIRST_SAMPLED) % 2 == 0

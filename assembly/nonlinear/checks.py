@@ -43,7 +43,7 @@ def complaint(
 
 @once_per_form
 def _ranges(form: Form) -> list[tuple[int, Control]]:
-    """Those whose ends only numbers can put in order."""
+    """The controls whose range can be seen to be empty only once the parameters are known."""
     optima = [(k, o) for k, c in enumerate(form.components) for o in c.balance.rest.atoms(Optimum)]
     known = {c.symbol for _, optimum in optima for c in optimum.controls}
     return [

@@ -72,7 +72,7 @@ def _rule_on_one_axis(
 def _rules(
     bound: BoundProblem, expression: sp.Expr, nodes: Sequence[Array], t: Any
 ) -> Iterator[QuadratureRule]:
-    """Those by which `averaging.sample` takes its means."""
+    """The quadrature rules by which `averaging.sample` takes its means."""
     form = bound.form
     if len(nodes) == 1:
         if averaging.is_rough(form, expression):

@@ -113,7 +113,7 @@ class LocalSolution(RankSolution):
 
 
 class DistributedGridSolution(RankSolution):
-    """It reads like a run on one process, alike on every rank. Making and reading it is collective.
+    """A grid solution that reads alike on every rank. Making and reading it is collective.
 
     It is made from `values` at each kept time over the nodes `box`; these boxes tile the grid.
     """

@@ -244,7 +244,7 @@ class Extrapolation:
 
     @property
     def time(self) -> Any:
-        """That at which this holds, in the shape of the members' `values`."""
+        """The time at which this holds, in the shape of the members' `values`."""
         return self.own(-1, self.finest.time)
 
     def slots_at(self, t: Any) -> Integers:

@@ -22,7 +22,7 @@ from parabolix.symbolic.calculus.kinks import kinks_along, switches
 from parabolix.symbolic.parameters import NumericalFunction
 
 _POINTS = {1: 4, 2: 3}
-"""Of the Gauss rule in each cell, by dimension; in more it has two."""
+"""The points of the Gauss rule in each cell, by dimension. In more dimensions it has two."""
 _NEGLIGIBLE = 1e-3
 """The share of the integrand's largest value that may be left at a cut."""
 _VANISHED, _MOST_WIDENINGS = 1e-9, 4

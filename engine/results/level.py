@@ -24,12 +24,15 @@ from parabolix.symbolic.form import Form, derivative, once_per_form
 
 @once_per_form
 def _peaked(form: Form, limits: tuple[int, ...], unknown: int) -> list[int]:
-    """Those of these bounds that are the unknown's, and have a kink that it may share."""
+    """The unknown's bounds, among these, that have a kink which it may share."""
     return [k for k in limits if form.limits[k].unknown == unknown and peaks_of(form, k)]
 
 
 class Level:
-    """It interpolates on `width` nodes, and trusts that a cell past its ends if `is_lenient`."""
+    """A grid solution at one kept time, interpolated on `width` nodes.
+
+    If `is_lenient`, it is trusted for a cell past its ends.
+    """
 
     def __init__(
         self, run: GridSolution, slot: int, width: int = 4, is_lenient: bool = False
@@ -122,7 +125,7 @@ class Level:
         )
 
     def interpolant(self, unknown: int, by_time: int = 0) -> Any:
-        """That of an unknown, or of its derivative by time."""
+        """The interpolant of an unknown, or of its derivative by time."""
         if by_time > 1:
             raise ProblemError("Only the first derivative by time is available.")
         if (key := (unknown, by_time)) not in self._interpolants:

@@ -11,11 +11,11 @@ from parabolix.grids.features.scales import kink_positions
 from parabolix.symbolic.batch import ParameterBatch
 
 _SHARE = 1e-5
-"""Of an axis, were all its cells as small as its smallest: the most that anything may move."""
+"""The furthest that anything may move, as a share of the smallest cell times their number."""
 
 
 def difference_step(request: Request, parameter: sp.Symbol) -> float:
-    """It follows the parameter's value, unless that is large beside the problem's own scales."""
+    """A step in proportion to the parameter, unless that is large beside the problem's scales."""
     form, members = request.schedule.form, request.schedule.members
     value = members.values[parameter.name]
     step = trial = bump(value)

@@ -34,7 +34,7 @@ Fitted = TypeVar("Fitted", bound=Model)
 _OF_FORWARDS = {"spot", "forward", "rate", "dividend_yield", "dividends"}
 _COUNT = Validator("a whole number, at least 1", lambda x: (x >= 1) & (x % 1 == 0))
 _IMPLIED_SHARE = 0.1
-"""Of `tol`, for the implied volatilities whose difference is reported."""
+"""The share of `tol` allowed to the implied volatilities whose difference is reported."""
 
 
 def calibrate(
@@ -125,7 +125,7 @@ class Calibration(Generic[Fitted]):
 
     @cached_property
     def _volatilities(self) -> list[Floats]:
-        """Of the model's prices, and of the quotes."""
+        """The implied volatilities of the model's prices, and of the quotes."""
         targets, tol = self._targets, _IMPLIED_SHARE * self._tol
         return [targets.volatilities(self.model, x, tol) for x in (self._prices, targets.prices)]
 

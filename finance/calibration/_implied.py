@@ -43,8 +43,8 @@ _ROUGH = 2e-3
 _SLOPE_ERROR = 0.03
 """What a vega on such a rough grid may be off by, relative to its size."""
 _PRICE_SHARE = 0.6
-"""Of `tol`. The rest is for the error of the last Newton step."""
-_ROUNDING = 1e-10
+"""The share of `tol` for the price. The rest is for the error of the last Newton step."""
+_NO_TIME_VALUE = 1e-10
 """A price within this share of its lower bound has no time value."""
 _FINEST = 1e-12
 """Rounding keeps a solve from any smaller relative error."""
@@ -158,7 +158,7 @@ class _Search:
         least, most, slack, forward = rough_limits(contract, model)
         time_value = targets - least
         room = np.minimum(time_value, most - targets)
-        rounding = _ROUNDING * np.maximum(model.spot, contract.strike) * (least > 0)
+        rounding = _NO_TIME_VALUE * np.maximum(model.spot, contract.strike) * (least > 0)
         for k in np.flatnonzero(~(room > slack + rounding)).tolist():
             time_value[k], room[k] = self._exact_room(int(members[k]))
         time_value *= np.exp(integral(model.rate, contract.expiry))
@@ -170,7 +170,7 @@ class _Search:
         (contract, model), target = self._pair(member), float(self._targets[member])
         least, most = exact_limits(without_kind(contract), model)
         slack = 1e-13 * max(model.spot, contract.strike)
-        rounding = max(slack, _ROUNDING * least) if least else 0.0
+        rounding = max(slack, _NO_TIME_VALUE * least) if least else 0.0
         if abs(target - least) <= rounding and changed(model, volatility=0.0)._is_certain():
             return 0.0, 0.0
         if not least < target < most - slack:

@@ -10,7 +10,7 @@ _CANDIDATES = np.logspace(-7, 3, 31)
 _INSIGNIFICANT = 2.0
 """A difference in −2·log(likelihood) that is no evidence either way."""
 _DECISIVE = 10.0
-"""It takes this much to call quotes noisy, or a few uneven ones would be smoothed away."""
+"""The evidence needed to call quotes noisy. With less, a few uneven ones would be smoothed away."""
 
 
 def likely_smoothness(

@@ -123,7 +123,7 @@ class Targets:
         return whole.reshape(self.rows.shape)
 
     def volatilities(self, model: Model, prices: Floats, tol: float) -> Floats:
-        """Those of `lognormal`, or NaN where a price implies none."""
+        """The implied volatilities under `lognormal`, or NaN where a price implies none."""
         if (market := lognormal(model)) is None:
             return np.full(self.members.size, np.nan)
         rows = self.rows.without(set(), "nan")

@@ -48,7 +48,7 @@ _ON_A_BOUND = 2e-3
 _MARGIN = 0.3
 """A start on a bound moves inside by this share of its size, or the search could not leave it."""
 _SLOPE_WEIGHT = 0.2
-"""Of first differences beside the second. It levels a table off where no quote reaches."""
+"""The weight of first differences beside the second. It levels a table where no quote reaches."""
 
 
 class Unknowns:

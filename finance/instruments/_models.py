@@ -179,7 +179,7 @@ class Jumps(OneAsset):
         self._check(jump_intensity=nonnegative)
 
     def _density(self) -> sp.Expr:
-        """Of the logarithm y of the factor by which the spot jumps."""
+        """The density of the logarithm y of the factor by which the spot jumps."""
         raise NotImplementedError
 
     def _noise(self, unknown: sp.Expr) -> sp.Expr:

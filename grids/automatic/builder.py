@@ -202,7 +202,7 @@ class GridBuilder:
             axis["intervals"] = max(_COARSEST_INTERVALS, np.ceil(4 * extent))
 
     def inner_kinks(self) -> Array:
-        """Those of the first member."""
+        """The first member's kinks inside the domain."""
         (low, high), kinks = self.bounds[0], self.kinks[0]
         return np.extract((low < kinks) & (kinks < high), kinks)
 

@@ -16,7 +16,7 @@ from parabolix.jit.compilation import Array, subroutine
 from parabolix.operators.tapes.interpreter import Machine
 
 MOST_KINKS = 6
-"""Of more kinks than this, only some get a peak."""
+"""At most so many kinks get a peak in the density of nodes."""
 _MANY_DATES = 8
 
 

@@ -47,7 +47,7 @@ _NEAR = 6.0
 
 
 class Breakpoints(NamedTuple):
-    """Those of one axis. The region is NaN if there is none."""
+    """The breakpoints of one axis. The region is NaN if there is none."""
 
     bounds: Array
     region: Array

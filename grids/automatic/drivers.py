@@ -27,7 +27,7 @@ class Driver(NamedTuple):
     """The chain's nodes at the ends of what is of interest."""
     typical: float
     diffusion: Array
-    """That of a driven axis, on the chain's nodes."""
+    """The diffusion of a driven axis, on the chain's nodes."""
     scale: float
     """How far from the chain's first node the solution has changed by a fair share."""
     narrowing: dict[int, float]

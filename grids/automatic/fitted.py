@@ -16,7 +16,10 @@ from parabolix.symbolic.batch import ParameterBatch, Rows
 _GROWTH = 0.4
 """Away from a demand, coarse cells may grow by this share of the distance."""
 _SMALLEST = 1e-10
-"""Of the size of the coordinate: a smaller cell could not be refined before rounding shows."""
+"""The smallest cell, relative to its coordinate.
+
+A smaller one could not be refined before rounding shows.
+"""
 _TOO_WIDE = 3.0
 """A hierarchy soon gets to cells that are this much smaller, and needs no fitting for that."""
 
@@ -62,7 +65,9 @@ def _refined(nodes: Array, refinement: int) -> Array:
 
 
 class Fitted(NamedTuple):
-    """It stands in for a `Placement`. `counts` is the integral of the density up to `points`.
+    """Nodes from a tabulated density, in place of a `Placement`.
+
+    `counts` is the integral of the density up to `points`.
 
     The `pins`, of which the two ends are the outermost, are always nodes.
     """

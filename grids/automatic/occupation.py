@@ -7,7 +7,7 @@ import numpy as np
 from parabolix.jit.compilation import Array, kernel
 
 _STEPS = 8
-"""Of backward Euler, which fattens the tails a little and so errs toward a wider grid."""
+"""Steps of backward Euler, which fattens the tails a little and so errs toward a wider grid."""
 _NODES = 48
 _KILLING = 3.0 ** np.arange(-3, 11)
 """Rates of killing, relative to the mean, which rare paths may make far larger than is typical."""

@@ -40,7 +40,7 @@ def warp(axis: np.void, x: float) -> float:
 
 @subroutine
 def integral(axis: np.void, peaks: Array, x: float) -> float:
-    """Of the density, up to x."""
+    """The integral of the density up to x."""
     return _count(peaks, warp(axis, x))[0] if len(peaks) else warp(axis, x)
 
 

@@ -38,7 +38,7 @@ _DIFFUSION, _DRIFT, _TIMES, _WEIGHTS = range(3, 7)
 
 
 def spread_name(x: sp.Symbol) -> str:
-    """That of the number which says how far another coordinate strays."""
+    """The name of the number that says how far another coordinate strays."""
     return f"<spread of {x.name}>"
 
 

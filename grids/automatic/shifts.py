@@ -14,7 +14,7 @@ from parabolix.symbolic.calculus.calls import UNKNOWN, unknown_calls
 from parabolix.symbolic.form import Form, once_per_form
 
 _SHARE = 0.1
-"""Of the way from what is of interest to the cut: events may read so far without moving it."""
+"""Events may read this share of the way from the region to the cut without moving the cut."""
 
 
 @once_per_form

@@ -130,7 +130,7 @@ def _really_rough(form: Form, members: ParameterBatch, x: Array, starts: Array) 
 
 
 def _distinct(points: Array, bounds: Array) -> Array:
-    """Those inside the bounds, sorted and each once, and then NaN."""
+    """The points inside the bounds, sorted and each once, and then NaN."""
     x = np.sort(np.where((bounds[:, :1] < points) & (points < bounds[:, 1:]), points, np.nan))
     x[:, 1:][x[:, 1:] - x[:, :-1] <= 1e-12 * abs(x[:, 1:])] = np.nan
     x.sort()

@@ -9,6 +9,7 @@ import numpy as np
 
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
+from parabolix.operators.tolerances import NOISE
 from parabolix.symbolic.batch import ParameterBatch
 from parabolix.symbolic.bound import lattice
 from parabolix.symbolic.form import Form
@@ -23,13 +24,12 @@ _ZOOM = np.linspace(-2.0, 2.0, 65)
 """In cells about a suspect, so that each look makes them 16 times smaller."""
 _SMOOTHING = 1 / 4096
 """Over two looks the bend of a kink falls by about 16², and a smooth one by 16⁴."""
-_ROUNDING = 4e-15
 
 
 def _breaks(function: Callable[[Array], Array], x: Array) -> Array:
     """`function` gives its values on each of a few lines."""
     y = function(x)
-    noise = _ROUNDING * np.abs(y[np.isfinite(y)]).max(initial=0.0)
+    noise = 2 * NOISE * np.abs(y[np.isfinite(y)]).max(initial=0.0)
     cells = np.minimum(x[2:] - x[1:-1], x[1:-1] - x[:-2])
     bends = np.nan_to_num(np.abs(np.diff(np.diff(y) / np.diff(x))).max(axis=0) * cells)
     padded = np.pad(bends, 3, "reflect")

@@ -31,7 +31,10 @@ _STEEP = 0.8
 _STEPS_A_BOX = 2
 """Time starts with far fewer steps than an axis has cells, so its features get more."""
 _LEAST_RANGE = 1e-3
-"""Of the term's size. Smaller wiggles come from terms within it, which are scanned too."""
+"""The least range that counts, relative to a term's size.
+
+Smaller wiggles come from terms within it, which are scanned too.
+"""
 _DEEPEST = 40
 """What still bends after so many halvings is a jump or a pole."""
 _MOST_AT_FIRST, _MOST_ON_EDGES, _MOST_BOXES = 20_000, 4000, 200_000
@@ -84,7 +87,7 @@ def _masked(form: Form, term: Subexpression) -> tuple[sp.Expr, bool]:
 
 
 class _Scan:
-    """Of one term, for some members at once."""
+    """A scan of one term, for some members at once."""
 
     def __init__(self, form: Form, term: Subexpression, members: ParameterBatch) -> None:
         self._form, self._term, self._members = form, term, members

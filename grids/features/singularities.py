@@ -18,7 +18,7 @@ from parabolix.symbolic.stencils.closures import EndRelation
 from parabolix.symbolic.terms import JUMPING
 
 _NEAR = 0.025
-"""Of the length of an axis."""
+"""A distance that counts as near, as a share of the length of an axis."""
 Place = tuple[int, sp.Expr]
 """An axis, and a position along it."""
 

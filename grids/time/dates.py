@@ -38,7 +38,7 @@ _NO_ROLES = np.zeros((0, 2), np.int64)
 
 @dataclass
 class Dates:
-    """Those of one member. `events` has an entry for each on which the solution is replaced."""
+    """One member's dates. `events` has an entry for each on which the solution is replaced."""
 
     timeline: Timeline
     events: dict[float, Action]
@@ -71,7 +71,7 @@ class OutputTime(NamedTuple):
     holds: tuple[int, ...]
     """The indices of the bounds that are in force then."""
     held: tuple[int, ...]
-    """Those among them that were in force just before."""
+    """The bounds among those that were also in force just before."""
 
 
 class EventSchedule(NamedTuple):
@@ -91,7 +91,7 @@ class EventSchedule(NamedTuple):
     actions: Sequence[Action]
     """By the index that each stop holds."""
     knots: Array | None
-    """Those of the coefficients' tables in time, sorted; one row may stand for all members."""
+    """The knots in time of the coefficients' tables, sorted. One row may stand for all members."""
 
     def take(self, rows: Rows) -> EventSchedule:
         knots = self.knots if self.knots is None or len(self.knots) == 1 else self.knots[rows]
@@ -109,7 +109,7 @@ class EventSchedule(NamedTuple):
         return self.stops["time"][:, 0]
 
     def dates(self) -> Dates:
-        """Those of the first member."""
+        """The first member's dates."""
         stops = self.stops[0, : self.counts[0]]
         times, inner = stops["time"].tolist(), stops[1:-1][stops["is_own"][1:-1]]
         windows = [(-np.inf, np.inf)] * len(self.form.limits)
@@ -161,7 +161,10 @@ def _event_dates(form: Form) -> list[tuple[Array, tuple[sp.Expr, ...], list[str]
 def _candidates(
     form: Form, members: ParameterBatch, spans: Array, save: Sequence[Any]
 ) -> list[_Dated]:
-    """Of dates that differ only by rounding, the one listed first stands for all."""
+    """All dates by role.
+
+    Among those that differ only by rounding, the first listed stands for all.
+    """
     found = []
     for index, (numbers, expressions, handles) in enumerate(
         _event_dates(form) if form.events else ()

@@ -91,7 +91,7 @@ def _offset(interval: np.void, given: Array, level: int) -> float:
 
 @subroutine
 def substeps(interval: np.void, halved: int, final: int) -> int:
-    """Their number, if the first steps are `halved` and the last is cut in `final` pieces."""
+    """The number of substeps, if the first steps are `halved` and the last has `final` pieces."""
     count: int = interval["count"]
     return count + min(halved, count - (final > 0)) + max(final - 1, 0)
 
@@ -100,7 +100,7 @@ def substeps(interval: np.void, halved: int, final: int) -> int:
 def substep(
     interval: np.void, given: Array, index: int, halved: int, final: int
 ) -> tuple[float, float, float, int]:
-    """Its start, its end, its size, and the number of pieces that its step is cut in."""
+    """A substep's start, end and size, and the number of pieces that its step is cut in."""
     count = interval["count"]
     halved = min(halved, count - (final > 0))
     k, piece, pieces = index - halved, 0, 1

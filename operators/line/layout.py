@@ -68,7 +68,7 @@ class Lines(NamedTuple):
     numbers: Array
     nodes: Array
     knots: Array
-    """Those of the tables in x: a run for each expression, from its entry in `knot_starts`."""
+    """The knots of the tables in x: a run for each expression, from its entry in `knot_starts`."""
     knot_starts: Integers
     time_knots: Array
     has_means: bool

@@ -91,7 +91,7 @@ def beyond(weights: Lanes, state: Lanes, side: int) -> Lanes:
 
 @subroutine
 def inner_rows(bands: Lanes, scale: Lanes, matrix: Lanes) -> None:
-    """Those of 1 − scale·A, as for `Banded`."""
+    """Fills the inner rows of 1 − scale·A, laid out as for `Banded`."""
     for band in range(3):
         unit, given, out = 1.0 if band == 1 else 0.0, bands[band][1:], matrix[band][1:]
         for i in range(bands.shape[1] - 2):
@@ -100,7 +100,7 @@ def inner_rows(bands: Lanes, scale: Lanes, matrix: Lanes) -> None:
 
 @subroutine
 def end_rows(bands: Lanes, weights: Lanes, side: int, scale: Lanes, matrix: Lanes) -> None:
-    """Its row at one end, given the weights of the halo there."""
+    """Fills the row of 1 − scale·A at one end, given the weights of the halo there."""
     i, outer, inner = side * (bands.shape[1] - 1), 2 * side, 2 - 2 * side
     gain = -scale * bands[outer, i]
     matrix[1, i] = 1.0 - scale * bands[1, i] + gain * weights[0]

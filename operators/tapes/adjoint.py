@@ -45,11 +45,14 @@ class Reverse(NamedTuple):
     starts: Integers
     """Where each tape's leaves start. The tape of its partials is `starts.size - 1` further on."""
     parameters: int
-    """Their number. A gradient holds them, and then is laid out like `Machine.tables`."""
+    """The number of parameters.
+
+    A gradient holds them, and then is laid out like `Machine.tables`.
+    """
     weights: Array
     """By output and column of the machine."""
     unknown: Array
-    """It gathers the weights on the unknown's values at the nodes."""
+    """The weights gathered on the unknown's values at the nodes."""
 
 
 @subroutine

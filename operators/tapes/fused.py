@@ -115,7 +115,7 @@ def _allocated(
 
 
 def fuse(machine: Machine, tapes: Sequence[int]) -> FusedCode:
-    """It depends only on the machine's program."""
+    """The fused code of these tapes, which depends only on the machine's program."""
     code, scalars, limits, count = list[_Instruction](), list[tuple[int, int]](), [[0, 0]], 0
     prologues = machine.tapes[list(tapes)]
     for start, end in prologues[:, [op.BODY, op.END]].tolist():

@@ -17,7 +17,7 @@ from parabolix.operators.tapes import interpreter as op
 from parabolix.operators.tapes.interpreter import Machine, evaluate
 
 _STEP = 5e-6
-"""Of a central difference of a function in Python, relative to its argument."""
+"""The step of a central difference of a function in Python, relative to its argument."""
 
 
 class Reversal(NamedTuple):
@@ -29,7 +29,7 @@ class Reversal(NamedTuple):
     is_active: NDArray[np.bool_]
     """For each instruction, whether it leads from what the gradient is by to a weighted output."""
     parameters: int
-    """Their number. They follow the time among the constants, and lead the gradient."""
+    """The number of parameters. They follow the time among the constants, and lead the gradient."""
     gradient: Array
 
 
@@ -76,7 +76,10 @@ def reversal_of(
 
 @subroutine
 def _slopes(operation: int, x: float, y: float, value: float) -> tuple[float, float]:
-    """Of an operation's value by its two operands. Sums and products have loops of their own."""
+    """The derivatives of an operation by its two operands.
+
+    Sums and products have their own loops.
+    """
     if operation == op.DIVIDE:
         return 1 / y, -value / y
     if operation <= op.MINIMUM:

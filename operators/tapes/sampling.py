@@ -7,12 +7,12 @@ import numpy as np
 from parabolix.jit.compilation import Array, subroutine
 from parabolix.jit.lanes import generic
 from parabolix.operators.tapes.interpreter import JUDGED, OUTPUTS, Machine, evaluate
+from parabolix.operators.tolerances import CANCELLATION
 
 GAUSS_POINTS, GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(4)
 GAUSS_POINTS, GAUSS_WEIGHTS = (GAUSS_POINTS + 1) / 2, GAUSS_WEIGHTS / 2
 SPARE_COLUMNS = GAUSS_POINTS.size
 """A machine needs so many columns besides those of the nodes and the knots."""
-_ROUNDING = 1e-13
 AROUND = 1e-5 * np.array([-2.0, -1.0, 1.0, 2.0])
 
 
@@ -30,10 +30,10 @@ def _insert(cuts: Array, count: int, x: float, low: float, high: float) -> int:
 
 @subroutine
 def _root(machine: Machine, tape: int, row: int, left: int, right: int, spare: int) -> float:
-    """Of an output between two columns, by the Illinois form of false position."""
+    """The root of an output between two columns, by the Illinois form of false position."""
     rows = machine.rows
     low, high, at_low, at_high = rows[0, left], rows[0, right], rows[row, left], rows[row, right]
-    tolerance = _ROUNDING * (abs(at_low) + abs(at_high))
+    tolerance = CANCELLATION * (abs(at_low) + abs(at_high))
     for _ in range(40):
         root = rows[0, spare] = high - at_high * (high - low) / (at_high - at_low)
         evaluate(machine, tape, spare, 1)
@@ -81,7 +81,9 @@ def find_cuts(machine: Machine, tape: int, nodes: Array, knots: Array) -> int:
         for i in range(n):
             # Where two branches coincide, as above an exercised obstacle, rounding makes no kink.
             noise = (
-                _ROUNDING * abs(switch[i]) if noise < _ROUNDING * abs(switch[i]) < np.inf else noise
+                CANCELLATION * abs(switch[i])
+                if noise < CANCELLATION * abs(switch[i]) < np.inf
+                else noise
             )
         for i in range(n):
             if noise < abs(switch[i]) < np.inf:

@@ -21,7 +21,7 @@ def within(inner: Box, outer: Box) -> Box:
 
 
 def _overlap(one: Any, other: Any) -> Any:
-    """Of boxes as arrays whose last two axes are the grid's axis and (start, stop)."""
+    """The overlap of boxes, as arrays whose last axes are the grid's axis and (start, stop)."""
     start = np.maximum(one[..., 0], other[..., 0])
     return np.stack([start, np.minimum(one[..., 1], other[..., 1]).clip(start)], axis=-1)
 

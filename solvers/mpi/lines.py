@@ -42,7 +42,10 @@ class DirectLines:
             self._fill_halo(x)
 
     def on_own_rows(self, matrix: Banded) -> LinearSolver:
-        """It leaves the halo undefined. The other axes may be padded, alike on all ranks."""
+        """Solves on the own rows, and leaves the halo undefined.
+
+        Other axes may be padded, alike on all ranks.
+        """
         share = self._shares[matrix.axis]
         if share.pieces == 1:
             return whole_lines(matrix)

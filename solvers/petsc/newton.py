@@ -19,7 +19,10 @@ _LINEAR_TOLERANCE = 1e-10
 
 
 class NonlinearSolver(Solver):
-    """It stops by the same test as the default Newton's method, and takes the `snes_` options."""
+    """PETSc's SNES, stopped by the test of the default Newton's method.
+
+    It takes `snes_` options.
+    """
 
     def __init__(self, settings: PETScOptions, equations: LevelEquations, statistics: Statistics):
         pattern = equations.nonlinear.pattern

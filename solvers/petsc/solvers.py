@@ -16,6 +16,7 @@ from parabolix.errors import SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Sum
+from parabolix.operators.tolerances import ATTAINABLE
 from parabolix.solvers.obstacle import Reductions
 from parabolix.solvers.petsc.library import (
     calling,
@@ -31,7 +32,6 @@ from parabolix.solvers.protocol import Statistics
 # PETSc stops on a preconditioned estimate, or on none at all. The true residual may exceed the
 # tolerance by this factor before the answer is refused.
 _SLACK = 1000.0
-_ROUNDING = 1e-14
 # PETSc's norms square the entries. Within this factor of 1, even a residual's square is a double.
 _SAFE_SIZE = 1e80
 # GAMG's own smoother, Chebyshev with Jacobi, is for symmetric matrices and stalls on ours.
@@ -211,7 +211,7 @@ class Solver(ABC):
         size = max(size, self._x.norm())
         self.residual = self._work.norm() / (size or 1.0)
         relative, absolute = np.maximum(ksp.getTolerances()[:2], solver.getTolerances()[:2])
-        wanted = max(relative, absolute / (size or 1.0), _ROUNDING)
+        wanted = max(relative, absolute / (size or 1.0), ATTAINABLE)
         if solver.getConvergedReason() > 0 and self.residual <= min(_SLACK * wanted, 0.5):
             return
         reasons = reason_name(solver)
@@ -326,7 +326,7 @@ class _ActiveSet(Solver):
         snes, bounded, size = self._snes, self._bounded, self._rhs.norm()
         assert bounded is not None
         if self._first_solve:
-            snes.setTolerances(0.0, 0.0, _ROUNDING, capped(bounded.limit))
+            snes.setTolerances(0.0, 0.0, ATTAINABLE, capped(bounded.limit))
             snes.setMaxFunctionEvaluations(capped(2 * bounded.limit + 10_000))
             snes.setFromOptions()
             self._least_atol = max(snes.getTolerances()[1], 1e-300)
@@ -353,7 +353,7 @@ def _with_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
 
 
 def empty_solver(matrix: Operator, settings: PETScOptions, layout: VectorLayout) -> Solver:
-    """Of the kind that `matrix` needs. It holds no PETSc object until `create`."""
+    """A solver of the kind that `matrix` needs. It holds no PETSc object until `create`."""
     kind = _ActiveSet if isinstance(matrix, Bounded) else _KSP
     return kind(settings, layout, matrix)
 

@@ -168,7 +168,7 @@ def _any_size(bands: Array, x: Array, row: Array) -> None:
 
 @subroutine
 def solve_blocks(bands: Array, x: Array, row: Array) -> None:
-    """It overwrites the bands. `row` is scratch of (size, 5·size + 1)."""
+    """Solves in place, and overwrites the bands. `row` is scratch of (size, 5·size + 1)."""
     size, n = x.shape
     is_wide = False
     for r in range(size):

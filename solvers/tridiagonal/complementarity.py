@@ -9,15 +9,14 @@ import numpy as np
 
 from parabolix.jit.compilation import Array, kernel, routine, subroutine
 from parabolix.jit.lanes import Lanes, any_lane, generic, select
+from parabolix.operators.tolerances import NOISE
 from parabolix.solvers.tridiagonal import twisted
 
 WORK_ROWS = 8
-_NOISE = 2e-15
-"""What a row's residual may be, relative to the terms that make it up."""
-_PIVOTED_NOISE = 4 * _NOISE
-"""The same for a row divided by its pivot, relative to its unknown."""
+_PIVOTED_NOISE = 4 * NOISE
+"""The rounding in a row that is divided by its pivot, relative to its unknown."""
 NEGLIGIBLE = 1e-22
-"""The same, relative to the largest value on the grid; it settles ties far out in the tails."""
+"""A residual relative to the largest value on the grid that settles ties far out in the tails."""
 
 
 FROM_HIGH, FAR_END_HELD = 1, 2
@@ -43,7 +42,7 @@ def _row(
 ) -> tuple[Lanes, Lanes]:
     """A row's residual, and how much of it may be rounding."""
     a, b, c = matrix[0, i] * x[below], matrix[1, i] * x[i], matrix[2, i] * x[above]
-    return a + b + c - rhs[i], _NOISE * (abs(a) + abs(b) + abs(c) + abs(rhs[i]))
+    return a + b + c - rhs[i], NOISE * (abs(a) + abs(b) + abs(c) + abs(rhs[i]))
 
 
 @subroutine
@@ -169,7 +168,7 @@ def policy_iteration(
                 residual, slack = _row(matrix, rhs, x, i, below, above)
                 if residual < -slack - tiny:
                     pinned[i], changes = 0.0, changes + 1
-            elif x[i] < floor[i] - 8 * _NOISE * abs(x[i]) - tiny:
+            elif x[i] < floor[i] - 8 * NOISE * abs(x[i]) - tiny:
                 if release_only and 0 < i < n - 1:
                     return 0
                 pinned[i], changes = 1.0, changes + 1
@@ -225,5 +224,5 @@ def front_tracking(
     for k in range(n - 1, -1, -1):
         i = start + k * step
         value = x[i] - ratios[i] * value
-        exercising = exercising and value <= floor[i] + 8 * _NOISE * abs(value)
+        exercising = exercising and value <= floor[i] + 8 * NOISE * abs(value)
         value = x[i] = floor[i] if exercising else value

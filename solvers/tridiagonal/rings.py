@@ -8,12 +8,11 @@ from __future__ import annotations
 
 from parabolix.jit.compilation import subroutine
 from parabolix.jit.lanes import Lanes, generic
+from parabolix.operators.tolerances import ABOVE_DENORMAL
 from parabolix.solvers.tridiagonal import twisted
 
 FACTOR_ROWS = 5
-"""Those of `twisted.factor`, the correction's column, and one whose first entry is r."""
-_ABOVE_DENORMAL = 1e-200
-"""The column decays away from the seam, and denormal numbers would be slow."""
+"""The rows of `twisted.factor`, the correction's column, and one whose first entry is r."""
 
 
 @generic
@@ -23,7 +22,7 @@ def factor(matrix: Lanes, f: Lanes, is_ring: bool) -> Lanes:
     if is_ring:
         ratio = f[4, 0] = -matrix[0, 0] / matrix[1, 0]
         for i in range(last):
-            column[i] = _ABOVE_DENORMAL + 0.0 * ratio
+            column[i] = ABOVE_DENORMAL + 0.0 * ratio
         column[0], column[last] = -matrix[1, 0], matrix[2, last]
         matrix[1, 0], matrix[1, last] = 2.0 * matrix[1, 0], matrix[1, last] - ratio * column[last]
         matrix[0, 0] = matrix[2, last] = 0.0 * ratio

@@ -47,7 +47,7 @@ _NO_FIELDS = np.zeros((3, 0))
 
 
 class AveragedLike(sp.Function):
-    """Its first argument, which `sample` averages over a cell where the second is rough."""
+    """A value that `sample` averages over each cell in which the second argument is rough."""
 
     def _numpycode(self, printer: Any) -> str:
         return f"({printer._print(self.args[0])})"

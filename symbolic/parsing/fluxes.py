@@ -8,11 +8,11 @@ import numpy as np
 import sympy as sp
 from sympy.integrals.rationaltools import ratint_ratpart
 
+from parabolix.operators.tolerances import CANCELLATION
 from parabolix.symbolic.calculus.calls import for_real_symbols
 from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.components import Flux, anchor, derivatives_in, jet, jets_in
 
-_ROUNDING = 1e-13
 _QUADRATURE_POINTS = 5
 _LARGEST_TO_CANCEL = 200
 """Operations in an expression; SymPy may take very long over more."""
@@ -51,7 +51,7 @@ def _difference(whole: sp.Expr, part: sp.Expr) -> sp.Expr:
                 sums.setdefault(rest, []).append(sign * number)
     groups: dict[sp.Expr, sp.Expr] = {}
     for rest, numbers in sums.items():
-        if abs(sum(numbers)) > _ROUNDING * max(map(abs, numbers)):
+        if abs(sum(numbers)) > CANCELLATION * max(map(abs, numbers)):
             coefficient, slopes = rest.as_independent(*derivatives_in(rest), as_Add=False)
             groups[slopes] = groups.get(slopes, sp.S.Zero) + sum(numbers) * coefficient
     return sp.Add(*(c * slopes for slopes, c in groups.items() if slopes == 1 or not _is_zero(c)))
@@ -63,7 +63,7 @@ def _is_zero(expression: sp.Expr) -> bool:
 
 
 def _antiderivative(term: sp.Expr, u: sp.Symbol) -> sp.Expr | None:
-    """Of a power or an exponential of what is linear in u. `sympy.integrate` may never return."""
+    """Integrates a power or an exponential of what is linear in u. `sympy.integrate` may hang."""
     constant, own = term.as_independent(u, as_Add=False)
     base, exponent = own.as_base_exp()
     inner = exponent if base == sp.E else base
@@ -81,7 +81,10 @@ def _antiderivative(term: sp.Expr, u: sp.Symbol) -> sp.Expr | None:
 
 
 def _integrated(speed: sp.Expr, unknown: int) -> sp.Expr:
-    """Its integral, at worst from the node's own value, so a flux but for a constant."""
+    """The flux of a speed.
+
+    At worst it is integrated from the node's own value, which adds a constant.
+    """
     u, start = jet(unknown), anchor(unknown)
     if speed.free_symbols == {u} and speed.is_rational_function(u):
         # Where it was the derivative of a fraction, linear algebra finds that again.

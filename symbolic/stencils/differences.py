@@ -221,7 +221,7 @@ class Differences:
         return self._parabola(slopes, outer)[0], sp.S.Zero
 
     def meanings(self, used: set[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
-        """Of the space variables, and of those jets and stand-ins that are `used`."""
+        """What the space variables, and the `used` jets and stand-ins, mean in this zone."""
         found: dict[sp.Symbol, sp.Expr] = {}
         for axis, x in enumerate(self.form.space):
             own, inward, is_nudged = cell(axis), self.inward(axis), self._is_nudged[axis]

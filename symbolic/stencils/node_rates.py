@@ -31,7 +31,7 @@ def has_control(balance: Balance) -> bool:
 
 
 class NodeRate:
-    """Its `outcome` holds the rate of one unknown without its fluxes, under the best policy."""
+    """The rate of one unknown without its fluxes, under the best policy. It is in `outcome`."""
 
     def __init__(self, form: Form, code: Code, unknown: int, balance: Balance, convection: str):
         self._form, self._code, self._unknown, self._balance = form, code, unknown, balance

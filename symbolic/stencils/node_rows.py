@@ -45,7 +45,7 @@ class ZoneRows(NamedTuple):
     watched: list[int]
     zero: int
     details: list[int]
-    """They hold once the zone's third tape has run."""
+    """The rows that hold the details once the zone's third tape has run."""
     is_replaced: list[bool]
     """Whether a condition stands in place of the equation."""
     is_algebraic: list[bool]

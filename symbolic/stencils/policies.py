@@ -36,7 +36,7 @@ _FAR = 1e12
 
 
 def _polynomial(expression: sp.Expr, control: sp.Symbol) -> list[sp.Expr] | None:
-    """Its three coefficients from the constant up, if it is at most quadratic."""
+    """The three coefficients in the control from the constant up, or None above second degree."""
     if any(switch.has(control) for switch in switches(expression)):
         return None
     slope = partial(expression, control)

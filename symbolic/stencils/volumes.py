@@ -25,7 +25,7 @@ _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 
 
 def _fixed_switches(expression: sp.Expr) -> set[sp.Expr]:
-    """Those of its jumps that no unknown moves."""
+    """The switches of those jumps in an expression that no unknown moves."""
     steps = expression.atoms(*STEPS, sp.Mod, sp.frac)
     return {switch for step in steps for switch in switches(step) if not jets_in(switch)}
 
@@ -37,7 +37,7 @@ def jumps_along(expression: sp.Expr, x: sp.Symbol) -> bool:
 
 
 def _zero_share(code: Code, first: sp.Expr, last: sp.Expr) -> sp.Expr:
-    """Of the way from one value to the other at which a line changes sign, or else 0."""
+    """The share of the way from one value to the other at which a line changes sign, or else 0."""
     first, last = code.let(first), code.let(last)
     return code.let(Where(Less(first * last, 0), first / (first - last), 0))
 
@@ -178,7 +178,7 @@ class Volumes:
         self._unknown, self._balance, self._space = unknown, balance, differences.form.space
 
     def divergence(self, flux: Flux, upwinding: int | None) -> sp.Expr:
-        """Its share of the rate of change."""
+        """A flux's share of the rate of change."""
         axis, code, space = flux.axis, self._code, self._space
         density = self._balance.mass / flux.factor
         if density.has(space[axis]):

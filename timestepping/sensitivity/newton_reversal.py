@@ -110,7 +110,10 @@ class _NewtonMarch(ReversibleMarch):
             self._kernel = compiled_newton([system], float(scheme.theta), work.statistics)
 
     def _record(self, rule: Rule, size: float) -> tuple[int, list[Operation]]:
-        """These schemes remember nothing, so steps of one size differ only in their times."""
+        """Records a step.
+
+        Newton's schemes remember nothing, so its size alone decides the operations.
+        """
         w = np.zeros(self._recorder.system.size)
         return self._recorder.renew(w), self._recorder.operations(rule, Step(0.0, 1.0, size), w)
 

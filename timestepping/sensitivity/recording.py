@@ -55,7 +55,10 @@ class StepStates(NamedTuple):
 
 
 class Operation(NamedTuple):
-    """Its result is numbered, and so are those whose sum, with these `weights`, it acts on."""
+    """A linear map of the sum of the numbered `sources` with these `weights`.
+
+    Its result is numbered too.
+    """
 
     kind: Kind
     result: int
@@ -144,7 +147,7 @@ class Recorder(TangentWorkspace):
         return self._count - 1
 
     def operations(self, rule: Rule, step: Step, w: Array) -> list[Operation]:
-        """Those of one step. The last gives the new level, which w then stands for."""
+        """Records one step. The last operation gives the new level, which w then stands for."""
         self.follow(rule, step, (BEFORE, AFTER, FINISHED), w)
         if self.multiplier is not None:
             # Left as sums, these would reach further back with every step.

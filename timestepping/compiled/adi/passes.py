@@ -97,7 +97,7 @@ class PassCode(NamedTuple):
     scratch: int
     shares: int
     stopped: NDArray[np.int64]
-    """Its one entry gets the step whose matrix needs pivoting."""
+    """One entry, which receives the step whose matrix needs pivoting."""
 
 
 @subroutine

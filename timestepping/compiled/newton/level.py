@@ -10,7 +10,8 @@ from parabolix.jit.compilation import Array, Integers, subroutine
 from parabolix.operators.nonlinear import FAR_SHARE, Flags, LineTables, run_step
 from parabolix.operators.tapes.fused import Fused
 from parabolix.operators.tapes.interpreter import Machine
-from parabolix.solvers.newton import LEAST_DAMPING, MOST_ITERATIONS, NOISE, TOLERANCE
+from parabolix.operators.tolerances import NOISE
+from parabolix.solvers.newton import LEAST_DAMPING, MOST_ITERATIONS, TOLERANCE
 from parabolix.solvers.tridiagonal.blocks import DIAGONAL, solve_blocks, solve_ring
 
 STEPS, SOLVES = range(2)
@@ -42,9 +43,9 @@ class NewtonScratch(NamedTuple):
     doubled: Array
     tangents: Array
     tangent_rhs: Array
-    """These two have a first axis over the parameters."""
+    """The tangents and their right-hand sides have a first axis over the parameters."""
     counts: Integers
-    """Of `STEPS` and `SOLVES`."""
+    """The counts of `STEPS` and `SOLVES`."""
 
 
 @subroutine

@@ -227,7 +227,7 @@ class CompiledNewton:
         return self._take(block, u, w, np.empty((0, *self._space.x.shape)))
 
     def levels(self, block: Block, u: Array) -> list[Array]:
-        """Those after each of the block's steps from u, up to any that would have to be halved."""
+        """The level after each of the block's steps from u, up to any that would be halved."""
         levels = np.empty((block.sizes.size, *self._space.x.shape))
         return [
             self._nonlinear.gather(each)

@@ -44,9 +44,9 @@ class Jobs(NamedTuple):
     slot: int
     seeds: Array
     values: Array
-    """It receives the solution that the repeated march gave."""
+    """Receives the solution that the repeated march gave."""
     gradients: Array
-    """It is left alone where that march fails."""
+    """Receives the gradients, except where that march fails."""
 
 
 class Checkpoints(NamedTuple):

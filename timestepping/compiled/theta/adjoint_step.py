@@ -38,7 +38,7 @@ class Weights(NamedTuple):
     timed: Lanes
     vectors: Lanes
     bias: Lanes
-    """It keeps the tails of the adjoint above denormal numbers, as `ABOVE_DENORMAL` does."""
+    """A tiny addition that keeps the tails of the adjoint above denormal numbers."""
 
 
 @subroutine

@@ -26,7 +26,7 @@ from parabolix.operators.line.rows import (
     inner_rows,
     misfits,
 )
-from parabolix.operators.tolerances import SAME_SCALE
+from parabolix.operators.tolerances import ABOVE_DENORMAL, NOISE, SAME_SCALE
 from parabolix.solvers.tridiagonal import complementarity, rings
 from parabolix.solvers.tridiagonal.complementarity import NEGLIGIBLE
 from parabolix.timestepping.compiled.theta.lane import (
@@ -40,13 +40,9 @@ from parabolix.timestepping.compiled.theta.lane import (
 )
 from parabolix.timestepping.sensitivity import contact
 
-ABOVE_DENORMAL = 1e-200
-"""Added to every right-hand side, relative to the largest value: tails that decayed to denormal
-numbers would be many times slower on some processors."""
 _STIFF = 1e5
 """With no fixed end, a step of so many diffusion times of a cell loses as many roundings of the
 mean. A round of iterative refinement wins them back."""
-_ROUNDING = 1e-15
 RHS, MATRIX, FACTORS = 0, 1, 4
 """The first row of each in the work array."""
 
@@ -66,7 +62,7 @@ class Views(NamedTuple):
 
 
 class LaneStep(NamedTuple):
-    """Its place in the block, which bands hold at its start and its end, and its two parts."""
+    """A step's place in the block, the bands at its start and its end, and its two parts."""
 
     place: int
     old: int
@@ -227,7 +223,7 @@ def sweep(equations: LineEquations, views: Views, step: LaneStep, mode: int) -> 
 
 @subroutine
 def _residual(equations: LineEquations, views: Views, step: LaneStep) -> None:
-    """Of the solution's step, in differences, which are exact where it has become flat."""
+    """The residual of the solution's step, in differences, which are exact where it is flat."""
     rhs, after, before = views.work[RHS], views.states[0], views.states[len(equations.kinds)]
     close_halo(equations, views, 2 * step.place + 1, 0, after)
     for i in range(rhs.size):
@@ -237,7 +233,7 @@ def _residual(equations: LineEquations, views: Views, step: LaneStep) -> None:
         rows = views.bands[step.new if at_end else step.old, 0]
         for i in range(rhs.size):
             reaction = rows[0, i] + rows[1, i] + rows[2, i]
-            reaction = select(abs(reaction) > _ROUNDING * abs(rows[1, i]), reaction, 0.0)
+            reaction = select(abs(reaction) > NOISE * abs(rows[1, i]), reaction, 0.0)
             rate = rows[0, i] * (u[i] - u[i + 1]) + rows[2, i] * (u[i + 2] - u[i + 1])
             rate += rows[SOURCE, i] if equations.kinds[0, SOURCE] else 0.0 * rate
             rhs[i] += size * (rate + reaction * u[i + 1])
