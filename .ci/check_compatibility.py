@@ -9,6 +9,7 @@ other entry has a reason and a kind:
   internal   it uses something that was never public
   lifted     it demands a refusal, or the absence of something, that has since been lifted
   shrunk     it pins a discretization error that has since shrunk
+  placed     it pins the position of a node that the library chooses
 
 A [[line]] has a file, and replaces the line `was` by `now`. It keeps the rest of its test, so
 prefer it. A [[test]] leaves out one test, by pytest's id, with or without the [case]. An entry
@@ -27,7 +28,7 @@ import tomllib
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
-KINDS = ("internal", "lifted", "shrunk")
+KINDS = ("internal", "lifted", "shrunk", "placed")
 INTERNAL_IMPORT = re.compile(
     r"^from (parabolix\.(?!analysis |finance )[\w.]+) import (\w+)(?: as (\w+))?$", re.MULTILINE
 )

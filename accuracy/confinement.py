@@ -2,6 +2,8 @@
 
 To follow such a drift to its source would put the cut absurdly far out. The solution is zero far
 nearer, and is held at zero there.
+
+Without it, the "density in a well" of `test_hard_problems.py` misses its tolerance.
 """
 
 from __future__ import annotations

@@ -33,6 +33,8 @@ from parabolix.timestepping.method import Kernel
 T = TypeVar("T")
 _WORTH_SHARING = 3e-3
 """Seconds for one member. Quicker ones spend their time in Python, which threads cannot share."""
+_MOST_NODES_WITH_RATES = 200_000
+"""A finer line saves the memory, and marches again for a derivative by time."""
 _MOST_MEMBERS = 4096
 """The size of a sub-batch bounds the memory of the levels that are still being refined."""
 
@@ -122,6 +124,8 @@ def on_grid(
         warn_of_jumping_diffusion(schedule, meshes[0].nodes)
         if settings.options.convection.startswith("central"):
             warn_of_oscillations(schedule, meshes[0].nodes)
+    if meshes[0].nodes.shape[1] > _MOST_NODES_WITH_RATES:
+        settings = settings._replace(keeps_rates=False)
     return Request(problem, schedule, meshes, steps, settings)
 
 

@@ -33,6 +33,7 @@ from parabolix.solvers.petsc.settings import asks_for_krylov
 from parabolix.symbolic.form import Form
 from parabolix.timestepping.intervals import TimeInterval, intervals_of
 from parabolix.timestepping.march import Observers
+from parabolix.timestepping.method import Method
 from parabolix.timestepping.schemes import adi
 from parabolix.timestepping.stability import largest_step
 
@@ -186,7 +187,7 @@ def _on_rank_zero(request: Request) -> DistributedGridSolution:
 @dataclass
 class _BlockRequest(Request):
     @np.errstate(all="ignore")
-    def prepare(self) -> tuple[Discretization, list[TimeInterval]]:
+    def prepare(self, method: Method | None = None) -> tuple[Discretization, list[TimeInterval]]:
         time_intervals, system = intervals_of(self.plan()), self._block()
         # The march would allow a longer step on the word of an eigenvalue, here only a block's.
         if largest_step(time_intervals) * system.growth >= 1:

@@ -43,7 +43,7 @@ from parabolix.timestepping.compiled.theta.lane import (
     Schedules,
     ThetaOptions,
 )
-from parabolix.timestepping.compiled.theta.march import ThetaScratch, march
+from parabolix.timestepping.compiled.theta.march import SingleLane, ThetaScratch, march
 from parabolix.timestepping.compiled.theta.step import FACTORS
 from parabolix.timestepping.free_boundary import NO_TRACE, Trace
 from parabolix.timestepping.intervals import FINAL_SUBSTEPS
@@ -102,32 +102,45 @@ def in_groups(form: Form, members: ParameterBatch, nodes: Array, plan: Plan) -> 
     return np.concatenate(groups)
 
 
-def scratch(equations: LineEquations, size: int, width: int) -> tuple[RowArrays, ThetaScratch]:
-    """The arrays of one thread, for so many unknowns and lanes."""
-    count, rules, has_ceiling = (
-        len(equations.kinds),
-        5 if equations.convection else 2,
-        equations.bounds > 1,
-    )
+def scratch(
+    equations: LineEquations, size: int, width: int, keeps_inputs: bool = True
+) -> tuple[RowArrays, ThetaScratch]:
+    """The arrays of one thread, for so many unknowns and lanes.
+
+    Unless it `keeps_inputs`, a lone lane whose rows are assembled only once solves in the memory
+    that its stencils and coefficients have left.
+    """
+    count, has_ceiling = len(equations.kinds), equations.bounds > 1
+    rules, profiled = 5 if equations.convection else 2, layout.CEILING + has_ceiling
     factors = rings.FACTOR_ROWS if equations.ends[0] == layout.WRAPPED else 3
+    spare = TWO_SIDED_ROWS if has_ceiling else complementarity.WORK_ROWS
     new: Callable[[tuple[int, ...]], Array] = (
         np.empty if width == 1 else lambda s: aligned_zeros(*s)
     )
-    rows = RowArrays(
-        stencils=new((rules, 3, size, width)),
-        profiles=new((count, layout.CEILING + has_ceiling, size, width)),
-        timed=new((3, 2 * _BLOCK, count, 4, width)),
-        states=new((count + 2, size + 2, width)),
-    )
+    states = new((count + 2, size + 2, width))
+    if width == count == 1 and not (keeps_inputs or equations.convection or equations.rows_move[0]):
+        # The source and the bounds, which follow the coefficients, are read in every step.
+        reused = max(FACTORS + spare, 3 * rules + layout.SOURCE)
+        work = new((reused + profiled - layout.SOURCE, size, 1))
+        stencils, profiles = work[: 3 * rules].reshape(rules, 3, size, 1), work[None, -profiled:]
+    else:
+        work = new((FACTORS + (spare if width == 1 else factors), size, width))
+        stencils, profiles = new((rules, 3, size, width)), new((count, profiled, size, width))
+    if width == 1:
+        own, bounds = work.reshape(-1, size), profiles[0, layout.FLOOR :].reshape(-1, size)
+        single = SingleLane(
+            own[:FACTORS], bounds, states[0].ravel()[1:-1], own[FACTORS : FACTORS + spare]
+        )
+    else:
+        single = SingleLane(*(np.empty((*n, size)) for n in ((FACTORS,), (2,), (), (spare,))))
+    rows = RowArrays(stencils, profiles, new((3, 2 * _BLOCK, count, 4, width)), states)
     return rows, ThetaScratch(
         bands=new((2, count, 4, size, width)),
-        work=new((FACTORS + factors, size, width)),
+        work=work,
         block=new((_BLOCK, FINISHES + 1, width)),
         gauges=new((GAUGES, width)),
         lanes=np.empty(width, LANE),
-        single=np.empty(
-            (FACTORS + 3 + (TWO_SIDED_ROWS if has_ceiling else complementarity.WORK_ROWS), size)
-        ),
+        single=single,
     )
 
 
@@ -203,7 +216,7 @@ def march_lines(request: Request, trace: Trace = NO_TRACE) -> tuple[Results, Ope
 
         def work(first: int, last: int) -> None:
             loaded = program.program.load(members, columns, np.empty((3, n)), linear)
-            rows, space = scratch(equations, size, width)
+            rows, space = scratch(equations, size, width, keeps_inputs=False)
             march(
                 loaded.machine,
                 equations,

@@ -9,6 +9,7 @@ from typing import Any
 
 from parabolix.assembly.discretization import Discretization
 from parabolix.assembly.nonlinear.discretization import NodalDiscretization
+from parabolix.assembly.nonlinear.parts import NodalParts
 from parabolix.engine.capabilities import (
     LINEAR_KERNELS,
     NEWTON_KERNEL,
@@ -109,8 +110,7 @@ def default_scheme(traits: Set[Trait], obstacle_method: ObstacleMethod | None) -
     is_linear = traits.isdisjoint({Trait.NONLINEAR, Trait.ALGEBRAIC, Trait.IRREGULAR})
     can_split = is_linear and traits.isdisjoint({Trait.ONE_AXIS, Trait.SYSTEM, Trait.SHIFTED})
     if isinstance(obstacle_method, Complementarity):
-        # Programs have always named such a method for these problems without naming a scheme.
-        can_split &= traits.isdisjoint({Trait.NODAL, Trait.CEILING})
+        can_split &= not _may_fall_back(traits)
     if can_split:
         if Trait.STIFF in traits:
             return TRBDF2()
@@ -121,19 +121,24 @@ def default_scheme(traits: Set[Trait], obstacle_method: ObstacleMethod | None) -
     return Theta() if traits.isdisjoint({Trait.MEMORY, Trait.SMOOTH_START}) else Theta(damping=0)
 
 
+def _may_fall_back(traits: Set[Trait]) -> bool:
+    """Whether Newton's method takes over what linear solves would refuse, as it always has."""
+    return Trait.OPEN_END not in traits and not traits.isdisjoint({Trait.NODAL, Trait.CEILING})
+
+
 def _uses_newton(traits: Set[Trait], choice: Choice) -> bool:
     """Whether Newton's method is needed, or is the quicker way through linear equations."""
     if not traits.isdisjoint({Trait.NONLINEAR, Trait.ALGEBRAIC}):
         return True
-    if Trait.NODAL not in traits or type(choice.obstacle_method) not in (
-        NoneType,
-        *POLICY_ITERATION,
-    ):
+    method = type(choice.obstacle_method)
+    if not _may_fall_back(traits) or method not in (NoneType, *POLICY_ITERATION):
         return False
-    if Trait.IRREGULAR in traits or is_in_scope(NEWTON_KERNEL, choice, traits):
+    if Trait.IRREGULAR in traits or not (choice.scheme.solves_for_level or method is NoneType):
         return True
-    if not choice.scheme.solves_for_level:
-        return choice.obstacle_method is not None
+    if Trait.NODAL not in traits:
+        return False
+    if is_in_scope(NEWTON_KERNEL, choice, traits):
+        return True
     # A sparse factorisation pays only if it serves many steps, and fills in little.
     is_dear = not traits.isdisjoint({Trait.MOVING, Trait.BOUNDED, Trait.THREE_AXES})
     return type(choice.scheme) in NEWTON_SCHEMES and Trait.SEVERAL_AXES in traits and is_dear
@@ -147,19 +152,19 @@ def traits_found(
     line_of: Callable[[Banded], Array] = central_line,
 ) -> set[Trait]:
     """The traits of an assembled system that bear on a `method` chosen from its form alone."""
-    found, step = set(), largest_step(time_intervals)
-    if isinstance(system, NodalDiscretization) and not system.form.is_steady:
-        is_split = isinstance(method.scheme, ADI)
-        is_ragged = is_split and settings.scheme is None and not system.parts.are_banded
+    form, found, is_split = system.form, set(), isinstance(method.scheme, ADI)
+    is_default = settings.scheme is None
+    if not method.uses_newton and _may_fall_back(traits_of(form, settings.options.chains)):
+        is_ragged = isinstance(system.parts, NodalParts) and not system.parts.are_banded
         # Newton's method halves a step that is too long for the growth.
-        if not method.uses_newton and (is_ragged or step * system.growth >= 1):
+        if (is_ragged and is_split and is_default) or largest_step(
+            time_intervals
+        ) * system.growth >= 1:
             found.add(Trait.IRREGULAR)
-        if (
-            settings.scheme is None
-            and (found or not is_split)
-            and system.nodal.starts_smoothly(system.initial, step)
-        ):
-            found.add(Trait.SMOOTH_START)
+    may_skip_damping = is_default and not form.is_steady and (found or not is_split)
+    if may_skip_damping and isinstance(system, NodalDiscretization):
+        is_smooth = system.nodal.starts_smoothly(system.initial, largest_step(time_intervals))
+        found |= {Trait.SMOOTH_START} if is_smooth else set()
     if method.may_stall and time_intervals and not found and outlasts_its_modes(system, line_of):
         found.add(Trait.STIFF)
     return found

@@ -78,10 +78,10 @@ class Request:
         return dates, *lay_out(bound, dates, lines, self.settings.options)
 
     @np.errstate(all="ignore")
-    def prepare(self) -> tuple[Discretization, list[TimeInterval]]:
-        """The system and its time grid."""
+    def prepare(self, method: Method | None = None) -> tuple[Discretization, list[TimeInterval]]:
+        """The system and its time grid. A `method` by Newton's iteration needs a nodal system."""
         time_intervals, options = intervals_of(self.plan()), self.settings.options
-        if self.schedule.form.linear is None:
+        if self.schedule.form.linear is None or (method and method.uses_newton):
             nodes = [mesh.nodes[0] for mesh in self.meshes]
             parameters = self.settings.sensitivities
             return assemble_on_nodes(self.schedule, nodes, options, parameters), time_intervals

@@ -224,7 +224,7 @@ class SystemSolution(GridSolution):
 
     @cached_property
     def prepared(self) -> tuple[Discretization, list[TimeInterval]]:
-        return self.request.prepare()
+        return self.request.prepare(self.method)
 
     @property
     def system(self) -> Discretization:
@@ -255,7 +255,9 @@ class SystemSolution(GridSolution):
 
     def _again(self, request: Request) -> GridSolution:
         # Bands serve any tangent, but a node's tapes are made for the parameters named.
-        return run_system(request, self.prepared if self.schedule.form.linear else None)
+        return run_system(
+            request, None if isinstance(self.system, NodalDiscretization) else self.prepared
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A system is made of closures, which do not pickle; it is assembled again on demand.
@@ -274,6 +276,8 @@ def run_system(
     method = request.method
     if found := traits_found(system, time_intervals, settings, method, line_of):
         method = select_method(request.schedule.form, settings, found)
+    if method.uses_newton and system.nonlinear is None:
+        system, _ = request.prepare(method)
     parameters = settings.sensitivities if method.has_tangents else ()
     tangents = [tangent_of(system, parameter, settings.options) for parameter in parameters]
     if isinstance(system, NodalDiscretization) and system.form.is_steady:

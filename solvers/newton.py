@@ -73,7 +73,7 @@ class LevelEquations:
             residual[is_held], allowed[is_held] = (x - held)[is_held], TOLERANCE * sizes[is_held]
         # A row that is held says only that x is given.
         matrix = jacobian.shifted(
-            np.where(is_held, 0.0, -self._scales), 1.0 * (is_held | ~self.algebraic)
+            np.where(is_held, 0.0, -self._scales), (is_held | ~self.algebraic).astype(float)
         )
         terms = abs(matrix.entries * x[matrix.pattern.columns])
         allowed += NOISE * np.add.reduceat(terms, matrix.pattern.starts[:-1])
@@ -135,6 +135,8 @@ def newton_above_zero(
     """For a root that is used up, as in a dead core. Plain updates overshoot zero for ever there.
 
     So each value under a root falls by at most a factor, and from below it converges.
+
+    Without it `test_a_dead_core` fails.
     """
     x, is_rooted = guess, equations.nonlinear.is_under_a_root
     for _ in range(2 * MOST_ITERATIONS + int(guess.size ** (1 / equations.nonlinear.dimension))):

@@ -1,4 +1,4 @@
-"""Where the unknowns of a general problem lie on its grid, and what holds them there."""
+"""Where the unknowns of a nodal system lie on its grid, and what holds them there."""
 
 from __future__ import annotations
 

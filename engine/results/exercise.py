@@ -56,7 +56,7 @@ def _fill(run: GridSolution, trace: Trace) -> None:
     elif run.schedule.form.is_steady:
         _note_step(run.system, trace, Step(np.inf, np.inf, 1.0), run.states[0])
     else:
-        prepared, trace.level[0] = request.prepare(), run.nodes[0][0]
+        prepared, trace.level[0] = request.prepare(run.method), run.nodes[0][0]
         run_system(
             request,
             prepared,

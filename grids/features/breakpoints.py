@@ -38,9 +38,27 @@ def _rough_expressions(form: Form) -> list[sp.Expr]:
     return [form.hints.data, *obstacle, *opaque_events(form)]
 
 
+def _by_period(bound: sp.Expr, form: Form) -> list[sp.Expr]:
+    """What a bound is in each period of a schedule, such as one of call prices, if it has any.
+
+    Within a period its kinks stand still, and a solution that shares one needs a node on it.
+    """
+    periods = [bound]
+    for node in sorted(bound.atoms(sp.Piecewise), key=sp.default_sort_key):
+        conditions = sp.Tuple(*(condition for _, condition in node.args))
+        if conditions.has(form.time) and not conditions.has(*form.space):
+            values = [value for value, _ in node.args if not value.is_infinite]
+            periods = [each.xreplace({node: value}) for each in periods for value in values]
+            periods = list(dict.fromkeys(periods))[:MOST_KINKS]
+    return [each for each in periods if each != bound and not each.has(form.time)]
+
+
 @once_per_form
 def _breakpoint_expressions(form: Form) -> sp.Tuple:
-    return sp.Tuple(*_rough_expressions(form), form.hints.rates.source, *form.hints.breakpoints)
+    bounds = (each for limit in form.limits for each in _by_period(limit.expression, form))
+    return sp.Tuple(
+        *_rough_expressions(form), form.hints.rates.source, *form.hints.breakpoints, *bounds
+    )
 
 
 @once_per_form

@@ -12,7 +12,7 @@ from parabolix.jit.lanes import Lanes, any_lane, generic, select
 from parabolix.operators.tolerances import NOISE
 from parabolix.solvers.tridiagonal import twisted
 
-WORK_ROWS = 8
+WORK_ROWS = 4
 _PIVOTED_NOISE = 4 * NOISE
 """The rounding in a row that is divided by its pivot, relative to its unknown."""
 NEGLIGIBLE = 1e-22
@@ -149,7 +149,7 @@ def policy_iteration(
     With `release_only` no inner node ever returns to the floor, which is Cryer's method.
     """
     n = x.size
-    pinned, system, factors = work[0], work[1:4], work[4:7]
+    pinned, system = work[0], work[1:4]
     for i in range(n):
         pinned[i] = 1.0 if x[i] <= floor[i] else 0.0
     for iteration in range(1, n + 3):
@@ -158,9 +158,9 @@ def policy_iteration(
             system[0, i], system[2, i] = free * matrix[0, i], free * matrix[2, i]
             system[1, i] = free * matrix[1, i] + pinned[i]
             x[i] = floor[i] if pinned[i] else rhs[i]
-        if not twisted.factor(system, factors):
+        if not twisted.factor(system, system):
             return 0
-        twisted.solve(factors, x, x)
+        twisted.solve(system, x, x)
         changes = 0
         for i in range(n):
             if pinned[i]:
@@ -188,7 +188,7 @@ def solve_exactly(
 
     Gives the solves it took (0 if it failed) and the mode to try first next time.
     """
-    other, sweeps = work[7], 0
+    other, sweeps = work[3], 0
     for change in (0, FAR_END_HELD, FROM_HIGH, FAR_END_HELD | FROM_HIGH):
         if not change or is_worth_trying(matrix, floor, mode ^ change):
             trial, held = mode ^ change, (mode ^ change) & FAR_END_HELD > 0

@@ -17,7 +17,10 @@ SMALLEST = 6
 
 @generic
 def factor(matrix: Lanes, f: Lanes) -> Lanes:
-    """Fills f with (multiplier, 1 / pivot, inward entry / pivot). False if pivoting is needed."""
+    """Fills f with (multiplier, 1 / pivot, inward entry / pivot). False if pivoting is needed.
+
+    f may be the matrix itself.
+    """
     n = matrix.shape[1]
     middle = n // 2
     safe = True

@@ -77,6 +77,8 @@ def _short_of_poles(form: Form, rest: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
 
     Beyond its pole, a sink such as c/(K + c) draws c down again. A step that overshoots by K would
     land on that branch and stay there, on every grid alike.
+
+    The tests of saturated uptake fail without it.
     """
     frozen = FrozenCoefficients(
         form.equations, form.variables, form.bounds, form.span[form.direction < 0]

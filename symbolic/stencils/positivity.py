@@ -108,6 +108,8 @@ def restoring(
     """Added to the balance, it turns a reaction around where two negative amounts would feed it.
 
     An implicit step of a fast a·b otherwise has a second root, with a just below zero and b far.
+
+    Without it `test_a_fast_reaction_that_only_consumes` fails.
     """
     balance, found = equations.components[unknown].balance, sp.S.Zero
     if (is_safe := is_used_up(equations, unknown, variables, bounds)) == 0:

@@ -9,6 +9,7 @@ from shared.common import (
     PUT,
     K,
     S,
+    T,
     V,
     american,
     assert_order,
@@ -276,4 +277,38 @@ def test_a_european_put_under_an_idle_ceiling_has_its_closed_form():
     assert (
         worst(solution(SPOTS), exact("put", SPOTS)) < 1e-5
         and "line kernel" in solution.statistics.method
+    )
+
+
+def test_a_ceiling_stops_a_growth_that_outruns_the_steps():
+    """The steady state is a quarter wave of a sine, and then the ceiling."""
+    problem = on_unit_interval(u.diff(t) - u.diff(x, 2) - 200 * u, ceiling=2, time=(t, 0, 1))
+    solution = pb.solve(problem, grid=100, steps=20)
+    assert solution(0.05) == pytest.approx(2 * np.sin(0.05 * np.sqrt(200)), abs=5e-3)
+
+
+@pytest.mark.parametrize("more", [{}, {"conservative": True}], ids=["bands", "nodes"])
+@pytest.mark.parametrize("sign", [1, -1], ids=["ceiling", "obstacle"])
+def test_a_bound_that_jumps_acts_at_once(sign, more):
+    """A bound that tightens at t = 1/2 must give what a window that opens then gives."""
+    name, level = "ceiling" if sign > 0 else "obstacle", sp.Function("level")
+    tight, values = sign * (12 + S / 20), BOOK
+    window = option(sign * PUT, **{name: pb.Obstacle(tight, (0, 0.5))}, **more)
+    expected = pb.solve(window, values, tol=1e-4, region=NEAR)(SPOTS)
+    for bound, given in (
+        (sp.Piecewise((tight, t < 0.5), (sign * 200, True)), {}),
+        (sign * (level(t) + S / 20), {level: pb.Table([0.5, 1], [12, 200], "step")}),
+    ):
+        solution = pb.solve(window.replace(**{name: bound}), values | given, tol=3e-4, region=NEAR)
+        assert worst(solution(SPOTS), expected) < 4e-4
+
+
+@pytest.mark.parametrize("sign", [1, -1], ids=["ceiling", "obstacle"])
+def test_each_call_price_of_a_schedule_gets_a_node(sign):
+    call = sign * sp.Max(sp.Piecewise((103, t < 1), (120, True)), S)
+    bond = option(sign * sp.Max(K, S), **{"ceiling" if sign > 0 else "obstacle": call})
+    values = BOOK | {T: 2.0}
+    expected = pb.solve(bond, values, grid=np.linspace(0, 500, 2001), steps=800)(90.0)
+    assert pb.solve(bond, values, tol=1e-3, region={S: 90})(90.0) == pytest.approx(
+        expected, abs=1e-3
     )

@@ -21,7 +21,7 @@ class AboutStates(NewtonWorkspace):
 
     def __init__(self, system: System, backend: Backend) -> None:
         super().__init__(system, backend)
-        self.masses = 1.0 - self.nonlinear.is_algebraic
+        self.masses: Array = np.where(self.nonlinear.is_algebraic, 0.0, 1.0)
         self._latest: tuple[float, Array, Jacobian] | None = None
 
     def jacobian(self, t: float, u: Array) -> Jacobian:

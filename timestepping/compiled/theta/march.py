@@ -58,8 +58,18 @@ _BETWEEN_REPORTS = 2**21
 """Nodes × steps, during which Ctrl-C and the progress bar have to wait."""
 
 
+class SingleLane(NamedTuple):
+    """Room for one lane's complementarity problem. A lone lane lends its own arrays."""
+
+    system: Array
+    """The right-hand side and the matrix."""
+    bounds: Array
+    x: Array
+    work: Array
+
+
 class ThetaScratch(NamedTuple):
-    """Scratch for one thread. All arrays but the last two end in an axis over the lanes."""
+    """Scratch for one thread. The first four arrays end in an axis over the lanes."""
 
     bands: Array
     """For the start and for the end of a step, and for each equation."""
@@ -67,26 +77,24 @@ class ThetaScratch(NamedTuple):
     block: Array
     gauges: Array
     lanes: NDArray[np.void]
-    single: Array
-    """For one lane's complementarity problem."""
+    single: SingleLane
 
 
 @subroutine
 def _solve_alone(space: ThetaScratch, rows: RowArrays, k: int, has_ceiling: bool) -> int:
     """Solves for a lane whose sweep proved wrong. Gives the mode to try next time."""
-    lane, single, gauges = space.lanes[k], space.single, space.gauges[:, k]
-    matrix, bounds = single[MATRIX:FACTORS], single[FACTORS : FACTORS + 2]
-    x, work, tiny = single[FACTORS + 2], single[FACTORS + 3 :], NEGLIGIBLE * gauges[LARGEST]
+    lane, (system, bounds, x, work), gauges = space.lanes[k], space.single, space.gauges[:, k]
+    rhs, matrix, tiny = system[RHS], system[MATRIX:], NEGLIGIBLE * gauges[LARGEST]
     for i in range(x.size):
         for row in range(FACTORS):
-            single[row, i] = space.work[row, i, k]
+            system[row, i] = space.work[row, i, k]
         for side in range(1 + has_ceiling):
             bounds[side, i] = rows.profiles[0, FLOOR + side, i, k]
     if has_ceiling:
-        solves, mode = solve_two_sided(matrix, single[RHS], bounds, x, work, tiny, lane["mode"])
+        solves, mode = solve_two_sided(matrix, rhs, bounds, x, work, tiny, lane["mode"])
     else:
         solves, mode = complementarity.solve_exactly(
-            matrix, single[RHS], bounds[0], x, work, tiny, lane["mode"]
+            matrix, rhs, bounds[0], x, work, tiny, lane["mode"]
         )
     gauges[FAULT], gauges[HELD], lane["mode"] = solves == 0, mode & FAR_END_HELD, mode
     lane["more_solves"] += solves - 1
