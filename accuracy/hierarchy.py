@@ -35,8 +35,8 @@ _NEWTON_EFFORT, _STEADY_EFFORT = {True: 4, False: 40}, {True: 400, False: 2000}
 """For each unknown, on one axis and on several. With these a budget lasts about as long."""
 _MOST_EDGES = 1024
 _FINE_ALREADY = {False: 80, True: 128}
-"""A compiled hierarchy with so many intervals starts from them, and any other from twice as many.
-It takes more if there is a free boundary."""
+"""Under the line kernel the first grid is doubled below so many intervals, without a free boundary
+and with one."""
 
 
 @once_per_form

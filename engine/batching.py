@@ -42,7 +42,7 @@ _MOST_MEMBERS = 4096
 def sub_batches(
     problem: Problem, members: ParameterBatch, settings: Settings
 ) -> Iterator[tuple[Integers, EventSchedule]]:
-    """Each with its rows among the members."""
+    """Yields the rows and the schedule of each set of members that can march together."""
     for first in range(0, members.count, _MOST_MEMBERS):
         is_whole = members.count <= _MOST_MEMBERS
         some = (
@@ -111,7 +111,7 @@ def on_grid(
     settings: Settings,
     ranks: int = 1,
 ) -> Request:
-    """From the arguments of `solve`."""
+    """Builds a `Request` from the `grid`, `steps` and `region` of `solve`."""
     form = schedule.form
     regions, specs = regions_of(form, schedule.members, region), specifications(form, grid, ranks)
     meshes = tuple(

@@ -122,7 +122,7 @@ def default_scheme(traits: Set[Trait], obstacle_method: ObstacleMethod | None) -
 
 
 def _may_fall_back(traits: Set[Trait]) -> bool:
-    """Whether Newton's method takes over what linear solves would refuse, as it always has."""
+    """Whether Newton's method may replace linear solves that would refuse the problem."""
     return Trait.OPEN_END not in traits and not traits.isdisjoint({Trait.NODAL, Trait.CEILING})
 
 

@@ -37,7 +37,7 @@ def method_for(schedule: EventSchedule, settings: Settings) -> Method:
 
 @dataclass
 class Request:
-    """The methods that assemble are for a single member."""
+    """The inputs of one solve on one grid. The methods that assemble take a single member."""
 
     problem: Problem
     schedule: EventSchedule
@@ -72,7 +72,7 @@ class Request:
 
     @np.errstate(all="ignore")
     def lay_out(self) -> tuple[Dates, OpenEnds, list[float]]:
-        """With times that sample the span."""
+        """The dates, the transparent ends, and times that sample the span."""
         schedule, lines = self.schedule, [mesh.line() for mesh in self.meshes]
         bound, dates = BoundProblem(schedule.form, schedule.members.values), schedule.dates()
         return dates, *lay_out(bound, dates, lines, self.settings.options)

@@ -26,6 +26,7 @@ class Trait(Enum):
     NONLINEAR = "a nonlinear term or a control"
     SYSTEM = "a system"
     NODAL = "flux form or a coupled boundary condition"
+    """Any problem without `form.linear`. A refusal names it only if no other trait says why."""
     ALGEBRAIC = "an equation or a condition without a time derivative"
     MOVING = "coefficients that depend on time"
     JUMPS = "a jump integral"
@@ -40,7 +41,7 @@ class Trait(Enum):
     BOUNDARY_ROWS = "a boundary condition with rows of its own"
     MEMORY = "a boundary condition that remembers its past"
     EXACT_MEMORY = "EhrhardtMickens"
-    NODAL_TANGENTS = "derivatives by parameters in flux form"
+    NODAL_TANGENTS = "tangents of a nodal system"
     # Only the assembled system shows these.
     SMOOTH_START = "data that the steps resolve"
     STIFF = "modes that a splitting cannot move"

@@ -30,7 +30,8 @@ R = TypeVar("R")
 class Form:
     """The one form that every problem is read into. `variables` is the space variables, then time.
 
-    Data, bounds and events are written in calls, and equations and conditions in jets.
+    Data, obstacles and events refer to an unknown as a function call. Equations and conditions use
+    a symbol for each derivative, a jet. `bounds` are the ends of the domain.
     """
 
     symbol_map: SymbolMap

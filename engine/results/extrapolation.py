@@ -33,7 +33,7 @@ from parabolix.symbolic.form import Form, derivative, once_per_form
 from parabolix.symbolic.problem import Problem
 
 _WHOLE = ComponentKey()
-_NEWTON_STEPS = 10, 200
+_NEWTON_BUMP_FACTORS = 10, 200
 """Newton's method leaves more noise, so its differences in one parameter and in two are so many
 times longer."""
 
@@ -405,7 +405,7 @@ class Extrapolation:
         rest.remove(parameter)
         # A derivative carries more rounding, which a longer step keeps down.
         uses_newton, variables = self.finest.run.method.uses_newton, self.problem.form.variables
-        factor = factor or (_NEWTON_STEPS[bool(rest)] if uses_newton else 20 if rest else 1)
+        factor = factor or (_NEWTON_BUMP_FACTORS[bool(rest)] if uses_newton else 20 if rest else 1)
         inner = [] if self.parameters[0] else [symbol for symbol in rest if symbol not in variables]
         step = difference_step(self.finest.run.request, parameter) * factor
 

@@ -1,4 +1,4 @@
-"""The transposes of `line_lanes.py` and `line_rows.py`: from weights on rows to a gradient.
+"""The transposes of `lanes.py` and `rows.py`: from weights on rows to a gradient.
 
 There are no layers here: for tangents, nodes continue the grid beyond a transparent end.
 """

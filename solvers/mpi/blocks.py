@@ -33,7 +33,7 @@ from parabolix.solvers.protocol import LinearSolver
 
 
 class BlockBackend(Compiled, Reductions):
-    """Compiled sweeps for lines, and PETSc's solvers, whose `Layout` it is, for the rest.
+    """Compiled sweeps for lines, and PETSc's solvers, whose `VectorLayout` it is, for the rest.
 
     As with `Compiled`, a guess may be the right-hand side itself, which spares ADI a vector.
     """

@@ -32,7 +32,7 @@ def split_time(form: Form, expression: sp.Expr, x: sp.Symbol) -> tuple[sp.Expr, 
 
 
 def sampling_tapes(form: Form, expression: sp.Expr, is_averaged: bool) -> list[Tape]:
-    """The two tapes that `operators.sampling.sample` reads."""
+    """The two tapes that `operators.tapes.sampling.sample` reads."""
     (x,) = form.space
     is_averaged = is_averaged and any(switch.has(x) for switch in switches(expression))
     known, unsolved = kinks_along(expression, x, (x,)) if is_averaged else ((), ())

@@ -1,4 +1,4 @@
-"""The ADI schemes as programs for the compiled march. `timestepping.adi` has them in Python."""
+"""The ADI schemes as programs for the compiled march. `schemes.adi` has them in Python."""
 
 from __future__ import annotations
 

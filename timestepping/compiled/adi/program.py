@@ -1,4 +1,4 @@
-"""Lays a grid's vectors and operators out for `adi_passes`, and writes programs over them."""
+"""Lays a grid's vectors and operators out for `passes.py`, and writes programs over them."""
 
 from __future__ import annotations
 

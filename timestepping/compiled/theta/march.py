@@ -1,6 +1,6 @@
 """The θ-method on one axis with the whole march compiled, for one member or `WIDTH` at once.
 
-It is `theta_step` and `TangentWorkspace` again, and tests hold them equal. Each lane takes its own
+Tests hold it equal to the scheme `Theta` and to `TangentWorkspace`. Each lane takes its own
 steps and meets its own events; one that has finished takes steps of no size.
 """
 
