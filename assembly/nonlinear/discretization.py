@@ -159,7 +159,8 @@ def _step_limits(nodal: NodalOperator) -> tuple[float, float]:
     unknowns, zones = range(len(nodal.is_fixed)), nodal.tapes.zones
     activities = [1.0] * len(nodal.equations.shifted) + [i.law.activity for i in nodal.integrals]
     for t in nodal.dates.sample_times(nodal.form):
-        nodal.run_at_zero(t)
+        if nodal.tapes.has_moving_jacobian:
+            nodal.run_at_zero(t)
         for k in unknowns:
             growth = max(growth, np.fmax.reduce(nodal.on_grid([z.growths[k] for z in zones]), None))
             rows = (nodal.slope_rows(k, j) for j in range(len(nodal.tapes.taps), nodal.inputs))

@@ -26,7 +26,7 @@ from parabolix.operators.nonlinear import Evaluation, Flags, LineTables, run_ste
 from parabolix.operators.tapes.fused import Fused, attach, fuse, run_prologues
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.bound import BoundProblem, along
+from parabolix.symbolic.bound import BoundProblem
 from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.controls import Optimum
@@ -125,6 +125,7 @@ class NodalOperator(NodeLayout):
         numbers = np.arange(self.count).reshape(shape)
         self.order = np.concatenate([numbers[box].ravel() for box in self._boxes])
         """The node of each column."""
+        self._indices = np.unravel_index(self.order, shape)
         self.starts = np.array([0, *(numbers[box].size for box in self._boxes)]).cumsum()
         self._loaded = self.tapes.program.load(members, self.count)
         if (key := (fuse, *self._recipe)) not in form.derived:
@@ -145,9 +146,7 @@ class NodalOperator(NodeLayout):
                 (k, joined_at_seam(spread, self.nodes[k], 0) if self.cyclic[k] else spread)
             )
         for row, (k, vector) in zip(self.machine.rows[self.inputs :], vectors, strict=False):
-            if len(shape) > 1:
-                vector = np.broadcast_to(along(vector, k, len(shape)), shape).ravel()[self.order]
-            row[:] = vector
+            vector.take(self._indices[k], out=row, mode="clip")
         run_zones(self.machine, nonlinear.FIXED_TAPE, self.starts, 0.0)
         run_prologues(self.machine, self._fused)
 
@@ -185,7 +184,7 @@ class NodalOperator(NodeLayout):
         """For each tap and column, its index into the flattened values."""
         unknowns, offsets = (np.array(each) for each in zip(*self.tapes.taps, strict=True))
         tapped = unknowns[:, None]
-        for axis, index in enumerate(np.unravel_index(self.order, self.shape)):
+        for axis, index in enumerate(self._indices):
             # Only a periodic axis reads the taps that wrap around.
             moved = np.arange(-2, self.shape[axis] + 2) % self.shape[axis]
             tapped = tapped * self.shape[axis] + moved[index + (offsets[:, axis, None] + 2)]

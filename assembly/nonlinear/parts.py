@@ -110,7 +110,11 @@ class _Bands:
 
     def __init__(self, nodal: NodalOperator, box: tuple[slice, ...], start: float) -> None:
         self._nodal, self._box = nodal, box
-        self._stencil = recent(self._weights, not nodal.tapes.has_moving_jacobian, start)
+        steady = not nodal.tapes.has_moving_jacobian
+        self._stencil = recent(self._weights, steady, start)
+        self._reaction = recent(
+            lambda t: sum(self._stencil(t).values()) / nodal.dimension, steady, start
+        )
 
     def _weights(self, t: float) -> dict[tuple[int, ...], Array]:
         """The weight of each neighbour, by its offset."""
@@ -133,7 +137,7 @@ class _Bands:
     def operator(self, axis: int, t: float) -> Banded:
         nodal = self._nodal
         bands = np.zeros((3, *nodal.is_fixed[0][self._box].shape))
-        bands[1] = sum(self._stencil(t).values()) / nodal.dimension
+        bands[1] = self._reaction(t)
         lines = bands.swapaxes(1, axis + 1)
         for step, weights in self._along(axis, t):
             lines[1] -= weights

@@ -239,7 +239,7 @@ def node_program(
             *sp.flatten(drivers),
         ]
         own, (step, detailed) = routine.tapes(outputs, asked)
-        has_moving_jacobian |= any(map(routine.is_moving, slopes))
+        has_moving_jacobian |= any(map(routine.is_moving, [*slopes, *growths]))
         tapes += own
         zones.append(
             ZoneRows(

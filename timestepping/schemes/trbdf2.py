@@ -33,7 +33,7 @@ class TRBDF2(Scheme):
     def step(self, work: Workspace, step: Step, u: Array) -> Array:
         if isinstance(work, TangentWorkspace):
             return _step_of_tangent(work, step, u)
-        stage = work.vector(0)
+        stage = work.vector(0)  # Where a tangent or an adjoint will look for it.
         stage[:] = _trapezoid(work, step, u)
         return _backward_difference(work, step, u, stage)
 

@@ -35,9 +35,16 @@ def _rate(rows: Array, line: LineTables, parameter: int, w: Array, out: Array) -
             for j in range(len(w)):
                 for step in range(-reach, reach + 1):
                     slope, values = rows[line.entries[zone, k, j, DIAGONAL + step]], w[j]
-                    for i in range(first, last):
-                        # An index below zero wraps by itself. Off a ring its slope is zero.
-                        own[i] += _finite(slope[i]) * values[i + step - n * (i + step >= n)]
+                    # Only the outermost nodes wrap. Off a ring their slopes there are zero.
+                    for i in range(first, last, max(last - first - 1, 1)):
+                        own[i] += _finite(slope[i]) * values[(i + step) % n]
+                    inner, slopes, beside = (
+                        own[first + 1 :],
+                        slope[first + 1 :],
+                        values[max(first + 1 + step, 0) :],
+                    )
+                    for i in range(last - first - 2):
+                        inner[i] += _finite(slopes[i]) * beside[i]
             for s in range(len(line.shifted)):
                 slope, values = rows[line.shift_entries[zone, k, s]], w[line.shifted[s]]
                 for term in range(line.shift_nodes.shape[1]):
