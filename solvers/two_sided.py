@@ -29,7 +29,6 @@ def solve_between(
     guess: Array,
 ) -> Array:
     """`bounds` are the floor and the ceiling."""
-
     x, pinned = guess, np.zeros(rhs.size, bool)
     for turn in range(MOST_TURNS):
         side, sign = turn % 2, 1 - 2 * (turn % 2)

@@ -11,7 +11,7 @@ from parabolix.errors import ProblemError, SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, combine, total
 from parabolix.operators.nonlinear import Contact
-from parabolix.operators.system import Part, System
+from parabolix.operators.system import Bound, Part, System
 from parabolix.operators.tolerances import SAME_SCALE
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import (
@@ -198,10 +198,14 @@ class Workspace:
         )
         return x
 
-    def bound(self, side: int, t: float) -> Array:
-        """The obstacle (side 0) or the ceiling (side 1) at time t, infinite where it is absent."""
+    def _bound_on(self, side: int) -> Bound:
         bound = (self.system.floor, self.system.ceiling)[side]
         assert bound is not None
+        return bound
+
+    def bound(self, side: int, t: float) -> Array:
+        """The obstacle (side 0) or the ceiling (side 1) at time t, infinite where it is absent."""
+        bound = self._bound_on(side)
         when = None if bound.steady else t
         if side not in self._bounds or self._bounds[side][0] != when:
             values = np.full(self.system.shape, np.inf if side else -np.inf)
@@ -272,8 +276,7 @@ class Workspace:
         if self.multiplier is not None:
             combine(self.multiplier, -1 / step.size, 1 / step.size, u)
         for side in self.sides:
-            bound = (self.system.floor, self.system.ceiling)[side]
-            assert bound is not None
+            bound = self._bound_on(side)
             for index, message in bound.watched:
                 gap = u.reshape(self.system.shape)[index] - bound.values(step.end)[index]
                 shortfall = np.max((2 * side - 1) * gap)
