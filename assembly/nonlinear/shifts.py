@@ -9,6 +9,7 @@ import numpy as np
 
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array, Integers
+from parabolix.operators.tolerances import ROUNDING
 from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.components import Shifted
 
@@ -42,7 +43,7 @@ def shift_weights(
             own, factors = np.indices(shape)[axis].reshape(1, -1), np.ones((1, size))
         else:
             target = np.broadcast_to(bound.evaluate(landing, points, t, "A shifted point"), shape)
-            ends, slack = form.components[shifted.unknown].ends[axis], 1e-12 * np.ptp(x)
+            ends, slack = form.components[shifted.unknown].ends[axis], ROUNDING * np.ptp(x)
             if ends[0].kind == "periodic":
                 target = x[0] + (target - x[0]) % (x[-1] - x[0])
             for side, beyond in enumerate((target < x[0] - slack, target > x[-1] + slack)):

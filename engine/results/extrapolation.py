@@ -16,7 +16,7 @@ from parabolix.errors import ProblemError, SolverError
 from parabolix.grids.time.dates import EventSchedule, OutputTime
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
-from parabolix.operators.tolerances import SAME_TIME
+from parabolix.operators.tolerances import ROUNDING, SAME_TIME
 from parabolix.symbolic.batch import Rows
 from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.calculus.calls import unknown_calls, unknown_handle, unknown_index
@@ -318,7 +318,7 @@ class Extrapolation:
             (low, high), (least, largest) = self.trusted(k)[0].tolist(), extremes(x)
             if low <= least and largest <= high:
                 continue
-            slack, is_cyclic = 1e-12 * np.abs(x), self.solved.form.periodic[k]
+            slack, is_cyclic = ROUNDING * np.abs(x), self.solved.form.periodic[k]
             free = [
                 is_cyclic or (opened is not None and (k, side) in opened.places) for side in (0, 1)
             ]

@@ -17,7 +17,7 @@ from parabolix.errors import ProblemError
 from parabolix.grids.features.breakpoints import peaks_in_contact, peaks_of
 from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import extremes
-from parabolix.operators.tolerances import TOUCHING
+from parabolix.operators.tolerances import ROUNDING, TOUCHING
 from parabolix.symbolic.bound import BoundProblem, lattice
 from parabolix.symbolic.form import Form, derivative, once_per_form
 
@@ -156,7 +156,8 @@ class Level:
         assert open_ends is not None
         for k, side in open_ends.places:
             furthest, edge = float(extremes(arguments[k])[side]), open_ends.lines[k].trusted[side]
-            if math.isfinite(furthest) and (2 * side - 1) * (furthest - edge) > 1e-12 * abs(edge):
+            beyond = (2 * side - 1) * (furthest - edge)
+            if math.isfinite(furthest) and beyond > ROUNDING * abs(edge):
                 cover[k, side] = furthest
         return cover
 
