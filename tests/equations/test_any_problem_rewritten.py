@@ -114,9 +114,8 @@ def test_rows_of_systems_planes_and_steady_problems():
     first, second = pb.row(PROBLEMS["system"])
     assert sp.expand(first.rhs - (U[i - 1] - 2 * U[i] + U[i + 1]) / H**2 + U[i] * W[i]) == 0
     assert second.lhs == 0 and sp.expand(second.rhs).coeff(W[i + 1]) == 1 / H**2
-    assert (
-        sp.expand(pb.row(PROBLEMS["steady"]).rhs - (F[i - 1] - 2 * F[i] + F[i + 1]) / H**2)
-        == -(F[i] ** 2)
+    assert sp.expand(pb.row(PROBLEMS["steady"]).rhs - (F[i - 1] - 2 * F[i] + F[i + 1]) / H**2) == -(
+        F[i] ** 2
     )
     plate = sp.Function("u")(x, y, t)
     problem = pb.Problem(
