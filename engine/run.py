@@ -278,7 +278,7 @@ def run_system(
         method = select_method(request.schedule.form, settings, found)
     if method.uses_newton and system.nonlinear is None:
         system, _ = request.prepare(method)
-    parameters = settings.sensitivities if method.has_tangents else ()
+    parameters = settings.sensitivities
     tangents = [tangent_of(system, parameter, settings.options) for parameter in parameters]
     if isinstance(system, NodalDiscretization) and system.form.is_steady:
         state, statistics = solve_steady(request, system)

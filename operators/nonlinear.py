@@ -17,6 +17,8 @@ from parabolix.operators.tapes.interpreter import TIME, Machine, evaluate
 Flags = NDArray[np.bool_]
 Contact = Mapping[int, Flags]
 """For each bound in force, by its side, the unknowns that touch it."""
+SIGNS = 1.0, -1.0
+"""By side, the sign of the solution minus its obstacle and minus its ceiling."""
 FIXED_TAPE, STEP_TAPE, DETAIL_TAPE, TAPES_PER_ZONE = range(4)
 FAR_SHARE = 1e-6
 """Far out a solution may be vast, so only this share of it counts towards its size."""

@@ -9,12 +9,14 @@ import numpy as np
 from parabolix.jit.compilation import Array, run
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator
+from parabolix.operators.block_banded import BlockBanded
 from parabolix.operators.bordered import Bordered
 from parabolix.operators.implicit import Implicit
 from parabolix.solvers.alternating import Alternating
 from parabolix.solvers.protocol import LinearSolver
 from parabolix.solvers.scipy_backend import SciPy
 from parabolix.solvers.tridiagonal import sweeps
+from parabolix.solvers.tridiagonal.block_lines import BlockLines
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Compiled:
             factors = np.empty_like(matrix.packed)
             if sweeps.factor_lines(matrix.packed, factors):
                 return _Lines(factors, matrix.layout)
+        if isinstance(matrix, BlockBanded) and (lines := BlockLines(matrix)).is_accurate():
+            return lines
         return SciPy().prepare(matrix)
 
 

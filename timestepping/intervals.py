@@ -27,6 +27,11 @@ class Step(NamedTuple):
     end: float
     size: float
 
+    def between(self, before: Array, after: Array, t: float) -> Array:
+        """The state at time t on the straight line between those at the two ends."""
+        share = (t - self.start) / (self.end - self.start)
+        return after if share == 1 else before if share == 0 else before + share * (after - before)
+
 
 class Block(NamedTuple):
     """Consecutive steps: one more time than sizes. Damped ones are backward Euler substeps."""

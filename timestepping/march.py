@@ -17,10 +17,14 @@ from parabolix.timestepping.compiled.newton.march import CompiledNewton, compile
 from parabolix.timestepping.free_boundary import NO_TRACE, Trace
 from parabolix.timestepping.intervals import Block, Step, TimeInterval, damped_blocks, steps_of
 from parabolix.timestepping.method import Kernel, Method
-from parabolix.timestepping.nonlinear import NewtonWorkspace
+from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
 from parabolix.timestepping.schemes.adi import ADI
+from parabolix.timestepping.schemes.base import Scheme
 from parabolix.timestepping.schemes.theta import Theta
-from parabolix.timestepping.sensitivity.newton_tangents import NewtonTangentWorkspace
+from parabolix.timestepping.sensitivity.newton_tangents import (
+    LinearisedTangentWorkspace,
+    NewtonTangentWorkspace,
+)
 from parabolix.timestepping.sensitivity.tangents import TangentWorkspace
 from parabolix.timestepping.stability import check_growth
 from parabolix.timestepping.workspace import Rule, Workspace
@@ -41,7 +45,9 @@ class Observers(NamedTuple):
 UNOBSERVED = Observers()
 
 
-def _followers_of(work: Workspace, tangents: Sequence[Tangent]) -> list[Follower]:
+def _followers_of(work: Workspace, tangents: Sequence[Tangent], scheme: Scheme) -> list[Follower]:
+    if isinstance(work, LinearisedWorkspace):
+        return [LinearisedTangentWorkspace(work, tangent, scheme) for tangent in tangents]
     if isinstance(work, NewtonWorkspace):
         return [NewtonTangentWorkspace(work, tangent) for tangent in tangents]
     return [TangentWorkspace(work, tangent) for tangent in tangents]
@@ -75,7 +81,7 @@ def march(
     scheme.check(system, time_intervals)
     if not method.uses_newton:
         check_growth(system, time_intervals)
-    followers = _followers_of(work, tangents)
+    followers = _followers_of(work, tangents, scheme)
     kernel = _kernel(method, work, followers, trace)
     length = kernel.block_length() if kernel else max(1, min(256, 2**22 // system.size))
     state = np.array([system.initial, *(each.system.initial for each in tangents)])

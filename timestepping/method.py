@@ -52,11 +52,6 @@ class Method:
         return self.levels is not Levels.LINEAR
 
     @property
-    def has_tangents(self) -> bool:
-        """Whether the march can be differentiated. A linearised one would need F's curvature."""
-        return self.levels is not Levels.LINEARISED
-
-    @property
     def splits_bounds(self) -> bool:
         """Whether bounds act after each step, which leaves an error of no fixed order."""
         return self.has_bounds and not isinstance(self.obstacle_method, Complementarity)

@@ -254,9 +254,8 @@ class LinearisedWorkspace(NewtonWorkspace):
     def _linearised(self, t: float) -> Mapping[str, tuple[Operator, Array]]:
         if t not in self._known:
             step, before, after = self._path
-            share = (t - step.start) / (step.end - step.start)
             when = step.start if after is before else t
-            self._known[t] = self.system.linearised(t, before + share * (after - before), when)
+            self._known[t] = self.system.linearised(t, step.between(before, after, t), when)
         return self._known[t]
 
     def _operator(self, name: str, t: float) -> Operator:
@@ -276,24 +275,28 @@ class LinearisedWorkspace(NewtonWorkspace):
     def _snapshot(self, rule: Rule) -> Callable[[], None]:
         attributes: dict[str, Any] = getattr(rule, "__self__", rule).__dict__
         plain = {k: v for k, v in attributes.items() if isinstance(v, np.ndarray | list | dict)}
-        kept, copies, vectors = dict(attributes), deepcopy(plain), deepcopy(self._vectors)
+        kept, copies, carried = dict(attributes), deepcopy(plain), self.carried(with_vectors=True)
 
         def restore() -> None:
             attributes.clear()
             attributes.update(kept | deepcopy(copies))
-            self._vectors = deepcopy(vectors)
+            self.restore(carried)
 
         return restore
+
+    def _linearise_along(self, step: Step, before: Array, after: Array) -> None:
+        self._path, self._has_used_matrices, self._prepared = (step, before, after), False, {}
+        self._known: dict[float, Mapping[str, tuple[Operator, Array]]] = {}
 
     def _attempt(self, rule: Rule, step: Step, u: Array) -> Array:
         guess, restore = u, self._snapshot(rule)
         is_split = isinstance(getattr(rule, "__self__", None), ADI)
         for _ in range(_MOST_REPEATS):
-            self._path, self._has_used_matrices, self._prepared = (step, u, guess), False, {}
-            self._known: dict[float, Mapping[str, tuple[Operator, Array]]] = {}
+            self._linearise_along(step, u, guess)
             new = super()._attempt(rule, step, u)
             misses = abs(new - guess) - _SETTLED * self.nonlinear.sizes(new)
             if is_split or not (self._has_used_matrices and ((misses > 0).any() or guess is u)):
+                self._states = [u.copy(), new] if self.keeps_states else []
                 return new
             guess = new
             restore()

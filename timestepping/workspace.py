@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from copy import deepcopy
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parabolix.errors import ProblemError, SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, combine, total
-from parabolix.operators.nonlinear import Contact
+from parabolix.operators.nonlinear import SIGNS, Contact
 from parabolix.operators.system import Bound, Part, System
 from parabolix.operators.tolerances import SAME_SCALE
 from parabolix.solvers.compiled import Compiled
@@ -27,6 +28,13 @@ from parabolix.timestepping.intervals import Step
 _WATCH_TOLERANCE = 1e-6
 Rule = Callable[["Workspace", Step, Array], Array]
 """A scheme's `step` or `damped_step`."""
+
+
+class Carried(NamedTuple):
+    """What one step leaves in a workspace for the next."""
+
+    multipliers: tuple[Array, Array] | None
+    vectors: dict[int, Array] | None
 
 
 class Workspace:
@@ -83,6 +91,16 @@ class Workspace:
         if index not in self._vectors:
             self._vectors[index] = np.zeros(self.system.size)
         return self._vectors[index]
+
+    def carried(self, with_vectors: bool) -> Carried:
+        """A copy for `restore`. Only a user's scheme may carry anything in its scratch vectors."""
+        pair = None if self.multiplier is None else (self.multiplier, self.earlier_multiplier)
+        return deepcopy(Carried(pair, self._vectors if with_vectors else None))
+
+    def restore(self, carried: Carried) -> None:
+        multipliers, vectors = deepcopy(carried)
+        self.multiplier, self.earlier_multiplier = multipliers or (None, self.earlier_multiplier)
+        self._vectors = self._vectors if vectors is None else vectors
 
     def guess_like(self, rhs: Array) -> Array:
         """The right-hand side as a first guess, copied unless the backend ignores guesses."""
@@ -219,7 +237,7 @@ class Workspace:
 
     def contact(self, t: float, u: Array) -> Contact:
         """Where u is at or past the bounds in force. A tie between them goes to the obstacle."""
-        found = {s: (1 - 2 * s) * (u - self.bound(s, t)) <= 0 for s in self.sides}
+        found = {s: SIGNS[s] * (u - self.bound(s, t)) <= 0 for s in self.sides}
         return {0: found[0], 1: found[1] & ~found[0]} if len(found) == 2 else found
 
     def project(self, t: float, u: Array) -> Array:
@@ -279,7 +297,7 @@ class Workspace:
             bound = self._bound_on(side)
             for index, message in bound.watched:
                 gap = u.reshape(self.system.shape)[index] - bound.values(step.end)[index]
-                shortfall = np.max((2 * side - 1) * gap)
+                shortfall = np.max(-SIGNS[side] * gap)
                 if shortfall > 0 and shortfall > _WATCH_TOLERANCE * np.abs(u).max():
                     raise ProblemError(message)
 

@@ -19,10 +19,12 @@ from parabolix.assembly.recent import recent
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Sparse, total
-from parabolix.operators.nonlinear import Flags
+from parabolix.operators.block_banded import BlockBanded
 from parabolix.operators.system import Part, Patches
 
 MIXED, SHIFTED, JUMPS, NODE = "mixed", "shifted", "jumps", "<node>"
+Stencil = Mapping[tuple[int, ...], Array]
+"""The weights of a node's neighbours over the grid, by their offsets."""
 _FEWEST_FOR_BANDS = 3
 _SAME_LINE = 1e-14
 """Lines whose bands differ by this share of the diagonal are stored as one."""
@@ -59,39 +61,112 @@ def selections(nodal: NodalOperator, name: str | None) -> list[tuple[float, Inte
     return [(weight, selection) for weight, selection in weighted if weight]
 
 
+def _stencil(nodal: NodalOperator, row: int, column: int) -> Stencil:
+    """How one unknown's rate depends on another, in the state that the machine has run on."""
+    used = {entry[1] for zone in nodal.tapes.zones for entry in zone.entries if entry[0] == row}
+    return {
+        offset: nodal.on_grid(nodal.slope_rows(row, source))
+        for source, (unknown, offset) in enumerate(nodal.tapes.taps)
+        if source in used and unknown == column
+    }
+
+
+def _along(stencil: Stencil, axis: int) -> Iterator[tuple[int, Array]]:
+    """Each step along an axis with its weights, which have that axis first."""
+    for offset, weights in stencil.items():
+        if offset[axis] and np.count_nonzero(offset) == 1:
+            yield offset[axis], weights.swapaxes(0, axis)
+
+
+def _banded(
+    stencil: Stencil, reaction: Any, shape: tuple[int, ...], axis: int, is_cyclic: bool
+) -> Banded:
+    """The differences along an axis, with its share of the reaction."""
+    bands = np.zeros((3, *shape))
+    bands[1] = reaction
+    lines = bands.swapaxes(1, axis + 1)
+    for step, weights in _along(stencil, axis):
+        lines[1] -= weights
+        if abs(step) == 2:  # The third entry of a one-sided row takes the slot beyond the end.
+            lines[2 * (step < 0)] += weights
+        else:
+            inside = slice(None) if is_cyclic else slice(step < 0, -(step > 0) or None)
+            lines[1 + step, inside] += weights[inside]
+    for other in (k for k in range(len(shape)) if k != axis):
+        first = bands.take([0], other + 1)
+        if (abs(bands - first) <= _SAME_LINE * abs(first[1])).all():
+            bands = first
+    return Banded(bands, shape, axis, is_cyclic)
+
+
+def _finite(slopes: Array) -> Array:
+    """A root's infinite slope counts as zero."""
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+def _block_bands(nodal: NodalOperator) -> Iterator[BlockBanded]:
+    """The part of each axis, in the state that the machine has run on."""
+    count = len(nodal.is_fixed)
+    stencils = {
+        (row, column): {offset: _finite(weights) for offset, weights in stencil.items()}
+        for row, column in np.ndindex(count, count)
+        if (stencil := _stencil(nodal, row, column)) or row == column
+    }
+    shares = {place: sum(each.values()) / nodal.dimension for place, each in stencils.items()}
+    for axis, is_cyclic in enumerate(nodal.cyclic):
+        blocks = {
+            place: _banded(stencil, shares[place], nodal.shape, axis, is_cyclic)
+            for place, stencil in stencils.items()
+        }
+        yield BlockBanded(blocks, nodal.free)
+
+
+class _OffAxis(Sparse):
+    """The mixed differences or the shifted values, in the state that the machine has run on."""
+
+    def __init__(self, nodal: NodalOperator, name: str) -> None:
+        terms = nodal.terms
+        is_own = (np.array(owners_of(nodal)) == name)[terms.sources]
+        rows, columns, places, weights, _ = (each[is_own] for each in terms)
+        entries = _finite(nodal.machine.rows.ravel()[places] * weights)
+        shape = nodal.free.size, nodal.is_fixed.size
+        self._whole = sparse.csr_array((entries, (rows, columns)), shape=shape)
+        if name == MIXED:
+            centres = columns - columns % nodal.count + nodal.free[rows] % nodal.count
+            self._whole -= sparse.csr_array((entries, (rows, centres)), shape=shape)
+        super().__init__(self._whole[:, nodal.free])
+
+    def of_values(self, values: Array) -> Array:
+        return np.asarray(self._whole @ values.ravel())
+
+
+def local_parts(nodal: NodalOperator) -> dict[str, BlockBanded | _OffAxis]:
+    """All parts but the jumps, in the state that the machine has run on."""
+    names = part_names(nodal)
+    found: dict[str, BlockBanded | _OffAxis] = dict(zip(names, _block_bands(nodal), strict=False))
+    return found | {name: _OffAxis(nodal, name) for name in (MIXED, SHIFTED) if name in names}
+
+
 @np.errstate(all="ignore")
 def linearised(
     nodal: NodalOperator, t: float, u: Array, when: float
 ) -> dict[str, tuple[Operator, Array]]:
-    """As `System.linearised`, in sparse matrices."""
-    (rows, columns, places, weights, sources), names = nodal.terms, part_names(nodal)
+    """As `System.linearised`."""
     about, fixed = nodal.expand(u, when), nodal.expand(0 * u, t)
-    machine, owners = nodal.run(t, about), np.array(owners_of(nodal))
-    entries = np.nan_to_num(machine[places] * weights, nan=0.0, posinf=0.0, neginf=0.0)
-    centres = columns - columns % nodal.count + nodal.free[rows] % nodal.count
-
-    def matrix(chosen: Flags, columns: Integers) -> sparse.csr_array:
-        where = rows[chosen[sources]], columns[chosen[sources]]
-        return sparse.csr_array((entries[chosen[sources]], where), shape=(u.size, about.size))
-
+    source = nodal.run(t, about)[nodal.rate_places]
     found: dict[str, tuple[Operator, Array]] = {}
-    shared, source = (
-        matrix(owners != SHIFTED, centres) / nodal.dimension,
-        machine[nodal.rate_places],
-    )
-    if JUMPS in names:
+    for name, part in local_parts(nodal).items():
+        found[name] = part, part.of_values(fixed)
+        source -= part.of_values(about)
+    if JUMPS in part_names(nodal):
         couplings, forcing = nodal.jump_couplings(), np.zeros(u.size)
         jumps = nodal.equations.jumps.values()
         for coupling, integral, jump in zip(couplings, nodal.integrals, jumps, strict=True):
             forcing += coupling.slopes * integral(fixed[jump.unknown], t).take(coupling.nodes)
             source -= coupling.slopes * integral(about[jump.unknown], t).take(coupling.nodes)
         found[JUMPS] = total(couplings), forcing
-    for k, name in reversed([each for each in enumerate(names) if each[1] != JUMPS]):
-        part = matrix(owners == name, columns)
-        part = part if name == SHIFTED else part - matrix(owners == name, centres)
-        part = part + shared if k < nodal.dimension else part
-        source = source - part @ about.ravel()
-        found[name] = Sparse(part[:, nodal.free]), part @ fixed.ravel() + (k == 0) * source
+    first = found[nodal.form.space[0].name][1]
+    first += source
     return found
 
 
@@ -106,7 +181,7 @@ def free_box(nodal: NodalOperator) -> tuple[slice, ...] | None:
 
 
 class _Bands:
-    """The axes' parts of one linear equation, whose tapes hold the weights of its stencils."""
+    """The axes' parts of one linear equation on its free nodes, as the ADI kernel takes them."""
 
     def __init__(self, nodal: NodalOperator, box: tuple[slice, ...], start: float) -> None:
         self._nodal, self._box = nodal, box
@@ -116,47 +191,19 @@ class _Bands:
             lambda t: sum(self._stencil(t).values()) / nodal.dimension, steady, start
         )
 
-    def _weights(self, t: float) -> dict[tuple[int, ...], Array]:
-        """The weight of each neighbour, by its offset."""
-        nodal = self._nodal
-        if nodal.tapes.has_moving_jacobian:
-            nodal.run_at_zero(t)
-        used = {source for zone in nodal.tapes.zones for _, source, _ in zone.entries}
-        return {
-            offset: nodal.on_grid(nodal.slope_rows(0, source))[self._box]
-            for source, (_, offset) in enumerate(nodal.tapes.taps)
-            if source in used
-        }
-
-    def _along(self, axis: int, t: float) -> Iterator[tuple[int, Array]]:
-        """Each step along an axis with its weights, which have that axis first."""
-        for offset, weights in self._stencil(t).items():
-            if offset[axis] and np.count_nonzero(offset) == 1:
-                yield offset[axis], weights.swapaxes(0, axis)
+    def _weights(self, t: float) -> Stencil:
+        if self._nodal.tapes.has_moving_jacobian:
+            self._nodal.run_at_zero(t)
+        return {offset: each[self._box] for offset, each in _stencil(self._nodal, 0, 0).items()}
 
     def operator(self, axis: int, t: float) -> Banded:
-        nodal = self._nodal
-        bands = np.zeros((3, *nodal.is_fixed[0][self._box].shape))
-        bands[1] = self._reaction(t)
-        lines = bands.swapaxes(1, axis + 1)
-        for step, weights in self._along(axis, t):
-            lines[1] -= weights
-            if abs(step) == 2:  # The third entry of a one-sided row takes the slot beyond the end.
-                lines[2 * (step < 0)] += weights
-            else:
-                inside = slice(None) if nodal.cyclic[axis] else slice(step < 0, -(step > 0) or None)
-                lines[1 + step, inside] += weights[inside]
-        shape = bands.shape[1:]
-        for other in (k for k in range(nodal.dimension) if k != axis):
-            first = bands.take([0], other + 1)
-            if (abs(bands - first) <= _SAME_LINE * abs(first[1])).all():
-                bands = first
-        return Banded(bands, shape, axis, nodal.cyclic[axis])
+        shape, is_cyclic = self._nodal.is_fixed[0][self._box].shape, self._nodal.cyclic[axis]
+        return _banded(self._stencil(t), self._reaction(t), shape, axis, is_cyclic)
 
     def patches(self, axis: int, t: float) -> Patches:
         nodal, box, found = self._nodal, self._box, list[tuple[Any, Any]]()
         fixed = nodal.expand(np.zeros(nodal.free.size), t)[0]
-        for step, weights in self._along(axis, t):
+        for step, weights in _along(self._stencil(t), axis):
             side = int(step > 0)
             beyond = box[axis].stop if side else box[axis].start - 1
             if abs(step) == 1 and 0 <= beyond < nodal.shape[axis]:
@@ -176,7 +223,7 @@ class NodalParts(Mapping[str, Part]):
 
     def __init__(self, nodal: NodalOperator, initial: Array) -> None:
         self._nodal, self._box = nodal, free_box(nodal)
-        self._sparse = lru_cache(2)(lambda t: linearised(nodal, t, initial, t))
+        self._linearised = lru_cache(2)(lambda t: linearised(nodal, t, initial, t))
         self.shape = (nodal.free.size,) if self._box is None else nodal.is_fixed[0][self._box].shape
         self.are_banded = (
             nodal.equations.are_linear
@@ -208,10 +255,10 @@ class NodalParts(Mapping[str, Part]):
         return parts
 
     def _operator(self, name: str, t: float) -> Operator:
-        return self._sparse(t)[name][0]
+        return self._linearised(t)[name][0]
 
     def _patches(self, name: str, t: float) -> Patches:
-        return [(..., self._sparse(t)[name][1].reshape(self.shape))]
+        return [(..., self._linearised(t)[name][1].reshape(self.shape))]
 
     def __getitem__(self, name: str) -> Part:
         return self._parts[name]

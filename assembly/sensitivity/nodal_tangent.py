@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import pairwise
@@ -16,9 +17,10 @@ from parabolix.assembly.nonlinear.discretization import (
     sampled,
 )
 from parabolix.assembly.nonlinear.nodal import NodalOperator, selected
-from parabolix.assembly.nonlinear.parts import selections
+from parabolix.assembly.nonlinear.parts import JUMPS, local_parts, selections
 from parabolix.assembly.sensitivity.tangent import bump, tangent_after_events
 from parabolix.jit.compilation import Array, Integers
+from parabolix.operators.base import Operator, total
 from parabolix.operators.integrals import apply_along
 from parabolix.operators.system import Tangent
 from parabolix.symbolic.bound import BoundProblem
@@ -115,6 +117,21 @@ class TangentDiscretization(NodalDiscretization):
             if moves.any():
                 own = moves if selection is None else selected(moves, selection)
                 found += weight * _along_inputs(nodal, own)
+        return found
+
+    def linearised(self, t: float, u: Array, when: float) -> Mapping[str, tuple[Operator, Array]]:
+        """The parts of the tangent equation, about the solution's state u."""
+        nodal, fixed = self.nodal, self.expand(0 * u, t)
+        rest = self.driver(t, u, None)
+        nodal.run(t, nodal.expand(u, t))
+        found: dict[str, tuple[Operator, Array]] = {}
+        for name, part in local_parts(nodal).items():
+            found[name] = part, (own := part.of_values(fixed))
+            rest -= own
+        if JUMPS in self.parts:
+            found[JUMPS] = total(nodal.jump_couplings()), np.zeros(u.size)
+        first = found[self.form.space[0].name][1]
+        first += rest
         return found
 
 

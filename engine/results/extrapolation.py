@@ -10,91 +10,37 @@ import numpy as np
 import sympy as sp
 
 from parabolix.engine.results.components import ComponentKey, control_values
+from parabolix.engine.results.expressions import (
+    arguments_of,
+    at_the_start,
+    clamping_limits,
+    composed,
+    inverse_of,
+    reading_of,
+)
 from parabolix.engine.results.level import Level
 from parabolix.engine.sensitivity.difference import difference_step
 from parabolix.errors import ProblemError, SolverError
-from parabolix.grids.time.dates import EventSchedule, OutputTime
+from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
 from parabolix.operators.tolerances import ROUNDING, SAME_TIME
 from parabolix.symbolic.batch import Rows
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.calculus.calls import unknown_calls, unknown_handle, unknown_index
-from parabolix.symbolic.calculus.kinks import invert
+from parabolix.symbolic.calculus.calls import unknown_handle
 from parabolix.symbolic.calculus.tangent import (
     has_tangent,
     tangent_handle,
-    total_derivative,
 )
 from parabolix.symbolic.codegen.formulas import formula
 from parabolix.symbolic.components import Limit
-from parabolix.symbolic.events import NOTHING, Action, after_date
-from parabolix.symbolic.form import Form, derivative, once_per_form
+from parabolix.symbolic.events import NOTHING
 from parabolix.symbolic.problem import Problem
 
 _WHOLE = ComponentKey()
 _NEWTON_BUMP_FACTORS = 10, 200
 """Newton's method leaves more noise, so its differences in one parameter and in two are so many
 times longer."""
-
-
-@once_per_form
-def _composed(
-    form: Form, outer: tuple[sp.Expr, ...], inner: tuple[sp.Expr, ...]
-) -> tuple[sp.Expr, ...]:
-    return tuple(form.compose(each, *inner) for each in outer)
-
-
-@once_per_form
-def _at_the_start(form: Form) -> tuple[sp.Expr, ...]:
-    """The data, except for what only the grid can give."""
-    return tuple(
-        unknown if c.balance.is_algebraic or c.data.has(sp.DiracDelta) else c.data
-        for c, unknown in zip(form.components, form.unknowns, strict=True)
-    )
-
-
-@once_per_form
-def _arguments(form: Form, expression: sp.Expr) -> tuple[sp.Expr, ...]:
-    return unknown_calls(expression)[0].arguments
-
-
-@once_per_form
-def _inverse(form: Form, image: sp.Expr, k: int) -> sp.Expr:
-    """The k-th variable as a function of `image`, which takes its place."""
-    target, variable = sp.Dummy(), form.variables[k]
-    zeros = invert(image - target, variable)
-    assert zeros, "every change of variables was checked to have an inverse"
-    return zeros[0].subs(target, variable)
-
-
-@once_per_form
-def _reading(
-    form: Form,
-    solved: Form,
-    before: tuple[sp.Expr, ...],
-    action: Action,
-    view: sp.Expr,
-    by: tuple[sp.Symbol, ...],
-) -> tuple[sp.Expr, tuple[int, tuple[int, ...]] | None]:
-    """The expression to evaluate, in which the date's action works exactly on the interpolants.
-
-    If that is no more than a derivative of an unknown, its index and its orders come with it.
-    """
-    expression = solved.compose(view, *_composed(solved, after_date(solved, action), before))
-    for symbol in by:
-        expression = (derivative if symbol in form.variables else total_derivative)(
-            form, expression, symbol
-        )
-    is_plain = unknown_calls(expression) == [expression] and expression.arguments == form.variables
-    return expression, (unknown_index(expression), expression.orders) if is_plain else None
-
-
-@once_per_form
-def _clamping(form: Form, when: OutputTime, unknown: int) -> list[Limit]:
-    limits = (form.limits[k] for k in when.holds)
-    # An event has applied the ceiling of the steps to come, which may be another.
-    return [b for b in limits if b.unknown == unknown and not (when.action.events and b.side)]
 
 
 class Extrapolation:
@@ -169,9 +115,7 @@ class Extrapolation:
         )
 
     def _has_tangent(self, parameter: sp.Symbol) -> bool:
-        return self.finest.run.method.has_tangents and has_tangent(
-            self.solved.form, self.members, parameter
-        )
+        return has_tangent(self.solved.form, self.members, parameter)
 
     @cached_property
     def parameters(self) -> tuple[sp.Symbol | None, sp.Symbol | None]:
@@ -197,7 +141,7 @@ class Extrapolation:
         solved, views = self.solved, self.solved.form.unknowns
         while solved is not self.problem:
             assert solved.origin is not None
-            views = _composed(solved.form, solved.origin.answers, views)
+            views = composed(solved.form, solved.origin.answers, views)
             solved = solved.origin.problem
         return views[self.component.unknown or 0]
 
@@ -208,8 +152,8 @@ class Extrapolation:
         if level.output_time.is_start:
             # The data holds the first date already. Only the equation gives a derivative by time.
             action = NOTHING
-            before = before if form.time in self.derivatives else _at_the_start(level.bound.form)
-        return _reading(form, solved, before, action, self._view, self.derivatives)
+            before = before if form.time in self.derivatives else at_the_start(level.bound.form)
+        return reading_of(form, solved, before, action, self._view, self.derivatives)
 
     def expression(self) -> tuple[BoundProblem, sp.Expr]:
         """The expression that gives this quantity, with all that it calls."""
@@ -225,14 +169,16 @@ class Extrapolation:
         """
         if self.derivatives:
             return []
-        return _clamping(self.problem.form, self.finest.output_time, self.component.unknown or 0)
+        return clamping_limits(
+            self.problem.form, self.finest.output_time, self.component.unknown or 0
+        )
 
     def own(self, k: int, value: Any) -> Any:
         """A coordinate of the problem that was solved, as the k-th variable of this one."""
         form = self.problem.form
         if self.problem is self.solved:
             return value
-        inverse = _inverse(form, _arguments(form, self._view)[k], k)
+        inverse = inverse_of(form, arguments_of(form, self._view)[k], k)
         return formula(inverse, (form.variables[k],))(self.members.values, value)
 
     def solved_coordinates(self, points: Sequence[Any], t: Any) -> Sequence[Any]:
@@ -240,7 +186,9 @@ class Extrapolation:
         if self.problem is self.solved:
             return [*points, t]
         with np.errstate(all="ignore"):
-            return list(form.formula(_arguments(form, self._view))(self.members.values, *points, t))
+            return list(
+                form.formula(arguments_of(form, self._view))(self.members.values, *points, t)
+            )
 
     @property
     def time(self) -> Any:

@@ -216,3 +216,37 @@ def test_amounts_that_start_negative_react_as_written(shape):
         boundary={f: {x: (N(0), N(0))} for f in (u, v)},
     )
     assert pb.solve(problem, {start: -1}, tol=1e-5)[u](0) == pytest.approx(-2, abs=1e-5)
+
+
+def plate_of(count, ends):
+    """Unknowns that exchange and diffuse into one another, each with its own kinds of end."""
+    unknowns = [sp.Function(f"c{j}")(x, y, t) for j in range(count)]
+    kinds = [(D(1), N(0)), (N(0), D(t)), (pb.Robin(1, -1, 0), pb.Linear())]
+    sides = zip(unknowns, kinds, strict=False)
+    equations = [
+        c.diff(t) - y * c.diff(y, 2) - (1 + x) * c.diff(x, 2) - other.diff(x, 2) / 9 - 3 * other
+        for c, other in zip(unknowns, unknowns[1:] + unknowns[:1], strict=True)
+    ]
+    return pb.Problem(
+        equations,
+        time=(t, 0, 0.1),
+        domain={x: (0, 1), y: (0, 1)},
+        initial={c: sp.cos(j * x + y) for j, c in enumerate(unknowns)},
+        boundary={c: {x: ends or s, y: (None, N(1))} for c, s in sides},
+    )
+
+
+@pytest.mark.parametrize("ends", [None, pb.Periodic()])
+@pytest.mark.parametrize("count", [2, 3])
+def test_a_linear_system_is_bands_that_are_solved_by_lines(count, ends, monkeypatch):
+    problem, options = plate_of(count, ends), {"grid": {x: 9, y: 6}, "steps": 200}
+    part = pb.discretize(problem, grid=options["grid"]).parts["y"]
+    operator, vector = part.operator(0.0), np.cos(np.arange(part.matrix(0.0).shape[0]))
+    assert worst(operator.add_transposed(vector, 0 * vector), part.matrix(0.0).T @ vector) < 1e-11
+    unsplit = pb.solve(problem, **options, scheme=pb.TRBDF2())
+    assembled = pb.solve(problem, **options, scheme=pb.Douglas(), backend="scipy")
+    monkeypatch.setattr("parabolix.solvers.compiled.SciPy", None)
+    by_lines = pb.solve(problem, **options, scheme=pb.Douglas())
+    for c in problem.initial:
+        assert worst(by_lines[c].values, assembled[c].values) < 1e-12
+        assert worst(by_lines[c].values, unsplit[c].values) < 1e-3

@@ -124,3 +124,42 @@ def test_named_sensitivities_share_the_one_march(monkeypatch):
     expected = pb.solve(problem, VALUES, **options(problem)).diff(b)(0.5)
     monkeypatch.setattr("parabolix.engine.run.march", None)
     assert solution.diff(b)(0.5) == pytest.approx(expected, rel=1e-10)
+
+
+class TwoStep(pb.Scheme):
+    """BDF2, which keeps the level before in an attribute."""
+
+    damping, solves_for_level, before = 0, True, None
+
+    def check(self, system, intervals):
+        self.before = None
+
+    def step(self, work, step, u):
+        scale, rhs = (1, u.copy()) if self.before is None else (2 / 3, (4 * u - self.before) / 3)
+        self.before = u.copy()
+        work.forcing(step.end, out=rhs, scale=scale * step.size)
+        return work.solve_for_level(step.end, scale * step.size, rhs, u)
+
+
+@pytest.mark.parametrize("name", ["reaction", "algebraic", "bounds"])
+def test_the_same_under_a_scheme_that_remembers(name, monkeypatch):
+    monkeypatch.setattr("parabolix.engine.results.level.bumped", None)
+    check(PROBLEMS[name], scheme=TwoStep())
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme"),
+    [("nonlinear plate", pb.HundsdorferVerwer()), ("nonlinear jumps", pb.ModifiedCraigSneyd())],
+)
+def test_tangents_of_a_nonlinear_splitting_converge(name, scheme, monkeypatch):
+    problem, point = PROBLEMS[name], [0.25] * len(PROBLEMS[name].domain)
+    values = {p: VALUES[p] for p in problem.parameters}
+    monkeypatch.setattr("parabolix.engine.results.level.bumped", None)
+
+    def slopes(**more):
+        solution = pb.solve(problem, values, sensitivities=list(values), **options(problem, **more))
+        return np.array([solution[problem.unknown].diff(p)(*point) for p in values])
+
+    limit = slopes(steps=640)
+    coarse, fine = (abs(slopes(scheme=scheme, steps=n) - limit).max() for n in (20, 80))
+    assert fine < coarse / 8 and fine < 1e-3

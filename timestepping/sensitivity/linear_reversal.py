@@ -11,8 +11,8 @@ import numpy as np
 
 from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
-from parabolix.operators.base import Operator, Sparse, total
-from parabolix.operators.nonlinear import Contact, any_contact
+from parabolix.operators.base import Operator, Sparse
+from parabolix.operators.nonlinear import SIGNS, Contact
 from parabolix.operators.pullback import Pullback, released
 from parabolix.operators.system import System
 from parabolix.solvers.compiled import Compiled
@@ -42,7 +42,8 @@ from parabolix.timestepping.sensitivity.reversal import (
     ReversibleMarch,
     reverse_operations,
 )
-from parabolix.timestepping.workspace import Workspace
+from parabolix.timestepping.sensitivity.tangents import held_matrix
+from parabolix.timestepping.workspace import Carried, Workspace
 
 
 class _Recorded(NamedTuple):
@@ -84,9 +85,9 @@ def _recording(
 
 
 class _LinearNotes(NamedTuple):
-    multipliers: tuple[Array, Array] | None
-    memory: tuple[Scheme, dict[int, Array]] | None
-    """A user's scheme with its scratch vectors."""
+    carried: Carried
+    scheme: Scheme | None
+    """A user's scheme, which may remember earlier steps."""
     states: Mapping[int, Array]
     """The solution's, by the numbers in `StepStates`."""
     held_midway: Contact
@@ -120,9 +121,7 @@ class TransposedWorkspace(Workspace):
             return self.solve(t, operation.scale, weights, self._guess, parts)
         before, after = notes.states[path.before], notes.states[path.after]
         if kind is Kind.FORCING:
-            share = (t - path.step.start) / (path.step.end - path.step.start)
-            u = after if share == 1 else before if share == 0 else before + share * (after - before)
-            self._pullback.rate(t, u, weights, parts[0].name)
+            self._pullback.rate(t, path.step.between(before, after, t), weights, parts[0].name)
             return None
         if kind is Kind.EXTEND:
             return self._to_bounds(t, self.sides[::-1], partial(retract, before, after), weights)
@@ -130,8 +129,7 @@ class TransposedWorkspace(Workspace):
             return released(self._pullback, t, notes.held_midway, weights)
         held = self.contact(path.step.end, notes.states[path.finished])
         if kind is Kind.SOLVE_ON_OBSTACLE:
-            operator = total([part.operator(t) for part in parts])
-            matrix = operator.shifted(np.where(any_contact(held), 0.0, -operation.scale), 1.0)
+            matrix = held_matrix(parts, t, operation.scale, held)
             if len(self.axes) == 1 and isinstance(matrix, Banded):
                 return self._solve_on_a_line(t, matrix, after, weights)
             weights = self.solve_with(matrix, weights, self._guess)
@@ -139,7 +137,7 @@ class TransposedWorkspace(Workspace):
 
     def _solve_on_a_line(self, t: float, matrix: Banded, u: Array, weights: Array) -> Array:
         for side in reversed(self.sides):
-            contact.hold_rows(u, self.bound(side, t), 1.0 - 2 * side, matrix.bands)
+            contact.hold_rows(u, self.bound(side, t), SIGNS[side], matrix.bands)
 
         def release(bound: Array, sign: float, on_bound: Array, weights: Array) -> None:
             release_values(u, bound, sign, matrix.bands, on_bound, weights)
@@ -153,7 +151,7 @@ class TransposedWorkspace(Workspace):
     ) -> Array:
         """`move` takes a bound, its sign, the weights to add to on it, and those to take from."""
         for side in sides:
-            move(self.bound(side, t), 1.0 - 2 * side, on_bound := np.zeros(weights.size), weights)
+            move(self.bound(side, t), SIGNS[side], on_bound := np.zeros(weights.size), weights)
             self._pullback.bound(side, t, on_bound)
         return weights
 
@@ -175,14 +173,14 @@ class _LinearMarch(ReversibleMarch):
 
     def advance(self, index: int, most: int, before: Checkpoint) -> list[Checkpoint]:
         work, scheme, placed = self._work, self._scheme, self._steps[index]
-        notes = before.notes or _LinearNotes(
-            None, None if is_built_in(scheme) else (scheme, {}), {}, {}
+        notes = before.notes or (
+            _LinearNotes(Carried(None, None), None, {}, {})
+            if is_built_in(scheme)
+            else _LinearNotes(Carried(None, {}), scheme, {}, {})
         )
-        if notes.memory is not None:
-            scheme, work._vectors = deepcopy(notes.memory)
-        work.sides, work.multiplier = placed.interval.sides, None
-        if notes.multipliers is not None:
-            work.multiplier, work.earlier_multiplier = (each.copy() for each in notes.multipliers)
+        own = deepcopy(notes.scheme)
+        scheme, work.sides = own or scheme, placed.interval.sides
+        work.restore(notes.carried)
         start = self._after_events(index, before.u)
         work.begin_step(placed.step)
         work.take(placed.rule(scheme), placed.step, u := start.copy())
@@ -192,11 +190,8 @@ class _LinearMarch(ReversibleMarch):
         if isinstance(scheme, TRBDF2):
             states[STAGE] = work.vector(0).copy()
         work.finish_step(placed.step, u)
-        multipliers = (
-            None if work.multiplier is None else (work.multiplier, work.earlier_multiplier)
-        )
-        memory = notes.memory and (scheme, work._vectors)
-        return [Checkpoint(u, _LinearNotes(multipliers, memory, states, work.held_midway))]
+        carried = work.carried(with_vectors=own is not None)
+        return [Checkpoint(u, _LinearNotes(carried, own, states, work.held_midway))]
 
     def reverse(self, index: int, after: Checkpoint, weights: Array) -> Array:
         (level, operations), placed, owed = self._recorded[index], self._steps[index], self._owed

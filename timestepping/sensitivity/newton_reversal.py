@@ -17,7 +17,7 @@ from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.protocol import Backend
 from parabolix.timestepping.compiled.newton.march import compiled_newton
 from parabolix.timestepping.intervals import Block, Step
-from parabolix.timestepping.method import Kernel, Method
+from parabolix.timestepping.method import Kernel, Levels, Method
 from parabolix.timestepping.nonlinear import NewtonWorkspace, StepPiece
 from parabolix.timestepping.schemes.theta import Theta
 from parabolix.timestepping.sensitivity.newton_tangents import AboutStates
@@ -157,4 +157,5 @@ class _NewtonMarch(ReversibleMarch):
 def newton_reversal(
     system: System, method: Method, steps: Sequence[Placed], pullback: Pullback
 ) -> ReversibleMarch | None:
-    return _NewtonMarch(system, method, steps, pullback) if method.has_tangents else None
+    """None under repeated linearisation, whose steps have no record to transpose."""
+    return _NewtonMarch(system, method, steps, pullback) if method.levels is Levels.NEWTON else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from parabolix.operators.nonlinear import Contact, any_contact
 from parabolix.operators.system import Part, System, Tangent
 from parabolix.solvers.protocol import Backend
 from parabolix.timestepping.intervals import Step
-from parabolix.timestepping.nonlinear import NewtonWorkspace
+from parabolix.timestepping.nonlinear import LinearisedWorkspace, NewtonWorkspace
+from parabolix.timestepping.schemes.base import Scheme
 from parabolix.timestepping.workspace import Rule
 
 
@@ -52,15 +54,22 @@ class NewtonTangentWorkspace(AboutStates):
         if self._leader.met is not None:
             w[:] = self.level(step.start, 0.0, self._leader.met, w, w)
         for piece, noted in self._leader.pieces:
-            self._next = iter(noted)
-            w[:] = self._attempt(rule, piece, w)
+            w[:] = self._follow_piece(rule, piece, noted, w)
+
+    def _follow_piece(self, rule: Rule, piece: Step, noted: Sequence[Array], w: Array) -> Array:
+        self._next = iter(noted)
+        return self._attempt(rule, piece, w)
+
+    def _state(self, t: float) -> Array:
+        """The solution's state in the operation that the scheme now asks of the tangent."""
+        return next(self._next)
 
     def _forcing(self, t: float, u: Array) -> Array:
         assert self.tangent.forcing is not None
         return self.tangent.forcing(t, u, None)
 
     def _whole_rate(self, t: float, u: Array) -> Array:
-        state = next(self._next)
+        state = self._state(t)
         return np.asarray(self.jacobian(t, state) @ u + self._forcing(t, state))
 
     def level(self, t: float, scale: float, x: Array, rhs: Array, guess: Array) -> Array:
@@ -76,7 +85,27 @@ class NewtonTangentWorkspace(AboutStates):
     def solve_for_level(
         self, t: float, scale: float, rhs: Array, u: Array, parts: Sequence[Part] | None = None
     ) -> Array:
-        return self.level(t, scale, next(self._next), rhs, u)
+        return self.level(t, scale, self._state(t), rhs, u)
 
     def project(self, t: float, u: Array) -> Array:
-        return self.held_on(self.nonlinear.contact(t, next(self._next)), t, u)
+        return self.held_on(self.nonlinear.contact(t, self._state(t)), t, u)
+
+
+class LinearisedTangentWorkspace(LinearisedWorkspace, NewtonTangentWorkspace):
+    """Steps the tangent equation along the straight line that the solution took in each step.
+
+    A scheme may remember earlier steps, so the tangent has a copy of its own.
+    """
+
+    def __init__(self, leader: NewtonWorkspace, tangent: Tangent, scheme: Scheme) -> None:
+        super().__init__(leader, tangent)
+        self._scheme = deepcopy(scheme)
+
+    def _follow_piece(self, rule: Rule, piece: Step, noted: Sequence[Array], w: Array) -> Array:
+        self._linearise_along(piece, *noted)
+        own = getattr(self._scheme, rule.__name__)
+        return self.project(piece.end, self.stepped(own, piece, w.copy()))
+
+    def _state(self, t: float) -> Array:
+        step, before, after = self._path
+        return step.between(before, after, t)

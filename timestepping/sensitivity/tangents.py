@@ -11,8 +11,8 @@ import numpy as np
 
 from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
-from parabolix.operators.base import total
-from parabolix.operators.nonlinear import any_contact
+from parabolix.operators.base import Operator, total
+from parabolix.operators.nonlinear import SIGNS, Contact, any_contact
 from parabolix.operators.system import Part, Patches, System, Tangent
 from parabolix.solvers.obstacle import Complementarity, ObstacleMethod
 from parabolix.timestepping.intervals import Step
@@ -27,6 +27,12 @@ def is_on_a_line(method: ObstacleMethod, system: System) -> bool:
         return False
     start = system.timeline.just_after(system.timeline.start)
     return system.nonlinear is None or isinstance(next(axes).operator(start), Banded)
+
+
+def held_matrix(parts: Sequence[Part], t: float, scale: float, held: Contact) -> Operator:
+    """The matrix of an implicit level, in which a row in contact says that its value is given."""
+    operator = total([part.operator(t) for part in parts])
+    return operator.shifted(np.where(any_contact(held), 0.0, -scale), 1.0)
 
 
 class TangentWorkspace(Workspace):
@@ -64,15 +70,11 @@ class TangentWorkspace(Workspace):
         self._held = self.leader.contact(step.end, finished)
         for side in self.sides if self._on_a_line else ():
             bound, held = self.leader.bound(side, step.end), self.bound(side, step.end)
-            contact.extend(before, after, bound, 1.0 - 2 * side, held, w)
+            contact.extend(before, after, bound, SIGNS[side], held, w)
 
     def _patches(self, own: Part, t: float) -> Patches:
         if (own.name, t) not in self._driven:
-            fraction = (t - self._step.start) / (self._step.end - self._step.start)
-            u = self._after
-            if fraction != 1:
-                u = self._before + fraction * (self._after - self._before)
-            forcing = self.tangent.forcing
+            u, forcing = self._step.between(self._before, self._after, t), self.tangent.forcing
             out = self._driven[own.name, t] = (
                 forcing(t, u, own.name) if forcing else np.zeros(u.size)
             )
@@ -95,11 +97,10 @@ class TangentWorkspace(Workspace):
     ) -> Array:
         if not (self.constrained and isinstance(self.method, Complementarity)):
             return self.solve(t, scale, rhs, u, parts)
-        operator = total([part.operator(t) for part in self._leading(parts)])
-        matrix = operator.shifted(np.where(any_contact(self._held), 0.0, -scale), 1.0)
+        matrix = held_matrix(self._leading(parts), t, scale, self._held)
         if self._on_a_line and isinstance(matrix, Banded):
             for side in reversed(self.sides):
-                touched = self._after, self.leader.bound(side, t), 1.0 - 2 * side
+                touched = self._after, self.leader.bound(side, t), SIGNS[side]
                 contact.hold_rows(*touched, matrix.bands)
                 contact.hold_values(*touched, matrix.bands, self.bound(side, t), rhs)
         else:
