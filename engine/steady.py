@@ -12,6 +12,7 @@ from parabolix.engine.request import Request
 from parabolix.errors import ProblemError, SolverError
 from parabolix.grids.time.steps import Nested
 from parabolix.jit.compilation import Array
+from parabolix.operators.nonlinear import DEGENERACY, POLE
 from parabolix.solvers.newton import LevelEquations, NotConvergedError
 from parabolix.solvers.protocol import Statistics
 from parabolix.timestepping.nonlinear import NewtonWorkspace
@@ -98,7 +99,18 @@ class _Steady:
                 step, failures = step / 4, failures + 1
                 if failures > _MOST_FAILURES:
                     break
-        raise failure
+        return self._beyond_a_guard(failure)
+
+    def _beyond_a_guard(self, failure: NotConvergedError) -> Array:
+        """The guess may lie on the wrong side of a pole. The solution must lie all on one side."""
+        if not self.nodal.guard_kinds.size:
+            raise failure
+        self.work.crossable = POLE, DEGENERACY
+        u = self.newton(self.system.initial)
+        guards = self.nodal.evaluate(0.0, u).guards[self.nodal.guard_kinds == POLE]
+        if (guards.min(axis=1) * guards.max(axis=1) < 0).any():
+            raise failure
+        return u
 
     def weakest(self, u: Array) -> tuple[float, float, int]:
         """The Jacobian's least eigenvalue, its condition, and where its eigenvector peaks."""

@@ -20,6 +20,8 @@ Contact = Mapping[int, Flags]
 SIGNS = 1.0, -1.0
 """By side, the sign of the solution minus its obstacle and minus its ceiling."""
 FIXED_TAPE, STEP_TAPE, DETAIL_TAPE, TAPES_PER_ZONE = range(4)
+ROOT, POLE, DEGENERACY = range(3)
+"""The kinds of guard: the base of a root, a denominator, and a factor of the diffusion."""
 FAR_SHARE = 1e-6
 """Far out a solution may be vast, so only this share of it counts towards its size."""
 
@@ -73,6 +75,9 @@ class Evaluation(NamedTuple):
     """The derivative of each row's reaction by its own unknown."""
     complaint: str
     """What has turned negative that must not, and where; empty if nothing has."""
+    watched_sizes: Array
+    guards: Array
+    """The values of the guards, on all nodes."""
 
 
 class LineTables(NamedTuple):
@@ -100,6 +105,10 @@ class LineTables(NamedTuple):
     """Then for the floor and the ceiling."""
     watched: Integers
     """By zone alone, and then for each quantity that must not turn negative."""
+    peaks: Array
+    """As `NonlinearOperator.peaks`."""
+    guards: Integers
+    """By zone and guard."""
     is_algebraic: Flags
     is_cyclic: bool
     is_smooth: bool
@@ -114,6 +123,12 @@ class NonlinearOperator(Protocol):
     """The jump integrals that F holds."""
     is_smooth: bool
     """Whether F has no kinks, and there is no floor or ceiling."""
+    guard_kinds: Integers
+    peaks: Array
+    """The largest that each watched base has been, against which a dip below zero counts.
+
+    It is NaN for a diffusion, whose dips count against its present size.
+    """
 
     @property
     def pattern(self) -> Pattern: ...
@@ -122,7 +137,8 @@ class NonlinearOperator(Protocol):
     def is_algebraic(self) -> Flags: ...
 
     @property
-    def is_under_a_root(self) -> Flags: ...
+    def entry_nodes(self) -> Integers:
+        """The node of each entry of a vector."""
 
     def evaluate(self, t: float, u: Array) -> Evaluation: ...
 

@@ -5,7 +5,7 @@ With the controls and the nodes in contact read off each iterate, it is policy i
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,15 +14,15 @@ import numpy as np
 from parabolix.errors import SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.jacobian import Jacobian
-from parabolix.operators.nonlinear import Flags, NonlinearOperator
+from parabolix.operators.nonlinear import POLE, Flags, NonlinearOperator
 from parabolix.operators.tolerances import NOISE
+from parabolix.solvers.guards import arm, crossing, guards_for, shorten
 
 TOLERANCE = 1e-12
 """On the defect and on the last update, relative to the solution. It is so small that the errors of
 all steps together stay below what a difference in a parameter can see."""
 MOST_ITERATIONS = 40
 LEAST_DAMPING = 2.0**-10
-_STEEPEST_FALL = 0.01
 _CRAWLING, _MOST_CRAWLS = 0.1, 3
 """So many updates in a row, each damped below the first, show that no root is near."""
 
@@ -38,6 +38,7 @@ class Defect(NamedTuple):
     matrix: Jacobian
     sizes: Array
     is_met: bool
+    guards: Array
 
 
 @dataclass
@@ -49,19 +50,31 @@ class LevelEquations:
     scale: float
     rhs: Array
     algebraic: Flags
+    crossable: Collection[int] = ()
+    """The kinds of guard that may pass through zero."""
 
     def __post_init__(self) -> None:
         self.limits = self.nonlinear.limits(self.t)
         self._scales = np.where(self.algebraic, 1.0, self.scale)
+        self.guards = guards_for(self.nonlinear.guard_kinds)
+
+    def start(self, guess: Array) -> Defect:
+        """The defect of the first iterate, which sets the side that each guard keeps to."""
+        defect = self.defect(guess)
+        if defect.guards.size:
+            arm(self.guards, defect.guards)
+            self.guards.signs[np.isin(self.guards.kinds, self.crossable)] = 0.0
+        return defect
 
     @property
     def most_iterations(self) -> int:
-        """The edge of a region of contact may move by only a node in each."""
-        edge = 0 if self.nonlinear.is_smooth else self.rhs.size ** (1 / self.nonlinear.dimension)
+        """The edge of a region of contact, or of a dead core, may move by only a node in each."""
+        has_edge = self.guards.kinds.size or not self.nonlinear.is_smooth
+        edge = self.rhs.size ** (1 / self.nonlinear.dimension) if has_edge else 0
         return MOST_ITERATIONS + int(edge)
 
     def defect(self, x: Array) -> Defect:
-        rate, jacobian, *_ = self.nonlinear.evaluate(self.t, x)
+        rate, jacobian, *_, guards = self.nonlinear.evaluate(self.t, x)
         residual = np.where(self.algebraic, 0.0, x - self.rhs) - self._scales * rate
         sizes, is_held = self.nonlinear.sizes(x), np.zeros(x.size, bool)
         allowed = TOLERANCE * sizes * ~self.algebraic
@@ -77,9 +90,24 @@ class LevelEquations:
         )
         terms = abs(matrix.entries * x[matrix.pattern.columns])
         allowed += NOISE * np.add.reduceat(terms, matrix.pattern.starts[:-1])
-        return Defect(residual, matrix, sizes, bool((abs(residual) <= allowed).all()))
+        return Defect(residual, matrix, sizes, bool((abs(residual) <= allowed).all()), guards)
+
+    def guarded_shares(self, x: Array, now: Defect, update: Array) -> Array | None:
+        """The share of the update that each entry may take; None if the guards allow all of it."""
+        if not self.guards.signs.any():
+            return None
+        new, shares = self.nonlinear.evaluate(self.t, x - update), np.empty(now.guards.shape[1])
+        is_short = shorten(self.guards, now.guards, new.guards, shares)
+        return shares[self.nonlinear.entry_nodes] if is_short else None
 
     def finished(self, x: Array) -> Array:
+        """The solution within its bounds. It is refused if it lies beyond the zero of a guard."""
+        if self.guards.signs.any():
+            guard, node = crossing(self.guards, self.nonlinear.evaluate(self.t, x).guards)
+            if guard >= 0:
+                what = "a denominator" if self.guards.kinds[guard] == POLE else "the diffusion"
+                place = self.nonlinear.place(int(abs(self.nonlinear.entry_nodes - node).argmin()))
+                raise NotConvergedError(f"{what} passes through zero for {place}")
         return x if self.limits is None else x.clip(*self.limits)
 
     def failure(self, defect: Defect) -> NotConvergedError:
@@ -103,12 +131,16 @@ def newton(
     """`solve` takes a matrix and a right-hand side, which it may overwrite.
 
     An update is damped until the defect, or else the next update, is smaller. Policy iteration
-    converges through larger defects, so it takes every update that is finite.
+    converges through larger defects, so it takes every update that is finite; and so does an
+    iteration that a guard has shortened.
     """
-    x, now, damped = guess, equations.defect(guess), 0
+    x, now, damped = guess, equations.start(guess), 0
     for _ in range(equations.most_iterations if np.isfinite(now.residual).all() else 0):
         update, damping = solve(now.matrix, now.residual.copy()).copy(), 1.0
-        if (abs(update) <= TOLERANCE * np.maximum(now.sizes, 0.1 * now.sizes.min())).all():
+        is_settled = abs(update) <= TOLERANCE * np.maximum(now.sizes, 0.1 * now.sizes.min())
+        if (shares := equations.guarded_shares(x, now, update)) is not None:
+            update, is_settled = shares * update, is_settled | (shares == 0)
+        if is_settled.all():
             return equations.finished(x - update)
         weights = 1 / np.maximum(abs(now.matrix.diagonal), 1e-100)
         while True:
@@ -116,7 +148,8 @@ def newton(
             if new.is_met:
                 return equations.finished(trial)
             if np.isfinite(new.residual).all() and (
-                not equations.nonlinear.is_smooth
+                shares is not None
+                or not equations.nonlinear.is_smooth
                 or _norm(weights * new.residual) < _norm(weights * now.residual)
                 or _norm(solve(now.matrix, new.residual.copy())) < _norm(update)
             ):
@@ -126,26 +159,4 @@ def newton(
         x, now, damped = trial, new, damped + 1 if damping < _CRAWLING else 0
         if damped > _MOST_CRAWLS:
             break
-    raise equations.failure(now)
-
-
-def newton_above_zero(
-    equations: LevelEquations, guess: Array, solve: Callable[[Jacobian, Array], Array]
-) -> Array:
-    """For a root that is used up, as in a dead core. Plain updates overshoot zero for ever there.
-
-    So each value under a root falls by at most a factor, and from below it converges.
-
-    Without it `test_a_dead_core` fails.
-    """
-    x, is_rooted = guess, equations.nonlinear.is_under_a_root
-    for _ in range(2 * MOST_ITERATIONS + int(guess.size ** (1 / equations.nonlinear.dimension))):
-        now = equations.defect(x)
-        if not np.isfinite(now.residual).all():
-            break
-        update, size = solve(now.matrix, now.residual.copy()), now.sizes.max()
-        if (abs(update) <= TOLERANCE * size).all():
-            return equations.finished(np.where(is_rooted, np.maximum(x - update, 0.0), x - update))
-        least = np.maximum(_STEEPEST_FALL * x, _STEEPEST_FALL * TOLERANCE * size)
-        x = np.where(is_rooted, np.maximum(x - update, least), x - update)
     raise equations.failure(now)

@@ -14,11 +14,11 @@ from parabolix.errors import SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, Sparse, combine, total
 from parabolix.operators.jacobian import Jacobian
-from parabolix.operators.nonlinear import Flags, NonlinearOperator
+from parabolix.operators.nonlinear import DEGENERACY, Flags, NonlinearOperator
 from parabolix.operators.system import Part, Patches, System
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.incomplete import Incomplete
-from parabolix.solvers.newton import LevelEquations, NotConvergedError, newton, newton_above_zero
+from parabolix.solvers.newton import LevelEquations, NotConvergedError, newton
 from parabolix.solvers.obstacle import Exact
 from parabolix.solvers.perturbed import solve_perturbed
 from parabolix.solvers.petsc.backend import PETSc
@@ -59,6 +59,8 @@ class NewtonWorkspace(Workspace):
             list[Array](),
         )
         self.met: Array | None = None
+        self.crossable: tuple[int, ...] = ()
+        """The kinds of guard that may pass through zero."""
         self.nonlinear: NonlinearOperator = system.nonlinear
         super().__init__(system, backend, Exact())
         self._factored: Array | None = None
@@ -98,20 +100,20 @@ class NewtonWorkspace(Workspace):
 
     def implicit(self, t: float, scale: float, rhs: Array, guess: Array, algebraic: Flags) -> Array:
         """The solution of the `LevelEquations`."""
-        equations, self._scale = LevelEquations(self.nonlinear, t, scale, rhs, algebraic), scale
+        equations = LevelEquations(self.nonlinear, t, scale, rhs, algebraic, self.crossable)
+        self._scale = scale
         if scale == 0 and not algebraic.any():
             return equations.finished(rhs)
-        try:
-            # SNES would need the jump integrals as entries of its matrix.
-            if type(self.backend) is not PETSc or self.nonlinear.integrals:
-                return newton(equations, guess, self.solve_jacobian)
+        # SNES would need the jump integrals as entries of its matrix.
+        if type(self.backend) is PETSc and not self.nonlinear.integrals:
             if "snes" not in self._solvers:
                 self._solvers["snes"] = snes_for(self.backend, equations, self.statistics)
-            return cast(NonlinearSolver, self._solvers["snes"]).level(equations, guess)
-        except NotConvergedError:
-            if not self.nonlinear.is_under_a_root.any():
-                raise
-        return newton_above_zero(equations, guess, self.solve_jacobian)
+            try:
+                return cast(NonlinearSolver, self._solvers["snes"]).level(equations, guess)
+            except NotConvergedError:
+                if not equations.guards.signs.any():  # Its line search knows no guards.
+                    raise
+        return newton(equations, guess, self.solve_jacobian)
 
     def _default_backend(self, is_steady: bool) -> Backend:
         pattern, dimension = self.nonlinear.pattern, self.nonlinear.dimension
@@ -171,7 +173,7 @@ class NewtonWorkspace(Workspace):
     def _checked(self, rule: Rule, step: Step, u: Array) -> Array:
         self._scale, self._states = step.size / 2, []
         new = self._attempt(rule, step, u)
-        rate, _, growth, complaint = self.nonlinear.evaluate(step.end, new)
+        rate, _, growth, complaint, sizes, _ = self.nonlinear.evaluate(step.end, new)
         if not (is_finite := np.isfinite(new + rate)).all():
             place = self.nonlinear.place(int(is_finite.argmin()))
             raise NotConvergedError(f"the equation has no finite value for {place}")
@@ -186,6 +188,7 @@ class NewtonWorkspace(Workspace):
             raise NotConvergedError(
                 f"{self.nonlinear.place(int(leaps.argmax()))} grows without bound"
             )
+        np.maximum(self.nonlinear.peaks, sizes, out=self.nonlinear.peaks)
         return new
 
     def take(self, rule: Rule, step: Step, u: Array) -> None:
@@ -198,6 +201,8 @@ class NewtonWorkspace(Workspace):
         for _ in range(_MOST_PIECES):
             piece = pending.pop()
             restore = self._snapshot(rule)
+            # If even the shortest piece takes the diffusion through zero, the equation does so.
+            self.crossable = (DEGENERACY,) if piece.size < step.size * _SHORTEST else ()
             try:
                 u[:] = self._checked(rule, piece, u)
             except SolverError as error:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -20,23 +20,20 @@ from parabolix.symbolic.components import jet, jets_in
 from parabolix.symbolic.controls import Control, Optimum
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.stencils.node_rates import CROSS, DIFFUSION, DRIFT
-from parabolix.symbolic.stencils.node_rows import POLE
 from parabolix.symbolic.stencils.policies import UNBOUNDED
 
 Details = Sequence[Mapping[Hashable, Array]]
 
 
 def complaint(
-    layout: NodeLayout, watched: Sequence[tuple[int, Any]], values: Iterable[Array]
+    layout: NodeLayout, watched: Sequence[tuple[int, Any]], values: Array, sizes: Array
 ) -> str:
     """A clause on the first of the `watched` whose values on the nodes have turned negative."""
-    for (unknown, key), own in zip(watched, values, strict=True):
-        if (least := np.fmin.reduce(own, None)) < -NEGATIVE * np.fmax.reduce(abs(own), None):
-            name, where = layout.name(unknown), layout.where(own == least)
+    for (unknown, key), own, size in zip(watched, values, sizes, strict=True):
+        if (least := np.fmin.reduce(own)) < -NEGATIVE * size:
+            name, where = layout.name(unknown), layout.where(own.reshape(layout.shape) == least)
             if key[0] == DIFFUSION:
                 return f"the diffusion of {name} turns negative ({least:.3g}) at {where}"
-            if key[0] == POLE:
-                return f"a denominator in the equation of {name} passes through zero at {where}"
             return f"the base of a fractional power of {name} turns negative at {where}"
     return ""
 

@@ -184,6 +184,9 @@ def assemble_on_nodes(
     initial = _initial(nodal)
     if not form.is_steady:
         nodal.inspect(timeline.just_after(timeline.start), initial, is_first=True)
+    if not np.isnan(nodal.peaks).all():
+        sizes = nodal.evaluate(timeline.just_after(timeline.start), initial).watched_sizes
+        np.maximum(nodal.peaks, sizes, out=nodal.peaks)
     parts = NodalParts(nodal, initial)
     floor, ceiling = nodal_bounds(nodal, parts.shape, nodal.limits)
     growth, jump_rate = _step_limits(nodal) if form.equations.are_linear else (0.0, 0.0)

@@ -16,7 +16,6 @@ from parabolix.grids.time.dates import Dates
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.nonlinear import FAR_SHARE, Contact, Flags
 from parabolix.symbolic.bound import BoundProblem, lattice
-from parabolix.symbolic.components import jets_in
 
 T = TypeVar("T", bound=np.generic)
 _TOUCHING = 1e-11
@@ -109,15 +108,8 @@ class NodeLayout:
         return places
 
     @cached_property
-    def is_under_a_root(self) -> Flags:
-        """Flags the entries whose unknown has a power between 0 and 1, and so no slope at zero."""
-        flags = np.zeros(len(self.is_fixed), bool)
-        for power in sp.Tuple(*self.equations.terms).atoms(sp.Pow):
-            own, exponent = jets_in(power).get(power.base), power.exp
-            if own and not (own.axes or jets_in(exponent) or exponent.has(*self.form.variables)):
-                is_known = {s.name for s in exponent.free_symbols} <= self.bound.values.keys()
-                flags[own.unknown] |= is_known and 0 < self.bound.constants((exponent,))[0] < 1
-        return np.asarray(flags[self.free // self.count])
+    def entry_nodes(self) -> Integers:
+        return self.free % self.count
 
     def where(self, flags: Any, t: float | None = None) -> str:
         """The first node that is flagged."""

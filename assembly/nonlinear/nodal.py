@@ -31,7 +31,7 @@ from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.stencils.node_rows import NodeProgram, node_program
+from parabolix.symbolic.stencils.node_rows import BASE, NodeProgram, node_program
 
 _SIDES = {0: slice(0, 1), None: slice(1, -1), 1: slice(-1, None)}
 _RESOLVED = 0.75
@@ -73,6 +73,8 @@ def _line(form: Form, *recipe: Any) -> LineTables:
         growths=np.array([zone.growths for zone in zones]),
         limits=np.array([list(zip(z.floors, z.ceilings, strict=True)) for z in zones]),
         watched=np.array([zone.watched for zone in zones], np.int64),
+        peaks=np.zeros(0),
+        guards=np.array([zone.guards for zone in zones], np.int64),
         is_algebraic=np.array([zone.is_algebraic for zone in zones]),
         is_cyclic=len(zones) == 1,
         is_smooth=tapes.is_smooth,
@@ -115,6 +117,8 @@ class NodalOperator(NodeLayout):
         )
         self.tapes: NodeProgram = node_program(form, *self._recipe)
         self.is_smooth, self.options = self.tapes.is_smooth, options
+        self.guard_kinds = np.array(self.tapes.guards, np.int64)
+        self.peaks = np.array([0.0 if key[0] == BASE else np.nan for _, key in self.tapes.watched])
         self.inputs = len(self.tapes.taps) + len(self.equations.nonlocal_symbols)
         self.integrals = self.jump_integrals(self.bound)
         self._latest: tuple[Any, Array, Evaluation] | None = None
@@ -173,6 +177,11 @@ class NodalOperator(NodeLayout):
         for box, row, (first, last) in zip(self._boxes, rows, pairwise(self.starts), strict=True):
             values[box] = self.machine.rows[row, first:last].reshape(values[box].shape)
         return values
+
+    def _on_nodes(self, rows: Sequence[Sequence[int]]) -> Array:
+        """The same for several quantities, given their rows by zone, as (quantities, nodes)."""
+        found = [self.on_grid(each) for each in zip(*rows, strict=True)]
+        return np.reshape(found, (-1, self.count))
 
     def slope_rows(self, unknown: int, source: int) -> list[int]:
         """For each zone, the row with the derivative of an unknown's rate by an input."""
@@ -315,7 +324,7 @@ class NodalOperator(NodeLayout):
             slopes = np.array(
                 [self.on_grid(self.slope_rows(j, source)) for j in range(len(sources))]
             )
-            integral, nodes = self.integrals[k].operator(), self.free % self.count
+            integral, nodes = self.integrals[k].operator(), self.entry_nodes
             found.append(JumpCoupling(integral, sources[jump.unknown], nodes, self.gather(slopes)))
         return found
 
@@ -333,10 +342,16 @@ class NodalOperator(NodeLayout):
         if latest is not None and latest[0] == when and np.array_equal(latest[1], u):
             return latest[2]
         rows = self.run(t, self.expand(u, t))
-        watched = map(self.on_grid, zip(*(z.watched for z in self.tapes.zones), strict=True))
-        complaint = checks.complaint(self, self.tapes.watched, watched)
+        watched = self._on_nodes([zone.watched for zone in self.tapes.zones])
+        sizes = np.fmax.reduce(abs(watched), axis=1)
+        complaint = checks.complaint(self, self.tapes.watched, watched, np.fmax(sizes, self.peaks))
         evaluation = Evaluation(
-            rows[self.rate_places], self._jacobian(rows), rows[self._growth_places], complaint
+            rate=rows[self.rate_places],
+            jacobian=self._jacobian(rows),
+            growth=rows[self._growth_places],
+            complaint=complaint,
+            watched_sizes=sizes,
+            guards=self._on_nodes([zone.guards for zone in self.tapes.zones]),
         )
         self._latest = when, u.copy(), evaluation
         return evaluation
@@ -380,7 +395,7 @@ class NodalOperator(NodeLayout):
     def line(self) -> tuple[Machine, Fused, LineTables] | None:
         if self.is_pinned:
             return None
-        line = _line(self.form, *self._recipe)._replace(starts=self.starts)
+        line = _line(self.form, *self._recipe)._replace(starts=self.starts, peaks=self.peaks)
         if self.shifts:
             most = max(len(index) for index, _ in self.shifts)
             nodes, weights = (

@@ -132,7 +132,7 @@ class _OffAxis(Sparse):
         shape = nodal.free.size, nodal.is_fixed.size
         self._whole = sparse.csr_array((entries, (rows, columns)), shape=shape)
         if name == MIXED:
-            centres = columns - columns % nodal.count + nodal.free[rows] % nodal.count
+            centres = columns - columns % nodal.count + nodal.entry_nodes[rows]
             self._whole -= sparse.csr_array((entries, (rows, centres)), shape=shape)
         super().__init__(self._whole[:, nodal.free])
 

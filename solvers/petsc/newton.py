@@ -84,7 +84,7 @@ class NonlinearSolver(Solver):
         self._statistics.linear_iterations += snes.getLinearSolveIterations()
 
     def level(self, equations: LevelEquations, guess: Array) -> Array:
-        self._equations, first = equations, equations.defect(guess)
+        self._equations, first = equations, equations.start(guess)
         if not np.isfinite(first.residual).all():
             raise equations.failure(first)
         # Rows of one size, so that the line search and the Krylov method weigh them alike.

@@ -4,30 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import sympy as sp
 
 from parabolix.symbolic.calculus.kinks import switches
-from parabolix.symbolic.calculus.selections import Less, Same, Where, largest
+from parabolix.symbolic.calculus.selections import Same, Where, largest
 from parabolix.symbolic.codegen.code import Code, CodeWithInputs
 from parabolix.symbolic.codegen.tapes import Program, Tape
 from parabolix.symbolic.components import Balance, Component, derivatives_in, jet, jets_in
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.frozen import FrozenCoefficients, speed_of
+from parabolix.symbolic.frozen import speed_of
 from parabolix.symbolic.parsing.balances import BRANCH
 from parabolix.symbolic.parsing.point_masses import Delta, read_delta
 from parabolix.symbolic.stencils.differences import Differences, Offset, Zone, cell
+from parabolix.symbolic.stencils.guards import guards_of, holds_only_values
 from parabolix.symbolic.stencils.node_rates import DIFFUSION, GROWTH, NodeRate, has_control
 from parabolix.symbolic.stencils.policies import RATE, Outcome
 from parabolix.symbolic.stencils.positivity import restoring
 from parabolix.symbolic.stencils.volumes import Volumes
 
-BASE, POLE = "base", "pole"
+BASE = "base"
 _TINY = 1e-100
-_LEAST_DENOMINATOR = 1e-8
-"""As a share of its value where the unknowns are zero."""
 
 
 class ZoneRows(NamedTuple):
@@ -43,6 +42,7 @@ class ZoneRows(NamedTuple):
     drivers: list[list[tuple[int, int, int]]]
     """For each parameter and unknown, the derivatives of the rate, the floor and the ceiling."""
     watched: list[int]
+    guards: list[int]
     zero: int
     details: list[int]
     """The rows that hold the details once the zone's third tape has run."""
@@ -62,8 +62,10 @@ class NodeProgram(NamedTuple):
     zones: list[ZoneRows]
     taps: list[tuple[int, Offset]]
     deltas: list[Delta]
-    watched: list[tuple[int, Hashable]]
+    watched: list[tuple[int, Any]]
     """What must not turn negative: the unknown, and the key in its outcome."""
+    guards: list[int]
+    """The kind of each guard of Newton's method."""
     details: list[tuple[int, Hashable]]
     """What checks and policies read, in the same way."""
     has_moving_details: bool
@@ -72,50 +74,18 @@ class NodeProgram(NamedTuple):
     is_autonomous: bool
 
 
-def _short_of_poles(form: Form, rest: sp.Expr) -> tuple[sp.Expr, list[sp.Expr]]:
-    """Cuts off each denominator whose zero lies below the data and zero, and lists them to watch.
-
-    Beyond its pole, a sink such as c/(K + c) draws c down again. A step that overshoots by K would
-    land on that branch and stay there, on every grid alike.
-
-    The tests of saturated uptake fail without it.
-    """
-    frozen = FrozenCoefficients(
-        form.equations, form.variables, form.bounds, form.span[form.direction < 0]
-    )
-    controls = [c.symbol for optimum in rest.atoms(Optimum) for c in optimum.controls]
-    clipped, watched = {}, []
-    for power in sorted(rest.atoms(sp.Pow), key=sp.default_sort_key):
-        base, exponent = power.args
-        if not (exponent.is_integer and exponent.is_negative and (values := jets_in(base))):
-            continue
-        if derivatives_in(base) or base.has(*controls) or not base.is_polynomial(*values):
-            continue
-        at_zero, at_one = (base.xreplace(dict.fromkeys(values, sp.S(v))) for v in (0, 1))
-        if at_zero == 0 or base.is_positive:
-            continue
-        is_below = Less(0, frozen.at_data(at_zero * (at_one - at_zero)))
-        is_cut, share = is_below * Less(0, frozen.at_data(at_zero * base)), base / at_zero
-        if is_cut != 0:
-            is_cut *= Less(0, at_zero**2)
-            cut = at_zero * largest([share, _LEAST_DENOMINATOR])
-            clipped[power] = Where(is_cut, cut, base) ** exponent
-            watched.append(Where(is_cut, share, 0))
-    return rest.xreplace(clipped), watched
-
-
 class _Equation:
     """One unknown's balance, made safe to evaluate."""
 
     def __init__(self, form: Form, code: Code, unknown: int, balance: Balance, convection: str):
         self._code, self._unknown, self.bases = code, unknown, dict[sp.Expr, None]()
         fluxes = tuple(flux._replace(flux=self._safe(flux.flux)) for flux in balance.fluxes)
-        rest, denominators = _short_of_poles(form, self._safe(balance.rest))
+        rest = self._safe(balance.rest)
         rest += restoring(form.equations, unknown, form.variables, form.bounds)
+        self.guards = guards_of(balance, unknown, len(form.space))
         self._balance = balance._replace(fluxes=fluxes, rest=rest)
         self._node = NodeRate(form, code, unknown, self._balance, convection)
         signed: Outcome = {(BASE, base): base for base in self.bases}
-        signed |= {(POLE, each): each for each in denominators}
         self.outcome: Outcome = self._node.outcome | signed
         self.watched: list[Hashable] = [
             *((DIFFUSION, axis, unknown) for axis in sorted(self._node.moving)),
@@ -124,11 +94,10 @@ class _Equation:
 
     def _safe(self, expression: sp.Expr) -> sp.Expr:
         """An iterate may dip below zero, where a root has no value. The base is watched instead."""
-        controls = [c.symbol for optimum in expression.atoms(Optimum) for c in optimum.controls]
         clipped = {}
         for power in sorted(expression.atoms(sp.Pow), key=sp.default_sort_key):
             base, exponent = power.args
-            is_value = jets_in(base) and not (derivatives_in(base) or base.has(*controls))
+            is_value = holds_only_values(base, expression)
             if is_value and not (exponent.is_integer or base.is_nonnegative or jets_in(exponent)):
                 is_whole = Same(sp.floor(exponent), exponent)
                 self.bases[Where(is_whole, 0, base)] = None
@@ -201,6 +170,7 @@ def node_program(
     state = [*taps.values(), *equations.nonlocal_symbols]
     grid = [*(symbol for k in range(len(form.space)) for symbol in cell(k)), *hats.values()]
     watched = [(k, key) for k, equation in enumerate(rows) for key in equation.watched]
+    guards = {expression: kind for each in rows for expression, kind in each.guards.items()}
     details = [
         (k, key)
         for k, equation in enumerate(rows)
@@ -236,6 +206,7 @@ def node_program(
             *floors,
             *ceilings,
             *signs,
+            *guards,
             *sp.flatten(drivers),
         ]
         own, (step, detailed) = routine.tapes(outputs, asked)
@@ -251,6 +222,7 @@ def node_program(
                 ceilings=[step[value] for value in ceilings],
                 drivers=[[(step[a], step[b], step[c]) for a, b, c in each] for each in drivers],
                 watched=[step[value] for value in signs],
+                guards=[step[value] for value in guards],
                 zero=step[zero],
                 details=[detailed[value] for value in asked],
                 is_replaced=[own is not None for own in replaced],
@@ -267,6 +239,7 @@ def node_program(
         taps=list(taps),
         deltas=list(deltas.values()),
         watched=watched,
+        guards=list(guards.values()),
         details=details,
         has_moving_details=any(tape.outputs for tape in tapes[2::3]),
         has_moving_jacobian=has_moving_jacobian,

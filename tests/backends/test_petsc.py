@@ -117,6 +117,8 @@ def test_a_limit_beyond_petscs_integers(method):
 def test_ctrl_c_inside_snes_stays_an_interrupt(monkeypatch):
     problem, parameters, options, expected = reference("american")
     options = options | {"backend": "petsc", "obstacle_method": pb.PETScVI()}
+    # A job that a shell starts in the background inherits an ignored SIGINT.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(_ActiveSet, "_function", lambda *_: signal.raise_signal(signal.SIGINT))
         pb.solve(problem, parameters, **options)

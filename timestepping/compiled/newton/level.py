@@ -11,6 +11,7 @@ from parabolix.operators.nonlinear import FAR_SHARE, Flags, LineTables, run_step
 from parabolix.operators.tapes.fused import Fused
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.operators.tolerances import NOISE
+from parabolix.solvers.guards import Guards, arm, crossing, shorten
 from parabolix.solvers.newton import LEAST_DAMPING, MOST_ITERATIONS, TOLERANCE
 from parabolix.solvers.tridiagonal.blocks import DIAGONAL, solve_blocks, solve_ring
 
@@ -44,6 +45,10 @@ class NewtonScratch(NamedTuple):
     tangents: Array
     tangent_rhs: Array
     """The tangents and their right-hand sides have a first axis over the parameters."""
+    guards: Guards
+    guarded: Array
+    """The values of the guards before an update and after it, and `shares` what is left of it."""
+    shares: Array
     counts: Integers
     """The counts of `STEPS` and `SOLVES`."""
 
@@ -188,16 +193,51 @@ def _move(space: NewtonScratch, share: float) -> int:
 
 
 @subroutine
-def solve_level(equations: NewtonEquations, t: float, scale: float, space: NewtonScratch) -> bool:
-    """From the guess in `space.x`. The machine holds the evaluation there, before and after."""
+def _read_guards(rows: Array, line: LineTables, out: Array) -> None:
+    for g in range(len(out)):
+        for zone in range(line.starts.size - 1):
+            values = rows[line.guards[zone, g]]
+            for i in range(line.starts[zone], line.starts[zone + 1]):
+                out[g, i] = values[i]
+
+
+@subroutine
+def _guarded(rows: Array, line: LineTables, space: NewtonScratch) -> int:
+    """Takes back as much of the update just made as the guards ask.
+
+    Gives −1 if they ask nothing, and else counts as `_move` does, without the nodes that stay.
+    """
+    _read_guards(rows, line, space.guarded[1])
+    if not shorten(space.guards, space.guarded[0], space.guarded[1], space.shares):
+        return -1
+    moved = 0
+    for k in range(len(space.x)):
+        x, update, size = space.x[k], space.update[k], space.sizes[k]
+        for i in range(x.size):
+            share = space.shares[i]
+            moved += share > 0 and not abs(update[i]) <= TOLERANCE * (abs(x[i]) + size)
+            x[i] += (1 - share) * update[i]
+            update[i] *= share
+    return moved
+
+
+@subroutine
+def _iterate(equations: NewtonEquations, t: float, scale: float, space: NewtonScratch) -> bool:
     rows, line, holding, norm = equations.machine.rows, equations.line, equations.holding, np.inf
+    has_guards = space.guards.kinds.size > 0
     _measure(space.x, space.sizes)
     _defect(rows, line, holding, scale, space)
-    for _ in range(MOST_ITERATIONS + (0 if line.is_smooth else space.x.shape[1])):
+    for _ in range(MOST_ITERATIONS + (space.x.shape[1] if has_guards or not line.is_smooth else 0)):
         solve_for_update(rows, line, scale, space)
-        damping, moved = 1.0, _move(space, 1.0)
+        _read_guards(rows, line, space.guarded[0])
+        damping, moved, is_unguarded = 1.0, _move(space, 1.0), has_guards
         while True:
             evaluate(equations, space.x, t)
+            if is_unguarded:
+                is_unguarded = False
+                if (still_moved := _guarded(rows, line, space)) >= 0:
+                    moved, norm = still_moved, np.inf
+                    continue
             unmet = _defect(rows, line, holding, scale, space)
             if unmet == 0:
                 return True
@@ -213,3 +253,15 @@ def solve_level(equations: NewtonEquations, t: float, scale: float, space: Newto
                 return False
             _move(space, -damping)
     return False
+
+
+@subroutine
+def solve_level(equations: NewtonEquations, t: float, scale: float, space: NewtonScratch) -> bool:
+    """From the guess in `space.x`. The machine holds the evaluation there, before and after."""
+    rows, line, guarded = equations.machine.rows, equations.line, space.guarded[0]
+    _read_guards(rows, line, guarded)
+    arm(space.guards, guarded)
+    if not _iterate(equations, t, scale, space):
+        return False
+    _read_guards(rows, line, guarded)
+    return crossing(space.guards, guarded)[0] < 0

@@ -15,6 +15,7 @@ from parabolix.operators.system import System
 from parabolix.operators.tapes.fused import Fused
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.operators.tolerances import NEGATIVE
+from parabolix.solvers.guards import guards_for
 from parabolix.solvers.protocol import Statistics
 from parabolix.timestepping.compiled.newton.level import (
     STEPS,
@@ -38,19 +39,21 @@ _NODES_AND_STEPS_AT_ONCE = 2**22
 
 @subroutine
 def _turns_negative(rows: Array, line: LineTables) -> bool:
+    """Whether something watched dips too far below zero. Those that do not update their peaks."""
     for k in range(line.watched.shape[1]):
-        below = 0
+        below, peak = 0, line.peaks[k]
         for zone in range(line.starts.size - 1):
             values = rows[line.watched[zone, k]][line.starts[zone] :]
             for i in range(line.starts[zone + 1] - line.starts[zone]):
-                below += values[i] < 0
-        least = largest = 0.0
+                below += (values[i] < 0) | (values[i] > peak)
+        least, largest = 0.0, peak if peak > 0 else 0.0
         for zone in range(line.starts.size - 1 if below else 0):
             values = rows[line.watched[zone, k]]
             for i in range(line.starts[zone], line.starts[zone + 1]):
                 least, largest = min(least, values[i]), max(largest, values[i])
         if least < -NEGATIVE * largest:
             return True
+        line.peaks[k] = largest if largest > peak else peak
     return False
 
 
@@ -216,6 +219,9 @@ class CompiledNewton:
             doubled=np.empty((size, half)),
             tangents=np.empty((len(self._tangents), count, n)),
             tangent_rhs=np.empty((len(self._tangents), count, n)),
+            guards=guards_for(self._nonlinear.guard_kinds),
+            guarded=np.empty((2, line.guards.shape[1], n)),
+            shares=np.empty(n),
             counts=np.zeros(2, np.int64),
         )
 
