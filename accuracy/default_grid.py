@@ -27,8 +27,8 @@ from parabolix.grids.automatic.fitted import Fitted
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.grids.time.steps import Nested, usual_steps
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import naming
-from parabolix.symbolic.bound import lattice
+from parabolix.symbolic.binding.batch import naming
+from parabolix.symbolic.binding.bound import lattice
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.method import Kernel
 

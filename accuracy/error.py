@@ -15,8 +15,8 @@ from parabolix.engine.run import GridSolution
 from parabolix.grids.features.singularities import is_near_singularity
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, routine, subroutine
-from parabolix.symbolic.batch import Rows
-from parabolix.symbolic.bound import lattice
+from parabolix.symbolic.binding.batch import Rows
+from parabolix.symbolic.binding.bound import lattice
 from parabolix.symbolic.problem import Problem
 
 _MOST_POINTS = {1: 20_000, 2: 160, 3: 36}

@@ -19,7 +19,7 @@ from parabolix.grids.size_limit import check_grid
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.grids.time.steps import Nested
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import Rows
+from parabolix.symbolic.binding.batch import Rows
 from parabolix.symbolic.conditions import OpenEnd
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.problem import Problem

@@ -24,7 +24,7 @@ from parabolix.grids.features.search import features
 from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.grids.time.steps import may_ring
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import groups
+from parabolix.symbolic.binding.batch import groups
 from parabolix.symbolic.conditions import Periodic
 from parabolix.symbolic.problem import Problem
 

@@ -25,7 +25,7 @@ from parabolix.errors import ProblemError, SolverError, TooCoarseError
 from parabolix.grids.features.breakpoints import has_affine_tails
 from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.jit.compilation import Array, Integers
-from parabolix.symbolic.batch import name_member, naming
+from parabolix.symbolic.binding.batch import name_member, naming
 from parabolix.symbolic.conditions import OpenEnd, Transparent
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.problem import Origin, Problem, descendant

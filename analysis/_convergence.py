@@ -20,8 +20,8 @@ from parabolix.grids.arguments import bounds_of, regions_of
 from parabolix.grids.specifications import Sinh, Uniform
 from parabolix.grids.time.steps import Steps
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.problem import Problem
 
 _KINDS = ("spatial", "temporal", "total")

@@ -21,7 +21,7 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.banded import Banded
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.obstacle import Exact
-from parabolix.symbolic.parameters import as_number
+from parabolix.symbolic.binding.parameters import as_number
 from parabolix.timestepping.intervals import Step
 from parabolix.timestepping.schemes.base import Scheme
 from parabolix.timestepping.schemes.theta import Theta

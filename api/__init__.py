@@ -50,15 +50,15 @@ from parabolix.symbolic.conditions import (
 )
 from parabolix.symbolic.controls import Inf, Sup
 from parabolix.symbolic.problem import Problem
-from parabolix.symbolic.rows import row
-from parabolix.symbolic.stencils.weights import stencil
-from parabolix.symbolic.transforms import (
+from parabolix.symbolic.rewrites.transforms import (
     change_variables,
     discount,
     log_price,
     reverse_time,
     to_heat,
 )
+from parabolix.symbolic.rows import row
+from parabolix.symbolic.stencils.weights import stencil
 from parabolix.timestepping.schemes.adi import (
     CraigSneyd,
     Douglas,

@@ -26,7 +26,7 @@ from parabolix.accuracy.error import Result
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array, Integers
-from parabolix.symbolic.batch import groups, naming
+from parabolix.symbolic.binding.batch import groups, naming
 from parabolix.symbolic.problem import Problem
 
 if TYPE_CHECKING:

@@ -13,10 +13,10 @@ from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.sensitivity.gradient import by_differences, by_tangent, inputs_of, swept
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array, Integers
-from parabolix.symbolic.batch import naming
+from parabolix.symbolic.binding.batch import naming
+from parabolix.symbolic.binding.parameters import name_of
 from parabolix.symbolic.calculus.calls import is_handle
 from parabolix.symbolic.calculus.variations import Inputs
-from parabolix.symbolic.parameters import name_of
 
 
 class Gradient(Mapping[str, Any]):

@@ -10,9 +10,9 @@ import numpy as np
 from parabolix.errors import ProblemError
 from parabolix.grids.arguments import ByMember
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import ParameterBatch, naming
-from parabolix.symbolic.knots import check_tables
-from parabolix.symbolic.parameters import as_number, name_of
+from parabolix.symbolic.binding.batch import ParameterBatch, naming
+from parabolix.symbolic.binding.knots import check_tables
+from parabolix.symbolic.binding.parameters import as_number, name_of
 from parabolix.symbolic.problem import Problem
 
 Column = Array | list[Any]

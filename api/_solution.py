@@ -22,7 +22,7 @@ from parabolix.engine.results.integral import integral
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.solvers.protocol import Statistics
-from parabolix.symbolic.parameters import name_of
+from parabolix.symbolic.binding.parameters import name_of
 from parabolix.symbolic.parsing.unknowns import index_of
 from parabolix.symbolic.problem import Problem
 

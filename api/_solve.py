@@ -38,10 +38,10 @@ from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.solvers.backends import backend_from
 from parabolix.solvers.obstacle import ObstacleMethod
 from parabolix.solvers.protocol import Backend
-from parabolix.symbolic.batch import ParameterBatch, naming
+from parabolix.symbolic.binding.batch import ParameterBatch, naming
+from parabolix.symbolic.binding.knots import check_tables
+from parabolix.symbolic.binding.parameters import name_of
 from parabolix.symbolic.calculus.tangent import has_tangent
-from parabolix.symbolic.knots import check_tables
-from parabolix.symbolic.parameters import name_of
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.schemes.base import Scheme
 

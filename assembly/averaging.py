@@ -14,13 +14,13 @@ from parabolix.grids.quadrature import bracketed_roots, gauss
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
 from parabolix.operators.tapes import sampling
-from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.bound import BoundProblem, along, lattice
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.bound import BoundProblem, along, lattice
+from parabolix.symbolic.binding.knots import knots_along
 from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.calculus.kinks import kinks_along, kinks_at_rest, switches
 from parabolix.symbolic.codegen.line_tapes import sampling_program
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.knots import knots_along
 from parabolix.symbolic.parsing.point_masses import PointMass, split_masses
 
 Function = Callable[[Sequence[Any]], Any]

@@ -12,7 +12,7 @@ from parabolix.errors import ProblemError
 from parabolix.grids.time.dates import Dates
 from parabolix.jit.compilation import Array
 from parabolix.operators.tolerances import ROUNDING
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.components import Limit
 from parabolix.symbolic.form import Form
 

@@ -9,10 +9,10 @@ import sympy as sp
 
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
+from parabolix.symbolic.binding.knots import knots_along
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.knots import knots_along
 from parabolix.symbolic.parsing.point_masses import read_delta
 from parabolix.symbolic.stencils.volumes import jumps_along
 

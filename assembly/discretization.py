@@ -20,7 +20,7 @@ from parabolix.grids.time.dates import Dates
 from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import all_finite
 from parabolix.operators.system import System
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.calculus.calls import unknown_handle
 from parabolix.symbolic.events import after_date
 from parabolix.symbolic.form import Form

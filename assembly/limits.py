@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
 
 
 def with_limits(

@@ -11,7 +11,7 @@ from parabolix.errors import ProblemError, SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import extremes
 from parabolix.operators.tolerances import NEGATIVE, ROUNDING, VANISHING
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
 
 _NEAR = 4
 """So many nodes show the size of a coefficient beside an end."""

@@ -26,7 +26,7 @@ from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.jit.compilation import Array, Integers
 from parabolix.jit.threads import share
 from parabolix.solvers.petsc.backend import PETSc, PETScVI
-from parabolix.symbolic.batch import ParameterBatch, naming
+from parabolix.symbolic.binding.batch import ParameterBatch, naming
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.method import Kernel
 

@@ -12,13 +12,13 @@ from parabolix.engine.run import GridSolution
 from parabolix.errors import SolverError
 from parabolix.grids.features.breakpoints import has_affine_tails
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import name_member
+from parabolix.symbolic.binding.batch import name_member
+from parabolix.symbolic.binding.knots import table_of
 from parabolix.symbolic.calculus.calls import UNKNOWN, FunctionCall
 from parabolix.symbolic.calculus.enclosures import ANYTHING, Interval, enclose, magnitude
 from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.conditions import OpenEnd
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.stencils.closures import ZERO_CURVATURE
 from parabolix.symbolic.stencils.volumes import jumps_along
 from parabolix.timestepping.schemes.base import Scheme, is_built_in

@@ -31,7 +31,7 @@ from parabolix.operators.line.layout import (
 from parabolix.operators.tapes.sampling import SPARE_COLUMNS
 from parabolix.solvers.tridiagonal import complementarity, rings, twisted
 from parabolix.solvers.tridiagonal.two_sided import TWO_SIDED_ROWS
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
 from parabolix.symbolic.conditions import OpenEnd
 from parabolix.symbolic.events import Action
 from parabolix.symbolic.form import Form, once_per_form

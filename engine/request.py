@@ -23,8 +23,8 @@ from parabolix.engine.traits import Trait
 from parabolix.grids.mesh import Mesh
 from parabolix.grids.time.dates import Dates, EventSchedule, event_schedules
 from parabolix.grids.time.steps import Nested, Plan, plan
-from parabolix.symbolic.batch import ParameterBatch, Rows
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.batch import ParameterBatch, Rows
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.intervals import TimeInterval, count_if_constant, intervals_of
 from parabolix.timestepping.method import Method

@@ -32,7 +32,7 @@ from parabolix.operators.banded import Banded
 from parabolix.operators.line.layout import FIXED
 from parabolix.operators.system import System, Tangent
 from parabolix.solvers.protocol import Statistics
-from parabolix.symbolic.batch import Rows
+from parabolix.symbolic.binding.batch import Rows
 from parabolix.timestepping.intervals import TimeInterval
 from parabolix.timestepping.march import UNOBSERVED, Observers, march
 from parabolix.timestepping.method import Kernel, Method

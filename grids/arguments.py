@@ -11,11 +11,11 @@ import numpy as np
 from parabolix.errors import ProblemError, whole_number
 from parabolix.grids.specifications import FEWEST_INTERVALS, Sinh, Uniform, given_nodes
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import ParameterBatch, naming
+from parabolix.symbolic.binding.batch import ParameterBatch, naming
+from parabolix.symbolic.binding.parameters import name_of
 from parabolix.symbolic.calculus.calls import as_expression
 from parabolix.symbolic.conditions import OpenEnd
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.parameters import name_of
 
 
 class ByMember:

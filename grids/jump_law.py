@@ -13,7 +13,7 @@ import numpy as np
 from parabolix.errors import ProblemError
 from parabolix.grids.quadrature import RunningIntegral, roots_on
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.calculus.kinks import choose_branches, kinks_along, switches
 from parabolix.symbolic.codegen.formulas import formula
 from parabolix.symbolic.components import SIZE, Jump

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parabolix.jit.compilation import Array, routine
-from parabolix.symbolic.batch import Rows
+from parabolix.symbolic.binding.batch import Rows
 
 
 @dataclass

@@ -11,12 +11,12 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
+from parabolix.symbolic.binding.parameters import Signature
 from parabolix.symbolic.calculus.calls import as_expression
 from parabolix.symbolic.conditions import Event
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.display import latex_of
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.parameters import Signature
 from parabolix.symbolic.parsing.arguments import (
     Stated,
     check_names,

@@ -20,7 +20,7 @@ from parabolix.operators.tapes.adjoint import (
     LEAF,
     LIKE_OUTPUT,
 )
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
 from parabolix.symbolic.calculus.calls import UNKNOWN, is_unknown
 from parabolix.symbolic.calculus.tangent import kind_along
 from parabolix.symbolic.calculus.variations import Inputs, partials_of

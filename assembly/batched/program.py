@@ -13,7 +13,8 @@ from parabolix.assembly.linear.axes import Axis
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.line import layout
 from parabolix.operators.line.layout import ExteriorLayers, LineEquations
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.knots import knots_along
 from parabolix.symbolic.calculus.calls import UNKNOWN
 from parabolix.symbolic.calculus.means import event_tangent
 from parabolix.symbolic.calculus.tangent import TANGENT, total_derivative
@@ -21,7 +22,6 @@ from parabolix.symbolic.codegen import line_tapes
 from parabolix.symbolic.codegen.tapes import Program, Tape
 from parabolix.symbolic.events import Action, after_date
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.knots import knots_along
 from parabolix.symbolic.stencils.closures import ZERO_CURVATURE, EndRelation
 from parabolix.symbolic.stencils.weights import SPACINGS, three_point_terms
 

@@ -25,7 +25,7 @@ from parabolix.grids.size_limit import check_memory
 from parabolix.grids.time.dates import Dates
 from parabolix.jit.compilation import Array
 from parabolix.operators.integrals import Nonlocal, apply_along
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.components import Jump
 
 PRODUCTS = ("auto", "dense", "fft")

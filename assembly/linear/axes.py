@@ -16,7 +16,7 @@ from parabolix.assembly.limits import with_limits
 from parabolix.assembly.linear.ends import End
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import StepMeans
-from parabolix.symbolic.bound import BoundProblem, along, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, along, lattice
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.terms import JUMPING
 

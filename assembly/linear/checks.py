@@ -13,7 +13,7 @@ from parabolix.assembly.linear.axes import Grid
 from parabolix.assembly.linear.singular_ends import with_centres, with_limits_at_free_ends
 from parabolix.assembly.posedness import Site
 from parabolix.operators.reductions import all_finite, extremes
-from parabolix.symbolic.bound import lattice
+from parabolix.symbolic.binding.bound import lattice
 
 _NAMES = ("The diffusion", "The drift", "The reaction")
 _AT_A_CENTRE = " The exception is a centre of symmetry, like r = 0 in u_r / r: give it Neumann(0)."

@@ -27,7 +27,7 @@ from parabolix.grids.mesh import Line
 from parabolix.grids.time.dates import Dates
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import Bound, StepMeans
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.components import Limit
 from parabolix.symbolic.conditions import OpenEnd, TordeuxVoltchkova, Transparent
 from parabolix.symbolic.form import Form, once_per_form

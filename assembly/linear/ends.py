@@ -12,7 +12,7 @@ import numpy as np
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import all_finite
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.stencils.closures import (
     ZERO_CURVATURE,
     EndRelation,

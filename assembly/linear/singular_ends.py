@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parabolix.assembly.linear.axes import Grid
-from parabolix.symbolic.bound import lattice
+from parabolix.symbolic.binding.bound import lattice
 
 
 def with_limits_at_free_ends(grid: Grid, expressions: Any, values: list[Any], t: Any) -> list[Any]:

@@ -21,7 +21,7 @@ from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator
 from parabolix.operators.system import Bound
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.components import jets_in
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.parsing.equation import STEPS

@@ -15,7 +15,7 @@ from parabolix.assembly.bounds import bound_values, check_order
 from parabolix.grids.time.dates import Dates
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.nonlinear import FAR_SHARE, Contact, Flags
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 
 T = TypeVar("T", bound=np.generic)
 _TOUCHING = 1e-11

@@ -25,8 +25,8 @@ from parabolix.operators.jacobian import Jacobian, JumpCoupling, Pattern
 from parabolix.operators.nonlinear import Evaluation, Flags, LineTables, run_step, run_zones
 from parabolix.operators.tapes.fused import Fused, attach, fuse, run_prologues
 from parabolix.operators.tapes.interpreter import Machine
-from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.controls import Optimum

@@ -10,7 +10,7 @@ import numpy as np
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.tolerances import ROUNDING
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.components import Shifted
 
 _WIDTH = 4

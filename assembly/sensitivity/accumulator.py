@@ -12,12 +12,12 @@ import sympy as sp
 from parabolix.jit.compilation import Array
 from parabolix.operators.table import packed
 from parabolix.operators.table_adjoint import on_values, scatter_at
-from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.bound import BoundProblem
+from parabolix.symbolic.binding.knots import table_of
 from parabolix.symbolic.calculus.calls import FunctionCall, is_handle, is_unknown
 from parabolix.symbolic.calculus.variations import Inputs, partials_of
 from parabolix.symbolic.components import Limit
-from parabolix.symbolic.knots import table_of
 
 
 class Reading(NamedTuple):

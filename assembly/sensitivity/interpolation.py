@@ -18,12 +18,12 @@ from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.interpolation import spread, spread_along_lines
 from parabolix.operators.tapes.adjoint import find_averaged
 from parabolix.operators.tapes.sampling import GAUSS_POINTS, SPARE_COLUMNS
-from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.bound import BoundProblem, along, lattice
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.bound import BoundProblem, along, lattice
+from parabolix.symbolic.binding.knots import knots_along
 from parabolix.symbolic.calculus.calls import unknown_calls, unknown_index
 from parabolix.symbolic.calculus.variations import partials_of
 from parabolix.symbolic.codegen.line_tapes import sampling_program
-from parabolix.symbolic.knots import knots_along
 
 
 class QuadratureRule(NamedTuple):

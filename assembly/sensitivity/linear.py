@@ -30,7 +30,7 @@ from parabolix.assembly.sensitivity.interpolation import (
 from parabolix.assembly.sensitivity.tangent import _with_ends, banded_tangent
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import Part
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.calculus.calls import is_handle
 from parabolix.symbolic.calculus.variations import Inputs, is_stepwise, partials_of
 from parabolix.symbolic.form import Form, once_per_form

@@ -23,7 +23,7 @@ from parabolix.operators.nonlinear import FIXED_TAPE, STEP_TAPE, TAPES_PER_ZONE
 from parabolix.operators.pullback import released
 from parabolix.operators.tapes.interpreter import TIME
 from parabolix.operators.tapes.reversal import reversal_of, reverse_zones
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.calculus.tangent import bears_on_jumps
 from parabolix.symbolic.calculus.variations import partials_of
 from parabolix.symbolic.components import Limit

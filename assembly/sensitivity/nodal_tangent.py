@@ -23,7 +23,7 @@ from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.base import Operator, total
 from parabolix.operators.integrals import apply_along
 from parabolix.operators.system import Tangent
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.calculus.tangent import bears_on_jumps
 from parabolix.symbolic.form import derivative
 

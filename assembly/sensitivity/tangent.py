@@ -17,7 +17,7 @@ from parabolix.assembly.linear.jumps import jump_part
 from parabolix.assembly.linear.parts import axis_part, has_data, mixed_part
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import Part, Tangent
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.calculus import tangent
 from parabolix.symbolic.calculus.means import event_tangent
 from parabolix.symbolic.stencils.closures import EndRelation

@@ -18,7 +18,7 @@ from parabolix.grids.mesh import Line
 from parabolix.grids.quadrature import RunningIntegral
 from parabolix.grids.size_limit import check_memory
 from parabolix.grids.time.dates import Dates
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.conditions import OpenEnd, Periodic, TordeuxVoltchkova, Transparent
 from parabolix.symbolic.stencils.closures import EndRelation
 from parabolix.symbolic.stencils.exterior import FRAME_RATIO, FRAME_SHIFT, moving_frame

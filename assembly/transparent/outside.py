@@ -15,7 +15,7 @@ from parabolix.errors import ProblemError, TooCoarseError
 from parabolix.grids.mesh import Line
 from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import any_true
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.components import Limit
 from parabolix.symbolic.stencils.exterior import exterior_of, exterior_switches, generator
 

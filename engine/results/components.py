@@ -12,9 +12,9 @@ from parabolix.engine.results.level import Level
 from parabolix.engine.run import SystemSolution
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
+from parabolix.symbolic.binding.parameters import name_of
 from parabolix.symbolic.controls import Control, Optimum
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.parameters import name_of
 
 
 class ComponentKey(NamedTuple):

@@ -25,8 +25,8 @@ from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.reductions import all_finite, extremes
 from parabolix.operators.tolerances import ROUNDING, SAME_TIME
-from parabolix.symbolic.batch import Rows
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.batch import Rows
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.calculus.calls import unknown_handle
 from parabolix.symbolic.calculus.tangent import (
     has_tangent,

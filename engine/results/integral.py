@@ -16,10 +16,10 @@ from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.errors import ProblemError, warn
 from parabolix.grids.quadrature import gauss
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.parameters import NumericalFunction
 from parabolix.symbolic.calculus.calls import as_expression, unknown_calls
 from parabolix.symbolic.calculus.kinks import kinks_along, switches
-from parabolix.symbolic.parameters import NumericalFunction
 
 _POINTS = {1: 4, 2: 3}
 """The points of the Gauss rule in each cell, by dimension. In more dimensions it has two."""

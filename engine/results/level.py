@@ -18,7 +18,7 @@ from parabolix.grids.features.breakpoints import peaks_in_contact, peaks_of
 from parabolix.jit.compilation import Array
 from parabolix.operators.reductions import extremes
 from parabolix.operators.tolerances import ROUNDING, TOUCHING
-from parabolix.symbolic.bound import BoundProblem, lattice
+from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.form import Form, derivative, once_per_form
 
 

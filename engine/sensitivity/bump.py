@@ -18,7 +18,7 @@ from parabolix.grids.features.breakpoints import kinks_on
 from parabolix.grids.mesh import Mesh
 from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
 from parabolix.timestepping.intervals import intervals_of
 
 

@@ -8,7 +8,7 @@ import sympy as sp
 from parabolix.assembly.sensitivity.tangent import bump
 from parabolix.engine.request import Request
 from parabolix.grids.features.scales import kink_positions
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
 
 _SHARE = 1e-5
 """The furthest that anything may move, as a share of the smallest cell times their number."""

@@ -21,13 +21,13 @@ from parabolix.engine.sensitivity.system_adjoint import march_system_back
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.table import Table
-from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.bound import BoundProblem
+from parabolix.symbolic.binding.knots import table_of
+from parabolix.symbolic.binding.parameters import NumericalFunction
 from parabolix.symbolic.calculus.calls import is_handle, unknown_index
 from parabolix.symbolic.calculus.tangent import bears_on_jumps, has_tangent
 from parabolix.symbolic.calculus.variations import Inputs, moves_dates
-from parabolix.symbolic.knots import table_of
-from parabolix.symbolic.parameters import NumericalFunction
 
 _SWEEP_COSTS = {"line": 0.5, "compiled": 8.0, "stepped": 2.0}
 """The cost of one adjoint solve, in forward sensitivity solves. On a line eight go side by side;

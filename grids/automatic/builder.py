@@ -35,7 +35,7 @@ from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers, routine
 from parabolix.jit.threads import share
 from parabolix.operators.tapes.interpreter import Machine
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.form import Form, once_per_form
 

@@ -22,8 +22,8 @@ from parabolix.grids.automatic.propagation import beyond_each, spread_name
 from parabolix.grids.jump_law import jump_spreads
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, kernel
-from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.form import Form, once_per_form

@@ -11,7 +11,7 @@ import numpy as np
 
 from parabolix.grids.mesh import Mesh
 from parabolix.jit.compilation import Array, Integers
-from parabolix.symbolic.batch import ParameterBatch, Rows
+from parabolix.symbolic.binding.batch import ParameterBatch, Rows
 
 _GROWTH = 0.4
 """Away from a demand, coarse cells may grow by this share of the distance."""

@@ -12,7 +12,7 @@ from parabolix.grids.mesh import Mesh
 from parabolix.grids.specifications import check_sorted
 from parabolix.jit.compilation import Array, routine, subroutine
 from parabolix.jit.threads import share
-from parabolix.symbolic.batch import ParameterBatch, Rows, naming
+from parabolix.symbolic.binding.batch import ParameterBatch, Rows, naming
 
 AXIS = np.dtype(
     [

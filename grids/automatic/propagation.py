@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.tapes.interpreter import OUTPUTS, TIME, Machine, evaluate, set_parameters
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
 from parabolix.symbolic.calculus.selections import finite_or
 from parabolix.symbolic.codegen.line_tapes import split_time
 from parabolix.symbolic.codegen.tapes import Loaded, Program, Tape

@@ -15,8 +15,9 @@ from parabolix.grids.quadrature import roots_on
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array
 from parabolix.operators.tolerances import ROUNDING
-from parabolix.symbolic.batch import ParameterBatch, padded
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.batch import ParameterBatch, padded
+from parabolix.symbolic.binding.bound import BoundProblem
+from parabolix.symbolic.binding.knots import knots_along
 from parabolix.symbolic.calculus.calls import UNKNOWN
 from parabolix.symbolic.calculus.kinks import (
     is_piecewise_affine,
@@ -26,7 +27,6 @@ from parabolix.symbolic.calculus.kinks import (
 )
 from parabolix.symbolic.codegen.formulas import formula
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.knots import knots_along
 from parabolix.symbolic.stencils.closures import EndRelation
 from parabolix.symbolic.terms import JUMPING, opaque_events
 

@@ -10,11 +10,11 @@ import numpy as np
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.tolerances import NOISE
-from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.bound import lattice
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.bound import lattice
+from parabolix.symbolic.binding.knots import table_of
+from parabolix.symbolic.binding.parameters import NumericalFunction
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.knots import table_of
-from parabolix.symbolic.parameters import NumericalFunction
 from parabolix.symbolic.terms import calls_of
 
 _SAMPLES, _LINES, _MOST_BREAKS = 4096, (0.2, 0.5, 0.8), 1024

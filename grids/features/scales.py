@@ -10,12 +10,12 @@ import sympy as sp
 from parabolix.grids.automatic.fitted import SizeConstraint
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.knots import knots_along, swings_along
 from parabolix.symbolic.calculus.calls import UNKNOWN, FunctionCall
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.knots import knots_along, swings_along
 from parabolix.symbolic.stencils.closures import ZERO_CURVATURE, EndRelation
 from parabolix.symbolic.terms import JUMPING, given_expressions, on_faces, opaque_events, terms_of
 

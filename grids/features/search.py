@@ -15,11 +15,11 @@ import sympy as sp
 
 from parabolix.grids.automatic.fitted import SizeConstraint
 from parabolix.jit.compilation import Array, Integers
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.knots import table_of
 from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.calculus.enclosures import Interval, enclose, hull
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.terms import Subexpression, terms_of
 
 _BEND = 0.1

@@ -10,8 +10,8 @@ import numpy as np
 import sympy as sp
 
 from parabolix.jit.compilation import Array
-from parabolix.symbolic.batch import ParameterBatch
-from parabolix.symbolic.bound import along
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.bound import along
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.stencils.closures import EndRelation

@@ -26,12 +26,12 @@ from parabolix.grids.time.stops import (
 )
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.system import Timeline
-from parabolix.symbolic.batch import ParameterBatch, Rows, groups, padded
-from parabolix.symbolic.bound import BoundProblem
+from parabolix.symbolic.binding.batch import ParameterBatch, Rows, groups, padded
+from parabolix.symbolic.binding.bound import BoundProblem
+from parabolix.symbolic.binding.knots import event_knots, knots_along
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.events import NOTHING, Action, starting_from
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.knots import event_knots, knots_along
 
 _NO_ROLES = np.zeros((0, 2), np.int64)
 

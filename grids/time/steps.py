@@ -13,7 +13,7 @@ from parabolix.errors import ProblemError, whole_number
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers, routine, subroutine
 from parabolix.operators.tolerances import SAME_TIME
-from parabolix.symbolic.batch import Rows
+from parabolix.symbolic.binding.batch import Rows
 from parabolix.symbolic.conditions import OpenEnd, Transparent
 from parabolix.symbolic.form import Form, once_per_form
 

@@ -8,7 +8,8 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from parabolix.operators.table import Kind, axes_of
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.knots import table_of
 from parabolix.symbolic.calculus.calls import (
     FunctionCall,
     handle_of,
@@ -21,7 +22,6 @@ from parabolix.symbolic.components import jets_in
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.events import held_value
 from parabolix.symbolic.form import Form, derivative, once_per_form
-from parabolix.symbolic.knots import table_of
 from parabolix.symbolic.linear import Coefficients, LinearEnd
 from parabolix.symbolic.stencils.closures import EndRelation
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
 from parabolix.symbolic.calculus.calls import FunctionCall, is_handle, is_unknown
 from parabolix.symbolic.calculus.kinks import invert, switches
 from parabolix.symbolic.calculus.tangent import kind_along, places_in

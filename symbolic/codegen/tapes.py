@@ -13,7 +13,7 @@ from sympy.core.relational import Relational
 from parabolix.jit.compilation import Array
 from parabolix.operators.table import SCRATCH_SIZE, pack_orders
 from parabolix.operators.tapes import interpreter as op
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
 from parabolix.symbolic.calculus import selections
 from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.codegen.formulas import Values, formula

@@ -8,10 +8,10 @@ import parabolix as pb
 from parabolix.jit.compilation import routine
 from parabolix.operators.tapes.fused import attach, fuse, run_fused, run_prologues
 from parabolix.operators.tapes.interpreter import evaluate
-from parabolix.symbolic.batch import ParameterBatch
+from parabolix.symbolic.binding.batch import ParameterBatch
+from parabolix.symbolic.binding.parameters import NumericalFunction
 from parabolix.symbolic.calculus.calls import FunctionCall, handle_of
 from parabolix.symbolic.codegen.tapes import Program, Tape
-from parabolix.symbolic.parameters import NumericalFunction
 
 x, y, p = sp.symbols("x y p", real=True)
 P = 0.7

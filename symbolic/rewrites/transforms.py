@@ -10,13 +10,13 @@ import sympy as sp
 from parabolix.errors import ProblemError
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.calculus.partials import partial
-from parabolix.symbolic.change import ChangeOfVariables, exact
 from parabolix.symbolic.components import jet, jets_in
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form
 from parabolix.symbolic.linear import Coefficients, coefficients_of
 from parabolix.symbolic.parsing.fluxes import divergence
 from parabolix.symbolic.problem import Origin, Problem, descendant
+from parabolix.symbolic.rewrites.change import ChangeOfVariables, exact
 
 
 def change_variables(

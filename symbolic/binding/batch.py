@@ -12,8 +12,8 @@ import sympy as sp
 from parabolix.errors import ProblemError, SolverError
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.table import packed
+from parabolix.symbolic.binding.knots import table_of
 from parabolix.symbolic.codegen.formulas import Values, formula
-from parabolix.symbolic.knots import table_of
 
 Rows = Integers | Sequence[int]
 _NO_TABLES, _FIRST = np.zeros(0), np.zeros(1, np.int64)

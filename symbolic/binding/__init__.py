@@ -1,0 +1,1 @@
+"""Numbers, functions and tables for the parameters of a problem."""

@@ -1,0 +1,1 @@
+"""Rewrites that make one `Problem` from another."""
