@@ -118,7 +118,10 @@ def _unmet(
 
 
 def _keeping_phase(hierarchy: GridHierarchy, axis: int, laps: float) -> GridHierarchy:
-    """Levels whose errors of phase are whole turns apart would seem to agree."""
+    """Refines a periodic axis until the error of phase is under half a period.
+
+    Otherwise two wrong grids can agree, and `test_a_wave_that_travels_around_a_ring` fails.
+    """
     placements = list(hierarchy.placements)
     cells = max(placements[axis].intervals, 4 * math.ceil(_CELLS_BY_LAPS * math.sqrt(laps) / 4))
     placements[axis] = placements[axis]._replace(intervals=cells)

@@ -88,8 +88,9 @@ def test_a_seeded_case_of_each_family(family):
     assert not outcome.default_is_silently_off
 
 
-def test_a_wave_that_travels_around_a_ring():
-    ring = stated(4e-4 * u_xx - 18 * u_x, sp.cos(2 * sp.pi * x), boundary={x: pb.Periodic()})
+@pytest.mark.parametrize("laps", [18, 32])
+def test_a_wave_that_travels_around_a_ring(laps):
+    ring = stated(4e-4 * u_xx - laps * u_x, sp.cos(2 * sp.pi * x), boundary={x: pb.Periodic()})
     assert pb.solve(ring)(0) == pytest.approx(0.984333, abs=0.01)
 
 

@@ -234,8 +234,8 @@ def _iterate(equations: NewtonEquations, t: float, scale: float, space: NewtonSc
         while True:
             evaluate(equations, space.x, t)
             if is_unguarded:
-                is_unguarded = False
-                if (still_moved := _guarded(rows, line, space)) >= 0:
+                is_unguarded, still_moved = False, _guarded(rows, line, space)
+                if still_moved >= 0:
                     moved, norm = still_moved, np.inf
                     continue
             unmet = _defect(rows, line, holding, scale, space)
