@@ -38,6 +38,8 @@ class Options(NamedTuple):
     """Without chains, the grid is continued far beyond each transparent end."""
     cover: tuple[tuple[tuple[int, int], float], ...] = ()
     """Transparent ends, by axis and side, with the points up to which the grid is continued."""
+    conserves: bool = False
+    """Whether an unknown with a capacity is stepped through the integral of that."""
 
     def check(self) -> None:
         check_rule(self.convection)

@@ -173,7 +173,14 @@ LINEAR_KERNELS = {
         lambda c: type(c.scheme) in adi.BUILT_IN and c.is_distributed, ()
     ),
 }
-NEWTON_KERNEL = KernelScope(_is_compiled_theta, (Trait.SEVERAL_AXES, Trait.STEADY, Trait.JUMPS))
+_NOT_FOR_NEWTON = (Trait.SEVERAL_AXES, Trait.STEADY, Trait.JUMPS)
+NEWTON_KERNELS = (
+    KernelScope(_is_compiled_theta, (*_NOT_FOR_NEWTON, Trait.CAPACITY_TANGENTS)),
+    KernelScope(
+        lambda c: type(c.scheme) is TRBDF2 and type(c.backend) is Compiled,
+        (*_NOT_FOR_NEWTON, Trait.NODAL_TANGENTS),
+    ),
+)
 
 
 def check_choice(choice: Choice, traits: Set[Trait], unknown: str) -> None:
@@ -189,3 +196,7 @@ def check_choice(choice: Choice, traits: Set[Trait], unknown: str) -> None:
 
 def is_in_scope(scope: KernelScope, choice: Choice, traits: Set[Trait]) -> bool:
     return traits.isdisjoint(scope.traits) and bool(scope.applies(choice))
+
+
+def suits_newton_kernel(choice: Choice, traits: Set[Trait]) -> bool:
+    return any(is_in_scope(scope, choice, traits) for scope in NEWTON_KERNELS)

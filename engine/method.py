@@ -12,12 +12,12 @@ from parabolix.assembly.nonlinear.discretization import NodalDiscretization
 from parabolix.assembly.nonlinear.parts import NodalParts
 from parabolix.engine.capabilities import (
     LINEAR_KERNELS,
-    NEWTON_KERNEL,
     NEWTON_SCHEMES,
     POLICY_ITERATION,
     Choice,
     check_choice,
     is_in_scope,
+    suits_newton_kernel,
 )
 from parabolix.engine.settings import Settings
 from parabolix.engine.traits import Trait, algebraic_unknown, traits_of
@@ -48,6 +48,8 @@ def select_method(form: Form, settings: Settings, found: Set[Trait] = frozenset(
     traits = traits | found if found else traits
     if settings.sensitivities and Trait.NODAL in traits:
         traits |= {Trait.NODAL_TANGENTS}
+    if settings.sensitivities and Trait.CAPACITY in traits:
+        traits |= {Trait.CAPACITY_TANGENTS}
     if (settings.scheme, settings.obstacle_method, type(settings.backend)) == (
         None,
         None,
@@ -85,7 +87,7 @@ def _method(
     if _uses_newton(traits, choice):
         levels = Levels.NEWTON if type(scheme) in NEWTON_SCHEMES else Levels.LINEARISED
         # Without damping, an unknown with no time derivative must first be settled in Python.
-        is_compiled = is_in_scope(NEWTON_KERNEL, choice, traits)
+        is_compiled = suits_newton_kernel(choice, traits)
         is_compiled &= bool(scheme.damping) or Trait.ALGEBRAIC not in traits
         kernel = Kernel.NEWTON if is_compiled else None
         return Method(
@@ -117,6 +119,9 @@ def default_scheme(traits: Set[Trait], obstacle_method: ObstacleMethod | None) -
         return ModifiedCraigSneyd(full_damping=Trait.STARTS_AT_A_POINT in traits)
     if is_linear and Trait.JUMPS in traits:
         return IMEX()
+    if Trait.CAPACITY in traits:
+        # Crank–Nicolson would ring at each node that leaves a peak, and where nothing is stored.
+        return TRBDF2(damping=0 if Trait.SMOOTH_START in traits else 2)
     # On smooth data damping would add an error of third order, which extrapolation does not remove.
     return Theta() if traits.isdisjoint({Trait.MEMORY, Trait.SMOOTH_START}) else Theta(damping=0)
 
@@ -137,7 +142,7 @@ def _uses_newton(traits: Set[Trait], choice: Choice) -> bool:
         return True
     if Trait.NODAL not in traits:
         return False
-    if is_in_scope(NEWTON_KERNEL, choice, traits):
+    if suits_newton_kernel(choice, traits):
         return True
     # A sparse factorisation pays only if it serves many steps, and fills in little.
     is_dear = not traits.isdisjoint({Trait.MOVING, Trait.BOUNDED, Trait.THREE_AXES})

@@ -27,7 +27,7 @@ from parabolix.symbolic.binding.batch import ParameterBatch, Rows
 from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.intervals import TimeInterval, count_if_constant, intervals_of
-from parabolix.timestepping.method import Method
+from parabolix.timestepping.method import Levels, Method
 
 
 def method_for(schedule: EventSchedule, settings: Settings) -> Method:
@@ -84,6 +84,9 @@ class Request:
         if self.schedule.form.linear is None or (method and method.uses_newton):
             nodes = [mesh.nodes[0] for mesh in self.meshes]
             parameters = self.settings.sensitivities
+            options = options._replace(
+                conserves=method is not None and method.levels is Levels.NEWTON
+            )
             return assemble_on_nodes(self.schedule, nodes, options, parameters), time_intervals
         count = (
             count_if_constant(time_intervals) if needs_constant_steps(self.schedule.form) else None

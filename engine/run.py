@@ -272,8 +272,8 @@ def run_system(
     line_of: Callable[[Banded], Array] = central_line,
 ) -> SystemSolution:
     """Solves a single member on its assembled system, which is `prepared` if that is at hand."""
-    (system, time_intervals), settings = prepared or request.prepare(), request.settings
-    method = request.method
+    method, settings = request.method, request.settings
+    system, time_intervals = prepared or request.prepare(method)
     if found := traits_found(system, time_intervals, settings, method, line_of):
         method = select_method(request.schedule.form, settings, found)
     if method.uses_newton and system.nonlinear is None:
@@ -326,7 +326,7 @@ def _balanced_tangent(tangent: Tangent, method: Method, t: float, state: Array) 
     """The tangent of a state that solves the algebraic rows, from the tangent of its guess."""
     leader = NewtonWorkspace(tangent.system, method.backend)
     with closing(NewtonTangentWorkspace(leader, tangent)) as work:
-        return work.level(t, 0.0, state, tangent.system.initial, np.zeros(state.size))
+        return work.balanced(t, state, tangent.system.initial)
 
 
 def _march(

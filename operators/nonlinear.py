@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from parabolix.jit.compilation import Array, Integers, routine
 from parabolix.operators.jacobian import Jacobian, Pattern
+from parabolix.operators.storage import Storage
 from parabolix.operators.tapes.fused import Fused, run_fused, run_prologues
 from parabolix.operators.tapes.interpreter import TIME, Machine, evaluate
 
@@ -109,6 +110,7 @@ class LineTables(NamedTuple):
     """As `NonlinearOperator.peaks`."""
     guards: Integers
     """By zone and guard."""
+    storage: Storage
     is_algebraic: Flags
     is_cyclic: bool
     is_smooth: bool
@@ -119,6 +121,8 @@ class NonlinearOperator(Protocol):
     """Vectors hold the unknowns that no condition fixes."""
 
     dimension: int
+    free: Integers
+    """The place of each entry of a vector among the flattened values."""
     integrals: list[Any]
     """The jump integrals that F holds."""
     is_smooth: bool
@@ -139,6 +143,16 @@ class NonlinearOperator(Protocol):
     @property
     def entry_nodes(self) -> Integers:
         """The node of each entry of a vector."""
+
+    @property
+    def storage(self) -> Storage | None:
+        """If there is one, F is the rate of what the nodes store, and not that of u."""
+
+    def stored(self, u: Array) -> tuple[Array, Array]:
+        """What each entry stores, and its capacity. Without a `storage` they are u and 1."""
+
+    def widen_storage(self, t: float, u: Array) -> bool:
+        """Makes the `storage` cover this state, and says if it did not already."""
 
     def evaluate(self, t: float, u: Array) -> Evaluation: ...
 

@@ -248,10 +248,12 @@ class Tangent:
     `after_events` takes a time, and u and w before that date.
 
     If the system has a `nonlinear` F, then `forcing` takes a time, u and the name of a part, or
-    None for all, and gives the derivative of F by the parameter with u held still.
+    None for all, and gives the derivative of F by the parameter with u held still. If it has a
+    storage, `stored` gives the same derivative of what u stores.
     """
 
     system: System
     drivers: Mapping[str, Sequence[tuple[float, Part]]]
     after_events: Callable[[float, Array, Array], Array]
     forcing: Callable[[float, Array, str | None], Array] | None = None
+    stored: Callable[[Array], Array] | None = None

@@ -15,6 +15,7 @@ from parabolix.errors import SolverError
 from parabolix.jit.compilation import Array
 from parabolix.operators.jacobian import Jacobian
 from parabolix.operators.nonlinear import POLE, Flags, NonlinearOperator
+from parabolix.operators.storage import follow_storage, keep_diagonal_positive
 from parabolix.operators.tolerances import NOISE
 from parabolix.solvers.guards import arm, crossing, guards_for, shorten
 
@@ -39,11 +40,16 @@ class Defect(NamedTuple):
     sizes: Array
     is_met: bool
     guards: Array
+    stiffness: Array
+    """What F adds to the diagonal; NaN on a row that a bound holds."""
 
 
 @dataclass
 class LevelEquations:
-    """x − scale·F(t, x) = rhs, but F(t, x) = 0 on the rows that are `algebraic`."""
+    """H(x) − scale·F(t, x) = rhs, but F(t, x) = 0 on the rows that are `algebraic`.
+
+    H is what the nodes store, which without a capacity is x itself.
+    """
 
     nonlinear: NonlinearOperator
     t: float
@@ -68,29 +74,38 @@ class LevelEquations:
 
     @property
     def most_iterations(self) -> int:
-        """The edge of a region of contact, or of a dead core, may move by only a node in each."""
-        has_edge = self.guards.kinds.size or not self.nonlinear.is_smooth
+        """The edge of a region of contact, a dead core or a phase may move by one node in each."""
+        has_edge = self.guards.kinds.size or self.nonlinear.storage or not self.nonlinear.is_smooth
         edge = self.rhs.size ** (1 / self.nonlinear.dimension) if has_edge else 0
         return MOST_ITERATIONS + int(edge)
 
     def defect(self, x: Array) -> Defect:
         rate, jacobian, *_, guards = self.nonlinear.evaluate(self.t, x)
-        residual = np.where(self.algebraic, 0.0, x - self.rhs) - self._scales * rate
+        stored, masses = (np.where(self.algebraic, 0.0, a) for a in self.nonlinear.stored(x))
+        residual = np.where(self.algebraic, 0.0, stored - self.rhs) - self._scales * rate
         sizes, is_held = self.nonlinear.sizes(x), np.zeros(x.size, bool)
-        allowed = TOLERANCE * sizes * ~self.algebraic
+        allowed = TOLERANCE * sizes * abs(masses) + NOISE * abs(stored)
+        stiffness = -self._scales * jacobian.diagonal
         if self.limits is not None:
-            diagonal = ~self.algebraic - self._scales * jacobian.diagonal
+            diagonal = masses + stiffness
             reached = x - residual / np.where(diagonal, diagonal, 1.0)
             held = reached.clip(*self.limits)
             is_held = (reached < held) | (reached > held)
             residual[is_held], allowed[is_held] = (x - held)[is_held], TOLERANCE * sizes[is_held]
+            masses[is_held], stiffness[is_held] = 1.0, np.nan
+        if self.nonlinear.storage:
+            keep_diagonal_positive(masses, np.where(self.algebraic, np.nan, stiffness))
         # A row that is held says only that x is given.
-        matrix = jacobian.shifted(
-            np.where(is_held, 0.0, -self._scales), (is_held | ~self.algebraic).astype(float)
-        )
+        matrix = jacobian.shifted(np.where(is_held, 0.0, -self._scales), masses)
         terms = abs(matrix.entries * x[matrix.pattern.columns])
         allowed += NOISE * np.add.reduceat(terms, matrix.pattern.starts[:-1])
-        return Defect(residual, matrix, sizes, bool((abs(residual) <= allowed).all()), guards)
+        is_met = bool((abs(residual) <= allowed).all())
+        return Defect(residual, matrix, sizes, is_met, guards, stiffness)
+
+    def follow_storage(self, x: Array, now: Defect, update: Array) -> bool:
+        """As `operators.storage.follow_storage`."""
+        storage, places = self.nonlinear.storage, self.nonlinear.free
+        return storage is not None and follow_storage(storage, places, x, now.stiffness, update)
 
     def guarded_shares(self, x: Array, now: Defect, update: Array) -> Array | None:
         """The share of the update that each entry may take; None if the guards allow all of it."""
@@ -132,14 +147,15 @@ def newton(
 
     An update is damped until the defect, or else the next update, is smaller. Policy iteration
     converges through larger defects, so it takes every update that is finite; and so does an
-    iteration that a guard has shortened.
+    iteration that a guard or a capacity has altered.
     """
     x, now, damped = guess, equations.start(guess), 0
     for _ in range(equations.most_iterations if np.isfinite(now.residual).all() else 0):
         update, damping = solve(now.matrix, now.residual.copy()).copy(), 1.0
         is_settled = abs(update) <= TOLERANCE * np.maximum(now.sizes, 0.1 * now.sizes.min())
+        is_altered = equations.follow_storage(x, now, update)
         if (shares := equations.guarded_shares(x, now, update)) is not None:
-            update, is_settled = shares * update, is_settled | (shares == 0)
+            update, is_settled, is_altered = shares * update, is_settled | (shares == 0), True
         if is_settled.all():
             return equations.finished(x - update)
         weights = 1 / np.maximum(abs(now.matrix.diagonal), 1e-100)
@@ -148,7 +164,7 @@ def newton(
             if new.is_met:
                 return equations.finished(trial)
             if np.isfinite(new.residual).all() and (
-                shares is not None
+                is_altered
                 or not equations.nonlinear.is_smooth
                 or _norm(weights * new.residual) < _norm(weights * now.residual)
                 or _norm(solve(now.matrix, new.residual.copy())) < _norm(update)

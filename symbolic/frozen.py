@@ -15,7 +15,15 @@ from parabolix.symbolic.calculus.calls import FunctionCall, is_unknown, unknown_
 from parabolix.symbolic.calculus.kinks import kinks_along, switches
 from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.calculus.selections import Larger, Less, Size, Where, finite_or, largest
-from parabolix.symbolic.components import Balance, Equations, Jump, anchor, jet, jets_in
+from parabolix.symbolic.components import (
+    Balance,
+    Equations,
+    Jump,
+    anchor,
+    derivatives_in,
+    jet,
+    jets_in,
+)
 from parabolix.symbolic.conditions import Periodic
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.hints import GridHints, hint_of_limits, mixture
@@ -97,7 +105,7 @@ class FrozenCoefficients:
             return sp.S.Zero
 
     def _typical(self, unknown: int) -> sp.Expr:
-        """A size of the unknown, whatever the point; 1 if its data does not tell."""
+        """The largest value of the unknown in size, whatever the point; 1 if no data tells."""
         data, sizes = self._data[unknown], []
         for axis, x in enumerate(self._space):
             kinks = kinks_along(data, x, self._variables)[0][:2]
@@ -107,8 +115,9 @@ class FrozenCoefficients:
             for end, place in zip(ends, self._bounds[axis], strict=True):
                 if end.kind == "value":
                     sizes.append(self._at(end.expression, self._point | {x: place}))
-        size = largest([Size(self._here(each)) for each in sizes])
-        return Where(Less(0, size), size, 1)
+        values = list(dict.fromkeys(map(self._here, sizes)))
+        above, below = largest([0, *values]), largest([0, *(-each for each in values)])
+        return Where(Less(above, below), -below, Where(Less(0, above), above, 1))
 
     def _frozen(self, expression: sp.Expr) -> sp.Expr:
         """With typical values for the unknowns and their derivatives.
@@ -122,7 +131,7 @@ class FrozenCoefficients:
             for axis in axes:
                 value = partial(value, self._space[axis])
             if not (axes and is_unbounded) or value == 0 or switches(self._data[unknown]):
-                value = self._typical(unknown)
+                value = Size(self._typical(unknown)) if axes else self._typical(unknown)
             frozen[symbol] = value
         frozen |= dict.fromkeys(expression.atoms(sp.DiracDelta), sp.S.Zero)
         is_fixed = not any(expression.has(symbol) for symbol in frozen)
@@ -147,6 +156,15 @@ class FrozenCoefficients:
             return sp.S(-1 if (diffusion or -reaction) < 0 else 1)
         otherwise = Where(Less(0, reaction), -1, 1)
         return Where(Less(diffusion, 0), -1, Where(Less(0, diffusion), 1, otherwise))
+
+    def sign_of_mass(self, unknown: int, part: sp.Expr) -> sp.Expr:
+        """The sign of a part of the mass at the data; where it is zero, the sign that diffuses."""
+        balance, value = self._equations.components[unknown].balance, self.at_data(part)
+        without = balance._replace(mass=balance.mass / part)
+        rest = next(_branches(balance.rest), balance.rest)
+        diffusions = (pointwise(without, rest, unknown, k)[0] for k in range(len(self._space)))
+        decisive = Where(Less(0, Size(value)), value, self.at_data(sp.Add(*diffusions)))
+        return Where(Less(decisive, 0), -1, 1)
 
     def _along(self, axis: int, span: sp.Expr | None) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
         diffusions, drifts, reactions = [], list[sp.Expr](), []
@@ -199,7 +217,11 @@ class FrozenCoefficients:
 
     def at_data(self, expression: sp.Expr) -> sp.Expr:
         """At one point, with the data for the unknowns."""
-        return self._here(expression.xreplace({jet(k): data for k, data in enumerate(self._data)}))
+        values = {jet(k): self._here(data) for k, data in enumerate(self._data)}
+        slopes = dict.fromkeys(derivatives_in(expression), sp.S.Zero)
+        return self._at(
+            expression, values | slopes | self._point | {self._variables[-1]: self._start}
+        )
 
     def _pace(self, span: sp.Expr) -> sp.Expr:
         """How many times a nonlinear reaction may turn the solution over within the span."""

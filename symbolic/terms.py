@@ -70,19 +70,20 @@ def _is_plain(node: sp.Expr) -> bool:
     return bool(node.is_Add or node.is_Mul or node.is_Atom) or isinstance(node, _PIECEWISE_LINEAR)
 
 
-def _nodes(node: sp.Basic, taken: sp.Basic, form: Form) -> Iterator[tuple[sp.Expr, sp.Basic]]:
+def curved_parts(node: sp.Basic, taken: sp.Basic, form: Form) -> Iterator[tuple[sp.Expr, sp.Basic]]:
+    """The parts that may have a scale of their own, each with the condition for it to count."""
     if not node.has(*form.variables):
         return
     if isinstance(node, sp.Piecewise):
         for value, condition in node.args:
-            yield from _nodes(condition, taken, form)
-            yield from _nodes(value, sp.And(taken, condition), form)
+            yield from curved_parts(condition, taken, form)
+            yield from curved_parts(value, sp.And(taken, condition), form)
             taken = sp.And(taken, sp.Not(condition))
         return
     if isinstance(node, sp.Expr) and not (_is_plain(node) or node.has(UNKNOWN)):
         yield node, sp.true if taken.has(UNKNOWN) else taken
     for argument in () if isinstance(node, sp.Sum | sp.Integral) else node.args:
-        yield from _nodes(argument, taken, form)
+        yield from curved_parts(argument, taken, form)
 
 
 def _needs_search(switch: sp.Expr, form: Form) -> bool:
@@ -109,7 +110,7 @@ def terms_of(form: Form) -> list[Subexpression]:
         sides = (s for s in _regions(expression) if _needs_search(s, form))
         # A small region shows as a bump in the part of a switch that has its sign.
         bumps = [(sp.Max(sign * s, 0, evaluate=False), sp.true) for s in sides for sign in (1, -1)]
-        for pair in (*_nodes(expression, sp.true, form), *bumps):
+        for pair in (*curved_parts(expression, sp.true, form), *bumps):
             found.setdefault(pair, place == 0)
     terms = []
     for (node, taken), is_data in found.items():

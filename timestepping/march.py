@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,14 +59,33 @@ def _kernel(
 ) -> FusedADI | CompiledNewton | None:
     """The method's compiled loop, unless it cannot take this system's matrices."""
     scheme = method.scheme
-    if method.kernel is Kernel.NEWTON and isinstance(scheme, Theta):
+    if method.kernel is Kernel.NEWTON:
         systems = [each.system for each in (work, *followers)]
-        return compiled_newton(systems, float(scheme.theta), work.statistics, trace)
+        theta = scheme.theta if isinstance(scheme, Theta) else None
+        return compiled_newton(systems, theta, work.statistics, trace)
     if method.kernel is Kernel.ADI and isinstance(scheme, ADI) and is_programmable(work, scheme):
         return FusedADI(work, scheme, followers)
     if method.kernel is Kernel.BLOCK_ADI and isinstance(scheme, ADI):
         return compiled_on_block(work, scheme)
     return None
+
+
+def _left_to_python(
+    kernel: FusedADI | CompiledNewton | None, block: Block, u: Array, w: Array
+) -> Iterator[tuple[Step, bool]]:
+    """Lets the kernel move the state along the block, and yields the steps that it cannot take.
+
+    Newton's kernel fails on single steps, so it tries again, ever more rarely if that is in vain.
+    """
+    patience = 1
+    while block.sizes.size:
+        done = kernel.advance(block, u, w) if kernel else 0
+        if done == block.sizes.size:
+            return
+        patience = 1 if done else 2 * patience
+        last = done + patience if isinstance(kernel, CompiledNewton) else block.sizes.size
+        yield from islice(steps_of(block, done), last - done)
+        block = Block(*(array[last:] for array in block))
 
 
 def march(
@@ -94,15 +114,9 @@ def march(
             for each in (work, *followers):
                 each.begin_interval(interval.sides, interval.rough)
             for block in blocks:
-                done = kernel.advance(block, u, w) if kernel else 0
-                for step, is_damped in steps_of(block, done):
-                    _step(
-                        work,
-                        followers,
-                        scheme.damped_step if is_damped else scheme.step,
-                        step,
-                        state,
-                    )
+                for step, is_damped in _left_to_python(kernel, block, u, w):
+                    rule = scheme.damped_step if is_damped else scheme.step
+                    _step(work, followers, rule, step, state)
                     if at_step is not None:
                         at_step(step, u)
                 if not all_finite(state):

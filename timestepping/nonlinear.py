@@ -15,6 +15,7 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.base import Operator, Sparse, combine, total
 from parabolix.operators.jacobian import Jacobian
 from parabolix.operators.nonlinear import DEGENERACY, Flags, NonlinearOperator
+from parabolix.operators.storage import most_negative
 from parabolix.operators.system import Part, Patches, System
 from parabolix.solvers.compiled import Compiled
 from parabolix.solvers.incomplete import Incomplete
@@ -85,6 +86,11 @@ class NewtonWorkspace(Workspace):
         out = np.zeros(self.system.size) if out is None else out
         return combine(out, keep, scale, self._whole_rate(t, u))
 
+    def stored(self, u: Array) -> Array:
+        if self.nonlinear.storage is None:
+            return u.copy()
+        return self.nonlinear.stored(self._noted(u))[0]
+
     def _whole_rate(self, t: float, u: Array) -> Array:
         return self.nonlinear.evaluate(t, self._noted(u)).rate
 
@@ -102,8 +108,14 @@ class NewtonWorkspace(Workspace):
         """The solution of the `LevelEquations`."""
         equations = LevelEquations(self.nonlinear, t, scale, rhs, algebraic, self.crossable)
         self._scale = scale
-        if scale == 0 and not algebraic.any():
+        if scale == 0 and not algebraic.any() and self.nonlinear.storage is None:
             return equations.finished(rhs)
+        x = self._solution(equations, guess)
+        while self.nonlinear.widen_storage(t, x):
+            x = self._solution(equations, guess)
+        return x
+
+    def _solution(self, equations: LevelEquations, guess: Array) -> Array:
         # SNES would need the jump integrals as entries of its matrix.
         if type(self.backend) is PETSc and not self.nonlinear.integrals:
             if "snes" not in self._solvers:
@@ -111,7 +123,8 @@ class NewtonWorkspace(Workspace):
             try:
                 return cast(NonlinearSolver, self._solvers["snes"]).level(equations, guess)
             except NotConvergedError:
-                if not equations.guards.signs.any():  # Its line search knows no guards.
+                # Its line search knows neither guards nor peaks of a capacity.
+                if not (equations.guards.signs.any() or self.nonlinear.storage):
                     raise
         return newton(equations, guess, self.solve_jacobian)
 
@@ -163,7 +176,9 @@ class NewtonWorkspace(Workspace):
     def settled(self, t: float, u: Array) -> Array:
         """With the algebraic rows met and the other unknowns as they are."""
         try:
-            return self.implicit(t, 0.0, u.copy(), u, self.nonlinear.is_algebraic)
+            return self.implicit(
+                t, 0.0, self.nonlinear.stored(u.copy())[0], u, self.nonlinear.is_algebraic
+            )
         except NotConvergedError as error:
             raise SolverError(f"At time {t:.6g}, before any step, {error}.") from None
 
@@ -179,8 +194,12 @@ class NewtonWorkspace(Workspace):
             raise NotConvergedError(f"the equation has no finite value for {place}")
         if complaint:
             raise NotConvergedError(complaint)
+        capacity = self.nonlinear.stored(new)[1]
+        if self.nonlinear.storage and (least := most_negative(capacity)) >= 0:
+            place = self.nonlinear.place(least)
+            raise NotConvergedError(f"the factor on the time derivative changes sign for {place}")
         # A step longer than the time of growth may land on a root that no solution passes through.
-        is_fast = (self._scale * growth > FAST_GROWTH) & ~self.nonlinear.is_algebraic
+        is_fast = (self._scale * growth > FAST_GROWTH * capacity) & ~self.nonlinear.is_algebraic
         if (
             is_fast.any()
             and (leaps := is_fast * abs(new - u)).max() > LARGE_CHANGE * abs(u).max() > 0
@@ -197,6 +216,7 @@ class NewtonWorkspace(Workspace):
         if self._is_fresh and self.nonlinear.is_algebraic.any():
             u[:] = self.met = self.settled(step.start, u).copy()
         self._is_fresh = False
+        self.nonlinear.widen_storage(step.start, u)  # An event may have moved it.
         pending, size = [step], float(abs(u).max())
         for _ in range(_MOST_PIECES):
             piece = pending.pop()

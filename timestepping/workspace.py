@@ -108,6 +108,10 @@ class Workspace:
             return rhs
         return combine(self.vector(-1), 0.0, 1.0, rhs)
 
+    def stored(self, u: Array) -> Array:
+        """A new vector of what the rates change: u, or the integral of a capacity up to u."""
+        return u.copy()
+
     def rate(
         self,
         t: float,

@@ -75,7 +75,8 @@ class NodalDiscretization(Discretization):
         # Fixed values are differenced over a short step that stays within the span.
         step = _SHORT_STEP * timeline.span * (1 if t == timeline.start else -1)
         rates = (nodal.expand(u, t + timeline.direction * step) - nodal.expand(u, t)) / step
-        rates.ravel()[nodal.free] = np.where(nodal.is_condition, np.nan, nodal.evaluate(t, u).rate)
+        rate = nodal.evaluate(t, u).rate / nodal.stored(u)[1]
+        rates.ravel()[nodal.free] = np.where(nodal.is_condition, np.nan, rate)
         own = continued_to_faces(rates[unknown], nodal.nodes, is_linear=True)
         return [slice(None)] * nodal.dimension, nodal.on_all_nodes(own)
 
@@ -184,9 +185,7 @@ def assemble_on_nodes(
     initial = _initial(nodal)
     if not form.is_steady:
         nodal.inspect(timeline.just_after(timeline.start), initial, is_first=True)
-    if not np.isnan(nodal.peaks).all():
-        sizes = nodal.evaluate(timeline.just_after(timeline.start), initial).watched_sizes
-        np.maximum(nodal.peaks, sizes, out=nodal.peaks)
+    nodal.start_from(timeline.just_after(timeline.start), initial)
     parts = NodalParts(nodal, initial)
     floor, ceiling = nodal_bounds(nodal, parts.shape, nodal.limits)
     growth, jump_rate = _step_limits(nodal) if form.equations.are_linear else (0.0, 0.0)

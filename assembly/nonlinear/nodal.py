@@ -18,16 +18,19 @@ from parabolix.assembly.jumps.integral import JumpIntegral
 from parabolix.assembly.nonlinear import checks
 from parabolix.assembly.nonlinear.layout import NodeLayout
 from parabolix.assembly.nonlinear.shifts import shift_weights
+from parabolix.assembly.nonlinear.storage import StorageBuilder
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators import nonlinear as nonlinear
 from parabolix.operators.jacobian import Jacobian, JumpCoupling, Pattern
 from parabolix.operators.nonlinear import Evaluation, Flags, LineTables, run_step, run_zones
+from parabolix.operators.storage import NO_STORAGE, Storage, is_covered, store
 from parabolix.operators.tapes.fused import Fused, attach, fuse, run_prologues
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.symbolic.binding.batch import ParameterBatch
 from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.calculus.calls import FunctionCall
+from parabolix.symbolic.calculus.capacity import capacity_of
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form, once_per_form
@@ -75,6 +78,7 @@ def _line(form: Form, *recipe: Any) -> LineTables:
         watched=np.array([zone.watched for zone in zones], np.int64),
         peaks=np.zeros(0),
         guards=np.array([zone.guards for zone in zones], np.int64),
+        storage=NO_STORAGE,
         is_algebraic=np.array([zone.is_algebraic for zone in zones]),
         is_cyclic=len(zones) == 1,
         is_smooth=tapes.is_smooth,
@@ -112,13 +116,14 @@ class NodalOperator(NodeLayout):
         """Runs all that depends on the grid alone. The tapes differentiate by the `parameters`."""
         form, shape = self.form, self.shape
         self._recipe, self.parameters = (
-            (options.convection, *members.signature, parameters),
+            (options.convection, options.conserves, *members.signature, parameters),
             parameters,
         )
         self.tapes: NodeProgram = node_program(form, *self._recipe)
         self.is_smooth, self.options = self.tapes.is_smooth, options
         self.guard_kinds = np.array(self.tapes.guards, np.int64)
         self.peaks = np.array([0.0 if key[0] == BASE else np.nan for _, key in self.tapes.watched])
+        self.storages: StorageBuilder | None = None
         self.inputs = len(self.tapes.taps) + len(self.equations.nonlocal_symbols)
         self.integrals = self.jump_integrals(self.bound)
         self._latest: tuple[Any, Array, Evaluation] | None = None
@@ -153,6 +158,33 @@ class NodalOperator(NodeLayout):
             vector.take(self._indices[k], out=row, mode="clip")
         run_zones(self.machine, nonlinear.FIXED_TAPE, self.starts, 0.0)
         run_prologues(self.machine, self._fused)
+
+    def start_from(self, t: float, u: Array) -> None:
+        """Prepares what depends on the range of the solution, from its first state."""
+        if not np.isnan(self.peaks).all():
+            np.maximum(self.peaks, self.evaluate(t, u).watched_sizes, out=self.peaks)
+        is_stored = [bool(capacity_of(self.form, k)) for k in range(len(self.is_fixed))]
+        if self.options.conserves and any(is_stored):
+            is_plain = [np.less_equal(is_stored, zone.is_replaced) for zone in self.tapes.zones]
+            self.storages = StorageBuilder(self, self.expand(u, t), self._by_value(is_plain))
+
+    @property
+    def storage(self) -> Storage | None:
+        return self.storages and self.storages.storage()
+
+    def stored(self, u: Array, parameter: sp.Symbol | None = None) -> tuple[Array, Array]:
+        """With a `parameter`, they are the derivatives by that."""
+        if self.storages is None:
+            return u, np.ones(u.size)
+        stored, capacity = np.empty((2, u.size))
+        store(self.storages.storage(parameter), self.free, u, stored, capacity)
+        return stored, capacity
+
+    def widen_storage(self, t: float, u: Array) -> bool:
+        if self.storages is None or is_covered(self.storages.storage(), self.free, u):
+            return False
+        self.storages.cover(self.expand(u, t))
+        return True
 
     def jump_integrals(self, bound: BoundProblem) -> list[JumpIntegral]:
         """The integrals of the equations on all nodes, for these values of the parameters."""
@@ -379,15 +411,17 @@ class NodalOperator(NodeLayout):
         t = self.timeline.just_after(self.timeline.start)
         rows = self.run(t, values := self.expand(u, t))
         rates, growths = np.full((2, *self.is_fixed.shape), np.nan)
-        rates.ravel()[self.free] = rows[self.rate_places]
-        growths.ravel()[self.free] = rows[self._growth_places]
+        capacity = self.stored(u)[1]
+        rates.ravel()[self.free] = rows[self.rate_places] / capacity
+        growths.ravel()[self.free] = rows[self._growth_places] / capacity
         everywhere = tuple(range(1, rates.ndim))
         fastest = np.fmax.reduce(abs(rates), everywhere)
         leaps = np.max(
             [np.fmax.reduce(abs(np.diff(rates, axis=k)), everywhere) for k in everywhere], 0
         )
         return bool(
-            (size * fastest <= abs(values).max(everywhere)).all()
+            (capacity > 0).all()
+            and (size * fastest <= abs(values).max(everywhere)).all()
             and (leaps <= _RESOLVED * fastest).all()
             and size * np.fmax.reduce(abs(growths), None) <= 2
         )

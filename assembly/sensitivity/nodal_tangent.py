@@ -191,4 +191,8 @@ def nodal_tangent(system: NodalDiscretization, parameter: sp.Symbol) -> Tangent:
             w += _through_capacity(system, parameter, bound, value, k, t)
         return own.held(t, system.after_events(t, u.copy()), w) if form.limits else w
 
-    return Tangent(own, dict.fromkeys(system.parts, ()), after_events, own.driver)
+    def stored(u: Array) -> Array:
+        return nodal.stored(u, parameter)[0]
+
+    drivers = dict.fromkeys(system.parts, ())
+    return Tangent(own, drivers, after_events, own.driver, stored if nodal.storages else None)

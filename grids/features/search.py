@@ -20,7 +20,7 @@ from parabolix.symbolic.binding.knots import table_of
 from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.calculus.enclosures import Interval, enclose, hull
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.terms import Subexpression, terms_of
+from parabolix.symbolic.terms import Subexpression, curved_parts, terms_of
 
 _BEND = 0.1
 """A second difference above this share of a term's range asks for boxes of about its own scale."""
@@ -209,3 +209,14 @@ def features(
         for first in range(0, members.count, at_once):
             rows = np.arange(first, min(first + at_once, members.count))
             yield from scan.size_constraints(_first_boxes(own, rows))
+
+
+@np.errstate(all="ignore")
+def narrow_features(
+    form: Form, members: ParameterBatch, expression: sp.Expr, edges: Array
+) -> Iterator[Array]:
+    """The ends of the boxes in which a function of the first space variable bends."""
+    for node, taken in curved_parts(expression, sp.true, form):
+        scan = _Scan(form, Subexpression(node, taken, (0,), False), members)
+        for boxes, _ in scan.bent(_first_boxes([edges[None]], np.zeros(1, np.int64))):
+            yield np.append(boxes.low, boxes.high)

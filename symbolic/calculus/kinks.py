@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import lru_cache
 from itertools import combinations
 
@@ -17,6 +17,7 @@ _SIGNED = (sp.Abs, sp.sign, sp.Heaviside)
 
 
 _MOST_BRANCHES = 16
+_SAME_VALUE = 1e-9
 
 
 @lru_cache(maxsize=1024)
@@ -146,7 +147,38 @@ def choose_branches(expression: sp.Expr, signs: Mapping[sp.Expr, int]) -> sp.Exp
     return choose(expression)
 
 
+def is_continuous(expression: sp.Expr, switch: sp.Expr, x: sp.Symbol) -> bool:
+    """Whether the branches on the two sides of a switch meet, for a trial of all other symbols."""
+    others = sorted(expression.free_symbols - {x}, key=str)
+    trial = {symbol: sp.Float(1 + math.sqrt(2 + k) % 1) for k, symbol in enumerate(others)}
+    zeros, sides = invert(switch, x), [choose_branches(expression, {switch: s}) for s in (-1, 1)]
+    for zero in zeros or ():
+        low, high = (side.xreplace({x: zero}).xreplace(trial).evalf() for side in sides)
+        if not (low.is_Number and high.is_Number and low.is_finite and high.is_finite):
+            return False
+        if abs(high - low) > _SAME_VALUE * (abs(high) + abs(low)):
+            return False
+    return bool(zeros)
+
+
 @lru_cache(maxsize=1024)
 def is_piecewise_affine(expression: sp.Expr, x: sp.Symbol) -> bool:
     curvature = expression.diff(x, 2).replace(sp.DiracDelta, lambda *_: sp.S.Zero)
     return bool(sp.piecewise_fold(curvature) == 0)
+
+
+def powers_in(expression: sp.Basic, taken: sp.Expr = sp.S.One) -> Iterator[tuple[sp.Pow, sp.Expr]]:
+    """Each power, with what is 1 where the branch that holds it is taken, and else 0."""
+    if isinstance(expression, sp.Piecewise):
+        for k, (value, _) in enumerate(expression.args):
+            yield from powers_in(value, taken * indicator(expression, k))
+        return
+    if expression.is_Pow:
+        yield expression, taken
+    for argument in expression.args:
+        yield from powers_in(argument, taken)
+
+
+def indicator(piecewise: sp.Expr, branch: int) -> sp.Expr:
+    """1 where this branch is taken, and else 0."""
+    return sp.Piecewise(*((int(k == branch), pair[1]) for k, pair in enumerate(piecewise.args)))

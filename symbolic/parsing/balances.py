@@ -16,6 +16,7 @@ from parabolix.symbolic.calculus.calls import (
     unknown_calls,
     unknown_index,
 )
+from parabolix.symbolic.calculus.kinks import is_continuous, switches
 from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.components import Balance, Flux, Jump, Shifted, derivatives_in, jet, jets_in
 from parabolix.symbolic.controls import Inf, Optimum, Sup
@@ -135,9 +136,19 @@ class Reader:
                 kept.append(term)
         return fluxes, sp.Add(*kept)
 
+    def _is_continuous_in_time(self, derivative: sp.Derivative) -> bool:
+        """Whether this is the rate of a function of one unknown that has kinks, but no jumps."""
+        if derivative.variables != self.variables[-1:]:
+            return False
+        stored = self.to_jets(self.symbol_map.to_calls(derivative.expr))
+        moving = [s for s in switches(stored) if jets_in(s) or s.has(self.variables[-1])]
+        values = jets_in(sp.Tuple(*moving))
+        return len(values) == 1 and all(is_continuous(stored, s, *values) for s in moving)
+
     def _converted(self, expression: sp.Expr) -> sp.Expr:
-        for rough in jumps_under(expression):
-            refuse_differentiated_jump(*rough)
+        for rough, derivative in jumps_under(expression):
+            if not self._is_continuous_in_time(derivative):
+                refuse_differentiated_jump(rough, derivative)
         for derivative in expression.atoms(sp.Derivative):
             if derivative.has(Optimum):
                 raise ProblemError(f"Sup and Inf cannot be differentiated, as in {derivative}.")

@@ -40,7 +40,8 @@ def refuse_differentiated_jump(rough: sp.Expr, derivative: sp.Derivative) -> NoR
     raise ProblemError(
         f"{rough} may jump, and it is differentiated in {derivative}. A jump may stand only in a "
         "flux that holds an unknown and is differentiated once, as a term of the equation. Write "
-        "it so, or with Max, Min or Abs, or smooth it with tanh."
+        "it so, or with Max, Min or Abs, or smooth it with tanh. Under a derivative by time, the "
+        "branches of a function of the unknown must meet."
     )
 
 

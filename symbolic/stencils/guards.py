@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import sympy as sp
 
 from parabolix.operators.nonlinear import DEGENERACY, POLE, ROOT
+from parabolix.symbolic.calculus.kinks import powers_in
 from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.calculus.selections import Less, Where
 from parabolix.symbolic.components import Balance, derivatives_in, jet, jets_in
@@ -36,13 +37,13 @@ def _is_removable(power: sp.Expr, rest: sp.Expr) -> bool:
 
 
 def _singular(rest: sp.Expr) -> Iterator[tuple[sp.Expr, int]]:
-    for power in sorted(rest.atoms(sp.Pow), key=sp.default_sort_key):
+    for power, taken in powers_in(rest):
         base, exponent = power.args
         if not holds_only_values(base, rest) or jets_in(exponent) or base.is_positive:
             continue
         if not exponent.is_integer:
             yield Where(Less(0, exponent) * Less(exponent, 1), base, 0), ROOT
-        elif exponent.is_negative and base.is_polynomial(*jets_in(base)):
+        elif exponent.is_negative and taken == 1 and base.is_polynomial(*jets_in(base)):
             yield from () if _is_removable(power, rest) else [(base, POLE)]
 
 

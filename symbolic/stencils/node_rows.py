@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from parabolix.symbolic.calculus.kinks import switches
+from parabolix.symbolic.calculus.capacity import capacity_of
+from parabolix.symbolic.calculus.kinks import powers_in, switches
 from parabolix.symbolic.calculus.selections import Same, Where, largest
 from parabolix.symbolic.codegen.code import Code, CodeWithInputs
 from parabolix.symbolic.codegen.tapes import Program, Tape
@@ -95,12 +96,14 @@ class _Equation:
     def _safe(self, expression: sp.Expr) -> sp.Expr:
         """An iterate may dip below zero, where a root has no value. The base is watched instead."""
         clipped = {}
-        for power in sorted(expression.atoms(sp.Pow), key=sp.default_sort_key):
+        for power, taken in powers_in(expression):
             base, exponent = power.args
             is_value = holds_only_values(base, expression)
             if is_value and not (exponent.is_integer or base.is_nonnegative or jets_in(exponent)):
                 is_whole = Same(sp.floor(exponent), exponent)
-                self.bases[Where(is_whole, 0, base)] = None
+                # A branch that a slope or a control chooses may be taken anywhere.
+                taken = taken if holds_only_values(taken * base, expression) else sp.S.One
+                self.bases[Where(is_whole, 0, taken * base)] = None
                 clipped[power] = Where(is_whole, base, largest([base, _TINY])) ** exponent
         return expression.xreplace(clipped)
 
@@ -137,11 +140,15 @@ def _limits(component: Component) -> tuple[sp.Expr, sp.Expr]:
 def node_program(
     form: Form,
     convection: str,
+    conserves: bool,
     names: Sequence[str],
     functions: Sequence[str],
     parameters: tuple[sp.Symbol, ...],
 ) -> NodeProgram:
-    """`parameters` are those by which the tapes also differentiate."""
+    """`parameters` are those by which the tapes also differentiate.
+
+    If it `conserves`, the rate of an unknown with a `Capacity` is that of its integral.
+    """
     equations, code = form.equations, Code()
     components, everything = equations.components, sp.Tuple(*equations.terms, *equations.conditions)
     deltas = {
@@ -150,10 +157,12 @@ def node_program(
     }
     hats = {delta: sp.Symbol(f"<hat {k}>", real=True) for k, delta in enumerate(deltas)}
     spread = {delta: deltas[delta].scale * hat for delta, hat in hats.items()}
-    rows = [
-        _Equation(form, code, k, b._replace(rest=b.rest.xreplace(spread)), convection)
-        for k, (b, *_) in enumerate(components)
-    ]
+    rows = []
+    for k, (balance, *_) in enumerate(components):
+        if conserves and (capacity := capacity_of(form, k)):
+            balance = balance._replace(mass=capacity.factor)
+        balance = balance._replace(rest=balance.rest.xreplace(spread))
+        rows.append(_Equation(form, code, k, balance, convection))
     is_monotone = [has_control(c.balance) or convection in ("upwind", "mixed") for c in components]
     taps: dict[tuple[int, Offset], sp.Symbol] = {}
     drafts = []

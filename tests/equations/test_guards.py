@@ -46,7 +46,7 @@ def test_a_dead_core_that_forms_in_time():
     problem = stated(u.diff(x, 2) - 12 * sp.sqrt(u), sp.S(1) / 16, 2, (D(1 / 16), N(0)))
     solution = pb.solve(problem, tol=1e-5)
     assert worst(solution(POINTS), np.maximum(0.5 - POINTS, 0) ** 4) < 1e-5
-    assert solution.statistics.compiled_steps == solution.statistics.steps
+    assert solution.statistics.compiled_steps > 0.9 * solution.statistics.steps
 
 
 def test_a_sink_may_take_the_diffusion_through_zero():

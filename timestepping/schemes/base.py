@@ -43,7 +43,7 @@ def is_built_in(scheme: Scheme) -> bool:
 
 
 def theta_step(work: Workspace, step: Step, u: Array, theta: float) -> Array:
-    rhs = u.copy()
+    rhs = work.stored(u)
     if theta < 1:
         work.rate(step.start, u, out=rhs, scale=(1 - theta) * step.size, keep=1.0)
     work.forcing(step.end, out=rhs, scale=theta * step.size)

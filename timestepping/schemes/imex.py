@@ -35,13 +35,14 @@ class IMEX(Scheme):
         half = 0.5 * step.size
         explicit = work.rate(step.start, u, scale=half)
         predicted = work.project(step.end, u + 2 * explicit)
-        rhs = work.rate(step.end, predicted, jumps, out=u + explicit, scale=half, keep=1.0)
+        rhs = work.stored(u) + explicit
+        work.rate(step.end, predicted, jumps, out=rhs, scale=half, keep=1.0)
         work.forcing(step.end, local, out=rhs, scale=half)
         return work.solve_for_level(step.end, half, rhs, u, local)
 
     def damped_step(self, work: Workspace, step: Step, u: Array) -> Array:
         local, jumps = _split(work)
-        rhs = work.rate(step.start, u, jumps, out=u.copy(), scale=step.size, keep=1.0)
+        rhs = work.rate(step.start, u, jumps, out=work.stored(u), scale=step.size, keep=1.0)
         work.forcing(step.end, local, out=rhs, scale=step.size)
         return work.solve_for_level(step.end, step.size, rhs, u, local)
 

@@ -13,8 +13,8 @@ from parabolix.timestepping.sensitivity.tangents import TangentWorkspace
 from parabolix.timestepping.workspace import Workspace
 
 # The share of the step that the first stage covers. With this one both stages have one matrix.
-_GAMMA = 2 - math.sqrt(2)
-_STAGE_WEIGHT = 1 / (_GAMMA * (2 - _GAMMA))
+GAMMA = 2 - math.sqrt(2)
+STAGE_WEIGHT = 1 / (GAMMA * (2 - GAMMA))
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,19 @@ class TRBDF2(Scheme):
 
 
 def _first_stage(step: Step) -> Step:
-    return Step(step.start, step.start + _GAMMA * (step.end - step.start), _GAMMA * step.size)
+    return Step(step.start, step.start + GAMMA * (step.end - step.start), GAMMA * step.size)
 
 
 def _trapezoid(work: Workspace, step: Step, u: Array) -> Array:
-    middle, scale = _first_stage(step).end, _GAMMA / 2 * step.size
-    rhs = work.rate(step.start, u, out=u.copy(), scale=scale, keep=1.0)
+    middle, scale = _first_stage(step).end, GAMMA / 2 * step.size
+    rhs = work.rate(step.start, u, out=work.stored(u), scale=scale, keep=1.0)
     work.forcing(middle, out=rhs, scale=scale)
     return work.solve_for_level(middle, scale, rhs, u)
 
 
 def _backward_difference(work: Workspace, step: Step, u: Array, stage: Array) -> Array:
-    scale = _GAMMA / 2 * step.size
-    rhs = combine(u.copy(), 1 - _STAGE_WEIGHT, _STAGE_WEIGHT, stage)
+    scale = GAMMA / 2 * step.size
+    rhs = combine(work.stored(u), 1 - STAGE_WEIGHT, STAGE_WEIGHT, work.stored(stage))
     work.forcing(step.end, out=rhs, scale=scale)
     return work.solve_for_level(step.end, scale, rhs, stage)
 

@@ -157,5 +157,8 @@ class _NewtonMarch(ReversibleMarch):
 def newton_reversal(
     system: System, method: Method, steps: Sequence[Placed], pullback: Pullback
 ) -> ReversibleMarch | None:
-    """None under repeated linearisation, whose steps have no record to transpose."""
-    return _NewtonMarch(system, method, steps, pullback) if method.levels is Levels.NEWTON else None
+    """None under repeated linearisation or with a storage, which have no record to transpose."""
+    assert system.nonlinear is not None
+    if method.levels is not Levels.NEWTON or system.nonlinear.storage:
+        return None
+    return _NewtonMarch(system, method, steps, pullback)

@@ -34,8 +34,8 @@ class AboutStates(NewtonWorkspace):
 
     def level_matrix(self, t: float, scale: float, x: Array) -> tuple[Jacobian, Array, Contact]:
         """The Jacobian of the `LevelEquations` at their solution x, F's factors and contact."""
-        masses, contact = self.masses, self.nonlinear.contact(t, x)
-        scales = np.where(masses, scale, 1.0)
+        masses, contact = self.masses * self.nonlinear.stored(x)[1], self.nonlinear.contact(t, x)
+        scales = np.where(self.masses, scale, 1.0)
         if contact:
             is_held = any_contact(contact)
             scales, masses = np.where(is_held, 0.0, scales), np.where(is_held, 1.0, masses)
@@ -52,7 +52,7 @@ class NewtonTangentWorkspace(AboutStates):
 
     def follow(self, rule: Rule, step: Step, states: Sequence[Array], w: Array) -> None:
         if self._leader.met is not None:
-            w[:] = self.level(step.start, 0.0, self._leader.met, w, w)
+            w[:] = self.balanced(step.start, self._leader.met, w)
         for piece, noted in self._leader.pieces:
             w[:] = self._follow_piece(rule, piece, noted, w)
 
@@ -72,9 +72,22 @@ class NewtonTangentWorkspace(AboutStates):
         state = self._state(t)
         return np.asarray(self.jacobian(t, state) @ u + self._forcing(t, state))
 
+    def stored(self, u: Array) -> Array:
+        return u.copy() if self.tangent.stored is None else self._stored(next(self._next), u)
+
+    def _stored(self, x: Array, w: Array) -> Array:
+        """The tangent of what the state x stores."""
+        moved = self.tangent.stored
+        return w if moved is None else self.nonlinear.stored(x)[1] * w + moved(x)
+
+    def balanced(self, t: float, x: Array, w: Array) -> Array:
+        """The tangent of a state that meets the algebraic rows, from that of its guess."""
+        return self.level(t, 0.0, x, self._stored(x, w), np.zeros(w.size))
+
     def level(self, t: float, scale: float, x: Array, rhs: Array, guess: Array) -> Array:
         """The tangent of the solution x of the `LevelEquations`, from that of their right side."""
         matrix, scales, contact = self.level_matrix(t, scale, x)
+        rhs = rhs if self.tangent.stored is None else rhs - self.tangent.stored(x)
         rhs = np.where(self.nonlinear.is_algebraic, 0.0, rhs) + scales * self._forcing(t, x)
         w = guess
         # An iterative solve is loose, as it counts on Newton's method to repeat it.

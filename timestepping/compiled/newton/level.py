@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from parabolix.jit.callback import call_python
 from parabolix.jit.compilation import Array, Integers, subroutine
 from parabolix.operators.nonlinear import FAR_SHARE, Flags, LineTables, run_step
+from parabolix.operators.storage import Storage, follow_storage, keep_diagonal_positive, store
 from parabolix.operators.tapes.fused import Fused
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.operators.tolerances import NOISE
@@ -16,6 +18,7 @@ from parabolix.solvers.newton import LEAST_DAMPING, MOST_ITERATIONS, TOLERANCE
 from parabolix.solvers.tridiagonal.blocks import DIAGONAL, solve_blocks, solve_ring
 
 STEPS, SOLVES = range(2)
+_NODES_BETWEEN_PAUSES = 2**21
 _SAMPLES = 64
 
 
@@ -25,10 +28,12 @@ class NewtonEquations(NamedTuple):
     line: LineTables
     holding: Flags
     """For each unknown, whether its floor holds and whether its ceiling does."""
+    pause: int
+    """The address of a function in Python, whose call lets Ctrl-C through."""
 
 
 class NewtonScratch(NamedTuple):
-    """The first six are (unknowns, nodes)."""
+    """Up to `places`, they are (unknowns, nodes)."""
 
     x: Array
     before: Array
@@ -37,6 +42,13 @@ class NewtonScratch(NamedTuple):
     residual: Array
     held: Array
     """1 where the floor holds the value, −1 where the ceiling does, and else 0."""
+    stored: Array
+    capacity: Array
+    """Without a storage, `stored` is x itself and the capacity is 1."""
+    stiffness: Array
+    first_stored: Array
+    """What the level before stores."""
+    places: Integers
     sizes: Array
     bands: Array
     row: Array
@@ -83,6 +95,12 @@ def evaluate(equations: NewtonEquations, x: Array, t: float) -> None:
 
 
 @subroutine
+def store_level(storage: Storage, space: NewtonScratch) -> None:
+    for k in range(len(space.x) if storage.knots.size else 0):
+        store(storage, space.places[k], space.x[k], space.stored[k], space.capacity[k])
+
+
+@subroutine
 def _measure(x: Array, sizes: Array) -> None:
     """As `NonlinearOperator.sizes`, from a sample of the nodes."""
     n = x.shape[1]
@@ -109,40 +127,43 @@ def _defect(
             slope = rows[line.entries[zone, k, k, DIAGONAL]][first:]
             x, rhs = space.x[k][first:], space.rhs[k][first:]
             residual, held = space.residual[k][first:], space.held[k][first:]
+            stored, capacity = space.stored[k][first:], space.capacity[k][first:]
             has_floor, has_ceiling = holding[k, 0], holding[k, 1]
             if not (has_floor or has_ceiling):
                 for i in range(count):
-                    residual[i] = r = mass * (x[i] - rhs[i]) - weight * rate[i]
-                    noise = 2 * NOISE * abs(weight * slope[i] * x[i])
-                    allowed = tolerance * (abs(x[i]) + size) + noise
+                    residual[i] = r = mass * (stored[i] - rhs[i]) - weight * rate[i]
+                    noise = NOISE * (2 * abs(weight * slope[i] * x[i]) + mass * abs(stored[i]))
+                    allowed = tolerance * capacity[i] * (abs(x[i]) + size) + noise
                     unmet += not ((abs(r) <= allowed) & (allowed < np.inf))
                 continue
             floor = rows[line.limits[zone, k, 0]][first:]
             ceiling = rows[line.limits[zone, k, 1]][first:]
             for i in range(count):
-                r, diagonal = mass * (x[i] - rhs[i]) - weight * rate[i], mass - weight * slope[i]
+                r = mass * (stored[i] - rhs[i]) - weight * rate[i]
+                diagonal = mass * capacity[i] - weight * slope[i]
                 low = floor[i] if has_floor else -np.inf
                 high = ceiling[i] if has_ceiling else np.inf
                 reached = x[i] - r / diagonal
                 held[i] = side = 1.0 if reached < low else -1.0 if reached > high else 0.0
                 residual[i] = r = x[i] - low if side > 0 else x[i] - high if side < 0 else r
-                noise = 0.0 if side else 2 * NOISE * abs(diagonal * x[i])
-                allowed = (TOLERANCE if side else tolerance) * (abs(x[i]) + size) + noise
+                noise = 0.0 if side else NOISE * (2 * abs(diagonal * x[i]) + mass * abs(stored[i]))
+                share = TOLERANCE if side else tolerance * capacity[i]
+                allowed = share * (abs(x[i]) + size) + noise
                 is_ordered = high >= low - TOLERANCE * abs(low)
                 unmet += not ((abs(r) <= allowed) & (allowed < np.inf) & is_ordered)
     return unmet
 
 
 @subroutine
-def _norm(rows: Array, line: LineTables, scale: float, residual: Array) -> float:
+def _norm(rows: Array, line: LineTables, scale: float, space: NewtonScratch) -> float:
     """With each row divided by its diagonal."""
     total = 0.0
     for zone in range(line.starts.size - 1):
-        for k in range(len(residual)):
-            slope, own = rows[line.entries[zone, k, k, DIAGONAL]], residual[k]
+        for k in range(len(space.x)):
+            slope, own = rows[line.entries[zone, k, k, DIAGONAL]], space.residual[k]
             weight = 1.0 if line.is_algebraic[zone, k] else scale
             for i in range(line.starts[zone], line.starts[zone + 1]):
-                total += abs(own[i]) / (1 + abs(weight * slope[i]))
+                total += abs(own[i]) / (space.capacity[k, i] + abs(weight * slope[i]))
     return total
 
 
@@ -164,14 +185,14 @@ def solve_for_update(rows: Array, line: LineTables, scale: float, space: NewtonS
         reach = 2 if width == 1 else 1
         for k in range(len(space.x)):
             mass, weight = (0.0, -1.0) if line.is_algebraic[zone, k] else (1.0, -scale)
-            held = space.held[k][first:]
+            held, capacity = space.held[k][first:], space.capacity[k][first:]
             for j in range(len(space.x)):
                 for band in range(DIAGONAL - reach, DIAGONAL + reach + 1):
                     slope = rows[line.entries[zone, k, j, band]][first:]
                     out, unit = space.bands[band, k, j][first:], 1.0 * (band == DIAGONAL and j == k)
                     for i in range(width):
-                        entry = mass * unit + (weight * slope[i] if abs(slope[i]) < np.inf else 0.0)
-                        out[i] = unit if held[i] else entry
+                        entry = weight * slope[i] if abs(slope[i]) < np.inf else 0.0
+                        out[i] = unit if held[i] else entry + mass * unit * capacity[i]
     copy(space.residual, space.update)
     if line.is_cyclic:
         solve_ring(space.bands, space.update, space.folded, space.doubled, space.row)
@@ -222,13 +243,42 @@ def _guarded(rows: Array, line: LineTables, space: NewtonScratch) -> int:
 
 
 @subroutine
+def _solve_with_storage(rows: Array, line: LineTables, scale: float, space: NewtonScratch) -> bool:
+    """`solve_for_update` and then `follow_storage`, whose answer it gives."""
+    for k in range(len(space.x)):
+        stiffness = space.stiffness[k]
+        for zone in range(line.starts.size - 1):
+            slope, is_algebraic = (
+                rows[line.entries[zone, k, k, DIAGONAL]],
+                line.is_algebraic[zone, k],
+            )
+            for i in range(line.starts[zone], line.starts[zone + 1]):
+                stiffness[i] = np.nan if is_algebraic or space.held[k, i] else -scale * slope[i]
+        keep_diagonal_positive(space.capacity[k], stiffness)
+    solve_for_update(rows, line, scale, space)
+    has_changed = False
+    for k in range(len(space.x)):
+        places, stiffness = space.places[k], space.stiffness[k]
+        has_changed |= follow_storage(line.storage, places, space.x[k], stiffness, space.update[k])
+    return has_changed
+
+
+@subroutine
 def _iterate(equations: NewtonEquations, t: float, scale: float, space: NewtonScratch) -> bool:
     rows, line, holding, norm = equations.machine.rows, equations.line, equations.holding, np.inf
-    has_guards = space.guards.kinds.size > 0
+    has_guards, n = space.guards.kinds.size > 0, space.x.shape[1]
+    has_edge = has_guards or line.storage.knots.size > 0 or not line.is_smooth
     _measure(space.x, space.sizes)
     _defect(rows, line, holding, scale, space)
-    for _ in range(MOST_ITERATIONS + (space.x.shape[1] if has_guards or not line.is_smooth else 0)):
-        solve_for_update(rows, line, scale, space)
+    for _ in range(MOST_ITERATIONS + (n if has_edge else 0)):
+        is_altered = False
+        if line.storage.knots.size:
+            is_altered = _solve_with_storage(rows, line, scale, space)
+        else:
+            solve_for_update(rows, line, scale, space)
+        if space.counts[SOLVES] % (1 + _NODES_BETWEEN_PAUSES // space.x.size) == 0:
+            call_python(equations.pause, 0, 0)
+        norm = np.inf if is_altered else norm
         _read_guards(rows, line, space.guarded[0])
         damping, moved, is_unguarded = 1.0, _move(space, 1.0), has_guards
         while True:
@@ -238,12 +288,13 @@ def _iterate(equations: NewtonEquations, t: float, scale: float, space: NewtonSc
                 if still_moved >= 0:
                     moved, norm = still_moved, np.inf
                     continue
+            store_level(line.storage, space)
             unmet = _defect(rows, line, holding, scale, space)
             if unmet == 0:
                 return True
             # Policy iteration converges through larger defects, so it takes any that is finite.
-            latest = _norm(rows, line, scale, space.residual) if line.is_smooth else 0.0
-            if moved == 0 and line.is_smooth and latest < np.inf:
+            latest = _norm(rows, line, scale, space) if line.is_smooth else 0.0
+            if moved == 0 and not is_altered and line.is_smooth and latest < np.inf:
                 return True
             if latest < norm if line.is_smooth else _is_finite(space.residual):
                 norm = latest

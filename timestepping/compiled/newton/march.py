@@ -1,4 +1,4 @@
-"""The θ-method with Newton's method on one axis, in one compiled loop.
+"""The θ-method or TR-BDF2 with Newton's method on one axis, in one compiled loop.
 
 A step that it cannot take is left to the scheme in Python, which pivots, and knows what to say.
 """
@@ -6,11 +6,14 @@ A step that it cannot take is left to the scheme in Python, which pivots, and kn
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from parabolix.jit.compilation import Array, routine, subroutine
+from parabolix.jit.threads import stop_if_abandoned
 from parabolix.operators.nonlinear import Flags, LineTables
+from parabolix.operators.storage import is_covered, most_negative
 from parabolix.operators.system import System
 from parabolix.operators.tapes.fused import Fused
 from parabolix.operators.tapes.interpreter import Machine
@@ -24,10 +27,12 @@ from parabolix.timestepping.compiled.newton.level import (
     copy,
     evaluate,
     solve_level,
+    store_level,
 )
 from parabolix.timestepping.compiled.newton.tangents import begin_tangents, finish_tangents
 from parabolix.timestepping.free_boundary import NO_TRACE, Trace, note_edges
 from parabolix.timestepping.intervals import Block
+from parabolix.timestepping.schemes.trbdf2 import GAMMA, STAGE_WEIGHT
 
 FAST_GROWTH, LARGE_CHANGE = 0.75, 0.1
 """A step is too long if its implicit part times a reaction's growth is above the first, where it
@@ -35,6 +40,23 @@ also changes the solution by the second share of its largest value."""
 _SHORTEST = 1 << 10
 """A step is cut into at most so many pieces here."""
 _NODES_AND_STEPS_AT_ONCE = 2**22
+
+
+class Stage(NamedTuple):
+    """The weights of the old rate and of the new. If it `is_two`, a BDF2 stage follows."""
+
+    explicit: float
+    implicit: float
+    is_two: bool
+
+
+@subroutine
+def _stage(theta: float, is_damped: bool, size: float) -> Stage:
+    """θ is NaN for TR-BDF2."""
+    if theta != theta and not is_damped:
+        return Stage(GAMMA / 2 * size, GAMMA / 2 * size, True)
+    theta = 1.0 if is_damped else theta
+    return Stage((1 - theta) * size, theta * size, False)
 
 
 @subroutine
@@ -58,16 +80,18 @@ def _turns_negative(rows: Array, line: LineTables) -> bool:
 
 
 @subroutine
-def _outruns_growth(rows: Array, line: LineTables, scale: float, x: Array, before: Array) -> bool:
+def _outruns_growth(rows: Array, line: LineTables, scale: float, space: NewtonScratch) -> bool:
+    x, before = space.x, space.before
     leap = largest = 0.0
     for zone in range(line.starts.size - 1):
         first, count = line.starts[zone], line.starts[zone + 1] - line.starts[zone]
         for k in range(len(x)):
             growth, fast = rows[line.growths[zone, k]][first:], 0
+            capacity = space.capacity[k][first:]
             for i in range(0 if line.is_algebraic[zone, k] else count):
-                fast += scale * growth[i] > FAST_GROWTH
+                fast += scale * growth[i] > FAST_GROWTH * capacity[i]
             for i in range(count if fast else 0):
-                if scale * growth[i] > FAST_GROWTH:
+                if scale * growth[i] > FAST_GROWTH * capacity[i]:
                     leap = max(leap, abs(x[k, first + i] - before[k, first + i]))
     for k in range(len(x) if leap else 0):
         for i in range(x.shape[1]):
@@ -89,42 +113,64 @@ def _onto_limits(rows: Array, line: LineTables, holding: Flags, space: NewtonScr
 
 
 @subroutine
+def _implicit(equations: NewtonEquations, t: float, scale: float, space: NewtonScratch) -> bool:
+    """Solves for a level or a stage, and says if it is sound."""
+    rows, line = equations.machine.rows, equations.line
+    if not line.is_autonomous:
+        evaluate(equations, space.x, t)
+    if not solve_level(equations, t, scale, space) or _turns_negative(rows, line):
+        return False
+    for k in range(len(space.x) if line.storage.knots.size else 0):
+        if not is_covered(line.storage, space.places[k], space.x[k]):
+            return False
+        if most_negative(space.capacity[k]) >= 0:
+            return False
+    _onto_limits(rows, line, equations.holding, space)
+    return True
+
+
+@subroutine
 def _step(
-    equations: NewtonEquations, end: float, size: float, theta: float, space: NewtonScratch
+    equations: NewtonEquations, start: float, end: float, stage: Stage, space: NewtonScratch
 ) -> bool:
-    rows, line, explicit = equations.machine.rows, equations.line, (1 - theta) * size
+    rows, line = equations.machine.rows, equations.line
     for zone in range(line.starts.size - 1):
         first = line.starts[zone]
         for k in range(len(space.x)):
             rate, x = rows[line.rates[zone, k]][first:], space.x[k][first:]
             rhs, before = space.rhs[k][first:], space.before[k][first:]
+            stored = space.stored[k][first:]
             for i in range(line.starts[zone + 1] - first):
-                rhs[i], before[i] = x[i] + explicit * rate[i], x[i]
-    begin_tangents(equations, explicit, space)
-    if not line.is_autonomous:
-        evaluate(equations, space.x, end)
-    if not solve_level(equations, end, theta * size, space) or _turns_negative(rows, line):
+                rhs[i], before[i] = stored[i] + stage.explicit * rate[i], x[i]
+    begin_tangents(equations, stage.explicit, space)
+    if stage.is_two:
+        copy(space.stored, space.first_stored)
+        if not _implicit(equations, start + GAMMA * (end - start), stage.implicit, space):
+            return False
+        for k in range(len(space.x)):
+            rhs, stored, earlier = space.rhs[k], space.stored[k], space.first_stored[k]
+            for i in range(rhs.size):
+                rhs[i] = (1 - STAGE_WEIGHT) * earlier[i] + STAGE_WEIGHT * stored[i]
+    if not _implicit(equations, end, stage.implicit, space):
         return False
-    _onto_limits(rows, line, equations.holding, space)
-    if _outruns_growth(rows, line, theta * size, space.x, space.before):
+    if _outruns_growth(rows, line, stage.implicit, space):
         return False
-    finish_tangents(equations, theta * size, space)
+    finish_tangents(equations, stage.implicit, space)
     return True
 
 
 @subroutine
-def _trace(
-    equations: NewtonEquations, size: float, theta: float, space: NewtonScratch, trace: Trace
-) -> None:
+def _trace(equations: NewtonEquations, stage: Stage, space: NewtonScratch, trace: Trace) -> None:
     """Puts the level of a step that has been taken into the trace."""
     rows, line, k, level = equations.machine.rows, equations.line, trace.unknown, trace.level
+    size = stage.implicit + (0.0 if stage.is_two else stage.explicit)
     holds = equations.holding[k, trace.side]
     for zone in range(line.starts.size - 1):
         rate, bound = rows[line.rates[zone, k]], rows[line.limits[zone, k, trace.side]]
         for i in range(line.starts[zone], line.starts[zone + 1]):
             level[1, i], level[2, i] = space.x[k, i], bound[i] if holds else np.nan
-            multiplier = (space.x[k, i] - space.rhs[k, i]) / size - theta * rate[i]
-            level[3, i] = 0.0 if line.is_algebraic[zone, k] else multiplier
+            multiplier = (space.stored[k, i] - space.rhs[k, i] - stage.implicit * rate[i]) / size
+            level[3, i] = 0.0 if line.is_algebraic[zone, k] else multiplier / space.capacity[k, i]
 
 
 @subroutine
@@ -151,16 +197,19 @@ def _advance(
     copy(u, space.x)
     _copy_all(w, space.tangents)
     evaluate(equations, u, block.times[0])
+    store_level(equations.line.storage, space)
     for k in range(block.sizes.size):
-        start, end, own = block.times[k], block.times[k + 1], 1.0 if block.damped[k] else theta
+        start, end = block.times[k], block.times[k + 1]
         # A piece that fails is halved, as by `NewtonWorkspace`.
         piece, done, taken = _SHORTEST, 0, 0
         while done < _SHORTEST:
-            t = end - (end - start) * (_SHORTEST - done - piece) / _SHORTEST
-            if _step(equations, t, block.sizes[k] * piece / _SHORTEST, own, space):
+            since = start + (end - start) * done / _SHORTEST
+            until = end - (end - start) * (_SHORTEST - done - piece) / _SHORTEST
+            stage = _stage(theta, block.damped[k], block.sizes[k] * piece / _SHORTEST)
+            if _step(equations, since, until, stage, space):
                 done, taken = done + piece, taken + 1
                 if done == _SHORTEST and trace.level.size:
-                    _trace(equations, block.sizes[k] * piece / _SHORTEST, own, space, trace)
+                    _trace(equations, stage, space, trace)
                     note_edges(trace, end, u.shape[1])
                 piece = done & -done
                 continue
@@ -170,7 +219,8 @@ def _advance(
             if piece == 1 or len(levels):
                 return k
             copy(space.before, space.x)
-            evaluate(equations, space.x, start + (end - start) * done / _SHORTEST)
+            evaluate(equations, space.x, since)
+            store_level(equations.line.storage, space)
             piece //= 2
         space.counts[STEPS] += taken
         if len(levels):
@@ -180,12 +230,20 @@ def _advance(
     return int(block.sizes.size)
 
 
+def _pause(*_: int) -> None:
+    stop_if_abandoned()
+
+
 def compiled_newton(
-    systems: Sequence[System], theta: float, work: Statistics, trace: Trace = NO_TRACE
+    systems: Sequence[System], theta: float | None, work: Statistics, trace: Trace = NO_TRACE
 ) -> CompiledNewton | None:
-    """The kernel for a system and those of its tangents, if their tapes allow one."""
+    """The kernel for a system and those of its tangents, if their tapes allow one.
+
+    Without a θ it takes the steps of TR-BDF2.
+    """
     assert systems[0].nonlinear is not None
     tapes = systems[0].nonlinear.line()
+    theta = np.nan if theta is None else float(theta)
     return None if tapes is None else CompiledNewton(systems, tapes, theta, work, trace)
 
 
@@ -212,6 +270,11 @@ class CompiledNewton:
             update=update,
             residual=residual,
             held=held,
+            stored=x if self._nonlinear.storage is None else np.empty((count, n)),
+            capacity=np.ones((count, n)),
+            stiffness=np.empty((count, n)),
+            first_stored=np.empty((count, n)),
+            places=np.arange(count * n).reshape(count, n),
             sizes=np.empty(count),
             bands=np.zeros((5, count, count, n)),
             row=np.empty((size, 5 * size + 1)),
@@ -243,7 +306,10 @@ class CompiledNewton:
     def _take(self, block: Block, u: Array, w: Array, levels: Array) -> int:
         nonlinear, space, statistics = self._nonlinear, self._space, self._statistics
         values = nonlinear.expand(u, block.times[0])
-        equations = NewtonEquations(*self._tapes, nonlinear.holding(block.times[0]))
+        nonlinear.widen_storage(block.times[0], u)
+        (machine, fused, line), holding = self._tapes, nonlinear.holding(block.times[0])
+        line = line._replace(storage=nonlinear.storage) if nonlinear.storage else line
+        equations = NewtonEquations(machine, fused, line, holding, id(_pause))
         space.counts[:], space.held[:] = 0, 0.0
         slopes = np.empty(space.tangents.shape)
         for own, system, row in zip(slopes, self._tangents, w, strict=True):
