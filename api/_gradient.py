@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 import numpy as np
 import sympy as sp
@@ -11,7 +12,7 @@ import sympy as sp
 from parabolix.engine.results.distributed import DistributedGridSolution, refuse
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.sensitivity.gradient import by_differences, by_tangent, inputs_of, swept
-from parabolix.errors import ProblemError
+from parabolix.errors import ProblemError, SolverError
 from parabolix.jit.compilation import Array, Integers
 from parabolix.symbolic.binding.batch import naming
 from parabolix.symbolic.binding.parameters import name_of
@@ -49,7 +50,16 @@ class Gradient(Mapping[str, Any]):
         return len(self._inputs)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return dict, (dict(self),)
+        """The solution stays behind, so all entries are read. One that fails keeps its error."""
+        failures = {}
+        for name, symbol in self._inputs.items():
+            try:
+                self[name]
+            except (ProblemError, SolverError) as error:
+                failures[symbol.name] = type(error), str(error)
+        if not failures:
+            return dict, (dict(self),)
+        return Gradient, (tuple(self._inputs.values()), self._found, partial(_fail, failures))
 
     def __repr__(self) -> str:
         def shown(symbol: sp.Symbol) -> str:
@@ -59,6 +69,11 @@ class Gradient(Mapping[str, Any]):
             return f"array of {' × '.join(map(str, found.shape))}" if found.ndim else f"{found:.6g}"
 
         return f"<Gradient {', '.join(f'{name}: {shown(s)}' for name, s in self._inputs.items())}>"
+
+
+def _fail(failures: Mapping[str, tuple[type[Exception], str]], symbol: sp.Symbol) -> NoReturn:
+    kind, message = failures[symbol.name]
+    raise kind(message)
 
 
 def _weights_of(given: Any, shape: tuple[int, ...]) -> Array:

@@ -51,8 +51,13 @@ def _stacked(arrays: Sequence[Any]) -> Any:
             low, high = np.transpose(own)
             coordinates |= {f"{key}_low": (_MEMBER, low), f"{key}_high": (_MEMBER, high)}
         else:
-            is_taken = name in (*coordinates, "error")
-            coordinates[key if is_taken else name] = (_MEMBER, np.array(own))
+            # netCDF allows a slash in an attribute, but not in the name of a variable.
+            label = name.replace("/", "_over_")
+            is_other = label != name and f"parameter_{label}" in first.attrs
+            if is_other or label in (*coordinates, *dimensions, first.name, "error"):
+                label = key.replace("/", "_over_")
+            described = {"long_name": name} if "/" in name else {}
+            coordinates[label] = (_MEMBER, np.array(own), described)
     values = _padded([array.values for array in arrays])
     return xarray.DataArray(values, coordinates, dimensions, first.name, attributes)
 

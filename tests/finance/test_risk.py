@@ -1,9 +1,12 @@
 """`Quote.gradient`, against closed forms and against prices with the input moved."""
 
+import pickle
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
 import pytest
+import sympy as sp
 from shared.common import t
 from shared.oracles import bates_call
 
@@ -165,3 +168,23 @@ def test_heston():
             bates_call(100, 110, 1, *(list(terms.values()) + s * unit)) for s in (1e-4, -1e-4)
         )
         assert gradient[name] == pytest.approx((up - down) / 2e-4, rel=1e-2), name
+
+
+def test_a_gradient_pickles_though_one_entry_has_no_derivative():
+    """The table sets the time from which an idle obstacle holds."""
+    x, t, b = sp.symbols("x t b")
+    u, f = sp.Function("u")(x, t), sp.Function("f")
+    rod = pb.Problem(
+        u.diff(t) - b * u.diff(x, 2),
+        time=(t, 0, 1),
+        domain={x: (0, sp.pi)},
+        initial=sp.sin(x),
+        boundary={x: (pb.Dirichlet(0), pb.Dirichlet(0))},
+        obstacle=sp.Piecewise((-1, t > f(0)), (-2, True)),
+    )
+    solution = pb.solve(rod, {f: pb.Table([0, 1], [0.3, 0.4]), b: 0.5}, tol=1e-6)
+    copy = pickle.loads(pickle.dumps(deepcopy(solution.gradient(np.pi / 2))))
+    assert list(copy) == ["b", "f"]
+    assert copy[b] == pytest.approx(-np.exp(-0.5), abs=1e-5)
+    with pytest.raises(pb.ProblemError, match="Table f, whose values move a date"):
+        copy["f"]

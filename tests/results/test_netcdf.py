@@ -10,7 +10,7 @@ import xarray
 import parabolix as pb
 
 
-def rod(unknown, space, time, diffusion):
+def rod(unknown, space, time, diffusion, value=0.5, tol=1e-3):
     x, t, kappa = map(sp.Symbol, (space, time, diffusion))
     u = sp.Function(unknown)(x, t)
     problem = pb.Problem(
@@ -20,7 +20,7 @@ def rod(unknown, space, time, diffusion):
         initial=sp.sin(sp.pi * x),
         boundary={x: (pb.Dirichlet(0), pb.Dirichlet(0))},
     )
-    return pb.solve(problem, {kappa: 0.5}, tol=1e-3, save=[0.05])
+    return pb.solve(problem, {kappa: value}, tol=tol, save=[0.05])
 
 
 @pytest.mark.parametrize("names", ["u x t kappa", "ψ ξ τ σ", "é x t µ", r"V_{1} \xi t' \sigma"])
@@ -32,6 +32,21 @@ def test_any_name_survives(names, tmp_path):
     xarray.testing.assert_identical(loaded, array)
     assert (loaded.name, loaded.dims) == (unknown, (time, space))
     assert loaded.attrs[f"parameter_{diffusion}"] == 0.5
+
+
+@pytest.mark.parametrize(
+    ("name", "label"),
+    [("k/c", "k_over_c"), ("σ", "σ"), ("x_index", "parameter_x_index"), ("u", "parameter_u")],
+)
+def test_any_name_of_a_batchs_parameter_survives(name, label, tmp_path):
+    array = rod("u", "x", "t", name, [0.5, 2], tol=[1e-3, 1e-7]).to_xarray()
+    array.to_netcdf(tmp_path / "rods.nc")
+    loaded = xarray.load_dataarray(tmp_path / "rods.nc")
+    xarray.testing.assert_identical(loaded, array)
+    assert loaded.dims == ("member", "t", "x_index")
+    assert loaded[label].attrs.get("long_name", name) == name
+    exact = np.exp(-loaded[label] * np.pi**2 * loaded.t) * np.sin(np.pi * loaded.x)
+    assert abs(loaded - exact).max() <= 1e-3
 
 
 def test_a_file_of_the_first_release_opens_whole():
