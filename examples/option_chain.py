@@ -1,10 +1,15 @@
 """From a CSV of American option quotes to a smile, a risk table and a fitted surface.
 
 The data is synthetic. The script first writes the file itself, from a known local volatility with
-the noise of a bid–ask spread, and spoils three rows as a real feed would.
+the noise of a bid–ask spread, and spoils three rows as a real feed would. To read a file of your
+own, with the same columns, give its path: `python option_chain.py quotes.csv`.
 """
 
+import csv
+import io
+import sys
 import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,6 +19,7 @@ import parabolix as pb
 from parabolix import finance as fin
 
 CSV = "synthetic_quotes.csv"
+COLUMNS = ["expiry", "type", "strike", "bid", "ask"]
 TODAY, SPOT = "2026-01-05", 100.0
 DISCOUNT_FACTORS = {"2026-04-06": 0.9902, "2026-07-06": 0.9799, "2027-01-05": 0.9589}
 DIVIDENDS = {"2026-02-13": 0.7, "2026-05-15": 0.7, "2026-08-14": 0.75, "2026-11-13": 0.75}
@@ -62,6 +68,63 @@ def write_synthetic_quotes():
     quotes.to_csv(CSV, index=False)
 
 
+def read_text(path):
+    """Spreadsheets save UTF-8, UTF-16 or the code page of Windows."""
+    raw = Path(path).read_bytes()
+    try:
+        return raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        return raw.decode("cp1252", errors="replace")
+
+
+def read_cells(path):
+    """The text under the header, by line number. Titles, empty rows and other columns are left."""
+    text = read_text(path)
+    for delimiter in ",;\t|":
+        reader = csv.reader(io.StringIO(text, None), delimiter=delimiter, skipinitialspace=True)
+        rows = {line: [cell.strip() for cell in row] for line, row in enumerate(reader, 1)}
+        names = {line: [cell.lower() for cell in row] for line, row in rows.items()}
+        if headers := [line for line, row in names.items() if set(COLUMNS) <= set(row)]:
+            break
+    else:
+        sys.exit(f"{path} has no header with the columns {', '.join(COLUMNS)}.")
+    header, cells = names[headers[0]], {}
+    if repeated := [name for name in COLUMNS if header.count(name) > 1]:
+        sys.exit(f"{path} has more than one column named {repeated[0]}.")
+    width = max(k for k, name in enumerate(header, 1) if name)
+    for line, row in rows.items():
+        if line > headers[0] and any(row) and names[line] != header and row[0][:1] != "#":
+            if any(row[width:]):
+                sys.exit(f"Line {line} of {path} has more cells than the header: {row}")
+            cells[line] = dict(zip(header, row, strict=False))
+    if not cells:
+        sys.exit(f"{path} has no quotes under its header.")
+    return pd.DataFrame(cells.values(), list(cells), COLUMNS, object)
+
+
+def read_quotes(path):
+    """A row without a usable bid or ask stays, and fails later with the other bad quotes."""
+    cells = read_cells(path)
+    try:
+        chain = options_in(cells)
+    except pb.ProblemError as error:
+        sys.exit(f"{path}, whose rows are its lines: {error}")
+    expiry = pd.Timestamp(TODAY) + pd.to_timedelta(np.round(365 * chain.expiry), "D")
+    quotes = {"expiry": expiry.strftime("%Y-%m-%d"), "type": chain.kind, "strike": chain.strike}
+    return pd.DataFrame(quotes | {name: prices_in(cells[name]) for name in ("bid", "ask")})
+
+
+def prices_in(column):
+    """A dash or a word stands for a missing price; anything with digits must be a number."""
+    given = column[column.str.contains(r"(?<!/)\d", na=False)]
+    try:
+        # A contract reads numbers as people write them, such as 1,250.00 or 2,50.
+        numbers = fin.Call(given, expiry=0).strike
+    except pb.ProblemError as error:
+        sys.exit(str(error).replace("strike", column.name, 1))
+    return pd.Series(numbers, given.index).reindex(column.index).to_numpy()
+
+
 def risk_table(book, model):
     """For one of each option, summed by expiry."""
     quote = fin.price(options_in(book), model, tol=1e-3)
@@ -88,11 +151,12 @@ def plot(fit):
     figure.savefig("option_chain.png")
 
 
-def main():
-    write_synthetic_quotes()
-    quotes = pd.read_csv(CSV)
+def main(path=None):
+    if path is None:
+        write_synthetic_quotes()
+    quotes = read_quotes(path or CSV)
     quotes["middle"] = (quotes.bid + quotes.ask) / 2
-    print(f"{len(quotes)} synthetic quotes in {CSV}")
+    print(f"{len(quotes)} quotes in {path or CSV}")
 
     flat = fin.BlackScholes(SPOT, volatility=0.2, **MARKET)
     with warnings.catch_warnings(record=True) as caught:
@@ -101,7 +165,7 @@ def main():
             options_in(quotes), flat, quotes.middle, tol=1e-4, on_error="nan"
         )
     print(*(warning.message for warning in caught), sep="\n")
-    book = quotes.dropna()
+    book = quotes.dropna(subset="implied")
 
     start = local_volatility(np.full(true_surface().shape, book.implied.median()))
     weights = 1 / (book.ask - book.bid)
@@ -116,4 +180,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:2])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import Any
@@ -15,6 +16,7 @@ from parabolix.finance._quote import Quote, QuotePart, Source, rank
 from parabolix.finance._rows import OnError, OptionRows
 from parabolix.finance._solved import Solved, solved
 from parabolix.finance._statement import Reading, Statement, state, wants_moving_frame
+from parabolix.finance._units import doubt_units
 from parabolix.finance.instruments._asian import state_average
 from parabolix.finance.instruments._certain import Certain, Settled, after_dividends
 from parabolix.finance.instruments._contracts import Average, Contract, KnockIn, KnockOut
@@ -30,7 +32,7 @@ from parabolix.finance.instruments._numbers import (
 )
 from parabolix.finance.instruments._option import Option, without_kind
 from parabolix.finance.instruments._schedules import dividend_groups, dividends_due, until
-from parabolix.finance.instruments._support import check_pair
+from parabolix.finance.instruments._support import checked_pair
 
 Method = Callable[[Contract, Model, Indices], Source]
 """Prices some members of a batch, given their contract, their model and their indices."""
@@ -58,7 +60,9 @@ def price(
         on_error: With "nan", an option that fails is NaN and the others are kept. One
             `FailureWarning` counts them, and `Quote.reasons` has the cause of each.
     """
-    check_pair(contract, model)
+    given = model
+    contract, model = checked_pair(contract, model)
+    doubt_units(model)
     wanted = {"value": _TOL, **tol} if isinstance(tol, Mapping) else {"value": tol}
     tols = {quantity: positive("tol", allowed) for quantity, allowed in wanted.items()}
     shape = common_shape((contract, model), **{f"tol of {q}": x for q, x in tols.items()})
@@ -66,7 +70,7 @@ def price(
     options = {} if budget is None else {"budget": budget}
     result = priced(contract, model, rows, tols, **options)
     rows.warn()
-    return result
+    return replace(result, _model=given)
 
 
 def priced(
@@ -109,7 +113,7 @@ def sketched(
 
 def problem(contract: Contract, model: Model) -> Statement:
     """The `Problem` behind `price`, its parameter values, and the point of today's price."""
-    check_pair(contract, model)
+    contract, model = checked_pair(contract, model)
     if isinstance(contract.barrier, KnockIn):
         raise pb.ProblemError(
             "A KnockIn has no single Problem: it is the plain option less a KnockOut. Ask for "

@@ -139,7 +139,9 @@ class Quote:
         total = np.zeros((self._rows.size, len(entries_of(getattr(self._model, name)))))
         for members, source, contract, model, sign in self._parts:
             with self._rows.located(members):
-                total[members] += sign * gradient_of(source, contract, model, name)
+                found = gradient_of(source, contract, model, name)
+            # Past dividends come first, and the parts do not have them.
+            total[members, total.shape[1] - found.shape[1] :] += sign * found
         total[list(self._rows.failed)] = np.nan
         return total
 

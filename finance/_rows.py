@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import math
-import sys
-import warnings
 from collections.abc import Callable, Container, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, Literal, TypeVar
@@ -12,7 +10,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 import parabolix as pb
-from parabolix.finance.instruments._numbers import Indices, Labels, Numbers, floats, position
+from parabolix.finance.instruments._numbers import Indices, Labels, Numbers, position, warn
 
 OnError = Literal["raise", "nan"]
 Place = int | tuple[int, ...]
@@ -26,14 +24,6 @@ class FailureWarning(pb.AccuracyWarning):
     """Some options failed under `on_error="nan"`. `reasons` maps the index of each to its cause."""
 
     reasons: Mapping[Place, str]
-
-
-def warn(warning: Warning) -> None:
-    """Points at the caller's own line."""
-    frame, depth = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("parabolix"):
-        frame, depth = frame.f_back, depth + 1
-    warnings.warn(warning, stacklevel=depth)
 
 
 class OptionRows:
@@ -135,18 +125,3 @@ class OptionRows:
         warning = FailureWarning("\n  ".join(lines))
         warning.reasons = reasons
         warn(warning)
-
-
-def quoted_prices(name: str, given: Any, on_error: OnError) -> Numbers:
-    """Text among the numbers, such as a spreadsheet's "-", may then fail as a missing quote."""
-    return floats(name, given, text_as_nan=on_error == "nan")
-
-
-def require_quotes(rows: OptionRows, expiry: Numbers, prices: Numbers) -> None:
-    """What a quote needs to say anything about volatility."""
-    expired = "expiry must be positive; got {:g}{at}: the option has expired."
-    rows.require(expiry > 0, expired, expiry)
-    rows.require(~np.isnan(prices), "The price{at} is missing: it must be finite, and is NaN.")
-    rows.require(np.isfinite(prices), "price must be finite; got {:g}{at}.", prices)
-    negative = "price must be zero or more; got {:g}{at}, outside the no-arbitrage range."
-    rows.require(prices >= 0, negative, prices)

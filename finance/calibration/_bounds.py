@@ -15,6 +15,7 @@ from parabolix.finance.instruments._numbers import Numbers, changed
 DEVIATIONS = (1e-4, 12.0)
 """The range of volatility·√expiry that is searched."""
 _SAMPLES = 33
+_HALVINGS = 44
 
 
 def _with_all_chance(contract: Contract, model: Diffusion) -> tuple[Contract, Diffusion]:
@@ -97,7 +98,7 @@ def black_deviation(forward: Numbers, strike: Numbers, time_value: Numbers) -> N
     distance = np.log(np.maximum(small, 1e-300) / large)
     low, high = DEVIATIONS
     deviation, factor = np.sqrt(low * high), (high / low) ** 0.25
-    for _ in range(16):
+    for _ in range(_HALVINGS):
         d = distance / deviation + deviation / 2
         is_dear = small * ndtr(d) - large * ndtr(d - deviation) > time_value
         deviation, factor = deviation * np.where(is_dear, 1 / factor, factor), factor**0.5

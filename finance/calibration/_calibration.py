@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import parabolix as pb
-from parabolix.finance._rows import OnError, warn
+from parabolix.finance._rows import OnError
+from parabolix.finance._units import doubt_units
 from parabolix.finance.calibration._fitting import Search
+from parabolix.finance.calibration._starts import best_fit
 from parabolix.finance.calibration._targets import Targets
 from parabolix.finance.calibration._unknowns import Unknowns
 from parabolix.finance.instruments._contracts import Contract
@@ -23,8 +25,9 @@ from parabolix.finance.instruments._numbers import (
     nonnegative,
     optional,
     positive,
+    warn,
 )
-from parabolix.finance.instruments._support import check_pair
+from parabolix.finance.instruments._support import checked_pair
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,7 +58,8 @@ def calibrate(
 
     Args:
         contract: The quoted options, as for `price`.
-        model: Its numbers start the search, and those not fitted stay.
+        model: Its numbers start the search, and those not fitted stay. A volatility from which
+            the search cannot move is replaced by the best of some flat ones.
         prices: One for each option.
         fit: The names of the arguments to fit. A `Curve` or a `Table` keeps its knots and has all
             its values fitted; `dividends` has its amounts.
@@ -68,12 +72,14 @@ def calibrate(
         tol: The error allowed in the model's prices, as a volatility.
         max_iterations: The most steps that the search may take.
         on_error: With "nan", quotes that are missing, expired or outside the no-arbitrage range
-            are left out, with one `FailureWarning`.
+            are left out, with one `FailureWarning`. So are those whose weight is not usable.
     """
     from tqdm import tqdm
 
-    check_pair(contract, model)
+    given = model
+    contract, model = checked_pair(contract, model)
     unknowns, tol = Unknowns(model, fit), positive.single("tol", tol)
+    doubt_units(model, unknowns.arguments)
     smoothness = optional(nonnegative.single)("smoothness", smoothness)
     most_steps = int(_COUNT.single("max_iterations", max_iterations))
     knows_forwards = _OF_FORWARDS.isdisjoint(unknowns.arguments)
@@ -85,16 +91,15 @@ def calibrate(
             bar.set_postfix_str(f"error ≈ {100 * error:.3f} volatility points", refresh=False)
             bar.update()
 
-        search = Search(targets, unknowns, smoothness, tol, on_step)
-        x, values, smoothness, fault = search.run(most_steps)
+        search = partial(Search, targets, unknowns, smoothness, tol, on_step)
+        x, values, smoothness, fault, steps = best_fit(search, model, targets, unknowns, most_steps)
     message = f"The fit has not converged: {fault}." if fault else "The fit has converged."
     if bounded := unknowns.at_bounds(x):
         message += f" At a bound: {', '.join(bounded)}."
     if fault:
         warn(pb.AccuracyWarning(f"{message} Its .model is only the last one tried."))
-    return Calibration(
-        unknowns.model(x), not fault, message, search.steps, smoothness, targets, values, tol
-    )
+    fitted = unknowns.written_into(given, x)
+    return Calibration(fitted, not fault, message, steps, smoothness, targets, values, tol)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -51,6 +51,7 @@ class Outcome(NamedTuple):
     prices: Floats
     smoothness: float
     fault: str
+    steps: int
 
 
 class _RoundIsOver(Exception):
@@ -67,6 +68,7 @@ class Search:
         smoothness: float | None,
         tol: float,
         on_step: Callable[[float], object],
+        start: Floats,
     ) -> None:
         self._targets, self._unknowns, self._tol, self._on_step = targets, unknowns, tol, on_step
         self._pricer, self._refinement, self.steps = Pricer(targets, unknowns), 1, 0
@@ -75,7 +77,7 @@ class Search:
         self._smoothness, self._resolution = smoothness or 0.0, _COARSE_RESOLUTION
         self._correction = np.zeros(targets.prices.size)
         self._accurate: Trial | None = None
-        self._accept(self._pricer.coarse(unknowns.start, self._refinement))
+        self._accept(self._pricer.coarse(start, self._refinement))
 
     def run(self, most_steps: int) -> Outcome:
         try:
@@ -84,7 +86,7 @@ class Search:
             fault = f"the model that it reached cannot be priced. {error}".rstrip(".")
             self._accurate = None
         prices = self._accurate.values if self._accurate else self._correction * np.nan
-        return Outcome(self._best.x, prices, self._smoothness, fault)
+        return Outcome(self._best.x, prices, self._smoothness, fault, self.steps)
 
     def _converge(self, most_steps: int) -> str:
         """Why it could not, if so."""

@@ -9,18 +9,24 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import parabolix as pb
-from parabolix.finance._pricing import price as price_of
+from parabolix.finance._pricing import priced
 from parabolix.finance._quote import Quote
-from parabolix.finance._rows import OnError, OptionRows, quoted_prices, require_quotes
+from parabolix.finance._rows import OnError, OptionRows
+from parabolix.finance._units import doubt_units
 from parabolix.finance.calibration._bounds import (
     DEVIATIONS,
     black_deviation,
+    black_vega,
     exact_limits,
     rough_limits,
 )
+from parabolix.finance.calibration._bracket import RUNG, Bracket, Point, bracket
+from parabolix.finance.calibration._quotes import Column, refuse_crossing, require_quotes
+from parabolix.finance.calibration._wings import FAR, NOTHING, black_error, wing_volatilities
+from parabolix.finance.instruments._closed_forms import closed_form, has_formula
 from parabolix.finance.instruments._contracts import Contract, Digital
 from parabolix.finance.instruments._curves import integral, is_constant
-from parabolix.finance.instruments._models import Diffusion, LocalVolatility, Model
+from parabolix.finance.instruments._models import BlackScholes, Diffusion, LocalVolatility, Model
 from parabolix.finance.instruments._numbers import (
     Floats,
     Indices,
@@ -32,10 +38,8 @@ from parabolix.finance.instruments._numbers import (
     taken,
 )
 from parabolix.finance.instruments._option import without_kind
-from parabolix.finance.instruments._support import check_pair
+from parabolix.finance.instruments._support import checked_pair
 
-_RUNG = 1.5
-"""The largest factor by which one step changes the volatility."""
 _REUSED_WITHIN = 1.2
 """A grid serves for volatilities within this factor of the one that it was laid for."""
 _ROUGH = 2e-3
@@ -48,6 +52,8 @@ _NO_TIME_VALUE = 1e-10
 """A price within this share of its lower bound has no time value."""
 _FINEST = 1e-12
 """Rounding keeps a solve from any smaller relative error."""
+_ROUNDING = 4e-15
+"""The relative error of a quote itself, and of its lower bound."""
 _MOST_STEPS = 40
 
 
@@ -72,7 +78,7 @@ def implied_volatility(
         on_error: With "nan", a quote that is missing, expired or fits no volatility gives NaN, and
             the others are kept. One `FailureWarning` counts them and holds their `reasons`.
     """
-    check_pair(contract, model)
+    contract, model = checked_pair(contract, model)
     if not isinstance(model, Diffusion) or isinstance(model, LocalVolatility):
         raise pb.ProblemError(
             f"An implied volatility under {type(model).__name__} is not supported: it needs "
@@ -80,10 +86,13 @@ def implied_volatility(
         )
     if not is_constant(model.volatility):
         raise pb.ProblemError("The model's volatility starts the search, and must be a number.")
-    prices, tol = quoted_prices("price", price, on_error), positive.single("tol", tol)
-    shape = common_shape((contract, model), price=prices)
+    doubt_units(model, ["volatility"])
+    quoted, tol = Column.read("price", price, on_error), positive.single("tol", tol)
+    shape = common_shape((contract, model), price=quoted.numbers)
+    refuse_crossing(quoted.numbers.shape, common_shape((contract, model)))
     rows = OptionRows(shape, Labels.of(price), contract._labels, model._labels, on_error=on_error)
-    found = implied(contract, model, rows, prices, tol)
+    quoted.require_read(rows, "price")
+    found = implied(contract, model, rows, quoted.numbers, tol)
     rows.warn()
     return found.reshape(shape) if shape else float(found[0])
 
@@ -96,6 +105,13 @@ def implied(
     if not rows.sound().size:
         return np.full(rows.size, np.nan)
     return _Search(contract, model, rows, prices).roots(tol)
+
+
+def _with_mean_rates(model: Diffusion, expiry: Numbers) -> Diffusion:
+    """The same model to a European payoff, and one that may have a closed form."""
+    time = np.maximum(expiry, 1e-300)
+    means = {x: integral(getattr(model, x), time) / time for x in ("rate", "dividend_yield")}
+    return changed(model, **means)
 
 
 class _Grids(NamedTuple):
@@ -114,9 +130,14 @@ class _Search:
     def __init__(
         self, contract: Contract, model: Diffusion, rows: OptionRows, prices: Numbers
     ) -> None:
+        if isinstance(contract, Digital) and not (contract.barrier or model.dividends):
+            model = _with_mean_rates(model, contract.expiry)
         self._contract, self._model, self._rows = contract, model, rows
         self._targets = rows.flat(prices)
         self._rises = not (contract.barrier or isinstance(contract, Digital))
+        self._has_formula = not self._rises and has_formula(contract, model)
+        self._is_whole = self._has_formula or bool(contract.barrier)
+        """Whether prices are taken anew each time: a barrier's may be a sum of several solves."""
         self._limits = np.outer(DEVIATIONS, np.maximum(rows.flat(contract.expiry), 1e-300) ** -0.5)
         self._volatility = rows.flat(model.volatility).copy()
         self._room = self._targets.copy()
@@ -127,11 +148,7 @@ class _Search:
         """The last vega, and its relative error at the present volatility."""
 
     def roots(self, tol: float) -> Floats:
-        if self._rises:
-            self._start_from_black()
-        else:
-            self._start_from_bracket()
-        members = np.flatnonzero(self._room)
+        members = self._start_from_black(tol) if self._rises else self._start_from_bracket()
         outermost = self._bracket.copy()
         self._iterate(members, _ROUGH * self._room, tol, is_rough=True)
         # Rough prices may have narrowed the bracket on the wrong side of the root.
@@ -152,7 +169,8 @@ class _Search:
         shape = self._rows.shape
         return taken(self._contract, shape, members), taken(self._model, shape, members)
 
-    def _start_from_black(self) -> None:
+    def _start_from_black(self, tol: float) -> Indices:
+        """The members that need a search."""
         members = self._rows.sound()
         (contract, model), targets = self._pair(members), self._targets[members]
         least, most, slack, forward = rough_limits(contract, model)
@@ -164,6 +182,26 @@ class _Search:
         time_value *= np.exp(integral(model.rate, contract.expiry))
         deviation = black_deviation(forward, contract.strike, time_value)
         self._room[members], self._volatility[members] = room, deviation / np.sqrt(contract.expiry)
+        is_open = (room > 0) & np.isin(members, self._rows.sound())
+        if not isinstance(model, BlackScholes):
+            return np.compress(is_open, members)
+        is_inside = (deviation > 1.001 * DEVIATIONS[0]) & (deviation < DEVIATIONS[1] / 1.001)
+        is_black = is_open & is_inside & (black_error(contract, model, deviation) <= tol)
+        vega = black_vega(forward, contract.strike, deviation) * np.sqrt(contract.expiry)
+        size = np.where(least > 0, np.maximum(model.spot, contract.strike), targets)
+        is_flat = is_black & (tol * vega < _ROUNDING * size)
+        has_none = is_flat & (time_value < _NO_TIME_VALUE * size)
+        self._room[members[has_none]] = 0.0
+        for member in members[is_flat & ~has_none].tolist():
+            self._fail_as_flat(member, tol)
+        is_far = is_open & ~is_black & (least == 0) & (targets < FAR * model.spot)
+        self._room[members[is_far & (targets < NOTHING * model.spot)]] = 0.0
+        if (far := np.flatnonzero(is_far & is_inside & (self._room[members] > 0))).size:
+            forwards = np.broadcast_to(forward, members.shape)[far]
+            found = wing_volatilities(*self._pair(members[far]), forwards, deviation[far], tol)
+            far, found = far[~np.isnan(found)], found[~np.isnan(found)]
+            self._volatility[members[far]], is_open[far] = found, False
+        return np.compress(is_open & ~is_black & (self._room[members] > 0), members)
 
     def _exact_room(self, member: int) -> tuple[float, float]:
         """The time value, and the room."""
@@ -187,44 +225,47 @@ class _Search:
         )
         self._fail(member, fault, pb.SolverError)
 
-    def _fail_out_of_range(self, member: int) -> None:
+    def _fail_out_of_range(self, member: int, detail: str = "") -> None:
         lowest, highest = self._limits[:, member]
         self._fail(
             member,
             f"is outside the range of prices found for volatilities from {lowest:.2g} to "
-            f"{highest:.2g}",
+            f"{highest:.2g}{detail}",
         )
 
-    def _start_from_bracket(self) -> None:
-        """A front moves down from the model's volatility and another up, until one crosses."""
+    def _start_from_bracket(self) -> Indices:
+        """The members that have found one."""
         for member in np.flatnonzero(self._targets == 0).tolist():
             self._fail(member, "fixes no volatility for this option")
+        starts = np.clip(np.where(self._volatility > 0, self._volatility, 0.2), *self._limits)
+        accuracy, searches = _ROUGH / 6 * self._targets, {}
+        for k in self._rows.sound().tolist():
+            searches[k] = bracket(
+                self._targets[k], starts[k], tuple(self._limits[:, k]), accuracy[k]
+            )
+            self._volatility[k], accuracy[k] = next(searches[k])
+        while (members := self._rows.sound(np.array(list(searches), np.intp))).size:
+            for own, quote in list(self._priced(members, accuracy)):
+                for k, value in zip(
+                    own.tolist(), np.broadcast_to(quote.value, own.shape), strict=True
+                ):
+                    try:
+                        self._volatility[k], accuracy[k] = searches[k].send(value)
+                    except StopIteration as end:
+                        del searches[k]
+                        self._begin_in(k, end.value)
+        return self._rows.sound()
 
-        def is_above(members: Any, volatility: Any) -> Any:
-            self._volatility[members] = volatility
-            values = np.zeros(self._rows.size)
-            for own, quote in self._priced(members, _ROUGH / 6 * self._room):
-                values[own] = quote.value
-            return values[members] > self._targets[members]
-
-        start = np.clip(np.where(self._volatility > 0, self._volatility, 0.2), *self._limits)
-        fronts, searching = np.tile(start, (2, 1)), np.ones(start.size, bool)
-        above = is_above(np.arange(start.size), start)
-        while searching.any():
-            moving = searching & (fronts != self._limits)
-            for stuck in np.flatnonzero(searching & ~moving.any(axis=0)).tolist():
-                self._fail_out_of_range(stuck)
-            searching[list(self._rows.failed)] = False
-            for side, rung in enumerate((1 / _RUNG, _RUNG)):
-                if (k := np.flatnonzero(moving[side] & searching)).size:
-                    last = fronts[side, k]
-                    fronts[side, k] = np.clip(last * rung, *self._limits[:, k])
-                    ends = np.array([last, fronts[side, k]])
-                    self._bracket[:, k] = np.where(above[k], ends[::-1], ends)
-                    searching[k] = is_above(k, fronts[side, k]) == above[k]
-        self._volatility = self._bracket.mean(axis=0)
-        # These prices were rough, so the root may lie just outside.
-        self._bracket += 0.05 * (self._bracket - self._volatility)
+    def _begin_in(self, member: int, found: Bracket | Point) -> None:
+        if isinstance(found, Point):
+            nearest = self._targets[member] + found.excess
+            self._fail_out_of_range(member, f"; the nearest is about {nearest:.4g}")
+            return
+        ends = np.array([found.below.volatility, found.above.volatility])
+        self._volatility[member] = ends.mean()
+        # The root may lie on an end.
+        self._bracket[:, member] = ends + 1e-6 * (ends - ends.mean())
+        self._room[member] = min(self._room[member], found.room)
 
     def _priced(self, members: Indices, accuracy: Floats) -> Iterator[tuple[Indices, Quote]]:
         """At the present volatilities, in as few groups as failures allow."""
@@ -232,12 +273,18 @@ class _Search:
         def work(own: Indices) -> tuple[Indices, Quote]:
             contract, model = self._pair(own)
             volatility, tol = (taken(x, x.shape, own) for x in (self._volatility, accuracy))
+            model = changed(model, volatility=volatility)
+            if self._has_formula:
+                return own, closed_form(contract, model)
+            rows = OptionRows(common_shape((contract, model), tol=tol))
             try:
-                return own, price_of(contract, changed(model, volatility=volatility), tol=tol)
+                return own, priced(contract, model, rows, {"value": tol})
             except pb.SolverError as error:
-                # The advice that follows is about the price's tolerance, which is not the user's.
-                cause = str(error).partition(" Raise ")[0]
-                error.args = (f"{cause} Its implied volatility needs so fine a price: raise tol.",)
+                # The solver speaks of the price's tolerance, which is not the user's.
+                lead, found, _ = str(error).partition("tol = ")
+                if found:
+                    fault = "no solve gives the price finely enough to fix its volatility to tol."
+                    error.args = (f"{lead}{fault} Raise tol, or leave this quote out.",)
                 raise
 
         return self._rows.attempts(self._rows.sound(members), work)
@@ -258,7 +305,7 @@ class _Search:
                 if (rows := np.flatnonzero(np.isin(own, reused))).size
             ]
             for own, quote in self._priced(fresh, accuracy):
-                if self._contract.barrier:  # Its price may be the sum of several parts.
+                if self._is_whole:
                     values[own], self._slope[own] = quote.value, quote.vega
                 else:
                     grids += [_Grids(own[part.members], part.source) for part in quote._parts]
@@ -269,7 +316,7 @@ class _Search:
                     values[own] = solved.read("value", ())
                     if needs_slope:
                         self._slope[own] = solved.read_alone("vega", (0,))
-            if needs_slope or self._contract.barrier:
+            if needs_slope or self._is_whole:
                 self._doubt[members] = _SLOPE_ERROR
             step = self._step(members, values[members] - self._targets[members])
             if is_rough:
@@ -287,10 +334,14 @@ class _Search:
         volatility, slope = self._volatility[members], self._slope[members]
         self._bracket[(excess > 0).astype(int), members] = volatility
         low, high = np.sort(self._bracket[:, members], axis=0)
-        proposed = volatility - excess / slope
+        # In a tail the price changes by orders of magnitude, and its logarithm is the straighter.
+        ratio = 1 + excess / self._targets[members]
+        is_far = (ratio > 2) | ((ratio > 0) & (ratio < 0.5))
+        way = np.where(is_far, self._targets[members] * ratio * np.log(ratio), excess)
+        proposed = volatility - way / slope
         is_inside = (low <= proposed) & (proposed <= high)
         new = np.where(is_inside, proposed, np.sqrt(low * high))
-        new = self._volatility[members] = np.clip(new, volatility / _RUNG, volatility * _RUNG)
+        new = self._volatility[members] = np.clip(new, volatility / RUNG, volatility * RUNG)
         is_outermost = abs(np.log(new / self._limits[:, members])).min(axis=0) < 0.05
         for member in members[is_outermost & ~is_inside].tolist():
             self._fail_out_of_range(member)

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 import parabolix as pb
-from parabolix.finance._rows import OnError, OptionRows, quoted_prices, require_quotes
+from parabolix.finance._rows import OnError, OptionRows
 from parabolix.finance.calibration._bounds import black_deviation, black_vega, rough_limits
 from parabolix.finance.calibration._implied import implied
+from parabolix.finance.calibration._quotes import Column, require_one_each, require_quotes
+from parabolix.finance.instruments._alignment import aligned
 from parabolix.finance.instruments._contracts import Contract, Digital
 from parabolix.finance.instruments._curves import integral
 from parabolix.finance.instruments._models import BlackScholes, Model
@@ -18,7 +20,6 @@ from parabolix.finance.instruments._numbers import (
     Labels,
     Numbers,
     common_shape,
-    nonnegative,
     taken,
 )
 
@@ -54,16 +55,22 @@ class Targets:
         *,
         knows_forwards: bool,
     ) -> None:
-        quoted = quoted_prices("prices", prices, on_error)
-        given = 1.0 if weights is None else nonnegative("weights", weights)
+        column = Column.read("prices", prices, on_error)
+        shares = Column.read("weights", 1.0 if weights is None else weights, on_error)
+        quoted, given = column.numbers, shares.numbers
         shape = common_shape((contract, model), prices=quoted, weights=given)
+        require_one_each(quoted.shape, given.shape, common_shape((contract, model)))
         labels = Labels.of(prices), contract._labels, model._labels
         self.contract, self.rows = contract, OptionRows(shape, *labels, on_error=on_error)
-        rows, given = self.rows, self.rows.flat(given)
-        for member in np.flatnonzero(given == 0).tolist():
+        rows = self.rows
+        for member in np.flatnonzero(rows.flat(given) == 0).tolist():
             rows.failed[member] = "Its weight is zero."
         skipped = set(rows.failed)
+        column.require_read(rows, "price")
         require_quotes(rows, contract.expiry, quoted)
+        shares.require_read(rows, "weight")
+        rows.require(np.isfinite(given), "weights must be finite; got {:g}{at}.", given)
+        rows.require(given >= 0, "weights must be zero or more; got {:g}{at}.", given)
         self._quoted = rows.flat(quoted)
         vegas, at_the_money = self._vegas(model, knows_forwards)
         self.members = rows.sound()
@@ -79,7 +86,7 @@ class Targets:
         self.prices: Floats = self._quoted[self.members]
         self.vegas: Floats = np.maximum(vegas, _LEAST_VEGA * at_the_money)
         trusted = np.hypot(vegas, _TRUSTED_VEGA * at_the_money)
-        factors = 1 / trusted if weights is None else given[self.members]
+        factors = 1 / trusted if weights is None else rows.flat(given)[self.members]
         # Whatever the unit of the weights, a typical weighted error is then one in volatility.
         self.weights: Floats = factors / np.sqrt(np.mean((factors * trusted) ** 2))
 
@@ -127,5 +134,6 @@ class Targets:
         if (market := lognormal(model)) is None:
             return np.full(self.members.size, np.nan)
         rows = self.rows.without(set(), "nan")
-        found = implied(self.contract, market, rows, self.spread_out(prices), tol)[self.members]
+        contract, market = aligned(self.contract, market)
+        found = implied(contract, market, rows, self.spread_out(prices), tol)[self.members]
         return np.where(found > 0, found, np.nan)

@@ -77,11 +77,15 @@ class Unknowns:
         return np.maximum(abs(x), self._least_sizes)
 
     def model(self, x: Floats) -> Any:
-        changes = {
-            name: with_entries(argument, x[self.owners == name].tolist())
-            for name, argument in self.arguments.items()
-        }
-        return replace(self._model, **changes)  # type: ignore[type-var]
+        return self.written_into(self._model, x)
+
+    def written_into(self, model: Any, x: Floats) -> Any:
+        """The model may have other dates, and past dividends, which come first and stay."""
+        changes = {}
+        for name in self.arguments:
+            argument, fitted = getattr(model, name), x[self.owners == name].tolist()
+            changes[name] = with_entries(argument, entries_of(argument)[: -len(fitted)] + fitted)
+        return replace(model, **changes)
 
     def moved_axes(self) -> set[str]:
         """The names of the axes along which the unknowns move today's point."""

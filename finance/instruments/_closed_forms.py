@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -17,7 +17,7 @@ from parabolix.finance.instruments._contracts import Contract, Digital, KnockOut
 from parabolix.finance.instruments._curves import is_constant
 from parabolix.finance.instruments._models import BlackScholes, CorrelatedAssets, Merton, Model
 from parabolix.finance.instruments._numbers import Numbers, changed, common_shape, template
-from parabolix.finance.instruments._support import check_pair
+from parabolix.finance.instruments._support import checked_pair
 
 _JUMPS = sp.Symbol("jumps")
 
@@ -29,17 +29,19 @@ def closed_form(contract: Contract, model: Model) -> Quote:
     down-and-out put without rebate under `BlackScholes`; and for calls and puts on the `Maximum`
     or `Minimum` of two `CorrelatedAssets`. `price` never uses it.
     """
-    check_pair(contract, model)
-    if not _has_formula(contract, model):
+    given = model
+    contract, model = checked_pair(contract, model)
+    if not has_formula(contract, model):
         raise pb.ProblemError(
             f"There is no closed form for this {type(contract).__name__} under "
             f"{type(model).__name__}. Use price()."
         )
     shape = common_shape((contract, model))
-    return quote(contract, model, shape, lambda terms, market, _: _Formula(terms, market))
+    exact = quote(contract, model, shape, lambda terms, market, _: _Formula(terms, market))
+    return replace(exact, _model=given)
 
 
-def _has_formula(contract: Contract, model: Model) -> bool:
+def has_formula(contract: Contract, model: Model) -> bool:
     if not isinstance(model, BlackScholes | Merton | CorrelatedAssets):
         return False
     terms = [model.rate, *_volatilities(model), *(a.dividend_yield for a in model._assets())]

@@ -13,6 +13,7 @@ import parabolix as pb
 from parabolix.finance.instruments._numbers import (
     Numbers,
     Record,
+    Validator,
     common_shape,
     each,
     nonnegative,
@@ -23,6 +24,9 @@ from parabolix.finance.instruments._numbers import (
     require,
     schedule,
 )
+from parabolix.finance.instruments._rounding import TODAY, same_date
+
+_NOT_PAST = Validator("zero or more", lambda time: time >= -TODAY)
 
 
 @dataclass(frozen=True)
@@ -32,17 +36,19 @@ class American(Record):
     start: Numbers = 0.0
 
     def __post_init__(self) -> None:
-        self._check(start=nonnegative)
+        self._check(start=real)
+        start = np.maximum(self.start, 0.0)
+        vars(self)["start"] = start if start.ndim else float(start)
 
 
 @dataclass(frozen=True)
 class Bermudan(Record):
-    """Exercise at each of `times`, and at expiry."""
+    """Exercise at each of `times` that is not past, and at expiry."""
 
     times: Any
 
     def __post_init__(self) -> None:
-        self._check(times=schedule)
+        self._check(times=schedule(real))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,8 +59,8 @@ class Barrier(Record):
     times: Any = None
 
     def __post_init__(self) -> None:
-        level = optional(positive)
-        self._check(lower=level, upper=level, rebate=nonnegative, times=optional(schedule))
+        level, times = optional(positive), optional(schedule(_NOT_PAST))
+        self._check(lower=level, upper=level, rebate=nonnegative, times=times)
         if self.lower is None and self.upper is None:
             raise pb.ProblemError(f"{type(self).__name__} needs lower=, upper= or both.")
         if self.lower is not None and self.upper is not None:
@@ -141,9 +147,9 @@ class Contract(Record):
         if self.barrier and self.barrier.times:
             latest["The last of the barrier's times"] = self.barrier.times[-1]
         for what, time in latest.items():
-            # Times such as k·(T/n) may round to just above T.
-            in_time = time <= self.expiry * (1 + 1e-14)
-            require(in_time, what + ", {:g}, is after the expiry, {:g}", time, self.expiry)
+            if (in_time := time <= self.expiry) is not True:
+                in_time |= same_date(time, self.expiry)
+            require(in_time, what + ", {:.10g}, is after the expiry, {:.10g}", time, self.expiry)
 
     def _level(self, spots: Sequence[Any]) -> Any:
         match self.on:

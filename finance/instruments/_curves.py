@@ -24,16 +24,22 @@ from parabolix.finance.instruments._numbers import (
     floats,
     positive,
     real,
+    warn,
 )
+from parabolix.finance.instruments._rounding import TODAY, same_date
 
 S, t = sp.symbols("S t")
+
+HIGHEST_RATE, HIGHEST_VOLATILITY, _LONGEST = 1.0, 3.0, 150.0
+"""Beyond these, market data is more likely in the wrong unit than true."""
 
 
 @dataclass(frozen=True)
 class Curve(Record):
     """An instantaneous rate or volatility that is `values[k]` up to `times[k]`.
 
-    The last value also holds after the last time.
+    The last value also holds after the last time. A curve is a function of time, and so may be
+    given to `parabolix.solve` as the value of one.
     """
 
     times: Any
@@ -49,18 +55,36 @@ class Curve(Record):
         if any(a >= b for a, b in pairwise(self.times)):
             raise pb.ProblemError(f"The times of a Curve must increase; got {self.times}.")
 
+    def __call__(self, time: ArrayLike) -> Floats:
+        """The value at each time."""
+        return self._table()(time)
+
+    def _table(self) -> pb.Table:
+        return step_table(self.times, self.values)
+
     @classmethod
     def from_discount_factors(cls, times: ArrayLike, factors: ArrayLike) -> Curve:
         """The forward rates, constant between the times, that give these discount factors."""
         pillars = _Pillars.read(times, factors, "discount factor")
         pillars.require(pillars.values > 0, "must be positive")
         pillars.require((pillars.times > 0) | (abs(pillars.values - 1) < 1e-12), "must be 1 today")
-        return cls(*pillars.slopes(-np.log(pillars.values)))
+        totals = -np.log(pillars.values)
+        # Negative rates lift a factor above 1, but only slowly.
+        growth = -totals / (0.35 + 0.02 * pillars.times)
+        pillars.doubt(growth, "is far above 1. Is it in percent? Write 97.5% as 0.975")
+        rates = abs(totals) / np.where(pillars.times > 0, pillars.times, np.inf)
+        pillars.doubt(
+            rates / HIGHEST_RATE,
+            "means a rate beyond 100% a year. Give the value today of 1 paid then",
+        )
+        return cls(*pillars.slopes(totals))
 
     @classmethod
     def from_zero_rates(cls, times: ArrayLike, rates: ArrayLike) -> Curve:
         """The forward rates that give these continuously compounded zero rates."""
         pillars = _Pillars.read(times, rates, "zero rate")
+        fault = "is beyond 100% a year. Is it in percent? Write 3.5% as 0.035"
+        pillars.doubt(abs(pillars.values) / HIGHEST_RATE, fault)
         return cls(*pillars.slopes(pillars.values * pillars.times))
 
     @classmethod
@@ -69,12 +93,20 @@ class Curve(Record):
         pillars = _Pillars.read(times, volatilities, "implied volatility")
         pillars.require(pillars.values >= 0, "must be zero or more")
         variances = pillars.values**2 * pillars.times
+        # Over a day or two, a volatility may well be that high.
+        excess = np.minimum(pillars.values / HIGHEST_VOLATILITY, 2 * np.sqrt(variances))
+        pillars.doubt(excess, "is above 300%. Is it in percent? Write 20% as 0.2")
         pillars.require(
             np.diff(variances, prepend=0.0) >= -1e-14 * variances,
             "makes the total variance, volatility² × time, fall from the pillar before",
         )
         ends, forward_variances = pillars.slopes(variances)
         return cls(ends, np.sqrt(np.maximum(forward_variances, 0.0)))
+
+
+@lru_cache(maxsize=64)
+def step_table(times: tuple[float, ...], values: tuple[float, ...]) -> pb.Table:
+    return pb.Table(times, values, "step")
 
 
 class _Pillars(NamedTuple):
@@ -94,19 +126,34 @@ class _Pillars(NamedTuple):
                 f"{ends.shape} and {pillars.values.shape}."
             )
         pillars.require(np.isfinite(ends), "needs a finite time")
+        ends[abs(ends) <= TODAY] = 0.0
         pillars.require(ends >= 0, "lies in the past")
         is_later = np.diff(ends, prepend=-1.0) > 0
         pillars.require(is_later, "is not after the pillar before; the times must increase")
         pillars.require(np.isfinite(pillars.values), "is missing or not finite")
-        return pillars
+        pillars.doubt(
+            ends / _LONGEST, "is too far off. Times are in years; see years(dates, today)"
+        )
+        is_new = ~same_date(ends, np.append(-1.0, ends[:-1]))
+        agrees = np.isclose(pillars.values, np.roll(pillars.values, 1), rtol=1e-6, atol=0)
+        pillars.require(is_new | agrees, "contradicts the pillar before, which has the same date")
+        return cls(ends[is_new], pillars.values[is_new], what)
 
     def require(self, good: NDArray[np.bool_], fault: str) -> None:
         if not good.all():
-            k = good.argmin()
-            raise pb.ProblemError(
-                f"The {self.what} {self.values[k]:g} of the pillar at index {k} (time "
-                f"{self.times[k]:g}) {fault}."
-            )
+            raise pb.ProblemError(self._message(int(good.argmin()), fault))
+
+    def doubt(self, excess: Floats, fault: str) -> None:
+        """Warns of what exceeds a market's limit, and refuses what is twice that."""
+        self.require(excess <= 2, fault)
+        if (excess > 1).any():
+            warn(pb.AccuracyWarning(self._message(int(excess.argmax()), fault)))
+
+    def _message(self, k: int, fault: str) -> str:
+        return (
+            f"The {self.what} {self.values[k]:g} of the pillar at index {k} (time "
+            f"{self.times[k]:g}) {fault}."
+        )
 
     def slopes(self, totals: Floats) -> tuple[Floats, Floats]:
         """The times after today, and the rate at which the totals grow up to each."""

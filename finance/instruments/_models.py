@@ -32,6 +32,7 @@ from parabolix.finance.instruments._numbers import (
     proportion,
     real,
 )
+from parabolix.finance.instruments._rounding import in_order
 
 alpha, v, y = sp.symbols("alpha v y")
 _RATE = varying(real, t)
@@ -39,7 +40,7 @@ _RATE = varying(real, t)
 
 @dataclass(frozen=True)
 class Dividend(Record):
-    """At `time` the spot S drops to max(S·(1 − fraction) − amount, 0)."""
+    """At `time` the spot S drops to max(S·(1 − fraction) − amount, 0). A past one is ignored."""
 
     time: float
     _: KW_ONLY
@@ -47,7 +48,7 @@ class Dividend(Record):
     fraction: Numbers = 0.0
 
     def __post_init__(self) -> None:
-        self._check(time=nonnegative.single, amount=nonnegative, fraction=proportion)
+        self._check(time=real.single, amount=nonnegative, fraction=proportion)
 
 
 class Asset(NamedTuple):
@@ -120,7 +121,7 @@ class OneAsset(Model):
         self._check(
             spot=positive, rate=_RATE, dividend_yield=_RATE, dividends=each(one_of(Dividend))
         )
-        vars(self)["dividends"] = tuple(sorted(self.dividends, key=lambda paid: paid.time))
+        vars(self)["dividends"] = in_order(self.dividends)
 
     def _assets(self) -> list[Asset]:
         return [Asset(S, self.spot, self.dividend_yield)]

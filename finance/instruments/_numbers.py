@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import sys
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
@@ -13,6 +15,7 @@ import sympy as sp
 from numpy.typing import NDArray
 
 import parabolix as pb
+from parabolix.finance.instruments._text import has_decimal_comma, read_number
 
 Numbers = Any
 """A number or an array of them. In a template it is the symbol that stands for them."""
@@ -83,8 +86,11 @@ def is_missing(entry: object) -> bool:
     return entry is None or str(entry) in ("nan", "<NA>", "NaT")
 
 
-def floats(name: str, given: Any, *, text_as_nan: bool = False) -> Floats:
-    """A new array, with NaN for what is missing."""
+def floats(name: str, given: Any, unread: dict[int, str] | None = None) -> Floats:
+    """A new array, with NaN for what is missing.
+
+    Text that cannot be read is an error; or else it is NaN, and `unread` gets the cause by index.
+    """
     wanted = f"{name} must be a number or an array of numbers"
     try:
         array = np.asarray(given)
@@ -99,16 +105,27 @@ def floats(name: str, given: Any, *, text_as_nan: bool = False) -> Floats:
         raise pb.ProblemError(
             f"{wanted}; got dates. Turn them into times with years(dates, today)."
         )
-    if given is None or array.dtype.kind != "O":
+    if given is None or isinstance(given, str) or array.dtype.kind not in "OUT":
         raise pb.ProblemError(f"{wanted}; got {given!r}.")
+    # From the original, since NumPy turns the numbers of a list that holds text into text too.
+    entries = np.asarray(given, dtype=object).ravel()
+    among_commas = any(isinstance(x, str) and has_decimal_comma(x) for x in entries)
     numbers = np.full(array.shape, np.nan)
-    for k, entry in enumerate(array.flat):
+    for k, entry in enumerate(entries):
+        is_text = isinstance(entry, str)
         try:
-            numbers.flat[k] = float(entry)
-        except (TypeError, ValueError):
-            if not (is_missing(entry) or (text_as_nan and isinstance(entry, str))):
-                place = position(k, array.shape, Labels.of(given))
-                raise pb.ProblemError(f"{wanted}; got {entry!r}{place}.") from None
+            numbers.flat[k] = (
+                read_number(entry, among_commas=among_commas) if is_text else float(entry)
+            )
+        except (TypeError, ValueError) as fault:
+            if is_missing(entry):
+                continue
+            if is_text and unread is not None:
+                unread[k] = f"{entry!r}, which {fault}"
+                continue
+            place = position(k, array.shape, Labels.of(given))
+            cause = f", which {fault}" if is_text else ""
+            raise pb.ProblemError(f"{wanted}; got {entry!r}{place}{cause}.") from None
     return numbers
 
 
@@ -120,6 +137,14 @@ def require(good: Any, message: str, *shown: Numbers, labels: Labels | None = No
     member = int(np.argmin(good))
     message = message.format(*(x.flat[member] for x in arrays))
     raise pb.ProblemError(f"{message}{position(member, good.shape, labels)}.")
+
+
+def warn(warning: Warning) -> None:
+    """Points at the caller's own line."""
+    frame, depth = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("parabolix"):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(warning, stacklevel=depth)
 
 
 def position(member: int, shape: tuple[int, ...], labels: Labels | None = None) -> str:
@@ -156,11 +181,16 @@ def one_of(*kinds: type) -> Check:
     return check
 
 
-def schedule(name: str, given: Any) -> tuple[float, ...]:
-    times = sorted(set(each(nonnegative.single)(name, given)))
-    if not times:
-        raise pb.ProblemError(f"{name} must hold at least one time.")
-    return tuple(times)
+def schedule(rule: Validator) -> Check:
+    """A check of a list of times, which become a sorted tuple."""
+
+    def check(name: str, given: Any) -> tuple[float, ...]:
+        times = sorted(set(each(rule.single)(name, given)))
+        if not times:
+            raise pb.ProblemError(f"{name} must hold at least one time.")
+        return tuple(times)
+
+    return check
 
 
 def changed(record: Item, **changes: Any) -> Item:

@@ -2,26 +2,16 @@
 
 from __future__ import annotations
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-import parabolix as pb
 from parabolix.finance.instruments._contracts import Barrier, Bermudan
-from parabolix.finance.instruments._curves import Curve
+from parabolix.finance.instruments._curves import Curve, step_table
 from parabolix.finance.instruments._models import Dividend, Model
 from parabolix.finance.instruments._numbers import Floats, Numbers, Record, changed
-
-_SAME_DATE = 4e-12
-"""The solver merges dates that are closer than this share of the span, or a little less."""
-
-
-@lru_cache(maxsize=64)
-def _steps(times: tuple[float, ...], values: tuple[float, ...]) -> pb.Table:
-    return pb.Table(times, values, "step")
 
 
 def with_tables(item: Any) -> Any:
@@ -29,9 +19,9 @@ def with_tables(item: Any) -> Any:
     if item is None or isinstance(item, float):
         return item
     if isinstance(item, Curve):
-        return changed(item, times=None, values=_steps(item.times, item.values))
+        return changed(item, times=None, values=item._table())
     if isinstance(item, Bermudan | Barrier) and item.times:
-        return changed(item, times=_steps(item.times, item.times))
+        return changed(item, times=step_table(item.times, item.times))
     if isinstance(item, Record):
         return changed(item, **{name: with_tables(value) for name, value in vars(item).items()})
     if isinstance(item, tuple) and item and isinstance(item[0], Dividend):
@@ -46,13 +36,8 @@ def _are_shared(dividends: Sequence[Dividend]) -> bool:
 
 def _dates(dividends: Sequence[Dividend]) -> tuple[tuple[float, ...], list[int]]:
     """The distinct dates, and which of them each dividend is paid on."""
-    times: list[float] = []
-    places = []
-    for paid in dividends:
-        if not times or paid.time - times[-1] > _SAME_DATE * dividends[-1].time:
-            times.append(paid.time)
-        places.append(len(times) - 1)
-    return tuple(times), places
+    times = sorted({paid.time for paid in dividends})
+    return tuple(times), [bisect_left(times, paid.time) for paid in dividends]
 
 
 def _in_one(dividends: Sequence[Dividend]) -> Dividend:
@@ -61,8 +46,8 @@ def _in_one(dividends: Sequence[Dividend]) -> Dividend:
     for paid, k in zip(dividends, places, strict=True):
         amounts[k] = amounts[k] * (1 - paid.fraction) + paid.amount
         fractions[k] += paid.fraction * (1 - fractions[k])
-    dates = _steps(times, tuple(amounts))
-    shares = _steps(times, tuple(fractions)) if any(fractions) else 0.0
+    dates = step_table(times, tuple(amounts))
+    shares = step_table(times, tuple(fractions)) if any(fractions) else 0.0
     return changed(dividends[0], time=dates, amount=dates, fraction=shares)
 
 
@@ -96,10 +81,9 @@ def dividends_due(expiry: Numbers, model: Model) -> Numbers:
 def dividend_groups(expiry: Numbers, model: Model) -> Numbers:
     """The same number for options whose dividends one `Problem` can state.
 
-    A table's dates after expiry are ignored, unless they would be taken for the expiry itself.
+    A table's dates after expiry are ignored.
     """
     due = dividends_due(expiry, model)
     if isinstance(expiry, float) or not (model.dividends and _are_shared(model.dividends)):
         return due
-    is_clear = dividends_due(expiry * (1 + _SAME_DATE), model) == due
-    return np.where(is_clear & (due > 0), len(model.dividends), due)
+    return np.where(due > 0, len(model.dividends), due)

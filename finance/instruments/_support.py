@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 import parabolix as pb
+from parabolix.finance.instruments._alignment import Market, aligned
 from parabolix.finance.instruments._contracts import (
     Average,
     Basket,
@@ -19,17 +18,20 @@ from parabolix.finance.instruments._curves import is_constant, vanishes
 from parabolix.finance.instruments._models import BlackScholes, CorrelatedAssets, Kou, Merton, Model
 
 
-def check_pair(contract: Any, model: Any) -> None:
+def checked_pair(contract: Contract, model: Market) -> tuple[Contract, Market]:
+    """The two with their dates aligned, if they go together."""
     if not (isinstance(contract, Contract) and isinstance(model, Model)):
         raise pb.ProblemError(
             "Give a contract, such as Call(...), and then a model, such as BlackScholes(...); got "
             f"{type(contract).__name__} and {type(model).__name__}."
         )
+    contract, model = aligned(contract, model)
     if reason := _objection(contract, model):
         raise pb.ProblemError(
             f"This {type(contract).__name__} under {type(model).__name__} is not supported: "
             f"{reason}."
         )
+    return contract, model
 
 
 def _objection(contract: Contract, model: Model) -> str | None:

@@ -154,13 +154,18 @@ def test_a_bound_holds_and_is_named():
     ("contract", "model", "options", "cause"),
     [
         (CHAIN, replace(FLAT, volatility=2.0), {"max_iterations": 1}, "still improving"),
-        (fin.Call([170, 200], 0.5), replace(FLAT, volatility=0.01), {}, "hardly depend"),
+        (
+            fin.Call([170, 200], 0.5),
+            replace(FLAT, volatility=0.01),
+            {"fit": "rate"},
+            "hardly depend",
+        ),
     ],
 )
 def test_a_fit_that_has_not_converged_says_so(contract, model, options, cause):
     prices = fin.closed_form(contract, FLAT).value
     with pytest.warns(pb.AccuracyWarning, match=f"has not converged: .*{cause}"):
-        fit = fin.calibrate(contract, model, prices, ["volatility"], **options)
+        fit = fin.calibrate(contract, model, prices, **{"fit": "volatility"} | options)
     assert fit.converged is False
     assert "NOT converged" in repr(fit)
     assert "not converged" in fit.plot().get_title()

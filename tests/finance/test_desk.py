@@ -284,7 +284,7 @@ BAD = [
     (lambda: fin.years("2026-02-30", TODAY), "not a valid date"),
     (lambda: fin.years(STAMPS.shift(-1), TODAY), r"index 2 \(row 9\) is missing"),
     (lambda: fin.years([46100], TODAY), "46100 at index 0 is not a date"),
-    (lambda: fin.years(TODAY, TODAY, "30/360"), "convention must be"),
+    (lambda: fin.years(TODAY, TODAY, "BUS/252"), "convention must be"),
     (
         lambda: fin.Curve.from_discount_factors([1, 2], [0.9, 0]),
         r"pillar at index 1 \(time 2\) must be positive",

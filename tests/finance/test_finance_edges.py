@@ -279,7 +279,7 @@ BAD = [
     (lambda: market(rate=None), "rate must be a number"),
     (lambda: market(rate=sp.Symbol("r")), "substitute numbers for r"),
     (lambda: market(dividends=[(0.5, 2)]), r"dividends\[0\] must be Dividend"),
-    (lambda: fin.Dividend(-1, amount=2), "time must be zero or more"),
+    (lambda: fin.Dividend(np.nan, amount=2), "time must be finite"),
     (lambda: fin.Dividend(1, fraction=3), "fraction must be between 0 and 1"),
     (lambda: fin.Curve([2, 1], [0.1, 0.2]), "must increase"),
     (lambda: fin.Curve([1, 2], [0.1]), "as many values as times"),
