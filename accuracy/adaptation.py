@@ -15,6 +15,8 @@ from parabolix.jit.compilation import Array
 
 _ISOLATED = 10.0
 """A layer narrower than a cell bends the solution this much more than a few nodes away."""
+_NOISE = 1e-9
+"""A bend below this share of the solution is no layer, however vast that is far out."""
 
 
 def _misses(x: Array, values: Array, axis: int) -> Array:
@@ -22,7 +24,8 @@ def _misses(x: Array, values: Array, axis: int) -> Array:
     lines = np.moveaxis(values, axis, -1).reshape(-1, x.size)
     share = (x[1:-1] - x[:-2]) / (x[2:] - x[:-2])
     chords = lines[:, :-2] + share * (lines[:, 2:] - lines[:, :-2])
-    return np.asarray(np.fmax.reduce(np.abs(lines[:, 1:-1] - chords), initial=0.0))
+    misses = abs(lines[:, 1:-1] - chords) - _NOISE * abs(chords)
+    return np.asarray(np.fmax.reduce(misses, initial=0.0))
 
 
 def _demands(hierarchy: GridHierarchy, run: GridSolution, tol: float) -> Iterator[SizeConstraint]:

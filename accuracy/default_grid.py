@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from parabolix.accuracy.error import Probes, Result, quantities
-from parabolix.accuracy.hierarchy import GridHierarchy
+from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends, widened
 from parabolix.accuracy.layout import coarsest
 from parabolix.accuracy.tolerance import Refinement, UnreachedError
 from parabolix.engine.batching import on_grid
@@ -24,22 +23,26 @@ from parabolix.errors import ProblemError, SolverError, TooCoarseError, warn
 from parabolix.grids.arguments import regions_of
 from parabolix.grids.automatic.builder import usual_intervals
 from parabolix.grids.automatic.fitted import Fitted
+from parabolix.grids.features.breakpoints import has_affine_tails
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.grids.time.steps import Nested, usual_steps
 from parabolix.jit.compilation import Array
 from parabolix.symbolic.binding.batch import naming
 from parabolix.symbolic.binding.bound import lattice
 from parabolix.symbolic.problem import Problem
-from parabolix.timestepping.method import Kernel
 
 _ALLOWED = 0.01
 """The error that passes without a warning, as a share of the solution's size on the region."""
 _NEGLIGIBLE, _FORGOTTEN = 1e-4, 1e-8
 """A solution counts as at least these shares of its largest trusted value, and the data's."""
+_FOR_A_CUT = 8.0
+"""A wider domain removes only a part of the error of a cut, and `_doubts` halves each gap."""
 _BUDGET = 2e8
-_MOST_STRUGGLE = 2e6
-"""Nodes × linear solves, in runs on a line where Newton's method has needed shorter steps."""
 _MOST_SEARCHES = 3
+_CUT_MATTERS = (
+    "The result depends on where an infinite end is cut, however far out that is. The problem may "
+    "have no solution on the infinite domain. Make that end finite and give it a condition."
+)
 Runner = Callable[[Request], GridSolution]
 
 
@@ -88,8 +91,13 @@ def _checked(
         yield _searched(problem, hierarchy, runner, None, error)
         return
     try:
-        half = runner(halved.with_settings(sensitivities=(), keeps_rates=False))
-        shares, sizes = _doubts(problem, hierarchy, fine, half)
+        rough = halved.with_settings(sensitivities=(), keeps_rates=False)
+        shares, sizes = _doubts(problem, hierarchy, fine, half := runner(rough))
+        form = request.schedule.form
+        # The cut of a solution that is affine far out is exact.
+        if any(map(any, cut_ends(form))) and not has_affine_tails(form):
+            wide = runner(replace(rough, meshes=widened(form, rough.meshes)))
+            shares = shares + _FOR_A_CUT * _doubts(problem, hierarchy, wide, half)[0]
     except (ProblemError, SolverError):
         shares, sizes = (
             np.full(len(hierarchy.regions), np.nan),
@@ -140,25 +148,6 @@ def _least_size(quantity: Extrapolation) -> Array:
     return np.asarray(np.maximum(_NEGLIGIBLE * largest, _FORGOTTEN * start))
 
 
-def _impatient(runner: Runner) -> Runner:
-    """Small cells at a shock cost far more than the budget counts, and never resolve it."""
-    struggle = 0
-
-    def run_or_give_up(request: Request) -> GridSolution:
-        nonlocal struggle
-        if struggle > _MOST_STRUGGLE:
-            raise UnreachedError("Newton's method takes too long.")
-        level = runner(request)
-        if request.method.kernel is Kernel.NEWTON:
-            work = level.statistics()
-            struggle += (
-                (0 < work.compiled_steps < work.steps) * work.linear_solves * level.nodes[0].size
-            )
-        return level
-
-    return run_or_give_up
-
-
 def _searched(
     problem: Problem,
     hierarchy: GridHierarchy,
@@ -168,15 +157,18 @@ def _searched(
 ) -> Result:
     """Refines one member, given its first result with the share and size of `_doubts`, if any."""
     best, share, size = first or (None, math.inf, math.inf)
-    runner, where = _impatient(runner), ""
+    where = ""
     for _ in range(_MOST_SEARCHES):
         found, tols = None, np.array([_ALLOWED / 2 * size])
-        with contextlib.suppress(ProblemError, SolverError):
-            try:
-                search = Refinement(problem, hierarchy.settings, tols, _BUDGET, runner)
-                (found,) = search.refine(hierarchy)
-            except UnreachedError as unreached:
-                found = unreached.best
+        try:
+            search = Refinement(problem, hierarchy.settings, tols, _BUDGET, runner)
+            (found,) = search.refine(hierarchy)
+        except UnreachedError as unreached:
+            if unreached.is_cut:
+                raise SolverError(_CUT_MATTERS) from None
+            found = unreached.best
+        except (ProblemError, SolverError):
+            break
         if found is None or found.estimate is None or found.known_error is None:
             break
         finest, error = found.quantity.finest.run, float(found.known_error[0])

@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parabolix.accuracy.end_error import end_error
+from parabolix.accuracy.fronts import at_fronts, may_have_fronts
 from parabolix.accuracy.resting_boundary import may_rest, resting_error
 from parabolix.accuracy.richardson import SMOOTH, Estimate, estimate
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.results.level import Level
 from parabolix.engine.run import GridSolution
+from parabolix.grids.features.power_ends import power_ends
 from parabolix.grids.features.singularities import is_near_singularity
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, routine, subroutine
 from parabolix.symbolic.binding.batch import Rows
 from parabolix.symbolic.binding.bound import lattice
+from parabolix.symbolic.form import sealed_ends
 from parabolix.symbolic.problem import Problem
 
 _MOST_POINTS = {1: 20_000, 2: 160, 3: 36}
@@ -46,9 +50,8 @@ def quantities(problem: Problem, run: GridSolution) -> Iterator[Extrapolation]:
 
 def near_singularity(run: GridSolution, vectors: Sequence[Array]) -> Any:
     """Flags the points of a lattice at which no tolerance can hold."""
-    form, members, times = run.schedule.form, run.schedule.members, run.schedule.times
-    lengths = [np.ptp(mesh.trusted) for mesh in run.request.meshes]
-    return is_near_singularity(form, members, vectors, lengths, times[0, -1])
+    schedule, trusted = run.schedule, [mesh.trusted for mesh in run.request.meshes]
+    return is_near_singularity(schedule.form, schedule.members, vectors, trusted, schedule.times)
 
 
 @subroutine
@@ -117,7 +120,7 @@ class Probes(NamedTuple):
             vectors.append(points)
             emphasis = weights if emphasis is None else np.minimum.outer(emphasis, weights).ravel()
         assert emphasis is not None
-        if len(meshes) > 1:
+        if len(meshes) > 1 or sealed_ends(run.schedule.form):
             shape, lines = [x.size for x in vectors], [x[0] for x in vectors]
             emphasis[np.broadcast_to(near_singularity(run, lines), shape).ravel()] = 0.0
         return cls(vectors, emphasis)
@@ -170,6 +173,8 @@ class ErrorEstimate(NamedTuple):
             after_events = _AFTER_EVENTS if len(self.runs) > 3 else _AFTER_EVENTS_AT_FIRST
             erratic = after_events if form.hints.events else _ON_A_LINE
         found = estimate(self.refinements, samples, probes.emphasis, erratic)
+        if may_have_fronts(form):
+            found = at_fronts(found, self.refinements, samples, probes.emphasis, erratic)
         if not quantity.derivatives:
             return found
         if form.hints.has_free_boundary and any(quantity.parameters):
@@ -190,12 +195,16 @@ class ErrorEstimate(NamedTuple):
             Probes.on(other, self.regions, k).gap(quantity, one, other)
             for k, one, other in self.pairs
         )
-        return sum(gaps, self.resting(quantity))
+        return sum(gaps, self.shared(quantity))
 
-    def resting(self, quantity: Extrapolation) -> Array:
-        if quantity.derivatives or not may_rest(self.runs[-1].schedule.form):
-            return np.zeros(len(self.regions))
-        return resting_error(self.runs[-1])
+    def shared(self, quantity: Extrapolation) -> Array:
+        """What all the grids share: a free boundary at rest, and a fractional power at an end."""
+        finest, error = self.runs[-1], np.zeros(len(self.regions))
+        if not quantity.derivatives and may_rest(finest.schedule.form):
+            error += resting_error(finest)
+        if not quantity.derivatives and power_ends(finest.schedule.form):
+            error += end_error(finest)
+        return error
 
     def error_of(self, quantity: Extrapolation, found: Estimate | None = None) -> Array:
         """`found` is its assessment, if that is at hand."""

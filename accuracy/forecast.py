@@ -16,7 +16,7 @@ _MOST_FAILURES = 5
 
 class Forecast:
     def __init__(self) -> None:
-        self._ladder: GridHierarchy | None = None
+        self._hierarchy: GridHierarchy | None = None
         self._failures = 0
         self._errors: list[tuple[int, float]] = []
 
@@ -27,23 +27,23 @@ class Forecast:
     def note(self, hierarchy: GridHierarchy, refinement: int, error: float) -> None:
         """An infinite error stands for levels that do not converge."""
         self._failures = 0 if error < math.inf else self._failures + 1
-        if hierarchy is not self._ladder or not error < math.inf:
-            self._ladder, self._errors = hierarchy, []
+        if hierarchy is not self._hierarchy or not error < math.inf:
+            self._hierarchy, self._errors = hierarchy, []
         if error < math.inf:
             self._errors.append((refinement, error))
 
     def within(self, budget: float) -> tuple[float, float]:
         """The least error to hope for, and one that is likely. Without two estimates, no limit."""
-        if self._ladder is None or len(self._errors) < 2:
+        if self._hierarchy is None or len(self._errors) < 2:
             return 0.0, math.inf
         (coarser, before), (refinement, error) = self._errors[-2:]
         observed, finest = math.log(before / error) / math.log(refinement / coarser), refinement
-        for further in self._ladder.refinements(budget):
-            if further > refinement and (budget := budget - self._ladder.work(further)) < 0:
+        for further in self._hierarchy.refinements(budget):
+            if further > refinement and (budget := budget - self._hierarchy.work(further)) < 0:
                 break
             finest = max(finest, further)
         hoped = min(max(observed + 0.5, _HOPED[0]), _HOPED[1])
         likely = min(max(observed - 0.5, _LIKELY[0]), _LIKELY[1])
         ratio = refinement / finest
-        luck = _LUCK if finest > refinement and len(self._ladder.placements) == 1 else _MARGIN
+        luck = _LUCK if finest > refinement and len(self._hierarchy.placements) == 1 else _MARGIN
         return error * ratio**hoped / luck, _MARGIN * error * ratio**likely

@@ -11,6 +11,7 @@ from itertools import count
 import numpy as np
 
 from parabolix.engine.request import Request, method_for
+from parabolix.engine.run import GridSolution
 from parabolix.engine.settings import Settings
 from parabolix.grids.automatic.fitted import Fitted
 from parabolix.grids.automatic.placement import Placement
@@ -33,6 +34,8 @@ _FFT_WORK = 3.0
 """A jump integral by FFT costs about so many times the rest of a step."""
 _NEWTON_EFFORT, _STEADY_EFFORT = {True: 4, False: 40}, {True: 400, False: 2000}
 """For each unknown, on one axis and on several. With these a budget lasts about as long."""
+_USUAL_SOLVES = 6
+"""In a step of Newton's method or under an obstacle. More than these count against a budget."""
 _MOST_EDGES = 1024
 _FINE_ALREADY = {False: 80, True: 128}
 """Under the line kernel the first grid is doubled below so many intervals, without a free boundary
@@ -50,6 +53,12 @@ def cut_ends(form: Form) -> list[tuple[bool, bool]]:
         for pair in zip(form.bounds, form.hints.ends, strict=True)
     ]
     return [(low, high) for low, high in flags]
+
+
+def widened(form: Form, meshes: Sequence[Mesh]) -> tuple[Mesh, ...]:
+    """With cells beyond each cut. In a steady problem its effect may fall only as a power."""
+    pairs = zip(meshes, cut_ends(form), strict=True)
+    return tuple([mesh.widened(*cut, is_far=form.is_steady) for mesh, cut in pairs])
 
 
 @dataclass
@@ -118,9 +127,7 @@ class GridHierarchy:
 
     def at(self, refinement: int, is_wide: bool = False) -> Request:
         meshes = self.meshes(refinement)
-        if is_wide:
-            cuts = cut_ends(self.schedule.form)
-            meshes = tuple([mesh.widened(*cut) for mesh, cut in zip(meshes, cuts, strict=True)])
+        meshes = widened(self.schedule.form, meshes) if is_wide else meshes
         steps = self.steps._replace(refinement=refinement)
         if self.times:
             levels = self.times.levels(refinement)[1:-1][:: self.schedule.form.direction]
@@ -130,14 +137,24 @@ class GridHierarchy:
     def work(self, refinement: int) -> float:
         """Nodes times steps of the costliest member; a dense jump matrix counts by its entries."""
         counts = [placement.intervals * refinement for placement in self.placements]
-        inner = self.schedule.stops.shape[1] - 2
-        steps = max(max(self.steps.coarse.tolist()), self.steps.fewest * inner) * refinement
-        steps = self.times.intervals * refinement if self.times else steps
         most = math.inf if self.settings.options.jump_product == "dense" else _FFT_WORK
         dense = sum(
             min(counts[jump.axis] / 50, most) for jump in self.schedule.form.hints.rates.jumps
         )
-        return float(math.prod(counts) * self._effort(steps) * (1 + dense))
+        return float(math.prod(counts) * self._effort(self._steps(refinement)) * (1 + dense))
+
+    def _steps(self, refinement: int) -> int:
+        inner = self.schedule.stops.shape[1] - 2
+        coarse = max(max(self.steps.coarse.tolist()), self.steps.fewest * inner)
+        return int(self.times.intervals if self.times else coarse) * refinement
+
+    def excess(self, refinement: int, run: GridSolution) -> float:
+        """How many times its `work` a level has cost, for iterating more than usual."""
+        method, form = run.method, self.schedule.form
+        iterates = method.uses_newton or (method.has_bounds and not method.splits_bounds)
+        if not iterates or form.is_steady or isinstance(method.scheme, ADI):
+            return 1.0
+        return max(1.0, run.work().linear_solves / (_USUAL_SOLVES * self._steps(refinement)))
 
     def _effort(self, steps: int) -> int:
         """The cost of so many steps, in steps of one linear equation."""

@@ -20,6 +20,7 @@ from parabolix.grids.automatic.truncation import DEVIATIONS
 from parabolix.grids.features import scales
 from parabolix.grids.features.breakpoints import has_affine_tails
 from parabolix.grids.features.breaks import find_breaks
+from parabolix.grids.features.power_ends import graded_ends
 from parabolix.grids.features.search import features
 from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.grids.time.steps import may_ring
@@ -107,6 +108,7 @@ def _unmet(
         *features(schedule.form, schedule.members, edges),
         *scales.gaps(schedule, edges),
         *scales.swings(schedule),
+        *graded_ends(schedule.form, schedule.members, edges),
     )
     size_constraints = [d for d in (*found, *scales.layers(schedule, edges, found)) if d.rows.size]
     rows = {
@@ -118,7 +120,7 @@ def _unmet(
 
 
 def _keeping_phase(hierarchy: GridHierarchy, axis: int, laps: float) -> GridHierarchy:
-    """Refines a periodic axis until the error of phase is under half a period.
+    """Refines an axis until the error in the phase of its waves is under half a period.
 
     Otherwise two wrong grids can agree, and `test_a_wave_that_travels_around_a_ring` fails.
     """
@@ -131,11 +133,8 @@ def _keeping_phase(hierarchy: GridHierarchy, axis: int, laps: float) -> GridHier
 
 def _seeing_everything(hierarchy: GridHierarchy, edges: Sequence[Array]) -> Iterator[GridHierarchy]:
     """Members that need a grid of their own get a hierarchy of their own."""
-    for axis, (end, _) in enumerate(hierarchy.schedule.form.hints.ends):
-        if (
-            isinstance(end, Periodic)
-            and (laps := scales.laps(hierarchy.schedule, edges, axis)).any()
-        ):
+    for axis in range(len(hierarchy.placements)):
+        if (laps := scales.laps(hierarchy.schedule, edges, axis)).any():
             hierarchy = _keeping_phase(hierarchy, axis, float(laps.max()))
             edges = hierarchy.edges()
     size_constraints, rows = _unmet(hierarchy.schedule, edges)

@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from parabolix.engine.run import GridSolution
 from parabolix.grids.time.stops import FIRST_ACTION
 from parabolix.jit.compilation import Array, Integers, routine
+from parabolix.symbolic.calculus.functions import JUMPING
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.components import jets_in
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.terms import JUMPING
 
 _REACH = 3
 """A jump in curvature shows across so many nodes either way, and a kink does not."""

@@ -8,9 +8,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from parabolix.accuracy import rewrites
 from parabolix.accuracy.adaptation import adapted
 from parabolix.accuracy.coarse_steps import share_that_doubles_error
 from parabolix.accuracy.error import ErrorEstimate, Probes, Result, quantities
@@ -22,13 +24,12 @@ from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.run import GridSolution, run
 from parabolix.engine.settings import Settings
 from parabolix.errors import ProblemError, SolverError, TooCoarseError
-from parabolix.grids.features.breakpoints import has_affine_tails
 from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.jit.compilation import Array, Integers
 from parabolix.symbolic.binding.batch import name_member, naming
 from parabolix.symbolic.conditions import OpenEnd, Transparent
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.problem import Origin, Problem, descendant
+from parabolix.symbolic.problem import Problem
 
 _TRUNCATION_SHARE = 0.1
 _WORTH_BALANCING = 4e6
@@ -41,6 +42,7 @@ _FAR, _MOST_ADAPTATIONS = 16.0, 6
 """An error of so many times `tol` needs two more levels at least, and so pays for better nodes."""
 _PATIENCE = 0.005
 """The share of the budget to spend before trusting a forecast that the rest will not do."""
+_MAKE_FINITE = "Make that end finite and give it a condition."
 
 
 def _raise_to(tol: float, alternative: str = "") -> str:
@@ -52,27 +54,8 @@ class UnreachedError(SolverError):
     """The search gave up. `best` is its best result, if any, for `solve` to hand on."""
 
     best: Result | None = None
-
-
-@once_per_form
-def _opened(form: Form, problem: Problem) -> Problem | None:
-    """The problem with its infinite ends transparent, where that can be exact and a cut is not."""
-    rates, (x, *others) = form.hints.rates, form.space
-    if (
-        others
-        or rates.jumps
-        or form.hints.events
-        or form.hints.obstacle is not None
-        or has_affine_tails(form)
-    ):
-        return None
-    if not form.is_plain:
-        return None
-    if form.hints.varies_in_time or not any(limit.is_infinite for limit in form.bounds[0]):
-        return None
-    ends = zip(form.bounds[0], problem.boundary[x], strict=True)
-    boundary = {x: tuple(Transparent(tol=1e-12) if b.is_infinite else end for b, end in ends)}
-    return descendant(Origin(problem, form.unknowns), problem._arguments() | {"boundary": boundary})
+    is_cut = False
+    """Whether the cause is the cut of an infinite end."""
 
 
 @once_per_form
@@ -106,7 +89,7 @@ class Refinement:
         with naming(schedule.members.sole_place):
             opened = self._with_transparent_ends(schedule, regions) if len(regions) == 1 else None
             for hierarchy in opened or coarsest(self.problem, schedule, regions, self.settings):
-                if len(regions) > 1 and len(hierarchy.regions) == 1 and _opened(*problems):
+                if len(regions) > 1 and len(hierarchy.regions) == 1 and rewrites.opened(*problems):
                     yield from self.results(hierarchy.schedule, hierarchy.asked)
                 else:
                     yield from self.refine(hierarchy)
@@ -117,7 +100,7 @@ class Refinement:
     def _with_transparent_ends(
         self, schedule: EventSchedule, regions: Array
     ) -> list[GridHierarchy] | None:
-        opened = _opened(self.problem.form, self.problem)
+        opened = rewrites.opened(self.problem.form, self.problem)
         if opened is None or self.settings.sensitivities:
             return None
         try:
@@ -136,6 +119,7 @@ class _RefinementLoop:
         self._search, self._spent, self._is_balanced = search, 0.0, False
         self._best: Result | None = None
         self._best_error = math.inf
+        self._excess = 1.0
         self._obstruction, self._forecast, self._adaptations = "", Forecast(), 0
 
     def results(self, hierarchy: GridHierarchy) -> Iterator[Result]:
@@ -180,16 +164,8 @@ class _RefinementLoop:
                     troubled.update(np.flatnonzero(matters).tolist())
                 elif matters[0] and refinement < 4:
                     continue  # So coarse a grid may spread further than the equation does.
-                elif matters[0] and hierarchy.deviations < _WIDEST:
-                    deviations = _WIDENING * hierarchy.deviations
-                    (wider,) = coarsest(
-                        hierarchy.problem,
-                        hierarchy.schedule,
-                        hierarchy.regions,
-                        hierarchy.settings,
-                        deviations,
-                    )
-                    yield from self.results(wider)
+                elif matters[0] and (better := self._recut(hierarchy, refinement, wide, level)):
+                    yield from self.results(better)
                     return
                 evidence = evidence._replace(pairs=[(refinement, wide, level)])
             staying = np.ones(count, bool)
@@ -203,6 +179,10 @@ class _RefinementLoop:
                     yield result
                     return
                 if count == 1:
+                    self._forecast.note(hierarchy, refinement, float(worst[0]))
+                    if better := self._upwinded(hierarchy):
+                        yield from self.results(better)
+                        return
                     self._check_hope(hierarchy, result, float(worst[0]), float(truncation[0]))
                     if better := self._adapt(hierarchy, level, float(worst[0]), float(tols[0])):
                         yield from self.results(better)
@@ -217,6 +197,34 @@ class _RefinementLoop:
                 hierarchy, truncation = hierarchy.take(rows), truncation[rows]
                 evidence = evidence.take(rows, hierarchy.schedule)
 
+    def _recut(
+        self, hierarchy: GridHierarchy, refinement: int, wide: GridSolution, level: GridSolution
+    ) -> GridHierarchy | None:
+        """For a single member whose cut matters: a wider domain, or failing that a straight cut."""
+        problem, schedule, settings = hierarchy.problem, hierarchy.schedule, hierarchy.settings
+        if hierarchy.deviations < _WIDEST:
+            deviations = _WIDENING * hierarchy.deviations
+            (wider,) = coarsest(problem, schedule, hierarchy.regions, settings, deviations)
+            return wider
+        if (other := rewrites.straightened(problem.form, problem)) is None:
+            return None
+        ((_, schedule),) = event_schedules(other.form, schedule.members, settings.save)
+        (straight,) = coarsest(other, schedule, hierarchy.regions, settings)
+        if (trial := self._attempt(straight, refinement)) is None:
+            return None
+        # It stands for the same solution only if that is where a wider domain leads.
+        nearer, further = (self._gap(hierarchy, refinement, trial, each) for each in (wide, level))
+        return straight if nearer < further else None
+
+    def _upwinded(self, hierarchy: GridHierarchy) -> GridHierarchy | None:
+        """Central differences of a drift ring for ever behind a jump that nothing diffuses."""
+        has_drift = any(drift != 0 for drift in hierarchy.schedule.form.hints.rates.drift)
+        is_central = hierarchy.settings.options.convection == "central"
+        if not (self._forecast.is_lost and has_drift and is_central):
+            return None
+        self._forecast = Forecast()
+        return replace(hierarchy, settings=hierarchy.settings.with_options(convection="mixed"))
+
     def _alone(self, hierarchy: GridHierarchy, rows: Sequence[int]) -> Iterator[Result]:
         for row in rows:
             yield from self._search.results(hierarchy.schedule.take([row]), hierarchy.asked[[row]])
@@ -225,10 +233,13 @@ class _RefinementLoop:
         self, hierarchy: GridHierarchy, refinement: int, is_wide: bool = False
     ) -> GridSolution:
         work = hierarchy.work(refinement)
-        self._spend(hierarchy, work)
+        self._spend(hierarchy, self._excess * work)
         request = hierarchy.at(refinement, is_wide)
         with naming(hierarchy.schedule.members.sole_place):
             level = self._search.runner(request)
+        # The next level will iterate no less than this one did.
+        foreseen, self._excess = self._excess, hierarchy.excess(refinement, level)
+        self._spent += (self._excess - foreseen) * work
         if level.open_ends and level.open_ends.places:
             # Nodes that continue the grid beyond a transparent end count too.
             pairs = zip(level.open_ends.lines, request.meshes, strict=True)
@@ -275,7 +286,7 @@ class _RefinementLoop:
         """What these levels give, and its largest error at any kept time if they earned one."""
         finest, refinement = evidence.runs[-1], evidence.refinements[-1]
         quantity, *others = quantities(self._search.problem, finest)
-        found, unseen = evidence.assess(quantity), truncation + evidence.resting(quantity)
+        found, unseen = evidence.assess(quantity), truncation + evidence.shared(quantity)
         tols = self._search.tols_of(hierarchy.schedule)
         if hierarchy.method.splits_bounds and found.error <= tols:
             # Its error in time could cancel that in space, and so is measured apart.
@@ -323,15 +334,19 @@ class _RefinementLoop:
             self._best, self._best_error = result, worst
         if truncation > max(tol, error):
             reason = "as the cut of an infinite end keeps mattering"
-            raise self._failure(hierarchy, reason, "Make that end finite and give it a condition.")
+            failure = self._failure(hierarchy, reason, _MAKE_FINITE)
+            failure.is_cut = True
+            raise failure
         if is_stalled and error < 1e-9 * np.abs(finest.values(-1)).max():
             reach = min(self._best_error, error)
             raise self._failure(hierarchy, "as rounding has taken over", _raise_to(2 * reach))
-        self._forecast.note(hierarchy, refinement, worst)
-        left = self._search.budget - self._spent
+        left = (self._search.budget - self._spent) / self._excess
         if self._forecast.is_lost and self._spent > _PATIENCE * left:
             where = result.estimate.worst_point(result.quantity)
-            remedy = f"They differ most at {where}. Give a region= that keeps away from there."
+            remedy = (
+                f"They differ most at {where}. Give a region= that keeps away from there, if the "
+                "solution jumps or is singular. If it has only fine detail, raise the budget."
+            )
             raise self._failure(hierarchy, "as the grids do not converge", remedy)
         if self._is_balanced and self._spent > _PATIENCE * left:
             hoped, likely = self._forecast.within(left)
@@ -369,7 +384,7 @@ class _RefinementLoop:
         saving = (errors.sum() / (errors / factors**2).sum()) ** (directions / 2) / factors.prod()
         return hierarchy.scaled(factors.tolist()) if errors.any() and saving > 2 else None
 
-    def _failure(self, hierarchy: GridHierarchy, reason: str, remedy: str) -> SolverError:
+    def _failure(self, hierarchy: GridHierarchy, reason: str, remedy: str) -> UnreachedError:
         best, schedule = "", hierarchy.schedule
         if self._best_error < math.inf:
             best = f" The best solution, with an estimated error of {self._best_error:.2g}, is "

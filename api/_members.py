@@ -13,6 +13,7 @@ from parabolix.jit.compilation import Array
 from parabolix.symbolic.binding.batch import ParameterBatch, naming
 from parabolix.symbolic.binding.knots import check_tables
 from parabolix.symbolic.binding.parameters import as_number, name_of
+from parabolix.symbolic.calculus.calls import from_single_precision
 from parabolix.symbolic.problem import Problem
 
 Column = Array | list[Any]
@@ -48,6 +49,7 @@ def _column(name: str, value: Any, lengths: dict[str, int]) -> Column:
     if array.ndim > 1 or array.size == 0:
         raise ProblemError(f"{name} must be a number or a flat array; its shape is {array.shape}.")
     lengths[name] = array.size
+    array = from_single_precision(array) if array.dtype == np.float32 else array
     is_numeric = array.dtype.kind in "biuf" or {float, int, np.float64} >= set(map(type, array))
     return array.astype(float) if is_numeric else array.tolist()
 

@@ -41,6 +41,7 @@ from parabolix.solvers.protocol import Backend
 from parabolix.symbolic.binding.batch import ParameterBatch, naming
 from parabolix.symbolic.binding.knots import check_tables
 from parabolix.symbolic.binding.parameters import name_of
+from parabolix.symbolic.calculus.calls import from_single_precision
 from parabolix.symbolic.calculus.tangent import has_tangent
 from parabolix.symbolic.problem import Problem
 from parabolix.timestepping.schemes.base import Scheme
@@ -52,6 +53,11 @@ _MOST_WITH_RATES = 20_000
 def _check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise ProblemError(f"The first argument must be a Problem; got {problem!r}.")
+
+
+def _times(given: ArrayLike) -> list[Any]:
+    times = np.ravel(given)
+    return list((from_single_precision(times) if times.dtype == np.float32 else times).tolist())
 
 
 def _tangents(
@@ -152,7 +158,7 @@ def solve(
     tangents = _tangents(problem, given.groups, sensitivities)
     options = Options(convection, averaging, jump_product, chains=not tangents)
     options.check()
-    saved = save if isinstance(save, tuple) else tuple(np.ravel(save).tolist())
+    saved = save if isinstance(save, tuple) else tuple(_times(save))
     keeps_rates = (given.size or 1) <= _MOST_WITH_RATES
     settings = Settings(options, scheme, backend, obstacle_method, saved, tangents, keeps_rates)
     if is_distributed(backend):

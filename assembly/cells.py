@@ -12,7 +12,7 @@ from parabolix.jit.compilation import Array
 from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.binding.knots import knots_along
 from parabolix.symbolic.calculus.kinks import kinks_along
-from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.form import Form, once_per_form, sealed_ends
 from parabolix.symbolic.parsing.point_masses import read_delta
 from parabolix.symbolic.stencils.volumes import jumps_along
 
@@ -64,11 +64,22 @@ def interfaces(bound: BoundProblem, axis: int) -> Array:
     return np.concatenate([bound.constants(points), *steps])
 
 
+def has_interfaces(form: Form) -> bool:
+    return bool(form.hints.breakpoints or sealed_ends(form))
+
+
 def interface_nodes(bound: BoundProblem, nodes: Sequence[Array]) -> list[Array]:
-    """The inner nodes of each axis that lie on an interface, in a row for each member."""
-    if not bound.form.hints.breakpoints:
+    """The inner nodes of each axis that lie on an interface, in a row for each member.
+
+    So does the node beside a sealed end, since the end's own cell may hold a point mass.
+    """
+    if not has_interfaces(bound.form):
         return [np.empty((len(x), 0)) for x in nodes]
-    return [_on_nodes(interfaces(bound, k), x[0])[None] for k, x in enumerate(nodes)]
+    found = []
+    for axis, (x, *_) in enumerate(nodes):
+        beside = [x[1 - 3 * side] for k, side in sealed_ends(bound.form) if k == axis]
+        found.append(_on_nodes(np.append(interfaces(bound, axis), beside), x)[None])
+    return found
 
 
 def _on_nodes(points: Array, nodes: Array) -> Array:

@@ -26,6 +26,7 @@ from parabolix.engine.progress import Progress
 from parabolix.engine.request import Request
 from parabolix.engine.steady import solve_steady
 from parabolix.engine.traits import Trait
+from parabolix.grids.size_limit import check_solve
 from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators.banded import Banded
@@ -72,11 +73,12 @@ class GridSolution(ABC):
         """The nodes that have a differential row, and what the equation gives there for u'."""
 
     @abstractmethod
-    def _work(self) -> Statistics: ...
+    def work(self) -> Statistics:
+        """The work of the first member."""
 
     def statistics(self) -> Statistics:
         """The work and the method of the first member."""
-        return replace(self._work(), method=str(self.method))
+        return replace(self.work(), method=str(self.method))
 
     def interpolant(
         self, slot: int, unknown: int, width: int, kinks: Sequence[Array] | None, is_lenient: bool
@@ -178,7 +180,7 @@ class LineSolution(GridSolution):
             continued_to_faces(rates[0], [self.nodes[0][0]], is_linear=True)
         return rates
 
-    def _work(self) -> Statistics:
+    def work(self) -> Statistics:
         _, steps, factorizations, constrained, solves = self._counts[0].tolist()
         return Statistics(steps, steps, factorizations, solves, obstacle_iterations=constrained)
 
@@ -250,7 +252,7 @@ class SystemSolution(GridSolution):
         picks, rates = self.system.rates(self.states[slot], self.time_of(slot), unknown)
         return picks, rates[None]
 
-    def _work(self) -> Statistics:
+    def work(self) -> Statistics:
         return self._statistics
 
     def _again(self, request: Request) -> GridSolution:
@@ -356,10 +358,23 @@ def _march(
     return [states[t] for t in times], work
 
 
+def _check_size(request: Request) -> None:
+    schedule, settings = request.schedule, request.settings
+    unknowns = len(schedule.form.components)
+    copies = 1 + len(settings.sensitivities) + (request.method.kernel is Kernel.LINE)
+    check_solve(
+        [mesh.nodes.shape[1] for mesh in request.meshes],
+        kept=schedule.times.size * unknowns * copies,
+        nodal_unknowns=unknowns * (schedule.form.linear is None),
+        uses_newton=request.method.uses_newton,
+    )
+
+
 @np.errstate(all="ignore")
 def run(request: Request) -> GridSolution:
     """Solves a request. A single member that the line kernel fails on is marched in Python."""
     settings, method = request.settings, request.method
+    _check_size(request)
     if method.kernel is not Kernel.LINE:
         return run_system(request)
     if method.scheme and method.may_be_unstable:

@@ -10,6 +10,8 @@ import numpy as np
 from parabolix.jit.compilation import Array, routine
 from parabolix.symbolic.binding.batch import Rows
 
+_FAR = 1e3
+
 
 @dataclass
 class Line:
@@ -20,7 +22,7 @@ class Line:
 
 
 @routine
-def _widen(nodes: Array, before: int, out: Array) -> None:
+def _widen(nodes: Array, before: int, least: float, out: Array) -> None:
     n = nodes.shape[1]
     for row in range(len(nodes)):
         x = out[row]
@@ -30,6 +32,7 @@ def _widen(nodes: Array, before: int, out: Array) -> None:
             end, count = (before, before) if way < 0 else (before + n - 1, x.size - before - n)
             step = x[end] - x[end - way]
             growth = max(step / (x[end - way] - x[end - 2 * way]), 1 + 1 / max(count, 1))
+            growth = max(growth, least ** (1 / max(count, 1)))
             growth = min(growth, 1e6 ** (1 / max(count, 1)))
             for k in range(count):
                 step *= growth
@@ -53,10 +56,10 @@ class Mesh(NamedTuple):
     def thinned(self, stride: int) -> Mesh:
         return Mesh(np.ascontiguousarray(self.nodes[:, ::stride]), self.trusted)
 
-    def widened(self, low: bool, high: bool) -> Mesh:
-        """With ever wider cells added beyond these ends."""
+    def widened(self, low: bool, high: bool, is_far: bool = False) -> Mesh:
+        """With ever wider cells added beyond these ends. If it `is_far`, they grow much faster."""
         count, n = self.nodes.shape
         added = max(4, n // 8)
         nodes = np.empty((count, n + added * (low + high)))
-        _widen(self.nodes, added * low, nodes)
+        _widen(self.nodes, added * low, _FAR if is_far else 1.0, nodes)
         return Mesh(nodes, self.trusted)

@@ -176,6 +176,8 @@ class KernelCache(caching.NullCache):
         # A kernel that a factory makes may enclose one that its own module does not import.
         sources = _digest_of_sources_in_reach({function.__module__ for function in called})
         stamp = hashlib.sha256(sources + frozen.encode()).digest()
+        if not isinstance(cache._cache_file, caching.IndexDataCacheFile):
+            raise AttributeError("Numba no longer keeps its files where the stamp is put.")
         cache._cache_file = _CheckedFiles(cache.cache_path, cache._impl.filename_base, stamp)
         return cache
 
@@ -188,5 +190,6 @@ class KernelCache(caching.NullCache):
         return loaded
 
     def save_overload(self, signature: object, compiled: object) -> None:
-        with contextlib.suppress(OSError, RuntimeError):  # A full disk, or no writable folder.
+        # A full disk, no writable folder, or a Numba that has changed its private names.
+        with contextlib.suppress(OSError, RuntimeError, AttributeError):
             self._on_disk.save_overload(signature, compiled)

@@ -6,6 +6,7 @@ import ctypes
 from collections.abc import Callable
 from typing import Any
 
+from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -37,3 +38,23 @@ call_python: Callable[[int, int, int], None] = (
 
 What it raises passes through the kernels. They must then hold no memory of their own.
 """
+
+
+def _check_signals(_: Any) -> Any:
+    def emit(context: Any, builder: Any, *_: Any) -> None:
+        python, kind = context.get_python_api(builder), ir.FunctionType(ir.IntType(32), [])
+        check = cgutils.get_or_insert_function(builder.module, kind, "PyErr_CheckSignals")
+        lock = python.gil_ensure()
+        status = builder.call(check, [])
+        python.gil_release(lock)
+        with builder.if_then(cgutils.is_not_null(builder, status), likely=False):
+            context.call_conv.return_exc(builder)
+
+    return types.void(), emit
+
+
+check_signals: Callable[[], None] = (
+    (lambda: None) if config.DISABLE_JIT else intrinsic(_check_signals)
+)
+"""Raises `KeyboardInterrupt` through the kernels after Ctrl-C. Long iterations call it."""
+NODES_BETWEEN_CHECKS = 2**21

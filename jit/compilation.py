@@ -11,11 +11,14 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.np.ufunc import parallel as numba_pool
 from numpy.typing import NDArray
 
-from parabolix.jit.cache import KernelCache
-from parabolix.jit.pipelines import RoutineCompiler, SubroutineCompiler
+from parabolix.jit.internals import HAS_CACHE, HAS_PIPELINES, HAS_POOL
+
+if HAS_CACHE:
+    from parabolix.jit.cache import KernelCache
+if HAS_PIPELINES:
+    from parabolix.jit import pipelines
 
 Array = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -31,14 +34,18 @@ _one_launch_at_a_time = threading.Lock()
 _FORKED_WITHOUT_EXEC = 0x40
 
 
-def _compile(function: F, **options: object) -> F:
+def _compile(function: F, is_cached: bool = True, **options: object) -> F:
     # Only fused multiply-add: the other fast-math flags assume that NaN never occurs.
     options |= {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
     options["no_cfunc_wrapper"] = True
     dispatcher = numba.njit(**options)(function)
-    if not JIT_DISABLED and options.get("pipeline_class") is not SubroutineCompiler:
+    if is_cached and HAS_CACHE and hasattr(dispatcher, "_cache"):
         dispatcher._cache = KernelCache(cast(FunctionType, function))
     return cast(F, dispatcher)
+
+
+def _pipeline(name: str) -> dict[str, Any]:
+    return {"pipeline_class": getattr(pipelines, name)} if HAS_PIPELINES else {}
 
 
 def kernel(function: F) -> F:
@@ -50,13 +57,13 @@ def routine(function: F) -> F:
 
     Without reference counts it compiles faster, and slicing in it is free.
     """
-    return _compile(function, _nrt=False, pipeline_class=RoutineCompiler)
+    return _compile(function, _nrt=False, **_pipeline("RoutineCompiler"))
 
 
 def subroutine(function: F) -> F:
     """A `routine` that only kernels call. It is compiled and cached as a part of them."""
     compiled: Any = _compile(
-        function, _nrt=False, no_cpython_wrapper=True, pipeline_class=SubroutineCompiler
+        function, False, _nrt=False, no_cpython_wrapper=True, **_pipeline("SubroutineCompiler")
     )
     if template := getattr(compiled, "get_call_template", None):
         # Numba would compile it once more for each constant that it is called with.
@@ -83,13 +90,18 @@ def _is_forked() -> bool:
     return bool(int(after_name.split()[6]) & _FORKED_WITHOUT_EXEC)
 
 
+def _is_pool_launched() -> bool:
+    """In doubt it counts as launched, which is safe."""
+    return not HAS_POOL or bool(numba.np.ufunc.parallel._is_initialized)
+
+
 def _note_fork() -> None:
     global _pool_is_inherited
-    _pool_is_inherited = numba_pool._is_initialized
+    _pool_is_inherited = _is_pool_launched()
 
 
 # Any code may have launched Numba's pool, and the fork may have come before this import.
-_pool_is_inherited: bool = numba_pool._is_initialized and _is_forked()
+_pool_is_inherited: bool = _is_pool_launched() and _is_forked()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
@@ -102,7 +114,8 @@ def thread_count() -> int:
     if _pool_is_inherited or JIT_DISABLED:
         return 1
     # `set_num_threads` launches the pool, so until then nobody has called it.
-    in_pool = numba.get_num_threads() if numba_pool._is_initialized else numba_pool.NUM_THREADS
+    is_launched = _is_pool_launched()
+    in_pool = numba.get_num_threads() if is_launched else numba.np.ufunc.parallel.NUM_THREADS
     # The pool is sized when Numba is imported, but the setting is read again at each compilation.
     return int(min(in_pool, numba.config.NUMBA_NUM_THREADS))
 

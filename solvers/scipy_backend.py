@@ -19,6 +19,7 @@ _SINGULAR = "The matrix of an implicit step is singular. Take smaller steps."
 _LARGEST_BAND_STORAGE = 2e8
 # A guess so many times the right-hand side would bury the solution in its rounding.
 _FARTHEST_GUESS = 1e16
+_PIVOT_THRESHOLD = 0.1
 
 
 def check_tolerance(tol: Any, owner: str) -> None:
@@ -81,9 +82,12 @@ class _SuperLU:
     def __init__(self, matrix: Any) -> None:
         from scipy.sparse.linalg import splu
 
+        columns, sizes = matrix.tocsc(), abs(matrix)
+        # The ordering for a symmetric pattern fills in least, unless pivoting upsets it.
+        is_weak = sizes.diagonal() < _PIVOT_THRESHOLD * sizes.max(axis=1).toarray().ravel()
+        ordering = "COLAMD" if is_weak.mean() > _PIVOT_THRESHOLD else "MMD_AT_PLUS_A"
         try:
-            # Stencil matrices have a symmetric pattern, for which this ordering fills in least.
-            self._factors = splu(matrix.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+            self._factors = splu(columns, permc_spec=ordering, diag_pivot_thresh=_PIVOT_THRESHOLD)
         except RuntimeError as error:
             raise SolverError(_SINGULAR) from error
 

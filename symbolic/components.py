@@ -115,6 +115,16 @@ class Limit(NamedTuple):
         return 1 - 2 * self.side
 
 
+class Generator(NamedTuple):
+    """The coefficients of the backward equation, whose transpose a forward equation is.
+
+    The flux along axis i is Σ ∂_j(diffusions[i][j]·u) − drifts[i]·u.
+    """
+
+    diffusions: tuple[tuple[sp.Expr, ...], ...]
+    drifts: tuple[sp.Expr, ...]
+
+
 class Component(NamedTuple):
     """One unknown. `data` is the guess if the problem is steady."""
 
@@ -123,6 +133,8 @@ class Component(NamedTuple):
     ends: tuple[tuple[BoundaryCondition, BoundaryCondition], ...]
     floor: Limit | None
     ceiling: Limit | None
+    generator: Generator | None = None
+    """Given for a forward equation whose diffusion vanishes at an end."""
 
 
 class Shifted(NamedTuple):

@@ -17,6 +17,7 @@ from parabolix.symbolic.calculus.calls import (
     unknown_calls,
     unknown_index,
 )
+from parabolix.symbolic.calculus.functions import differentiated
 from parabolix.symbolic.codegen.formulas import Formula, formula
 from parabolix.symbolic.components import Component, DatedEvent, Equations, Limit
 from parabolix.symbolic.hints import GridHints, linear_hints
@@ -166,4 +167,18 @@ def once_per_form(function: Callable[Concatenate[Form, P], R]) -> Callable[Conca
 @once_per_form
 def derivative(form: Form, expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
     """The derivative for real arguments: of Abs(x), say, whatever was assumed of x."""
-    return for_real_symbols(expression, lambda each, real: each.diff(real(symbol)))
+    return for_real_symbols(expression, lambda each, real: differentiated(each, real(symbol)))
+
+
+@once_per_form
+def sealed_ends(form: Form) -> list[tuple[int, int]]:
+    """The axis and the side of each end at which the diffusion of a forward equation vanishes."""
+    return sorted(
+        {
+            (axis, side)
+            for component in form.components
+            for axis, pair in enumerate(component.ends if component.generator else ())
+            for side, end in enumerate(pair)
+            if end.kind == "free"
+        }
+    )

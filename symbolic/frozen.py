@@ -7,7 +7,7 @@ data.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import islice, product
+from itertools import islice, permutations, product
 
 import sympy as sp
 
@@ -81,6 +81,19 @@ def pointwise(balance: Balance, rest: sp.Expr, unknown: int, axis: int) -> tuple
             diffusion += factor * partial(flux, jet(unknown, axis))
             drift += factor * speed_of(flux, unknown, axis)
     return diffusion / balance.mass, drift / balance.mass
+
+
+def may_carry_waves(equations: Equations, dimension: int) -> bool:
+    """Whether two unknowns are coupled by a derivative, and not both of them diffuse."""
+    balances = [c.balance for c in equations.components]
+    if any(balance.rest.has(Optimum) or balance.is_algebraic for balance in balances):
+        return False
+    for axis, (i, j) in product(range(dimension), permutations(range(len(balances)), 2)):
+        is_coupled = any(pointwise(balances[i], balances[i].rest, j, axis))
+        own = (pointwise(balances[k], balances[k].rest, k, axis)[0] for k in (i, j))
+        if is_coupled and not all(own):
+            return True
+    return False
 
 
 def _inside(low: sp.Expr, high: sp.Expr) -> sp.Expr:
@@ -168,6 +181,7 @@ class FrozenCoefficients:
 
     def _along(self, axis: int, span: sp.Expr | None) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
         diffusions, drifts, reactions = [], list[sp.Expr](), []
+        waves = self._wave_speed(axis)
         for unknown in range(len(self._data)):
             for diffusion, drift, reaction in self._coefficients(unknown, axis):
                 own, carried = self._frozen(diffusion), self._frozen(drift)
@@ -186,7 +200,7 @@ class FrozenCoefficients:
                     own += 0 if span is None else other**2 * span / 8
                 else:
                     drifts.append(carried)
-                diffusions.append(own)
+                diffusions.append(own + (0 if span is None else waves**2 * span / 8))
         return _widest(diffusions), sp.Add(*drifts[:1]), _widest(reactions)
 
     def _rates(self, span: sp.Expr) -> Coefficients:
@@ -228,6 +242,18 @@ class FrozenCoefficients:
         unknowns = range(len(self._data))
         reactions = (c[2] for k in unknowns for c in self._coefficients(k, 0) if jets_in(c[2]))
         return span * largest([0, *(Size(self._here(self._frozen(each))) for each in reactions)])
+
+    def _wave_speed(self, axis: int) -> sp.Expr:
+        """That of the fastest pair of unknowns whose slopes drive each other."""
+        balances = [component.balance for component in self._equations.components]
+        if not may_carry_waves(self._equations, len(self._space)):
+            return sp.S.Zero
+
+        def drift(i: int, j: int) -> sp.Expr:
+            return self._here(self._frozen(pointwise(balances[i], balances[i].rest, j, axis)[1]))
+
+        pairs = permutations(range(len(balances)), 2)
+        return sp.sqrt(largest([0, *(drift(i, j) * drift(j, i) for i, j in pairs if i < j)]))
 
     def stand_in_time(self) -> sp.Expr:
         """So long that what it carries information across is all that matters when steady."""
@@ -305,4 +331,5 @@ class FrozenCoefficients:
             ),
             breakpoints=self._breakpoints(),
             pace=sp.S.Zero if equations.is_steady else self._pace(span),
+            wave_speeds=tuple(map(self._wave_speed, range(len(self._space)))),
         )

@@ -36,6 +36,8 @@ class GridHints:
     """Further expressions whose kinks want a node: those of point masses and interfaces."""
     pace: sp.Expr = sp.S.Zero
     """How many times a nonlinear reaction may turn the solution over within the span."""
+    wave_speeds: tuple[sp.Expr, ...] = ()
+    """Along each axis, the speed of the waves of a system."""
 
     @cached_property
     def relations(self) -> list[EndRelation]:

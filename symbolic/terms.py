@@ -8,12 +8,12 @@ from typing import NamedTuple
 import sympy as sp
 
 from parabolix.symbolic.calculus.calls import UNKNOWN, FunctionCall, is_unknown, unknown_calls
+from parabolix.symbolic.calculus.functions import JUMPING
 from parabolix.symbolic.calculus.kinks import invert, switches
 from parabolix.symbolic.calculus.rewriting import rewritten
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.stencils.closures import EndRelation
 
-JUMPING = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.frac, sp.Mod)
 _PIECEWISE_LINEAR = (*JUMPING, sp.Max, sp.Min, sp.Abs, sp.DiracDelta)
 _HIGHEST_PLAIN_POWER = 4
 

@@ -17,8 +17,8 @@ from parabolix.assembly.linear.ends import End
 from parabolix.jit.compilation import Array
 from parabolix.operators.system import StepMeans
 from parabolix.symbolic.binding.bound import BoundProblem, along, lattice
+from parabolix.symbolic.calculus.functions import JUMPING
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.terms import JUMPING
 
 _ASIDE = 1e-11
 

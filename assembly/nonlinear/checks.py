@@ -19,10 +19,16 @@ from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.components import jet, jets_in
 from parabolix.symbolic.controls import Control, Optimum
 from parabolix.symbolic.form import Form, once_per_form
-from parabolix.symbolic.stencils.node_rates import CROSS, DIFFUSION, DRIFT
-from parabolix.symbolic.stencils.policies import UNBOUNDED
+from parabolix.symbolic.stencils.node_rates import COUPLING, CROSS, DIFFUSION, DRIFT
+from parabolix.symbolic.stencils.policies import AT_A_POLE, UNBOUNDED
 
 Details = Sequence[Mapping[Hashable, Array]]
+_NO_BEST = {
+    UNBOUNDED: "the larger, the better. Give it a finite range.",
+    AT_A_POLE: "the nearer to a pole, the better. Give it a range that keeps clear of the pole.",
+}
+_WAVES = 1e2, 1e4
+"""Wave numbers, times the length of the axis, at which the growth of a system is compared."""
 
 
 def complaint(
@@ -67,12 +73,12 @@ def _check_controls(layout: NodeLayout, details: Details, t: float) -> None:
     for unknown, own in enumerate(details):
         for key, values in own.items():
             # Near a cut end the curvature is an artefact, and says nothing of the problem.
-            if isinstance(key, tuple) and key[0] == UNBOUNDED and (values[middle] > 0).mean() > 0.1:
+            if isinstance(key, tuple) and key[0] in _NO_BEST and (values[middle] > 0).mean() > 0.1:
                 flags = np.zeros(layout.shape, bool)
                 flags[middle] = values[middle] > 0
                 raise SolverError(
                     f"The control {key[1]} of {layout.name(unknown)} has no best value at "
-                    f"{layout.where(flags, t)}: the larger, the better. Give it a finite range."
+                    f"{layout.where(flags, t)}: {_NO_BEST[key[0]]}"
                 )
 
 
@@ -110,6 +116,8 @@ def _check_end(
     if balance.is_algebraic and not (is_alone and ((1 - 2 * side) * drift < 0).all()):
         # Without a march, the condition of a drift that runs one way may stand at either end.
         drift = 0 * drift
+    if layout.equations.components[unknown].generator:
+        drift = 0 * drift  # No mass comes in, whichever way the drift points.
     posedness.check_free_end(*where, diffusion, drift)
 
 
@@ -143,10 +151,32 @@ def _check_cross_diffusion(layout: NodeLayout, details: Details, t: float) -> No
             )
 
 
+def _check_short_waves(layout: NodeLayout, details: Details, t: float) -> None:
+    """Unless every unknown diffuses, the lower terms may amplify short waves without bound."""
+    evolving = [k for k, c in enumerate(layout.equations.components) if not c.balance.is_algebraic]
+    for axis, x in enumerate(layout.nodes if evolving and (COUPLING, 0, 0) in details[0] else ()):
+        second, first, zeroth = (
+            np.moveaxis(
+                [[details[i][(*key, j)] for j in evolving] for i in evolving], (0, 1), (-2, -1)
+            )
+            for key in ((DIFFUSION, axis), (COUPLING, 1 + axis), (COUPLING, 0))
+        )
+        symbols = (zeroth + 1j * k * first - k**2 * second for k in _WAVES / np.ptp(x))
+        long, short = (np.linalg.eigvals(np.nan_to_num(each)) for each in symbols)
+        allowed = 10 * np.maximum(long.real.max(axis=-1), 0) + 1e-5 * abs(short).max(axis=-1)
+        if (is_unstable := short.real.max(axis=-1) > allowed).any():
+            raise ProblemError(
+                f"The system of {', '.join(map(layout.name, evolving))} is ill-posed at "
+                f"{layout.where(is_unstable, t)}: the shorter a wave along "
+                f"{layout.form.space[axis]}, the faster it grows. Check the signs of its terms."
+            )
+
+
 def check_inside(layout: NodeLayout, details: Details, t: float, is_first: bool) -> None:
     _check_controls(layout, details, t)
     _check_signs(layout, details, t, is_first)
     _check_cross_diffusion(layout, details, t)
+    _check_short_waves(layout, details, t)
 
 
 def check_ends(layout: NodeLayout, details: Details, t: float) -> None:

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from parabolix.assembly.cells import cell_edges
 from parabolix.assembly.nonlinear.nodal import NodalOperator
 from parabolix.assembly.recent import recent
 from parabolix.jit.compilation import Array, Integers
@@ -21,6 +22,7 @@ from parabolix.operators.banded import Banded
 from parabolix.operators.base import Operator, Sparse, total
 from parabolix.operators.block_banded import BlockBanded
 from parabolix.operators.system import Part, Patches
+from parabolix.symbolic.binding.bound import along
 
 MIXED, SHIFTED, JUMPS, NODE = "mixed", "shifted", "jumps", "<node>"
 Stencil = Mapping[tuple[int, ...], Array]
@@ -78,15 +80,42 @@ def _along(stencil: Stencil, axis: int) -> Iterator[tuple[int, Array]]:
             yield offset[axis], weights.swapaxes(0, axis)
 
 
+def _diagonals(nodal: NodalOperator, stencil: Stencil) -> list[Any]:
+    """The node's own weight, shared out among the axes.
+
+    Each axis takes what makes its rows sum to zero, or in a forward equation its columns, so that
+    its sweep keeps the mass. What is left is the reaction.
+    """
+    own: list[Any] = [0.0] * nodal.dimension
+    is_forward = _is_forward(nodal)
+    for axis, x in enumerate(nodal.nodes):
+        for step, weights in _along(stencil, axis):
+            if is_forward:
+                cells = along(_cells(x, nodal.cyclic[axis]), 0, nodal.dimension)
+                weights = np.roll(cells * weights, step, axis=0) / cells
+            own[axis] = own[axis] - weights.swapaxes(0, axis)
+    centre = stencil.get((0,) * nodal.dimension, 0.0)
+    reaction = centre - sum(own) if is_forward else sum(stencil.values())
+    return [each + reaction / nodal.dimension for each in own]
+
+
+def _is_forward(nodal: NodalOperator) -> bool:
+    return any(component.generator for component in nodal.equations.components)
+
+
+def _cells(nodes: Array, is_cyclic: bool) -> Array:
+    cells = np.diff(cell_edges(nodes))
+    return np.append(cells[0] + cells[-1], cells[1:-1]) if is_cyclic else cells
+
+
 def _banded(
-    stencil: Stencil, reaction: Any, shape: tuple[int, ...], axis: int, is_cyclic: bool
+    stencil: Stencil, diagonal: Any, shape: tuple[int, ...], axis: int, is_cyclic: bool
 ) -> Banded:
-    """The differences along an axis, with its share of the reaction."""
+    """The neighbours along an axis, with its share of the diagonal."""
     bands = np.zeros((3, *shape))
-    bands[1] = reaction
+    bands[1] = diagonal
     lines = bands.swapaxes(1, axis + 1)
     for step, weights in _along(stencil, axis):
-        lines[1] -= weights
         if abs(step) == 2:  # The third entry of a one-sided row takes the slot beyond the end.
             lines[2 * (step < 0)] += weights
         else:
@@ -112,10 +141,10 @@ def _block_bands(nodal: NodalOperator) -> Iterator[BlockBanded]:
         for row, column in np.ndindex(count, count)
         if (stencil := _stencil(nodal, row, column)) or row == column
     }
-    shares = {place: sum(each.values()) / nodal.dimension for place, each in stencils.items()}
+    diagonals = {place: _diagonals(nodal, stencil) for place, stencil in stencils.items()}
     for axis, is_cyclic in enumerate(nodal.cyclic):
         blocks = {
-            place: _banded(stencil, shares[place], nodal.shape, axis, is_cyclic)
+            place: _banded(stencil, diagonals[place][axis], nodal.shape, axis, is_cyclic)
             for place, stencil in stencils.items()
         }
         yield BlockBanded(blocks, nodal.free)
@@ -131,7 +160,7 @@ class _OffAxis(Sparse):
         entries = _finite(nodal.machine.rows.ravel()[places] * weights)
         shape = nodal.free.size, nodal.is_fixed.size
         self._whole = sparse.csr_array((entries, (rows, columns)), shape=shape)
-        if name == MIXED:
+        if name == MIXED and not _is_forward(nodal):
             centres = columns - columns % nodal.count + nodal.entry_nodes[rows]
             self._whole -= sparse.csr_array((entries, (rows, centres)), shape=shape)
         super().__init__(self._whole[:, nodal.free])
@@ -187,23 +216,25 @@ class _Bands:
         self._nodal, self._box = nodal, box
         steady = not nodal.tapes.has_moving_jacobian
         self._stencil = recent(self._weights, steady, start)
-        self._reaction = recent(
-            lambda t: sum(self._stencil(t).values()) / nodal.dimension, steady, start
-        )
 
-    def _weights(self, t: float) -> Stencil:
-        if self._nodal.tapes.has_moving_jacobian:
-            self._nodal.run_at_zero(t)
-        return {offset: each[self._box] for offset, each in _stencil(self._nodal, 0, 0).items()}
+    def _weights(self, t: float) -> tuple[Stencil, list[Any]]:
+        """The stencil and each axis's diagonal, on the free nodes."""
+        nodal, box = self._nodal, self._box
+        if nodal.tapes.has_moving_jacobian:
+            nodal.run_at_zero(t)
+        stencil = _stencil(nodal, 0, 0)
+        diagonals = [np.broadcast_to(each, nodal.shape)[box] for each in _diagonals(nodal, stencil)]
+        return {offset: each[box] for offset, each in stencil.items()}, diagonals
 
     def operator(self, axis: int, t: float) -> Banded:
-        shape, is_cyclic = self._nodal.is_fixed[0][self._box].shape, self._nodal.cyclic[axis]
-        return _banded(self._stencil(t), self._reaction(t), shape, axis, is_cyclic)
+        stencil, diagonals = self._stencil(t)
+        is_cyclic = self._nodal.cyclic[axis]
+        return _banded(stencil, diagonals[axis], diagonals[axis].shape, axis, is_cyclic)
 
     def patches(self, axis: int, t: float) -> Patches:
         nodal, box, found = self._nodal, self._box, list[tuple[Any, Any]]()
         fixed = nodal.expand(np.zeros(nodal.free.size), t)[0]
-        for step, weights in _along(self._stencil(t), axis):
+        for step, weights in _along(self._stencil(t)[0], axis):
             side = int(step > 0)
             beyond = box[axis].stop if side else box[axis].start - 1
             if abs(step) == 1 and 0 <= beyond < nodal.shape[axis]:

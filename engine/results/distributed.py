@@ -67,7 +67,7 @@ class RankSolution(GridSolution):
         super().__init__(marched.request, marched.method)
         self._marched = marched
 
-    def _work(self) -> Statistics:
+    def work(self) -> Statistics:
         return self._marched.statistics
 
     def rates(self, slot: int, unknown: int = 0) -> NoReturn:

@@ -27,7 +27,7 @@ from parabolix.operators.reductions import all_finite, extremes
 from parabolix.operators.tolerances import ROUNDING, SAME_TIME
 from parabolix.symbolic.binding.batch import Rows
 from parabolix.symbolic.binding.bound import BoundProblem, lattice
-from parabolix.symbolic.calculus.calls import unknown_handle
+from parabolix.symbolic.calculus.calls import from_single_precision, unknown_handle
 from parabolix.symbolic.calculus.tangent import (
     has_tangent,
     tangent_handle,
@@ -200,6 +200,7 @@ class Extrapolation:
         schedule = self.finest.run.schedule
         if schedule.form.is_steady:
             raise ProblemError("A steady solution holds at all times; leave out at().")
+        t = from_single_precision(t) if isinstance(t, np.float32) else t
         try:
             wanted = self.solved_coordinates(
                 [1.0] * len(self.problem.domain), np.float64(float(t))

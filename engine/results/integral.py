@@ -106,7 +106,9 @@ def _is_conserved(quantity: Extrapolation, weight: _Weight) -> bool:
     unknown, control = quantity.component
     if control is not None or quantity.problem is not quantity.solved:
         return False
-    balance = quantity.problem.form.components[unknown or 0].balance
+    balance, *_, generator = quantity.problem.form.components[unknown or 0]
+    if generator:
+        return True  # No polynomial follows a density where it is infinite.
     is_smooth = set(switches(weight.expression)) <= set(switches(balance.mass))
     return bool(balance.fluxes) and not balance.is_algebraic and is_smooth
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from parabolix.assembly.cells import interface_nodes
+from parabolix.assembly.cells import has_interfaces, interface_nodes
 from parabolix.assembly.interpolant import Interpolant
 from parabolix.engine.run import GridSolution
 from parabolix.engine.sensitivity.bump import bumped
@@ -91,7 +91,7 @@ class Level:
             return self._tangent_of[0]._kinks(unknown)
         run, form = self.run, self.run.schedule.form
         peaked = _peaked(form, self.output_time.held, unknown)
-        if not (peaked or form.hints.breakpoints):
+        if not (peaked or has_interfaces(form)):
             return None
         first, *others = interface_nodes(self.bound, run.nodes)
         for k in peaked:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from parabolix.errors import ProblemError, warn
 from parabolix.grids.arguments import bounds_of, by_axis, intervals_of, numbers
-from parabolix.grids.automatic import propagation
+from parabolix.grids.automatic import propagation, still_axes
 from parabolix.grids.automatic.clustering import (
     MOST_KINKS,
     cluster,
@@ -19,7 +20,7 @@ from parabolix.grids.automatic.clustering import (
 )
 from parabolix.grids.automatic.coupling import Breakpoints, Coupling
 from parabolix.grids.automatic.placement import AXIS, Placement, integral
-from parabolix.grids.automatic.shifts import take_in_events
+from parabolix.grids.automatic.shifts import take_in_events, take_in_excursions
 from parabolix.grids.automatic.truncation import DEVIATIONS, cut
 from parabolix.grids.features.breakpoints import (
     corner_jumps,
@@ -118,11 +119,17 @@ class GridBuilder:
         self.members, self.point = members, [0.0]
         """In several dimensions the members also hold a `point`, for the other coordinates."""
         self.coupling: Coupling | None = None
+        self.leader: GridBuilder | None = None
+        """The builder whose nodes this axis takes, if any."""
+        self.others: Sequence[GridBuilder] = ()
+        """The builders of all axes, if this is a still axis that is not being laid out already."""
         if isinstance(form.hints.ends[axis][0], Periodic) and not np.isfinite(self.bounds).all():
             raise ProblemError(f"A periodic {self.name} needs two finite ends.")
 
     def placement(self, spec: Any = None, deviations: float = DEVIATIONS) -> Placement:
         """Without a `spec`, the number of intervals is left for the caller to fill in."""
+        if self.leader:
+            return self.leader.placement(spec, deviations)
         form, count, is_strict = (
             self.schedule.form,
             len(self.bounds),
@@ -130,20 +137,64 @@ class GridBuilder:
         )
         axes, pins = np.zeros(count, AXIS), np.zeros((*self.pins.shape, 2))
         axes["bounds"], axes["region"], pins[..., 0] = self.bounds, self.region, self.pins
+        axes["follows_mass"] = propagation.follows_mass(form)
         if form.hints.relations and not is_strict:
             axes["is_barrier"] = corner_jumps(self.schedule, self.axis, self.bounds, self.point)
         peaks = np.empty((count, room_for_peaks(self.kinks.shape[1], self._renewed.shape[1]), 3))
         intervals = 0 if spec is None else intervals_of(spec, self.name)
         placement = Placement(axes, peaks, pins, intervals, is_strict)
         self._fill(placement, deviations)
-        if form.hints.events and take_in_events(self.schedule, self.axis, axes, self.point):
-            axes["origin"] = axes["core"] = axes["travel"] = 0.0
-            self._fill(placement, deviations)
+        is_still = still_axes.readings_of(form, self.axis)
+        for take_in in () if is_still else (take_in_excursions, take_in_events):
+            if take_in(self.schedule, self.axis, axes, self.point):
+                axes["origin"] = axes["core"] = axes["travel"] = 0.0
+                self._fill(placement, deviations)
         if form.hints.rates.jumps:
             self._heed_jumps(placement, deviations)
-        if self.coupling:
+        if self.others:
+            start = self._start(placement)
+            likely, possible = (self._reached(start, d) for d in (None, deviations))
+            still_axes.lay_out(placement, start, likely, possible)
+        elif self.coupling:
             self.coupling.refit(self.axis, placement, deviations)
         return self._as_specified(placement, spec) if is_strict else placement
+
+    def _start(self, placement: Placement) -> Array:
+        """The region, or without one all that is trusted."""
+        region = self.region[0].clip(*self.bounds[0])
+        return np.where(np.isnan(region), placement.axes["trusted"][0], region)
+
+    def _reached(self, start: Array, deviations: float | None) -> Array:
+        """Where events take this still axis: as far as the others' cuts allow, or else likely."""
+        others, self.others = self.others, ()  # Events may also read another axis by this one.
+        try:
+            ranges = {b.axis: b._range(deviations) for b in others if b is not self}
+        finally:
+            self.others = others
+        return still_axes.reached(self.schedule, self.axis, start, ranges)
+
+    def _range(self, deviations: float | None) -> Array:
+        """The cuts for so many deviations; without them, the values that are likely."""
+        if deviations is not None:
+            return np.array(self.placement(deviations=deviations).axes["cut"][0])
+        if self.leader:
+            return self.leader._range(None)
+        start = self._start(self.placement())
+        if self.others:
+            return self._reached(start, None)
+        beyond = partial(propagation.beyond_each, self.schedule, self.axis, self.members)
+        ends = (beyond(start[[k]], 2 * k - 1, still_axes.LIKELY_DEVIATIONS) for k in (0, 1))
+        return np.concatenate(list(ends)).clip(*self.bounds[0])
+
+    def take_on(self, follower: GridBuilder) -> None:
+        """Heeds the region and the kinks of a still axis that will have the same nodes."""
+        pins, kinks = [self.pins, follower.pins], [self.kinks, follower.kinks]
+        if np.isnan(self.region).any():
+            kinks.append(follower.region)
+        else:
+            both = np.hstack((self.region, follower.region))
+            self.region = np.array([[np.nanmin(both), np.nanmax(both)]])
+        self.pins, self.kinks = (np.unique(np.hstack(each))[None] for each in (pins, kinks))
 
     def _fill(self, placement: Placement, deviations: float) -> None:
         schedule, members = self.schedule, self.members
@@ -186,7 +237,7 @@ class GridBuilder:
             return jump_reach(bound, self.axis, x, sign, self.point, span, deviations)
 
         for side in np.flatnonzero(np.isinf(axis["bounds"])).tolist():
-            axis["jump_reach"][side] = reach(axis["edge"][side], 2 * side - 1, deviations)
+            axis["reach"][side] += reach(axis["edge"][side], 2 * side - 1, deviations)
         axis["origin"] = axis["core"] = axis["travel"] = 0.0
         self._fill(placement, deviations)
         if not np.isnan(axis["still_at"]):
@@ -269,6 +320,12 @@ def grid_builders(schedule: EventSchedule, regions: Array) -> list[GridBuilder]:
     """One for each axis. In several dimensions there is a single member."""
     found = [GridBuilder(schedule, k, regions[:, k]) for k in range(len(schedule.form.space))]
     if len(found) > 1:
+        for each in found:
+            if (leader := still_axes.leader_of(schedule.form, each.axis)) is not None:
+                each.leader = found[leader]
+                each.leader.take_on(each)
+            elif still_axes.readings_of(schedule.form, each.axis):
+                each.others = found
         breakpoints = [Breakpoints(s.bounds[0], s.region[0], s.inner_kinks()) for s in found]
         coupling = Coupling(schedule, breakpoints)
         for each in found:

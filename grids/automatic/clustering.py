@@ -54,10 +54,11 @@ def _add_peaks(machine: Machine, axis: np.void, peaks: Array, x: float, is_wall:
     extent = warp(axis, axis["cut"][1]) - warp(axis, axis["cut"][0])
     (spread, shift), y, offset = local(machine, x), warp(axis, x), x - axis["origin"]
     slope = 1 / math.hypot(offset, axis["core"]) if axis["core"] else 1.0
-    travel = -shift * slope
+    travel = (shift if axis["follows_mass"] else -shift) * slope
     if axis["core"]:
         # Itô's term: in the logarithm, diffusion drifts too.
-        travel += 0.5 * (spread * slope) * (spread * slope) * offset * slope
+        ito = 0.5 * (spread * slope) * (spread * slope) * offset * slope
+        travel += -ito if axis["follows_mass"] else ito
     if not (spread or shift):
         _add(axis, peaks, y, y, extent)
         return

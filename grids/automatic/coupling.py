@@ -17,11 +17,16 @@ import sympy as sp
 
 from parabolix.grids.automatic.drivers import Driver, follow
 from parabolix.grids.automatic.occupation import Occupation, chain_nodes
-from parabolix.grids.automatic.placement import Placement, integral
-from parabolix.grids.automatic.propagation import beyond_each, spread_name
+from parabolix.grids.automatic.placement import Placement, extent_of
+from parabolix.grids.automatic.propagation import (
+    beyond_each,
+    follows_mass,
+    outward_drift,
+    spread_name,
+)
 from parabolix.grids.jump_law import jump_spreads
 from parabolix.grids.time.dates import EventSchedule
-from parabolix.jit.compilation import Array, kernel
+from parabolix.jit.compilation import Array
 from parabolix.symbolic.binding.batch import ParameterBatch
 from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.calculus.kinks import switches
@@ -69,7 +74,12 @@ def driven_by(form: Form, axis: int) -> list[int]:
 
 @once_per_form
 def _only_drives(form: Form, axis: int) -> bool:
-    """Whether the solution varies along this axis through the coefficients alone."""
+    """Whether the solution varies along this axis through the coefficients alone.
+
+    A density does so but for where it starts.
+    """
+    if follows_mass(form):
+        return True
     if form.linear is None or any(jump.axis == axis for jump in form.hints.rates.jumps):
         return False
     is_passive = (
@@ -93,7 +103,7 @@ class Coupling:
 
     def __init__(self, schedule: EventSchedule, breakpoints: Sequence[Breakpoints]) -> None:
         form, dates = schedule.form, schedule.dates()
-        self._calendar, self._form, self._landmarks = schedule, form, breakpoints
+        self._schedule, self._form, self._breakpoints = schedule, form, breakpoints
         self._bound = BoundProblem(form, schedule.members.values)
         self._span, self._times = dates.timeline.span, dates.sample_times(form)
         self._drivers: dict[int, Driver] = {}
@@ -124,20 +134,20 @@ class Coupling:
         for k, x in enumerate(self._form.space):
             diffusion = float(self._mean(self._form.hints.rates.diffusion[k], point))
             spread = math.sqrt(2 * diffusion * self._span) if 0 < diffusion < math.inf else 0.0
-            low, high = self._landmarks[k].bounds - point[k]
+            low, high = self._breakpoints[k].bounds - point[k]
             columns[x.name] = point[k]
             columns[spread_name(x)] = max(min(spread, high), max(-spread, low), key=abs)
-        return self._calendar.members.joined(columns)
+        return self._schedule.members.joined(columns)
 
     def _beyond(
         self, axis: int, members: ParameterBatch, x: float, sign: int, deviations: float
     ) -> float:
-        (far,) = beyond_each(self._calendar, axis, members, np.array([x]), sign, deviations)
-        low, high = self._landmarks[axis].bounds
+        (far,) = beyond_each(self._schedule, axis, members, np.array([x]), sign, deviations)
+        low, high = self._breakpoints[axis].bounds
         return float(min(max(far, low), high))
 
     def _follow(self, axis: int) -> Driver | None:
-        rates, (bounds, region, _) = self._form.hints.rates, self._landmarks[axis]
+        rates, (bounds, region, kinks) = self._form.hints.rates, self._breakpoints[axis]
 
         def beyond(x: float, sign: int, deviations: float) -> float:
             return self._beyond(axis, self.members, x, sign, deviations)
@@ -146,6 +156,8 @@ class Coupling:
             return self._along(axis, nodes, self.point, expression)
 
         first, last = region.clip(*bounds).tolist()
+        if kinks.size and follows_mass(self._form):
+            first, last = float(np.fmin(first, kinks[0])), float(np.fmax(last, kinks[-1]))
         if math.isnan(first):
             first, last = (
                 end if math.isfinite(end) else beyond(self.point[axis], sign, 1.0)
@@ -158,7 +170,7 @@ class Coupling:
             return None
         nodes = chain_nodes(low, first, high, beyond(first, 1, 1.0) - first)
         diffusion = np.maximum(along(rates.diffusion[axis]), 0.0)
-        chain = Occupation(nodes, diffusion, along(rates.drift[axis]), self._span)
+        chain = Occupation(nodes, diffusion, along(outward_drift(self._form, axis)), self._span)
         driven = {
             k: np.maximum(along(rates.diffusion[k]), 0.0) for k in driven_by(self._form, axis)
         }
@@ -192,7 +204,7 @@ class Coupling:
             density, fewest = _CROSSED if len(form.space) == 2 else _CROSSED_IN_SPACE
         else:
             return
-        record["intervals"] = max(fewest, 4 * pins, math.ceil(density * _extent(placement)))
+        record["intervals"] = max(fewest, 4 * pins, math.ceil(density * extent_of(placement)))
 
     def _cut_driven(self, axis: int, record: np.void, deviations: float) -> None:
         ways = []
@@ -207,7 +219,7 @@ class Coupling:
             sign, edge, other = 2 * side - 1, record["edge"][side], record["bounds"][1 - side]
             far = max(sign * self._beyond(axis, members, edge, sign, own) for members, own in ways)
             far = self._against_drift(axis, point, edge, sign * far, deviations**2 / 2)
-            far = max(sign * (far + record["jump_reach"][side]), sign * record["cut"][side])
+            far = max(sign * (far + record["reach"][side]), sign * record["cut"][side])
             carried = self._beyond(axis, self.members, edge, sign, 0.0)
             if np.isfinite(other) and carried != other:
                 # However fat the tail, Markov's inequality bounds it on a half-line.
@@ -285,11 +297,3 @@ def _cluster_driver(driver: Driver, record: np.void, peaks: Array) -> None:
     width = max(0.6 * (last - first), (0.2 if is_reached else 0.02) * (cut[1] - cut[0]))
     peaks[0] = first, last, min(width, 1.0) if is_reached else width
     record["peaks"], record["travel"] = 1, 0.0
-
-
-@kernel
-def _extent(placement: Placement) -> float:
-    """The integral of the density over the axis."""
-    record = placement.axes[0]
-    peaks = placement.peaks[0][: record["peaks"]]
-    return integral(record, peaks, record["cut"][1]) - integral(record, peaks, record["cut"][0])

@@ -128,7 +128,9 @@ def fit(
         points = np.concatenate([points + shift * (high - low) for shift in (-1, 0, 1)])
         wanted = np.tile(wanted, 3)
     pins = np.unique(np.concatenate(([low, high], pins[(low < pins) & (pins < high)])))
-    wanted = np.maximum(wanted, _SMALLEST * np.maximum(abs(points), 1e-2 * (high - low)))
+    # Only beside a lower end at zero can nodes come as close as they like.
+    least = _SMALLEST * np.maximum(abs(points), 1e-2 * (high - low))
+    wanted = np.where((points == 0) & (low == 0), wanted, np.maximum(wanted, least))
     points, owners = np.unique(np.concatenate((points, edges, pins)), return_inverse=True)
     sizes = np.full(points.size, np.inf)
     np.minimum.at(sizes, owners[: wanted.size], wanted)

@@ -10,14 +10,16 @@ from numpy.typing import NDArray
 
 from parabolix.grids.mesh import Mesh
 from parabolix.grids.specifications import check_sorted
-from parabolix.jit.compilation import Array, routine, subroutine
+from parabolix.jit.compilation import Array, kernel, routine, subroutine
 from parabolix.jit.threads import share
 from parabolix.symbolic.binding.batch import ParameterBatch, Rows, naming
 
 AXIS = np.dtype(
     [
-        # Given, with an entry for each end. The region is NaN if there is none.
-        *((name, float, 2) for name in ("bounds", "region", "jump_reach", "is_barrier")),
+        # Given, with an entry for each end. The region is NaN if there is none. The reach is how
+        # much further out than diffusion a jump or a turning drift goes.
+        *((name, float, 2) for name in ("bounds", "region", "reach", "is_barrier")),
+        ("follows_mass", float),  # 1 if kinks travel with the survey's drift, and not against it.
         # Found by the survey. Beyond the edge of what is of interest lies the cut.
         *((name, float, 2) for name in ("edge", "cut", "trusted")),
         # Nodes cluster in y = x, or in y = asinh((x - origin) / core) if there is a core. That y is
@@ -213,3 +215,11 @@ class Placement(NamedTuple):
 
         share(place, len(nodes), nodes.size * _SECONDS_PER_NODE)
         return Mesh(nodes, self.axes["trusted"])
+
+
+@kernel
+def extent_of(placement: Placement) -> float:
+    """The integral of the density over the axis."""
+    record = placement.axes[0]
+    peaks = placement.peaks[0][: record["peaks"]]
+    return integral(record, peaks, record["cut"][1]) - integral(record, peaks, record["cut"][0])

@@ -43,11 +43,26 @@ def spread_name(x: sp.Symbol) -> str:
 
 
 @once_per_form
+def follows_mass(form: Form) -> bool:
+    """Whether the problem is that of a density, which vanishes wherever its mass does not go."""
+    is_local = (sp.DiracDelta, sp.exp, sp.Piecewise, sp.Heaviside)
+    return all(c.generator and (c.data == 0 or c.data.has(*is_local)) for c in form.components)
+
+
+def outward_drift(form: Form, axis: int) -> sp.Expr:
+    """The drift that leads to the cut: toward the data that matters, or else with the mass."""
+    generator = form.components[0].generator
+    return (
+        generator.drifts[axis] if generator and follows_mass(form) else form.hints.rates.drift[axis]
+    )
+
+
+@once_per_form
 def _program(form: Form, axis: int, names: Sequence[str], functions: Sequence[str]) -> Program:
     x, diffusion, drift = (
         form.space[axis],
         form.hints.rates.diffusion[axis],
-        form.hints.rates.drift[axis],
+        outward_drift(form, axis),
     )
     for other in form.space:
         if other != x and drift.has(other) and derivative(form, drift, other) != 0:

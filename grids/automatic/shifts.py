@@ -1,4 +1,4 @@
-"""Events that read the solution elsewhere, and so move the cut of an infinite end."""
+"""What moves the cut of an infinite end: events that read elsewhere, and a drift that turns."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from parabolix.symbolic.form import Form, once_per_form
 
 _SHARE = 0.1
 """Events may read this share of the way from the region to the cut without moving the cut."""
+_TIMES = np.sort(np.arange(1, 234) * (5**0.5 - 1) / 2 % 1)
+"""Shares of the span that no period falls in step with."""
 
 
 @once_per_form
@@ -46,7 +48,7 @@ def take_in_events(
 ) -> bool:
     """Widens each member's region to all that its events lead to, if that is far. Says if so."""
     form, members = schedule.form, schedule.members
-    if not (readings := _readings(form, axis)):
+    if not form.hints.events or not (readings := _readings(form, axis)):
         return False
     is_open = np.isinf(axes["bounds"])
     edges = np.where(is_open, axes["edge"], axes["region"])
@@ -64,3 +66,27 @@ def take_in_events(
     rows = (is_far & np.isfinite(reached)).any(axis=1)
     axes["region"][rows] = reached[rows]
     return bool(rows.any())
+
+
+def take_in_excursions(
+    schedule: EventSchedule, axis: int, axes: NDArray[np.void], point: Sequence[float]
+) -> bool:
+    """Widens the cuts and the region by how far a drift goes and comes back. Says if it is far."""
+    form, members = schedule.form, schedule.members
+    drift = form.formula(form.hints.rates.drift[axis])
+    if not (drift.uses[-1] and np.isinf(axes["bounds"]).any()):
+        return False
+    starts, ends = schedule.starts[:, None], schedule.times[:, -1:]
+    at: list[object] = list(point)
+    at[axis], times = axes["edge"].sum(axis=1, keepdims=True) / 2, ends + _TIMES * (starts - ends)
+    speeds = drift.function(members.values, *at, times) * abs(ends - starts) / _TIMES.size
+    if not (speeds.min() < 0 < speeds.max()):
+        return False
+    paths = speeds.cumsum(axis=1)
+    net = paths[:, -1]
+    reach = np.stack((paths.min(1) - np.minimum(net, 0), paths.max(1) - np.maximum(net, 0)), 1)
+    is_far = np.isinf(axes["bounds"]) & (abs(reach) > _SHARE * abs(axes["cut"] - axes["edge"]))
+    reach = np.where(is_far, reach, 0.0)
+    axes["reach"] += reach
+    axes["region"] += reach
+    return bool(is_far.any())

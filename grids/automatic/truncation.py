@@ -57,7 +57,7 @@ def cut(
         edge = carried if is_affine else sign * beyond(machine, sign * carried, sign, _UNASKED)
         edge = edge if is_affine or kinks.size else max(edge, least)
     end = beyond(machine, sign * edge, sign, _TO_TRANSPARENT if is_open else deviations)
-    end = max(sign * (end + axis["jump_reach"][side]), least)
+    end = max(sign * (end + axis["reach"][side]), least)
     # Far from every kink a piecewise affine solution is affine, as the cut assumes.
     is_clear = is_affine and end >= carried + deviations * spread
     axis["edge"][side], axis["cut"][side] = sign * edge, sign * end

@@ -19,6 +19,7 @@ from parabolix.symbolic.binding.batch import ParameterBatch, padded
 from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.binding.knots import knots_along
 from parabolix.symbolic.calculus.calls import UNKNOWN
+from parabolix.symbolic.calculus.functions import JUMPING
 from parabolix.symbolic.calculus.kinks import (
     is_piecewise_affine,
     kinks_along,
@@ -28,7 +29,7 @@ from parabolix.symbolic.calculus.kinks import (
 from parabolix.symbolic.codegen.formulas import formula
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.stencils.closures import EndRelation
-from parabolix.symbolic.terms import JUMPING, opaque_events
+from parabolix.symbolic.terms import opaque_events
 
 _OFFSETS = np.geomspace(1e-6, 1e9, 700)
 

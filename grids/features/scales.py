@@ -13,11 +13,12 @@ from parabolix.jit.compilation import Array
 from parabolix.symbolic.binding.batch import ParameterBatch
 from parabolix.symbolic.binding.knots import knots_along, swings_along
 from parabolix.symbolic.calculus.calls import UNKNOWN, FunctionCall
+from parabolix.symbolic.calculus.functions import JUMPING
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.conditions import OpenEnd, Periodic
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.stencils.closures import ZERO_CURVATURE, EndRelation
-from parabolix.symbolic.terms import JUMPING, given_expressions, on_faces, opaque_events, terms_of
+from parabolix.symbolic.terms import given_expressions, on_faces, opaque_events, terms_of
 
 _FORGOTTEN = 30.0
 """After so many decay times, nothing is left of a wave."""
@@ -97,6 +98,7 @@ def may_be_small(form: Form) -> bool:
             end is not None and not isinstance(end, OpenEnd) for e in form.hints.ends for end in e
         )
         or any(len(_kinks(form, axis)[0]) > 1 or _kinks(form, axis)[1] for axis in axes)
+        or any(speed != 0 for speed in form.hints.wave_speeds)
         or sp.Tuple(*_not_averaged_in_time(form)).has(FunctionCall)
     )
 
@@ -150,10 +152,14 @@ def swings(schedule: EventSchedule) -> Iterator[SizeConstraint]:
 
 
 def laps(schedule: EventSchedule, edges: Sequence[Array], axis: int) -> Array:
-    """How often the drift carries a wave around a periodic axis, unless it dies on the way."""
+    """How often a wave of a system crosses an axis, or a lasting one drifts around a ring."""
     x, span = edges[axis], edges[-1][:, -1] - edges[-1][:, 0]
+    length, speeds = x[:, -1] - x[:, 0], schedule.form.hints.wave_speeds
+    if speeds and speeds[axis] != 0:
+        return np.asarray(schedule.members.constants((speeds[axis],))[:, 0] * span / length)
+    if not schedule.form.periodic[axis]:
+        return np.zeros(len(x))
     diffusion, drift, _ = rates_at(schedule, edges, axis, x)
-    length = x[:, -1] - x[:, 0]
     lives = diffusion.mean(axis=1) * (2 * np.pi / length) ** 2 * span < _FORGOTTEN
     return np.asarray(lives * np.nan_to_num(abs(drift).mean(axis=1)) * span / length)
 

@@ -1,4 +1,4 @@
-"""Places where fixed boundary values jump. No grid gets the solution right next to them."""
+"""Where fixed boundary values jump, or a density has no slope. No grid is right next to those."""
 
 from __future__ import annotations
 
@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from parabolix.grids.features.power_ends import power_ends, powers
 from parabolix.jit.compilation import Array
 from parabolix.symbolic.binding.batch import ParameterBatch
 from parabolix.symbolic.binding.bound import along
+from parabolix.symbolic.calculus.functions import JUMPING
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.stencils.closures import EndRelation
-from parabolix.symbolic.terms import JUMPING
 
 _NEAR = 0.025
 """A distance that counts as near, as a share of the length of an axis."""
@@ -47,11 +48,12 @@ def is_near_singularity(
     form: Form,
     members: ParameterBatch,
     vectors: Sequence[Array],
-    lengths: Sequence[float],
-    t: float,
+    trusted: Sequence[Array],
+    times: Array,
 ) -> Any:
     """Flags points of a lattice, for a single member; none, if that would leave no point."""
     flags: Any = False
+    lengths, t = list(map(np.ptp, trusted)), times[0, -1]
     points = [along(x, k, len(vectors)) for k, x in enumerate(vectors)]
     for *places, gap in _suspects(form):
         near = abs(form.formula(gap)(members.values, *points, t)) > 1e-12
@@ -59,4 +61,8 @@ def is_near_singularity(
             distance = abs(points[axis] - members.constants((position,))[0, 0])
             near = near & (distance < _NEAR * lengths[axis])
         flags = flags | near
+    for end in (each for each in power_ends(form) if not each.is_fixed):
+        if powers(form, members, end, [*trusted, times])[0] < 1:
+            distance = abs(points[end.axis] - trusted[end.axis][0, end.side])
+            flags = flags | (distance < _NEAR * lengths[end.axis])
     return False if np.all(flags) else flags

@@ -29,6 +29,7 @@ from parabolix.operators.system import Timeline
 from parabolix.symbolic.binding.batch import ParameterBatch, Rows, groups, padded
 from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.binding.knots import event_knots, knots_along
+from parabolix.symbolic.calculus.calls import from_single_precision
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.events import NOTHING, Action, starting_from
 from parabolix.symbolic.form import Form, once_per_form
@@ -203,7 +204,7 @@ def _candidates(
 
 def _number(time: Any) -> float:
     try:
-        return float(time)
+        return float(from_single_precision(time) if isinstance(time, np.float32) else time)
     except (TypeError, ValueError):
         raise ProblemError(f"The time to save must be a number; got {time!r}.") from None
 

@@ -26,7 +26,7 @@ _INSTALL = (
     "Install it with `make petsc` in a checkout of Parabolix, or with `conda install -c "
     "conda-forge petsc4py`."
 )
-OLDEST_VERSION = "3.26"
+OLDEST_VERSION = "3.25"
 
 
 @cache

@@ -140,8 +140,10 @@ class Solver(ABC):
         if chosen == "gamg":
             self._options = _SMOOTHER | self._options
         if chosen is None and self._overlaps:
-            # Factoring in place saves a copy of the block, but suits only the plain subsolver.
+            # Factoring in place saves a copy of the block, but suits only the plain subsolver, and
+            # only from PETSc 3.26.
             plain = not any(name.startswith("sub_") for name in database.getAll())
+            plain &= library().Sys.getVersion() >= (3, 26)
             self._options = _SCHWARZ | {"sub_pc_factor_in_place": plain} | self._options
         # No absolute tolerance, as data has any scale; and a poor guess is no divergence.
         ksp.setTolerances(settings.tol, 0.0, 1e100, capped(settings.max_iterations))

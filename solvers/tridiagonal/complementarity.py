@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from parabolix.jit.callback import NODES_BETWEEN_CHECKS, check_signals
 from parabolix.jit.compilation import Array, kernel, routine, subroutine
 from parabolix.jit.lanes import Lanes, any_lane, generic, select
 from parabolix.operators.tolerances import NOISE
@@ -153,6 +154,8 @@ def policy_iteration(
     for i in range(n):
         pinned[i] = 1.0 if x[i] <= floor[i] else 0.0
     for iteration in range(1, n + 3):
+        if iteration % (2 + NODES_BETWEEN_CHECKS // n) == 0:
+            check_signals()
         for i in range(n):
             free = 1.0 - pinned[i]
             system[0, i], system[2, i] = free * matrix[0, i], free * matrix[2, i]

@@ -14,7 +14,7 @@ from sympy.core.function import AppliedUndef, UndefinedFunction
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array
 from parabolix.operators.table import Table, derivative_of
-from parabolix.symbolic.calculus.calls import handle_of
+from parabolix.symbolic.calculus.calls import from_single_precision, handle_of
 from parabolix.symbolic.stencils.weights import stencil
 
 _ASSUMPTIONS: dict[str, Callable[[Any], Any]] = {
@@ -171,6 +171,7 @@ def as_number(value: Any, what: str) -> np.float64:
         real = isinstance(value, float | int) or (
             np.ndim(value) == 0 and not isinstance(value, str | bytes) and np.isrealobj(value)
         )
+        value = from_single_precision(value) if isinstance(value, np.float32) else value
         number = float(value) if real else math.nan
     except (TypeError, ValueError):
         number = math.nan

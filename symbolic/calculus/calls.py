@@ -9,10 +9,12 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from parabolix.errors import ProblemError
+from parabolix.symbolic.calculus.functions import with_known_jumps
 from parabolix.symbolic.calculus.rewriting import rewritten
 
 
@@ -93,7 +95,14 @@ def as_expression(value: Any, what: str) -> sp.Expr:
         raise ProblemError(f"{what} must be a number or a SymPy expression; got {value!r}.{hint}")
     if expression.has(sp.nan, sp.zoo, sp.I):
         raise ProblemError(f"{what} must be real and not NaN; got {expression}.")
-    return expression
+    if isinstance(value, np.float32):
+        return sp.Float(from_single_precision(value))
+    return with_known_jumps(expression)
+
+
+def from_single_precision(value: Any) -> Any:
+    """The shortest decimals that round to these numbers. As a float32, 0.3 would miss that date."""
+    return np.asarray(value, np.float32).astype(str).astype(float)[()]
 
 
 def for_real_symbols(

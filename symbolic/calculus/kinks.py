@@ -11,6 +11,7 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from parabolix.operators.tolerances import ROUNDING
+from parabolix.symbolic.calculus.functions import entry_of
 from parabolix.symbolic.calculus.selections import Less, Size, Where, largest
 
 _SIGNED = (sp.Abs, sp.sign, sp.Heaviside)
@@ -27,14 +28,10 @@ def switches(expression: sp.Expr) -> tuple[sp.Expr, ...]:
     for node in sp.preorder_traversal(expression):
         if isinstance(node, sp.Max | sp.Min):
             found += [a - b for a, b in combinations(node.args, 2)]
-        elif isinstance(node, _SIGNED):
-            found.append(node.args[0])
         elif isinstance(node, Relational):
             found.append(node.lhs - node.rhs)
-        elif isinstance(node, sp.floor | sp.ceiling | sp.frac):
-            found.append(sp.sin(sp.pi * node.args[0]))
-        elif isinstance(node, sp.Mod):
-            found.append(sp.sin(sp.pi * node.args[0] / node.args[1]))
+        elif own := entry_of(node).switches:
+            found += own(*node.args)
     return tuple(dict.fromkeys(found))
 
 

@@ -5,8 +5,11 @@ from __future__ import annotations
 from functools import lru_cache
 
 import sympy as sp
+from sympy.core.function import ArgumentIndexError
 
-from parabolix.symbolic.calculus.selections import Same, Where, sign_of
+from parabolix.errors import ProblemError
+from parabolix.symbolic.calculus.functions import entry_of
+from parabolix.symbolic.calculus.selections import Same, Where
 
 _FLAT = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling, sp.DiracDelta, sp.KroneckerDelta)
 
@@ -42,15 +45,21 @@ def partial(expression: sp.Expr, symbol: sp.Symbol) -> sp.Expr:
 def _outer(expression: sp.Expr, k: int) -> sp.Expr:
     """The derivative by the k-th argument."""
     arguments = expression.args
-    if expression.is_Add or isinstance(expression, sp.frac):
+    if expression.is_Add:
         return sp.S.One
     if expression.is_Mul:
         return sp.Mul(*arguments[:k], *arguments[k + 1 :])
     if expression.is_Pow:
         base, exponent = arguments
         return expression * sp.log(base) if k else exponent * base ** (exponent - 1)
-    if isinstance(expression, sp.Abs):
-        return sign_of(arguments[0])
+    if (listed := entry_of(expression).derivative) and k == len(arguments) - 1:
+        return listed(*arguments)
     if isinstance(expression, sp.Mod):
         return -sp.floor(arguments[0] / arguments[1]) if k else sp.S.One
-    return expression.fdiff(k + 1)
+    try:
+        return expression.fdiff(k + 1)
+    except ArgumentIndexError:
+        raise ProblemError(
+            f"SymPy cannot differentiate {expression.func} by its argument number {k + 1}. Write "
+            "it as sympy.Function('f')(...) and pass {'f': function} with the parameters."
+        ) from None

@@ -18,6 +18,7 @@ from parabolix.symbolic.calculus.calls import (
     unknown_calls,
     unknown_index,
 )
+from parabolix.symbolic.calculus.functions import JUMPING
 from parabolix.symbolic.components import jets_in
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.events import held_value
@@ -32,7 +33,7 @@ def tangent_handle(unknown: int) -> sp.Symbol:
 
 
 TANGENT = tangent_handle(0)
-JUMPS = (Relational, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.frac, sp.Mod, sp.DiracDelta)
+JUMPS = (Relational, sp.DiracDelta, *(kind for kind in JUMPING if kind is not sp.Piecewise))
 
 
 def given_in(form: Form) -> list[sp.Expr]:

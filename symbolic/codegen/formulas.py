@@ -5,138 +5,37 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
-import mpmath
 import numpy as np
 import sympy as sp
 from sympy.printing.numpy import SciPyPrinter
 
 from parabolix.errors import ProblemError
 from parabolix.symbolic.calculus.calls import FunctionCall
+from parabolix.symbolic.calculus.functions import entry_of, with_known_jumps
+from parabolix.symbolic.codegen.special import HELPERS
 
 Values = Mapping[str, Any]
 """Parameter name to number, and function handle to `function(orders, *arguments)`."""
-_BREAKS = np.concatenate((-np.geomspace(16, 1 / 64, 11), [0.0], np.geomspace(1 / 64, 16, 11)))
-_MOST_TERMS = 10**6
 _LARGEST_EXACT_INTEGER = 2**53
-# What SymPy's printer lacks or gets wrong on arrays of floats, by name and number of arguments.
-_TEMPLATES = {
-    ("Chi", 1): "numpy.where(({0}) < 0, numpy.nan, scipy.special.shichi({0})[1])",
-    ("Heaviside", 2): "numpy.heaviside({0}, {1})",
-    ("KroneckerDelta", 2): "(1.0*numpy.equal({0}, {1}))",
-    ("LambertW", 1): "_lambert_w({0}, 0)",
-    ("LambertW", 2): "_lambert_w({0}, {1})",
-    ("Larger", 2): "numpy.maximum({0}, {1})",
-    ("Less", 2): "(1.0*numpy.less({0}, {1}))",
-    ("Li", 1): "(scipy.special.expi(numpy.log({0})) - scipy.special.expi(numpy.log(2)))",
-    ("Rem", 2): "numpy.fmod({0}, {1})",
-    ("Same", 2): "(1.0*numpy.equal({0}, {1}))",
-    ("Shi", 1): "scipy.special.shichi({0})[0]",
-    ("Size", 1): "numpy.abs({0})",
-    ("Where", 3): "numpy.where({0}, {1}, {2})",
-    ("conjugate", 1): "numpy.conjugate({0})",
-    ("elliptic_e", 1): "scipy.special.ellipe({0})",
-    ("elliptic_e", 2): "scipy.special.ellipeinc({0}, {1})",
-    ("elliptic_f", 2): "scipy.special.ellipkinc({0}, {1})",
-    ("elliptic_k", 1): "scipy.special.ellipk({0})",
-    ("erfcinv", 1): "scipy.special.erfcinv({0})",
-    ("erfi", 1): "scipy.special.erfi({0})",
-    ("erfinv", 1): "scipy.special.erfinv({0})",
-    ("expint", 2): "_exponential_integral({0}, {1})",
-    ("factorial", 1): "scipy.special.gamma({0} + 1)",
-    ("hermite", 2): "_of_whole_order(scipy.special.eval_hermite, {0}, {1})",
-    ("hermite_prob", 2): "_of_whole_order(scipy.special.eval_hermitenorm, {0}, {1})",
-    ("jn", 2): "_of_whole_order(scipy.special.spherical_jn, {0}, {1})",
-    ("li", 1): "scipy.special.expi(numpy.log({0}))",
-    ("yn", 2): "_of_whole_order(scipy.special.spherical_yn, {0}, {1})",
-}
 _HYPERGEOMETRIC = {(0, 1): "hyp0f1", (1, 1): "hyp1f1", (2, 1): "hyp2f1"}
-
-
-def _integrate(integrand: Callable[..., float], low: Any, high: Any, *arguments: Any) -> Any:
-    from scipy.integrate import quad
-
-    def one(start: float, end: float, *rest: float) -> float:
-        def finite(y: float) -> float:
-            value = integrand(np.float64(y), *rest)
-            # Far out, a formula may overflow into inf·0 where the integrand has long vanished.
-            return 0.0 if abs(y) > 30 and np.isnan(value) else value
-
-        # On an infinite range the rule would step over a narrow peak, so it gets short pieces.
-        infinite = np.isinf(start) or np.isinf(end)
-        inside = _BREAKS[(min(start, end) < _BREAKS) & (max(start, end) > _BREAKS) & infinite]
-        pieces = pairwise([start, *inside[:: 1 if start < end else -1], end])
-        options = {"epsabs": 1e-14, "epsrel": 1e-12, "limit": 400, "full_output": True}
-        value, error = np.sum([quad(finite, a, b, **options)[:2] for a, b in pieces], axis=0)
-        # The caller's check for NaN says where the integral failed.
-        return float(value) if error <= 1e-7 * max(1.0, abs(value)) else np.nan
-
-    return np.vectorize(one, otypes=[float])(low, high, *arguments)
-
-
-def _series(is_product: bool, term: Callable[[Any], Any], low: Any, high: Any) -> Any:
-    """A sum or a product. As in SymPy, reversed limits give the inverse of the terms between."""
-    limits = np.append(low, high)
-    if not np.isfinite(limits).all() or (limits % 1).any() or np.ptp(limits) > _MOST_TERMS:
-        raise ProblemError(
-            f"The limits of a {'Product' if is_product else 'Sum'} must be whole numbers, at most "
-            f"{_MOST_TERMS} apart; got {np.min(low):g} and {np.max(high):g}. Cut it off where its "
-            "terms no longer matter."
-        )
-    total = neutral = np.float64(is_product)
-    for k in np.arange(np.min(np.minimum(low, high + 1)), np.max(np.maximum(low - 1, high)) + 1.0):
-        sign = 1.0 * (low <= k) - 1.0 * (high < k)
-        value = np.where(sign, term(k), neutral)
-        total = total * value**sign if is_product else total + sign * value
-    return total
-
-
-def _of_whole_order(function: Callable[..., Any], order: Any, x: Any) -> Any:
-    """SciPy refuses an order that is a float, or truncates it."""
-    whole = (order >= 0) & (order % 1 == 0)
-    return np.where(whole, function(np.where(whole, order, 0).astype(int), x), np.nan)
-
-
-def _lambert_w(x: Any, branch: Any) -> Any:
-    from scipy.special import lambertw
-
-    value = lambertw(x, np.asarray(branch).astype(int), tol=1e-15)
-    real = np.where(value.imag == 0, value.real, np.nan)
-    # SciPy gives NaN at the branch point, which rounding puts just outside the domain.
-    return np.where((x == -math.exp(-1)) & np.isin(branch, (0, -1)), -1.0, real)
-
-
-def _exponential_integral(order: Any, x: Any) -> Any:
-    from scipy.special import expn
-
-    def one(order: float, x: float) -> float:
-        if x == 0:
-            return 1 / (order - 1) if order > 1 else math.inf
-        value = complex(mpmath.expint(order, x))
-        return math.nan if value.imag else value.real
-
-    if np.all((order > 0) & (order % 1 == 0)):
-        return _of_whole_order(expn, order, x)
-    return np.vectorize(one, otypes=[float])(order, x)
-
-
-_HELPERS = (_integrate, _series, _of_whole_order, _lambert_w, _exponential_integral)
 
 
 class _Printer(SciPyPrinter):
     _dummies = 0
 
     def _print(self, expression: Any, **options: Any) -> str:
-        arguments = getattr(expression, "args", ())
-        template = _TEMPLATES.get((type(expression).__name__, len(arguments)))
-        if template is not None:
+        if template := entry_of(expression).numpy:
             if "scipy" in template:
                 self.module_imports.setdefault("scipy.special", set())
-            return template.format(*map(self._print, arguments))
+            return f"({template.format(*map(self._print, expression.args))})"
+        if entry_of(expression).rewrite:
+            return f"({self._print(with_known_jumps(expression))})"
         try:
-            return str(super()._print(expression, **options))
+            code = str(super()._print(expression, **options))
+            # SymPy prints some functions as a sum or a product, without parentheses.
+            return f"({code})" if isinstance(expression, sp.Function) else code
         except NotImplementedError as error:
             raise ProblemError(
                 f"{type(expression).__name__} is a function that NumPy and SciPy cannot evaluate. "
@@ -154,21 +53,12 @@ class _Printer(SciPyPrinter):
 
     _print_Derivative = _print_Limit = _print_Subs = _print_not_supported
 
-    def _print_SingularityFunction(self, expression: sp.Expr) -> str:
-        if not expression.args[2].is_number:
-            return self._print_not_supported(expression)
-        return self._print(expression.rewrite(sp.Piecewise))
-
     def _print_hyper(self, expression: sp.Expr) -> str:
         name = _HYPERGEOMETRIC.get((len(expression.ap), len(expression.bq)))
         if name is None:
             return self._print_not_supported(expression)
         arguments = map(self._print, (*expression.ap, *expression.bq, expression.argument))
         return f"{self._module_format(f'scipy.special.{name}')}({', '.join(arguments)})"
-
-    def _print_zeta(self, expression: sp.Expr) -> str:
-        arguments = ", ".join(map(self._print, expression.args))
-        return f"{self._module_format('scipy.special.zeta')}({arguments})"
 
     def _nested(self, function: str, arguments: tuple[sp.Expr, ...]) -> str:
         code: str = self._print(arguments[0])
@@ -277,8 +167,7 @@ class Formula:
         shared, (whole,) = sp.cse([whole]) if share_terms else ([], [whole])
         steps = "".join(f"    {name} = {printer.doprint(term)}\n" for name, term in shared)
         code = printer.doprint(whole)
-        namespace: dict[str, Any] = {helper.__name__: helper for helper in _HELPERS}
-        namespace["numpy"] = np
+        namespace: dict[str, Any] = {**HELPERS, "numpy": np}
         for module in printer.module_imports:
             namespace[module.partition(".")[0]] = __import__(module)
         arguments = ", ".join(str(renamed[variable]) for variable in variables)

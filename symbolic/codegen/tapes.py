@@ -14,28 +14,10 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.table import SCRATCH_SIZE, pack_orders
 from parabolix.operators.tapes import interpreter as op
 from parabolix.symbolic.binding.batch import ParameterBatch
-from parabolix.symbolic.calculus import selections
 from parabolix.symbolic.calculus.calls import FunctionCall
+from parabolix.symbolic.calculus.functions import entry_of
 from parabolix.symbolic.codegen.formulas import Values, formula
 
-_FUNCTIONS = {
-    sp.Abs: op.ABS,
-    sp.floor: op.FLOOR,
-    sp.exp: op.EXP,
-    sp.log: op.LOG,
-    sp.sin: op.SIN,
-    sp.cos: op.COS,
-    sp.tan: op.TAN,
-    sp.atan: op.ATAN,
-    sp.tanh: op.TANH,
-    sp.erf: op.ERF,
-    sp.erfc: op.ERFC,
-    selections.Larger: op.MAXIMUM,
-    selections.Less: op.LESS,
-    selections.Same: op.EQUAL,
-    selections.Size: op.ABS,
-    selections.Where: op.SELECT,
-}
 _FOLDS = {sp.Max: op.MAXIMUM, sp.Min: op.MINIMUM, sp.Or: op.MAXIMUM, sp.And: op.MINIMUM}
 _RELATIONS = {"<": op.LESS, "<=": op.LESS_EQUAL, "==": op.EQUAL}
 _LARGEST_PRODUCT = 8
@@ -207,8 +189,8 @@ class _Writer:
             return self._chain(signs, op.MULTIPLY, op.DIVIDE, lambda f: f.base**-f.exp)
         if node.is_Pow:
             return self._power(*node.args)
-        if node.func in _FUNCTIONS:
-            return self._apply(_FUNCTIONS[node.func], *map(self._value, node.args))
+        if (operation := entry_of(node).operation) is not None:
+            return self._apply(operation, *map(self._value, node.args))
         if node.func in _FOLDS:
             return reduce(partial(self._apply, _FOLDS[node.func]), map(self._value, node.args))
         if isinstance(node, FunctionCall):

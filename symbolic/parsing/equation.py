@@ -64,6 +64,15 @@ def has_pole(expression: sp.Expr, x: sp.Symbol, position: sp.Expr) -> bool:
     return any(part.xreplace({x: position}).has(sp.zoo, sp.nan) for part in plain)
 
 
+def value_at(expression: sp.Expr, x: sp.Symbol, end: sp.Expr) -> sp.Expr:
+    """The value at an end, where a power with an exponent in symbols counts as zero."""
+    try:
+        value = sp.expand(sp.powsimp(expression).xreplace({x: end}))
+    except (TypeError, ValueError):  # A comparison with what has no value there.
+        return sp.nan
+    return value.replace(lambda e: e.is_Pow and e.base == 0, lambda _: sp.S.Zero)
+
+
 def linear_terms(
     expression: sp.Expr, values: Iterable[sp.Expr]
 ) -> tuple[dict[sp.Expr, sp.Expr], sp.Expr] | None:

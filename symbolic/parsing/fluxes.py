@@ -57,6 +57,11 @@ def _difference(whole: sp.Expr, part: sp.Expr) -> sp.Expr:
     return sp.Add(*(c * slopes for slopes, c in groups.items() if slopes == 1 or not _is_zero(c)))
 
 
+def without_rounding(whole: sp.Expr, part: sp.Expr) -> sp.Expr:
+    """whole − part, multiplied out, and without the terms that would cancel but for rounding."""
+    return _difference(sp.expand_mul(whole), sp.expand_mul(part))
+
+
 def _is_zero(expression: sp.Expr) -> bool:
     is_worth_trying = expression.is_Add and sp.count_ops(expression) < _LARGEST_TO_CANCEL
     return bool(is_worth_trying and sp.expand(expression.as_numer_denom()[0]) == 0)

@@ -28,8 +28,10 @@ from parabolix.symbolic.linear import linear_equation
 from parabolix.symbolic.parsing.arguments import Stated, Translator, read_boundary
 from parabolix.symbolic.parsing.balances import Reader
 from parabolix.symbolic.parsing.boundaries import read_end
-from parabolix.symbolic.parsing.equation import jumps_under, vanishes_in_part
+from parabolix.symbolic.parsing.equation import has_pole, jumps_under, vanishes_in_part
+from parabolix.symbolic.parsing.forward import with_forward_equations
 from parabolix.symbolic.parsing.unknowns import by_unknown, find_unknowns
+from parabolix.symbolic.stencils.positivity import Bounds
 
 
 def _ends(
@@ -123,6 +125,32 @@ def _may_multiply_out(stated: Stated, residuals: Sequence[sp.Expr], symbol_map: 
     return not (has_divergence and (stated.named_unknowns or stated.ceiling is not None))
 
 
+def _has_only_fluxes(residual: sp.Expr, symbol_map: SymbolMap) -> bool:
+    """Whether all derivatives by space are written as divergences, with constant factors."""
+    space, fluxes = set(symbol_map.variables[:-1]), []
+    for term in sp.Add.make_args(residual):
+        _, varying = term.as_independent(*space, as_Add=False)
+        if varying.is_Add:
+            fluxes.append(_has_only_fluxes(varying, symbol_map))
+        elif any(space & set(each.variables) for each in varying.atoms(sp.Derivative)):
+            is_divergence = isinstance(varying, sp.Derivative)
+            fluxes.append(is_divergence and varying.expr not in symbol_map.unknowns)
+    return all(fluxes)
+
+
+def _without_poles(residual: sp.Expr, space: Sequence[sp.Symbol], bounds: Bounds) -> sp.Expr:
+    """A steady equation times the distance from each end where its reaction has a simple pole."""
+    for x, end in ((x, end) for x, pair in zip(space, bounds, strict=True) for end in pair):
+        if end.is_infinite or residual.has(Optimum) or not has_pole(residual, x, end):
+            continue
+        terms = sp.Add.make_args(sp.expand_mul(residual))
+        multiplied = [sp.factor_terms((x - end) * term) for term in terms]
+        is_singular = any(has_pole(term, x, end) for term in terms if not term.has(sp.Derivative))
+        if is_singular and not has_pole(sp.Tuple(*multiplied), x, end):
+            residual = sp.Add(*multiplied)
+    return residual
+
+
 def _check_for_tapes(equations: Equations, reader: Reader, translator: Translator) -> None:
     """Refuses what only the banded assembly of one linear equation can do, or neither can."""
     for k, axis, side in product(range(len(equations.components)), range(reader.time), (0, 1)):
@@ -168,6 +196,17 @@ def canonical_form(
     symbol_map = SymbolMap(unknowns[0], variables, unknowns[1:])
     translator = Translator(stated, symbol_map)
     span, bounds = translator.span, translator.bounds
+    if time is None:
+        residuals = tuple(_without_poles(each, variables[:-1], bounds) for each in residuals)
+
+    def as_forward(equations: Equations) -> Equations | None:
+        if time is None or direction < 0:
+            return None
+        written = [_has_only_fluxes(each, symbol_map) for each in residuals]
+        return with_forward_equations(
+            equations, variables[:-1], bounds, written, stated.conservative
+        )
+
     if _may_multiply_out(stated, residuals, symbol_map):
         try:
             equations = _equations(
@@ -176,11 +215,12 @@ def canonical_form(
             linear = linear_equation(equations, variables, bounds, direction)
         except ProblemError:
             linear = None  # A flux may have kinks that its derivative may not; read on and see.
-        if linear is not None:
+        if linear is not None and as_forward(equations) is None:
             hints = linear_hints(linear, equations, variables)
             return Form(symbol_map, variables, span, direction, bounds, equations, linear, hints)
     reader = Reader(symbol_map, direction, "all" if stated.conservative else "written")
     equations, start = _equations(stated, residuals, translator, reader), span[direction < 0]
+    equations = as_forward(equations) or equations
     _check_for_tapes(equations, reader, translator)
     equations = _oriented(equations, FrozenCoefficients(equations, variables, bounds, start))
     frozen = FrozenCoefficients(equations, variables, bounds, start)

@@ -16,14 +16,18 @@ from parabolix.symbolic.codegen.code import Code
 from parabolix.symbolic.components import Balance, derivatives_in, jet, jets_in
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form
-from parabolix.symbolic.frozen import pointwise
+from parabolix.symbolic.frozen import may_carry_waves, pointwise
 from parabolix.symbolic.parsing.equation import STEPS
 from parabolix.symbolic.stencils.differences import stand_in
 from parabolix.symbolic.stencils.policies import RATE, ControlOptimiser, Outcome
 from parabolix.symbolic.stencils.volumes import averaged, jumping_axes
 
-DIFFUSION, DRIFT, GROWTH, CROSS = "diffusion", "drift", "growth", "cross"
-"""Keys of an outcome: (DIFFUSION, axis, unknown), (DRIFT, axis), (CROSS, axis, axis)."""
+DIFFUSION, DRIFT, GROWTH, CROSS, COUPLING = "diffusion", "drift", "growth", "cross", "coupling"
+"""Keys of an outcome: (DIFFUSION, axis, unknown), (DRIFT, axis), (CROSS, axis, axis).
+
+A system that may carry waves also has (COUPLING, 0, unknown) for a reaction, and
+(COUPLING, 1 + axis, unknown) for a drift.
+"""
 
 
 def has_control(balance: Balance) -> bool:
@@ -44,6 +48,7 @@ class NodeRate:
         self._is_asked = self._is_asked or (
             balance.is_algebraic and any(d != 0 for d in diffusions)
         )
+        self._has_waves = may_carry_waves(form.equations, len(form.space))
         self.moving: set[int] = set()
         """The axes along which the diffusion depends on the solution or the time."""
         self.outcome = ControlOptimiser(code, balance.mass, self._outcome, self._variants).best(
@@ -114,6 +119,9 @@ class NodeRate:
         for axis, other in product(self._axes, range(self._count)):
             diffusion, drift = pointwise(self._balance, rest, other, axis)
             outcome[DIFFUSION, axis, other] = diffusion
+            if self._has_waves:
+                outcome[COUPLING, 0, other] = partial(rest, jet(other)) / mass
+                outcome[COUPLING, 1 + axis, other] = drift
             if other == unknown:
                 outcome[DRIFT, axis] = drift
                 if jets_in(diffusion) or diffusion.has(self._form.time):

@@ -25,14 +25,14 @@ from parabolix.symbolic.controls import Control, Optimum
 Outcome = dict[Hashable, sp.Expr]
 """Values that depend on the policy: the `RATE`, each control by its symbol, and any others."""
 Policy = dict[sp.Symbol, sp.Expr]
-RATE, UNBOUNDED = "rate", "unbounded"
+RATE, UNBOUNDED, AT_A_POLE = "rate", "unbounded", "at a pole"
 _FEW = 4
 """So many choices are each differentiated. Of more, the best is found first."""
 _SAMPLES, _SECTIONS = 16, 32
 """Without a closed form a range is sampled, and then narrowed by golden sections to 3e-8 of it."""
 _GOLDEN = (3 - 5**0.5) / 2
-_FAR = 1e12
-"""If a control this large does better than the best, the optimum does not exist."""
+_FAR, _NEAR = 1e12, 1e-14
+"""If a control this large, or this near a pole, does better than the best, there is no optimum."""
 
 
 def _polynomial(expression: sp.Expr, control: sp.Symbol) -> list[sp.Expr] | None:
@@ -172,11 +172,23 @@ class ControlOptimiser:
             return best
         policy = self._frozen(best, symbols)
         outcome = self.best(whole.xreplace(policy)) | policy
-        for control, end in ((c, end) for c in controls for end in c.values if end.is_infinite):
-            far = under(policy | {control.symbol: sp.sign(end) * _FAR})[RATE]
-            gain = Where(Less(Size(outcome[RATE]) + 1, sense * (far - outcome[RATE])), 1, 0)
-            outcome[UNBOUNDED, control.symbol] = outcome.get((UNBOUNDED, control.symbol), 0) + gain
+        for control in controls:
+            for kind, value in self._extremes(objective, control):
+                far, key = under(policy | {control.symbol: value})[RATE], (kind, control.symbol)
+                gain = Less(Size(outcome[RATE]) + 1, sense * (far - outcome[RATE]))
+                outcome[key] = outcome.get(key, 0) + gain
         return outcome
+
+    def _extremes(self, objective: sp.Expr, control: Control) -> Iterator[tuple[str, sp.Expr]]:
+        """Values near which the objective may grow without bound: infinite ends, and poles."""
+        symbol, powers = control.symbol, objective.atoms(sp.Pow)
+        yield from ((UNBOUNDED, sp.sign(end) * _FAR) for end in control.values if end.is_infinite)
+        singular = [each.base for each in powers if not each.exp.is_nonnegative]
+        singular += [each.args[0] for each in objective.atoms(sp.log)]
+        zeros = {zero for each in singular for zero in _zeros(each, symbol) or ()}
+        for zero in sorted(zeros, key=sp.default_sort_key):
+            for way in () if zero.has(sp.I, sp.zoo, sp.nan) else (-1, 1):
+                yield AT_A_POLE, self._within(zero + way * (_NEAR**4 + _NEAR * Size(zero)), control)
 
     def _starts(self, optimum: Optimum) -> Iterator[Policy]:
         """Controls that are coupled start from the best stationary point on a face of their box."""

@@ -66,7 +66,7 @@ def _keeps_sign(end: BoundaryCondition, place: sp.Expr) -> bool:
 
 def _is_mass_action(equations: Equations, unknown: int, bounds: Bounds) -> bool:
     """Whether the unknown is only carried, diffused and reacted, by a polynomial."""
-    balance, _, ends, _, ceiling = equations.components[unknown]
+    balance, _, ends, _, ceiling, _ = equations.components[unknown]
     fluxes = balance.fluxes
     transport = sp.Tuple(*derivatives_in(balance.rest), balance.mass, *(f.flux for f in fluxes))
     empty = dict.fromkeys(jets_in(transport), sp.S.Zero)

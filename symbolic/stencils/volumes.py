@@ -10,23 +10,24 @@ from typing import Any
 import sympy as sp
 
 from parabolix.symbolic.calculus.calls import FunctionCall
+from parabolix.symbolic.calculus.functions import JUMPING
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.calculus.selections import Larger, Less, Size, Where, largest, sign_of
 from parabolix.symbolic.codegen.code import Code
 from parabolix.symbolic.components import Balance, Flux, derivatives_in, jet, jets_in
 from parabolix.symbolic.frozen import speed_of
-from parabolix.symbolic.parsing.equation import STEPS
 from parabolix.symbolic.stencils.differences import Differences, cell, moved
+from parabolix.symbolic.stencils.transposed import TransposedFluxes
 
-_ROUGH = (*STEPS, sp.Mod, sp.frac, FunctionCall)
+_ROUGH = (*JUMPING, FunctionCall)
 _GAUSS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 """Two points on [0, 1], exact for cubics."""
 
 
 def _fixed_switches(expression: sp.Expr) -> set[sp.Expr]:
     """The switches of those jumps in an expression that no unknown moves."""
-    steps = expression.atoms(*STEPS, sp.Mod, sp.frac)
+    steps = expression.atoms(*JUMPING)
     return {switch for step in steps for switch in switches(step) if not jets_in(switch)}
 
 
@@ -176,6 +177,8 @@ class Volumes:
         self._code, self._differences = code, differences
         self._variables = differences.form.variables
         self._unknown, self._balance, self._space = unknown, balance, differences.form.space
+        generator = differences.form.components[unknown].generator
+        self._transposed = generator and TransposedFluxes(code, differences, unknown, generator)
 
     def divergence(self, flux: Flux, upwinding: int | None) -> sp.Expr:
         """A flux's share of the rate of change."""
@@ -189,6 +192,8 @@ class Volumes:
         return (high - low) / code.let(density * (cell(axis).below + cell(axis).above) / 2)
 
     def _through(self, flux: Flux, way: int, upwinding: int | None) -> sp.Expr:
+        if self._transposed and self._transposed.decides(flux.axis, way):
+            return self._code.let(self._transposed.flux(flux.axis, way, upwinding))
         (axis, _, expression), code, let = flux, self._code, self._code.let
         expression = averaged(
             code, expression, self._variables, jumping_axes(expression, self._space, axis)

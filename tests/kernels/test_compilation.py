@@ -108,7 +108,7 @@ def small(tmp_path):
     (installed.package / "jit").mkdir(parents=True)
     for name, text in SOURCES.items():
         (installed.package / name).write_text(text)
-    for name in (f"jit/{each}.py" for each in ("compilation", "cache", "pipelines")):
+    for name in (f"jit/{each}.py" for each in ("compilation", "cache", "pipelines", "internals")):
         shutil.copy(Path(pb.__file__).parent / name, installed.package / name)
     assert installed.run() == "121.0 compiled"
     return installed

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parabolix.jit.callback import call_python
+from parabolix.jit.callback import NODES_BETWEEN_CHECKS, check_signals
 from parabolix.jit.compilation import Array, Integers, subroutine
 from parabolix.operators.nonlinear import FAR_SHARE, Flags, LineTables, run_step
 from parabolix.operators.storage import Storage, follow_storage, keep_diagonal_positive, store
@@ -18,7 +18,6 @@ from parabolix.solvers.newton import LEAST_DAMPING, MOST_ITERATIONS, TOLERANCE
 from parabolix.solvers.tridiagonal.blocks import DIAGONAL, solve_blocks, solve_ring
 
 STEPS, SOLVES = range(2)
-_NODES_BETWEEN_PAUSES = 2**21
 _SAMPLES = 64
 
 
@@ -28,8 +27,6 @@ class NewtonEquations(NamedTuple):
     line: LineTables
     holding: Flags
     """For each unknown, whether its floor holds and whether its ceiling does."""
-    pause: int
-    """The address of a function in Python, whose call lets Ctrl-C through."""
 
 
 class NewtonScratch(NamedTuple):
@@ -276,8 +273,8 @@ def _iterate(equations: NewtonEquations, t: float, scale: float, space: NewtonSc
             is_altered = _solve_with_storage(rows, line, scale, space)
         else:
             solve_for_update(rows, line, scale, space)
-        if space.counts[SOLVES] % (1 + _NODES_BETWEEN_PAUSES // space.x.size) == 0:
-            call_python(equations.pause, 0, 0)
+        if space.counts[SOLVES] % (1 + NODES_BETWEEN_CHECKS // space.x.size) == 0:
+            check_signals()
         norm = np.inf if is_altered else norm
         _read_guards(rows, line, space.guarded[0])
         damping, moved, is_unguarded = 1.0, _move(space, 1.0), has_guards

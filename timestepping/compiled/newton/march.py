@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 
 from parabolix.jit.compilation import Array, routine, subroutine
-from parabolix.jit.threads import stop_if_abandoned
 from parabolix.operators.nonlinear import Flags, LineTables
 from parabolix.operators.storage import is_covered, most_negative
 from parabolix.operators.system import System
@@ -230,10 +229,6 @@ def _advance(
     return int(block.sizes.size)
 
 
-def _pause(*_: int) -> None:
-    stop_if_abandoned()
-
-
 def compiled_newton(
     systems: Sequence[System], theta: float | None, work: Statistics, trace: Trace = NO_TRACE
 ) -> CompiledNewton | None:
@@ -309,7 +304,7 @@ class CompiledNewton:
         nonlinear.widen_storage(block.times[0], u)
         (machine, fused, line), holding = self._tapes, nonlinear.holding(block.times[0])
         line = line._replace(storage=nonlinear.storage) if nonlinear.storage else line
-        equations = NewtonEquations(machine, fused, line, holding, id(_pause))
+        equations = NewtonEquations(machine, fused, line, holding)
         space.counts[:], space.held[:] = 0, 0.0
         slopes = np.empty(space.tangents.shape)
         for own, system, row in zip(slopes, self._tangents, w, strict=True):
