@@ -17,6 +17,7 @@ from parabolix.accuracy.adaptation import adapted
 from parabolix.accuracy.coarse_steps import share_that_doubles_error
 from parabolix.accuracy.error import ErrorEstimate, Probes, Result, quantities
 from parabolix.accuracy.forecast import Forecast
+from parabolix.accuracy.fronts import may_have_fronts
 from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends
 from parabolix.accuracy.layout import coarsest
 from parabolix.engine.request import Request
@@ -313,7 +314,9 @@ class _RefinementLoop:
     def _adapt(
         self, hierarchy: GridHierarchy, level: GridSolution, worst: float, tol: float
     ) -> GridHierarchy | None:
-        if worst < _FAR * tol or self._adaptations == _MOST_ADAPTATIONS:
+        # A front must cross all the small cells that are put where it ends up.
+        most = 1 if may_have_fronts(hierarchy.schedule.form) else _MOST_ADAPTATIONS
+        if worst < _FAR * tol or self._adaptations == most:
             return None
         if better := adapted(hierarchy, level, tol):
             self._adaptations, self._is_balanced = self._adaptations + 1, False

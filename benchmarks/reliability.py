@@ -2,7 +2,8 @@
 
 Usage: reliability.py [rounds [first seed [part of a family's name]]]. A round has 8 options, 3
 cases of each linear family on a line, and 1 of each on a plane and of each nonlinear, coupled or
-steady one; every fourth round also has 1 of each in a box.
+steady one; every fourth round also has 1 of each in a box. It has 1 of each family whose grids can
+share a mistake, and a quarter of those again in other words.
 """
 
 import sys
@@ -10,8 +11,8 @@ from collections import defaultdict
 
 import numpy as np
 from harness import duration, row, table
-from shared.families import box_cases, hard_cases, nonlinear_families
-from shared.families.attempts import attempt, attempt_general, attempt_hard
+from shared.families import box_cases, hard_cases, nonlinear_families, shared_mistakes
+from shared.families.attempts import attempt, attempt_general, attempt_hard, attempt_shared
 
 
 def outcomes(rounds, first, chosen):
@@ -24,6 +25,11 @@ def outcomes(rounds, first, chosen):
         for family in (name for name in hard_cases.FAMILIES if chosen in name):
             count = seed % 4 == 0 if "cube" in family else 1 if box_cases.is_plane(family) else 3
             yield from (attempt_hard(family, 3 * seed + k) for k in range(count))
+        families = list(shared_mistakes.FAMILIES)
+        for family in (name for name in families if chosen in f"shared: {name}"):
+            yield attempt_shared(family, seed)
+        for family in families[seed % 4 :: 4] if chosen in "respelled" else ():
+            yield attempt_shared(family, seed, is_respelled=True)
 
 
 def count_of(flags):

@@ -74,8 +74,8 @@ class LevelEquations:
 
     @property
     def most_iterations(self) -> int:
-        """The edge of a region of contact, a dead core or a phase may move by one node in each."""
-        has_edge = self.guards.kinds.size or self.nonlinear.storage or not self.nonlinear.is_smooth
+        """The edge of a region of contact, or of a dead core, may move by only a node in each."""
+        has_edge = self.guards.kinds.size or not self.nonlinear.is_smooth
         edge = self.rhs.size ** (1 / self.nonlinear.dimension) if has_edge else 0
         return MOST_ITERATIONS + int(edge)
 

@@ -57,9 +57,9 @@ class Curve(Record):
 
     def __call__(self, time: ArrayLike) -> Floats:
         """The value at each time."""
-        return self._table()(time)
+        return self._as_table()(time)
 
-    def _table(self) -> pb.Table:
+    def _as_table(self) -> pb.Table:
         return step_table(self.times, self.values)
 
     @classmethod

@@ -19,7 +19,7 @@ def with_tables(item: Any) -> Any:
     if item is None or isinstance(item, float):
         return item
     if isinstance(item, Curve):
-        return changed(item, times=None, values=item._table())
+        return changed(item, times=None, values=item._as_table())
     if isinstance(item, Bermudan | Barrier) and item.times:
         return changed(item, times=step_table(item.times, item.times))
     if isinstance(item, Record):

@@ -129,6 +129,8 @@ class Signature:
             if name in self.functions and (name not in self.symbols or callable(value)):
                 if not callable(value):
                     raise ProblemError(f"{name} is a function; give a callable, not {value!r}.")
+                # A curve of `parabolix.finance` is a table, whose knots no search need find.
+                value = value._as_table() if hasattr(value, "_as_table") else value
                 name, value = self._handles[name], NumericalFunction(name, value)
             elif name in self.symbols:
                 value = as_number(value, f"The parameter {name}")

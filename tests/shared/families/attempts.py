@@ -9,7 +9,14 @@ import numpy as np
 
 import parabolix as pb
 from shared.common import S
-from shared.families import box_cases, hard_cases, nonlinear_families, obstacle_cases, option_cases  # noqa: F401
+from shared.families import (  # noqa: F401
+    box_cases,
+    hard_cases,
+    nonlinear_families,
+    obstacle_cases,
+    option_cases,
+    shared_mistakes,
+)
 
 DIGITS = {1: (2, 6), 2: (2, 4), 3: (1.5, 3)}
 """By dimension, the range of tolerances in decades below the size of the solution."""
@@ -63,14 +70,14 @@ def slope_is_covered(solution, case, points):
     return bool(np.abs(slope(*points) - truth).max() <= slope.error)
 
 
-def default_is_silently_off(case, region, points, truth):
+def default_is_silently_off(problem, parameters, region, points, truth, size):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            values = pb.solve(case.problem, case.parameters, region=region)(*points)
+            values = pb.solve(problem, parameters, region=region)(*points)
         except pb.SolverError:
             return False
-    return not caught and bool(np.abs(values - truth).max() > 0.05 * np.abs(truth).max())
+    return not caught and bool(np.abs(values - truth).max() > 0.05 * size)
 
 
 def attempt_hard(family, seed):
@@ -89,5 +96,30 @@ def attempt_hard(family, seed):
         is_covered = slope_is_covered(solution, case, points)
     except pb.SolverError:
         seconds, error = time.perf_counter() - start, np.inf
-    is_off = default_is_silently_off(case, region, points, truth)
+    is_off = default_is_silently_off(
+        case.problem, case.parameters, region, points, truth, np.abs(truth).max()
+    )
     return Outcome(family, tol, error / tol, seconds, is_covered, is_off)
+
+
+def attempt_shared(family, seed, is_respelled=False):
+    """A problem on which all grids can share a mistake, perhaps in other words."""
+    random = np.random.default_rng([seed, zlib.crc32(family.encode())])
+    problem, values, point, truth, scale, digits = shared_mistakes.FAMILIES[family](random)
+    tol, options = scale * 10 ** -random.uniform(*digits), {}
+    region = dict(zip(problem.domain, point, strict=True))
+    if is_respelled:
+        how = random.choice([*shared_mistakes.RESPELLINGS, "another backend"])
+        (problem, options), family = shared_mistakes.respelled(problem, how), f"respelled, {how}"
+    start = time.perf_counter()
+    try:
+        error = abs(pb.solve(problem, values, tol=tol, region=region, **options)(*point) - truth)
+    except pb.SolverError:
+        error = np.inf
+    seconds, size = time.perf_counter() - start, max(abs(truth), scale / 10)
+    is_off = (
+        None
+        if is_respelled
+        else default_is_silently_off(problem, values, region, point, truth, size)
+    )
+    return Outcome(family, tol, error / tol, seconds, None, is_off)

@@ -264,7 +264,7 @@ def _solve_with_storage(rows: Array, line: LineTables, scale: float, space: Newt
 def _iterate(equations: NewtonEquations, t: float, scale: float, space: NewtonScratch) -> bool:
     rows, line, holding, norm = equations.machine.rows, equations.line, equations.holding, np.inf
     has_guards, n = space.guards.kinds.size > 0, space.x.shape[1]
-    has_edge = has_guards or line.storage.knots.size > 0 or not line.is_smooth
+    has_edge = has_guards or not line.is_smooth
     _measure(space.x, space.sizes)
     _defect(rows, line, holding, scale, space)
     for _ in range(MOST_ITERATIONS + (n if has_edge else 0)):
