@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parabolix.accuracy.end_error import end_error
-from parabolix.accuracy.fronts import at_fronts, may_have_fronts
+from parabolix.accuracy.fronts import at_fronts
 from parabolix.accuracy.resting_boundary import may_rest, resting_error
 from parabolix.accuracy.richardson import SMOOTH, Estimate, estimate
 from parabolix.engine.results.extrapolation import Extrapolation
@@ -20,6 +20,7 @@ from parabolix.grids.time.dates import EventSchedule
 from parabolix.jit.compilation import Array, routine, subroutine
 from parabolix.symbolic.binding.batch import Rows
 from parabolix.symbolic.binding.bound import lattice
+from parabolix.symbolic.calculus.capacity import may_have_fronts
 from parabolix.symbolic.form import sealed_ends
 from parabolix.symbolic.problem import Problem
 

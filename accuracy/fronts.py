@@ -5,29 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
-import sympy as sp
 
 from parabolix.accuracy.richardson import Estimate, estimate
 from parabolix.jit.compilation import Array
 from parabolix.operators.tolerances import ROUNDING
-from parabolix.symbolic.calculus.kinks import switches
-from parabolix.symbolic.components import derivatives_in, jets_in
-from parabolix.symbolic.form import Form, once_per_form
 
 _SAFETY = 2.0
 """The factor on the largest change, each counted as it would have fallen at first order.
 
 It is set by the Stefan and Richards families of `benchmarks/reliability.py`.
 """
-
-
-@once_per_form
-def may_have_fronts(form: Form) -> bool:
-    """Whether a capacity depends on the solution, or a flux has a kink in it."""
-    balances = [component.balance for component in form.components]
-    fluxes = sp.Tuple(*(each.flux for balance in balances for each in balance.fluxes))
-    is_kinked = any(jets_in(s) and not derivatives_in(s) for s in switches(fluxes))
-    return is_kinked or any(jets_in(balance.mass) for balance in balances)
 
 
 def at_fronts(

@@ -17,7 +17,6 @@ from parabolix.accuracy.adaptation import adapted
 from parabolix.accuracy.coarse_steps import share_that_doubles_error
 from parabolix.accuracy.error import ErrorEstimate, Probes, Result, quantities
 from parabolix.accuracy.forecast import Forecast
-from parabolix.accuracy.fronts import may_have_fronts
 from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends
 from parabolix.accuracy.layout import coarsest
 from parabolix.engine.request import Request
@@ -28,6 +27,7 @@ from parabolix.errors import ProblemError, SolverError, TooCoarseError
 from parabolix.grids.time.dates import EventSchedule, event_schedules
 from parabolix.jit.compilation import Array, Integers
 from parabolix.symbolic.binding.batch import name_member, naming
+from parabolix.symbolic.calculus.capacity import may_have_fronts
 from parabolix.symbolic.conditions import OpenEnd, Transparent
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.problem import Problem

@@ -119,8 +119,8 @@ def default_scheme(traits: Set[Trait], obstacle_method: ObstacleMethod | None) -
         return ModifiedCraigSneyd(full_damping=Trait.STARTS_AT_A_POINT in traits)
     if is_linear and Trait.JUMPS in traits:
         return IMEX()
-    if Trait.CAPACITY in traits:
-        # Crank–Nicolson would ring at each node that leaves a peak, and where nothing is stored.
+    if Trait.FRONTS in traits:
+        # Crank–Nicolson would ring at each node that a front passes, and where nothing is stored.
         return TRBDF2(damping=0 if Trait.SMOOTH_START in traits else 2)
     # On smooth data damping would add an error of third order, which extrapolation does not remove.
     return Theta() if traits.isdisjoint({Trait.MEMORY, Trait.SMOOTH_START}) else Theta(damping=0)

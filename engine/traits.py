@@ -7,7 +7,7 @@ from enum import Enum
 import sympy as sp
 
 from parabolix.assembly.linear.discretization import needs_constant_steps
-from parabolix.symbolic.calculus.capacity import capacity_of
+from parabolix.symbolic.calculus.capacity import capacity_of, may_have_fronts
 from parabolix.symbolic.conditions import EhrhardtMickens, Transparent
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.stencils.differences import relation_weights
@@ -45,6 +45,7 @@ class Trait(Enum):
     NODAL_TANGENTS = "tangents of a nodal system"
     CAPACITY = "a factor on the time derivative that depends on the unknown"
     CAPACITY_TANGENTS = "tangents with such a factor"
+    FRONTS = "a capacity, or a flux with a kink in the unknown"
     # Only the assembled system shows these.
     SMOOTH_START = "data that the steps resolve"
     STIFF = "modes that a splitting cannot move"
@@ -84,6 +85,7 @@ def traits_of(form: Form, has_chains: bool) -> frozenset[Trait]:
         Trait.ALGEBRAIC: algebraic_unknown(form),
         Trait.MOVING: sp.Tuple(*equations.terms, *equations.conditions).has(form.time),
         Trait.CAPACITY: any(capacity_of(form, k) for k in range(len(components))),
+        Trait.FRONTS: is_nodal and not form.is_steady and may_have_fronts(form),
         Trait.JUMPS: form.hints.rates.jumps,
         Trait.SHIFTED: equations.shifted,
         Trait.POINT_MASS: not is_nodal and form.hints.breakpoints,

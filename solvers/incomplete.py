@@ -16,6 +16,7 @@ from parabolix.solvers.scipy_backend import SciPy
 Indices = NDArray[np.int32]
 _TOLERANCE = 1e-7
 """Newton's method corrects the rest in its next iteration."""
+_MOST_WITH_OLD_FACTORS = 4
 
 
 @routine
@@ -52,27 +53,31 @@ def _substitute(
 
 
 class Incomplete:
-    """A backend that turns to SuperLU for good once so many iterations have not sufficed."""
+    """A backend that turns to SuperLU for good once so many iterations have not sufficed.
+
+    Its factors then precondition later matrices, for as long as a few iterations do.
+    """
 
     def __init__(self, most_iterations: int) -> None:
         self._most_iterations, self.iterations = most_iterations, 0
         self._direct: LinearSolver | None = None
+        self._is_exact = False
 
     def prepare(self, matrix: Operator) -> LinearSolver:
         self.update(matrix)
         return self
 
     def update(self, matrix: Operator) -> None:
-        self._operator, self._matrix = matrix, matrix.tocsr()
-        if self._direct is not None:
-            self._direct = SciPy("superlu").prepare(matrix)
-            return
-        csr = self._matrix
-        self._factors = csr.indptr, csr.indices, csr.data.copy(), np.empty_like(csr.indptr)
-        _factor(*self._factors)
+        self._operator, self._matrix, self._is_exact = matrix, matrix.tocsr(), False
+        if self._direct is None:
+            csr = self._matrix
+            self._factors = csr.indptr, csr.indices, csr.data.copy(), np.empty_like(csr.indptr)
+            _factor(*self._factors)
 
     def _preconditioned(self, vector: Array) -> Array:
         x = vector.copy()
+        if self._direct is not None:
+            return self._direct.solve(x, x)
         _substitute(*self._factors, x)
         return x
 
@@ -80,7 +85,7 @@ class Incomplete:
         from scipy.sparse.linalg import LinearOperator, bicgstab
 
         self.iterations, size = 0, float(abs(rhs).max())
-        if self._direct is None and size:
+        if not self._is_exact and size:
 
             def count(_: Array) -> None:
                 self.iterations += 1
@@ -89,11 +94,11 @@ class Incomplete:
                 self._matrix,
                 rhs / size,
                 rtol=_TOLERANCE,
-                maxiter=self._most_iterations,
+                maxiter=self._most_iterations if self._direct is None else _MOST_WITH_OLD_FACTORS,
                 M=LinearOperator(self._matrix.shape, self._preconditioned, dtype=float),
                 callback=count,
             )
             if not has_failed and np.isfinite(x).all():
                 return np.asarray(size * x)
-            self._direct = SciPy("superlu").prepare(self._operator)
+            self._direct, self._is_exact = SciPy("superlu").prepare(self._operator), True
         return rhs if self._direct is None else self._direct.solve(rhs, guess)

@@ -131,7 +131,7 @@ class NewtonWorkspace(Workspace):
     def _default_backend(self, is_steady: bool) -> Backend:
         pattern, dimension = self.nonlinear.pattern, self.nonlinear.dimension
         if dimension > 2 or (dimension == 2 and not is_steady):
-            return Incomplete(100 if dimension == 2 else 1000)
+            return Incomplete(40 if dimension == 2 else 1000)
         width = int(abs(pattern.rows - pattern.columns).max())
         return SciPy("banded" if width * width < pattern.diagonal.size or width < 8 else "superlu")
 

@@ -18,7 +18,7 @@ from parabolix.assembly.jumps.integral import JumpIntegral
 from parabolix.assembly.nonlinear import checks
 from parabolix.assembly.nonlinear.layout import NodeLayout
 from parabolix.assembly.nonlinear.shifts import shift_weights
-from parabolix.assembly.nonlinear.storage import StorageBuilder
+from parabolix.assembly.nonlinear.storage import StorageBuilder, warn_of_peaks
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array, Integers
 from parabolix.operators import nonlinear as nonlinear
@@ -32,6 +32,7 @@ from parabolix.symbolic.binding.bound import BoundProblem
 from parabolix.symbolic.calculus.calls import FunctionCall
 from parabolix.symbolic.calculus.capacity import capacity_of
 from parabolix.symbolic.calculus.kinks import switches
+from parabolix.symbolic.components import jet
 from parabolix.symbolic.controls import Optimum
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.stencils.node_rows import BASE, NodeProgram, node_program
@@ -163,8 +164,12 @@ class NodalOperator(NodeLayout):
         """Prepares what depends on the range of the solution, from its first state."""
         if not np.isnan(self.peaks).all():
             np.maximum(self.peaks, self.evaluate(t, u).watched_sizes, out=self.peaks)
-        is_stored = [bool(capacity_of(self.form, k)) for k in range(len(self.is_fixed))]
-        if self.options.conserves and any(is_stored):
+        is_stored = []
+        for k, (balance, *_) in enumerate(self.equations.components):
+            is_stored.append(self.options.conserves and bool(capacity_of(self.form, k)))
+            if balance.mass.has(jet(k)) and not (is_stored[k] or balance.is_algebraic):
+                warn_of_peaks(self, k, self.expand(u, t), t)
+        if any(is_stored):
             is_plain = [np.less_equal(is_stored, zone.is_replaced) for zone in self.tapes.zones]
             self.storages = StorageBuilder(self, self.expand(u, t), self._by_value(is_plain))
 

@@ -11,6 +11,7 @@ from numpy.polynomial import legendre
 from parabolix.assembly.averaging import sample
 from parabolix.assembly.cells import joined_at_seam
 from parabolix.assembly.nonlinear.layout import NodeLayout
+from parabolix.errors import warn
 from parabolix.grids.features.search import narrow_features
 from parabolix.jit.compilation import Array
 from parabolix.operators.nonlinear import Flags
@@ -22,7 +23,7 @@ from parabolix.symbolic.binding.knots import knots_along
 from parabolix.symbolic.calculus.capacity import capacity_of
 from parabolix.symbolic.calculus.kinks import kinks_along
 from parabolix.symbolic.calculus.partials import partial
-from parabolix.symbolic.components import jet
+from parabolix.symbolic.components import jet, jets_in
 from parabolix.symbolic.form import Form, once_per_form
 
 _POINTS = legendre.leggauss(8)[0]
@@ -92,6 +93,33 @@ def _primitive(
     below, above = -rises[:middle][::-1].cumsum()[::-1], np.append(0.0, rises[middle:].cumsum())
     polynomials[:-1, -1] = np.append(below, above[:-1]) - at_low
     return knots, polynomials
+
+
+@once_per_form
+def _along_its_unknown(form: Form, unknown: int) -> tuple[sp.Expr, dict[sp.Symbol, sp.Symbol]]:
+    """A mass as in `_Term`, with a parameter for each of its other variables."""
+    mass, own = form.components[unknown].balance.mass, jet(unknown)
+    others = [*form.variables, *jets_in(mass), *form.equations.nonlocal_symbols]
+    names = {each: sp.Symbol(f"<at {each}>") for each in others if each != own}
+    return mass.xreplace(names | {own: form.space[0]}), names
+
+
+def warn_of_peaks(layout: NodeLayout, unknown: int, values: Array, t: float) -> None:
+    """Warns if a step could pass over a peak of a mass that is not integrated."""
+    form, (mass, names) = layout.form, _along_its_unknown(layout.form, unknown)
+    typical = {jet(k): np.median(each) for k, each in enumerate(values)} | {form.time: t}
+    typical |= {x: np.median(nodes) for x, nodes in zip(form.space, layout.nodes, strict=True)}
+    frozen = {name.name: np.float64(typical.get(each, 0.0)) for each, name in names.items()}
+    low, high = values[unknown].min(), values[unknown].max()
+    margin = (high - low) / 2 or abs(high) or 1.0
+    bound = BoundProblem(form, {**layout.bound.values, **frozen})
+    knots = np.unique(_first_knots(bound, mass, low - margin, high + margin))
+    if (knots[2:] - knots[:-2]).min() < margin / _FIRST_INTERVALS:
+        warn(
+            f"The factor on the time derivative of {layout.name(unknown)} changes abruptly, and "
+            "a step may pass over that. It is conserved only by Theta, TRBDF2 or IMEX, and as a "
+            "sum of products of a function of space and one of the unknown."
+        )
 
 
 class StorageBuilder:

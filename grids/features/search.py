@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,8 @@ Smaller wiggles come from terms within it, which are scanned too.
 _DEEPEST = 40
 """What still bends after so many halvings is a jump or a pole."""
 _MOST_AT_FIRST, _MOST_ON_EDGES, _MOST_BOXES = 20_000, 4000, 200_000
+_MOST_WORK = 6e6
+"""Boxes × operations for all terms of one member, which take a quarter of a second."""
 _DENSER_FOR_SAMPLES = {1: 32, 2: 3}
 
 
@@ -86,11 +89,19 @@ def _masked(form: Form, term: Subexpression) -> tuple[sp.Expr, bool]:
     return masked, not isinstance(term.node, FunctionCall | sp.Sum | sp.Integral)
 
 
-class _Scan:
-    """A scan of one term, for some members at once."""
+@once_per_form
+def _size(form: Form, term: Subexpression) -> int:
+    return sum(1 for _ in sp.preorder_traversal(term.node))
 
-    def __init__(self, form: Form, term: Subexpression, members: ParameterBatch) -> None:
+
+class _Scan:
+    """A scan of one term for some members at once, within a `work` in boxes × operations."""
+
+    def __init__(
+        self, form: Form, term: Subexpression, members: ParameterBatch, work: float
+    ) -> None:
         self._form, self._term, self._members = form, term, members
+        self._work, self.work_left, self._size = work, work, _size(form, term)
         self._expression, self._has_bounds = _masked(form, term)
         self._bend = _BEND if term.taken == sp.true else _BEND_IN_A_BRANCH
         self._least, self._most = np.full((2, members.count), np.nan)
@@ -139,7 +150,8 @@ class _Scan:
 
     def bent(self, boxes: _Boxes) -> Iterator[tuple[_Boxes, Array]]:
         """Boxes of every size that bend, and by how much along each axis."""
-        while 0 < boxes.rows.size <= _MOST_BOXES:
+        while 0 < boxes.rows.size <= _MOST_BOXES and self.work_left > -self._work:
+            self.work_left -= boxes.rows.size * self._size
             samples = self._samples(self._expression, boxes)
             samples[np.isinf(samples)] = np.nan
             least, most = np.fmin.reduce(samples), np.fmax.reduce(samples)
@@ -151,7 +163,8 @@ class _Scan:
             bends = np.maximum(bends, self._bend / _STEEP * abs(samples[2::2] - samples[1::2]))
             is_bent, axes = bends.max(axis=0) > allowed, bends.argmax(axis=0)
             is_hidden = np.zeros_like(is_bent)
-            if self._has_bounds:
+            # The bounds of a long formula are so wide that they would never stop asking for boxes.
+            if self._has_bounds and self.work_left > 0:
                 low, high = self._bounds(boxes)
                 # The corners of a box go beyond the centres of its faces.
                 allowed = allowed + (len(bends) - 1) * (most - least) + 0 * bends.sum(axis=0)
@@ -197,7 +210,8 @@ def features(
     form: Form, members: ParameterBatch, edges: Sequence[Array]
 ) -> Iterator[SizeConstraint]:
     """`edges` has each member's coarse nodes along each axis, and then its coarse times."""
-    for term in terms_of(form):
+    terms, work = sorted(terms_of(form), key=partial(_size, form)), _MOST_WORK * members.count
+    for done, term in enumerate(terms):
         node, count = term.node, len(term.axes)
         if isinstance(node, FunctionCall) and table_of(members.values, node.handle.name):
             continue
@@ -205,10 +219,13 @@ def features(
         most, own = round(_MOST_AT_FIRST ** (1 / count)), [edges[axis] for axis in term.axes]
         cells = [min(most, denser * (x.shape[1] - 1)) for x in own]
         own = [x if n == x.shape[1] - 1 else _resampled(x, n) for x, n in zip(own, cells)]  # noqa: B905
-        scan, at_once = _Scan(form, term, members), max(1, _MOST_AT_FIRST // math.prod(cells))
+        # Short terms go first, and leave what they do not need to the long ones.
+        share, at_once = work / (len(terms) - done), max(1, _MOST_AT_FIRST // math.prod(cells))
+        scan = _Scan(form, term, members, share)
         for first in range(0, members.count, at_once):
             rows = np.arange(first, min(first + at_once, members.count))
             yield from scan.size_constraints(_first_boxes(own, rows))
+        work -= share - max(scan.work_left, 0)
 
 
 @np.errstate(all="ignore")
@@ -217,6 +234,6 @@ def narrow_features(
 ) -> Iterator[Array]:
     """The ends of the boxes in which a function of the first space variable bends."""
     for node, taken in curved_parts(expression, sp.true, form):
-        scan = _Scan(form, Subexpression(node, taken, (0,), False), members)
+        scan = _Scan(form, Subexpression(node, taken, (0,), False), members, _MOST_WORK)
         for boxes, _ in scan.bent(_first_boxes([edges[None]], np.zeros(1, np.int64))):
             yield np.append(boxes.low, boxes.high)

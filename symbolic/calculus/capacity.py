@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from parabolix.symbolic.calculus.kinks import indicator
-from parabolix.symbolic.components import jet, jets_in
+from parabolix.symbolic.calculus.kinks import indicator, switches
+from parabolix.symbolic.components import derivatives_in, jet, jets_in
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.frozen import FrozenCoefficients
 
@@ -78,3 +78,12 @@ def capacity_of(form: Form, unknown: int) -> Capacity | None:
         constant, varying = weight.as_independent(*form.space, as_Add=False)
         sums[varying] = sums.get(varying, sp.S.Zero) + constant * c
     return Capacity(sign * factor, tuple((sign * weight, c) for weight, c in sums.items()))
+
+
+@once_per_form
+def may_have_fronts(form: Form) -> bool:
+    """Whether a capacity depends on the solution, or a flux has a kink in it."""
+    balances = [component.balance for component in form.components]
+    fluxes = sp.Tuple(*(each.flux for balance in balances for each in balance.fluxes))
+    is_kinked = any(jets_in(s) and not derivatives_in(s) for s in switches(fluxes))
+    return is_kinked or any(balance.mass.has(jet(k)) for k, balance in enumerate(balances))

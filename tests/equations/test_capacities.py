@@ -133,3 +133,21 @@ def test_a_capacity_that_turns_negative_is_an_error():
     problem = heat(0, (N(0), N(0)), equation=(1 - u) * u.diff(t) - u.diff(x, 2) - 10)
     with pytest.raises(pb.SolverError, match=r"time 0\.0(49|5)"):
         pb.solve(problem, grid=8, steps=20)
+
+
+@pytest.mark.parametrize(
+    ("melting", "scheme"), [(x / 10, None), (t, None), (0, pb.Douglas())], ids=str
+)
+def test_a_peak_that_is_not_integrated_is_warned_of(melting, scheme):
+    equation = (1 + PEAKS["Gaussian"][0].subs(u, u - melting)) * u.diff(t) - u.diff(x, 2)
+    problem = heat(1, (D(-2), N(0)), equation=equation)
+    with pytest.warns(pb.AccuracyWarning, match="a step may pass over"):
+        pb.solve(problem, {d: 1e-6}, grid=8, steps=4, scheme=scheme)
+
+
+def test_melting_by_the_enthalpy_meets_its_tolerance():
+    equation = u.diff(t) - sp.Derivative(sp.Max(u - 1, 0), x, 2)
+    problem = heat(0, (D(2), D(0)), equation=equation, time=(t, 0, 1), domain={x: (0, 2)})
+    for scheme in (None, pb.Theta()):
+        solution = pb.solve(problem, region={x: 0.5}, tol=3e-3 if scheme else 1e-4, scheme=scheme)
+        assert solution(0.5) == pytest.approx(1.553923, abs=solution.error)
