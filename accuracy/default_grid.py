@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +12,9 @@ import numpy as np
 from parabolix.accuracy.error import Probes, Result, quantities
 from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends, widened
 from parabolix.accuracy.layout import coarsest
-from parabolix.accuracy.tolerance import Refinement, UnreachedError
+from parabolix.accuracy.tolerance import Refinement
+from parabolix.accuracy.trials import CUT, MAKE_FINITE, Runner, UnreachedError
+from parabolix.accuracy.witnesses import offers_a_witness, proven_error
 from parabolix.engine.batching import on_grid
 from parabolix.engine.request import Request
 from parabolix.engine.results.extrapolation import Extrapolation
@@ -41,9 +43,8 @@ _BUDGET = 2e8
 _MOST_SEARCHES = 3
 _CUT_MATTERS = (
     "The result depends on where an infinite end is cut, however far out that is. The problem may "
-    "have no solution on the infinite domain. Make that end finite and give it a condition."
+    f"have no solution on the infinite domain. {MAKE_FINITE}"
 )
-Runner = Callable[[Request], GridSolution]
 
 
 def on_default_grid(
@@ -98,6 +99,9 @@ def _checked(
         if any(map(any, cut_ends(form))) and not has_affine_tails(form):
             wide = runner(replace(rough, meshes=widened(form, rough.meshes)))
             shares = shares + _FOR_A_CUT * _doubts(problem, hierarchy, wide, half)[0]
+        if offers_a_witness(form):
+            proven = proven_error(fine, half, hierarchy.regions, _ALLOWED * sizes)
+            shares = np.where(proven > _ALLOWED * sizes, np.maximum(shares, proven / sizes), shares)
     except (ProblemError, SolverError):
         shares, sizes = (
             np.full(len(hierarchy.regions), np.nan),
@@ -164,7 +168,7 @@ def _searched(
             search = Refinement(problem, hierarchy.settings, tols, _BUDGET, runner)
             (found,) = search.refine(hierarchy)
         except UnreachedError as unreached:
-            if unreached.is_cut:
+            if unreached.reason == CUT:
                 raise SolverError(_CUT_MATTERS) from None
             found = unreached.best
         except (ProblemError, SolverError):

@@ -152,6 +152,8 @@ class ErrorEstimate(NamedTuple):
     refinements: Sequence[int]
     runs: Sequence[GridSolution]
     pairs: Sequence[tuple[int, GridSolution, GridSolution]] = ()
+    is_idle: bool = False
+    """Whether the obstacle is known never to bind."""
 
     def take(self, rows: Rows, schedule: EventSchedule) -> ErrorEstimate:
         every = {
@@ -163,6 +165,7 @@ class ErrorEstimate(NamedTuple):
             self.refinements,
             [taken[id(run)] for run in self.runs],
             [(k, taken[id(one)], taken[id(other)]) for k, one, other in self.pairs],
+            self.is_idle,
         )
 
     def assess(self, quantity: Extrapolation) -> Estimate:
@@ -173,6 +176,7 @@ class ErrorEstimate(NamedTuple):
         if form.hints.obstacle is not None and (form.hints.events or len(form.space) == 1):
             after_events = _AFTER_EVENTS if len(self.runs) > 3 else _AFTER_EVENTS_AT_FIRST
             erratic = after_events if form.hints.events else _ON_A_LINE
+        erratic = SMOOTH if self.is_idle else erratic
         found = estimate(self.refinements, samples, probes.emphasis, erratic)
         if may_have_fronts(form):
             found = at_fronts(found, self.refinements, samples, probes.emphasis, erratic)
@@ -201,7 +205,7 @@ class ErrorEstimate(NamedTuple):
     def shared(self, quantity: Extrapolation) -> Array:
         """What all the grids share: a free boundary at rest, and a fractional power at an end."""
         finest, error = self.runs[-1], np.zeros(len(self.regions))
-        if not quantity.derivatives and may_rest(finest.schedule.form):
+        if not quantity.derivatives and may_rest(finest.schedule.form) and not self.is_idle:
             error += resting_error(finest)
         if not quantity.derivatives and power_ends(finest.schedule.form):
             error += end_error(finest)

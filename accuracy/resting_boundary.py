@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from parabolix.engine.run import GridSolution
 from parabolix.grids.time.stops import FIRST_ACTION
 from parabolix.jit.compilation import Array, Integers, routine
+from parabolix.operators.tolerances import ROUNDING
 from parabolix.symbolic.calculus.functions import JUMPING
 from parabolix.symbolic.calculus.kinks import switches
 from parabolix.symbolic.components import jets_in
@@ -90,12 +91,30 @@ def resting_error(run: GridSolution) -> Array:
     form, members = schedule.form, schedule.members
     found, bends = np.zeros((members.count, 2)), np.empty(nodes.shape[1])
     trusted = np.ascontiguousarray(run.request.meshes[0].trusted)
-    for slot in range(len(schedule.output_times)):
-        for values in run.values(slot).reshape(len(nodes), -1, bends.size).swapaxes(0, 1):
-            _largest_jumps(nodes, np.ascontiguousarray(values), trusted, bends, found)
+    for slot, unknown in np.ndindex(len(schedule.output_times), len(form.components)):
+        values = np.ascontiguousarray(run.values(slot, unknown))
+        _largest_jumps(nodes, values, trusted, bends, found)
     if form.is_steady:
         return found[:, 0]
     spans = np.empty(members.count)
     _longest_rests(schedule.stops, schedule.counts, spans)
     share = np.fmin(abs(_decay_rates(run, found[:, 1:]) * spans[:, None]), 1.0)[:, 0]
     return np.asarray(found[:, 0] * share**2)
+
+
+def is_obstacle_idle(run: GridSolution) -> bool:
+    """Whether the equation alone keeps a single member above its obstacle, as it does a call.
+
+    So it does if it would lift the obstacle itself everywhere.
+    """
+    form = run.schedule.form
+    is_plain = form.linear is not None and not (form.events or form.hints.varies_in_time)
+    if not is_plain or [limit.side for limit in form.limits] != [0] or run.open_ends:
+        return False
+    system = run.request.prepare()[0]
+    if system.floor is None or not all(part.steady_forcing for part in system.parts.values()):
+        return False
+    t = system.timeline.just_after(system.timeline.start)
+    obstacle, matrix = system.floor.values(t).ravel(), system.matrix(t)
+    rate = matrix @ obstacle + system.forcing(t)
+    return bool((rate >= -ROUNDING * (abs(matrix) @ abs(obstacle))).all())

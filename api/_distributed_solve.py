@@ -10,7 +10,8 @@ from parabolix._members import Given
 from parabolix._solution import Solution
 from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
-from parabolix.accuracy.tolerance import Refinement, UnreachedError
+from parabolix.accuracy.tolerance import Refinement
+from parabolix.accuracy.trials import UnreachedError
 from parabolix.engine.batching import on_grid, sub_batches
 from parabolix.engine.capabilities import ALONE
 from parabolix.engine.distributed import (

@@ -27,7 +27,8 @@ from parabolix._types import (
 )
 from parabolix.accuracy.default_grid import on_default_grid
 from parabolix.accuracy.error import Result
-from parabolix.accuracy.tolerance import Refinement, UnreachedError
+from parabolix.accuracy.tolerance import Refinement
+from parabolix.accuracy.trials import UnreachedError
 from parabolix.assembly.discretization import Discretization, Options
 from parabolix.engine.batching import on_all_cores, on_grid, solved, solved_again, sub_batches
 from parabolix.engine.distributed import is_distributed

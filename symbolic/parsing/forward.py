@@ -29,7 +29,7 @@ from parabolix.symbolic.parsing.fluxes import without_rounding
 from parabolix.symbolic.stencils.positivity import Bounds
 
 
-def _fluxes_of(
+def fluxes_of(
     balance: Balance, unknown: int, space: Sequence[sp.Symbol]
 ) -> tuple[list[sp.Expr], sp.Expr, sp.Expr] | None:
     """One flux for each axis, the rest, and the reaction that terms leave as they join it."""
@@ -43,6 +43,8 @@ def _fluxes_of(
     if (found := linear_terms(rest / mass, derivatives_in(rest))) is None:
         return None
     terms, rest = found
+    if jets_in(sp.Tuple(*terms.values())):
+        return None
     for symbol, (other, axes) in jets_in(sp.Tuple(*terms)).items():
         if other != unknown:
             return None
@@ -100,7 +102,7 @@ def _as_forward(
     is_written_as_fluxes: bool,
     is_conservative: bool,
 ) -> Component | None:
-    if (found := _fluxes_of(component.balance, unknown, space)) is None:
+    if (found := fluxes_of(component.balance, unknown, space)) is None:
         return None
     (fluxes, rest, left), u = found, jet(unknown)
     if (generator := _generator(fluxes, unknown, space)) is None:

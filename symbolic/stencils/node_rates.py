@@ -28,6 +28,8 @@ DIFFUSION, DRIFT, GROWTH, CROSS, COUPLING = "diffusion", "drift", "growth", "cro
 A system that may carry waves also has (COUPLING, 0, unknown) for a reaction, and
 (COUPLING, 1 + axis, unknown) for a drift.
 """
+ALWAYS_CENTRAL = "central, also for a nonlinear drift"
+"""A rule of convection that only the refinement chooses."""
 
 
 def has_control(balance: Balance) -> bool:
@@ -41,6 +43,7 @@ class NodeRate:
         self._form, self._code, self._unknown, self._balance = form, code, unknown, balance
         self._axes, self._count = range(len(form.space)), len(form.components)
         self._share = int(convection != "upwind")
+        self._is_always_central = convection == ALWAYS_CENTRAL
         self._is_controlled = has_control(balance)
         self._is_asked = self._is_controlled or not convection.startswith("central")
         # Without a march to show it, the ringing of a thin layer would fill a steady solution.
@@ -60,7 +63,8 @@ class NodeRate:
 
         Nonlinear transport must be monotone too, or it may settle on the wrong weak solution.
         """
-        return self._share if drift != 0 and (self._is_asked or jets_in(drift)) else None
+        is_nonlinear = bool(jets_in(drift)) and not self._is_always_central
+        return self._share if drift != 0 and (self._is_asked or is_nonlinear) else None
 
     def _transport(self, rest: sp.Expr, axis: int) -> tuple[sp.Expr, sp.Expr]:
         """The diffusion, and the drift that no flux keeps monotone by itself."""

@@ -1,0 +1,105 @@
+"""What the refinement of a single member tries, where halving its cells is not the best way on.
+
+Each function gives the hierarchy to start again from, or None.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from parabolix.accuracy import rewrites
+from parabolix.accuracy.error import ErrorEstimate
+from parabolix.accuracy.hierarchy import GridHierarchy
+from parabolix.accuracy.layout import coarsest
+from parabolix.accuracy.trials import Trials
+from parabolix.engine.run import GridSolution
+from parabolix.errors import TooCoarseError
+from parabolix.grids.time.dates import event_schedules
+from parabolix.symbolic.components import jets_in
+from parabolix.symbolic.form import Form, once_per_form
+from parabolix.symbolic.frozen import pointwise
+from parabolix.symbolic.stencils.node_rates import ALWAYS_CENTRAL, has_control
+
+_WIDENING, _WIDEST = 1.4, 16.0
+"""The factor by which a cut that matters moves out, and its limit, in standard deviations."""
+
+
+def recut(
+    trials: Trials,
+    hierarchy: GridHierarchy,
+    refinement: int,
+    wide: GridSolution,
+    level: GridSolution,
+) -> GridHierarchy | None:
+    """For a cut that matters: a wider domain, or failing that a straight cut."""
+    problem, schedule, settings = hierarchy.problem, hierarchy.schedule, hierarchy.settings
+    if hierarchy.deviations < _WIDEST:
+        deviations = _WIDENING * hierarchy.deviations
+        (wider,) = coarsest(problem, schedule, hierarchy.regions, settings, deviations)
+        return wider
+    if (other := rewrites.straightened(problem.form, problem)) is None:
+        return None
+    ((_, schedule),) = event_schedules(other.form, schedule.members, settings.save)
+    (straight,) = coarsest(other, schedule, hierarchy.regions, settings)
+    if (trial := trials.attempt(straight, refinement)) is None:
+        return None
+    # It stands for the same solution only if that is where a wider domain leads.
+    nearer, further = (trials.gap(hierarchy, refinement, trial, each) for each in (wide, level))
+    return straight if nearer < further else None
+
+
+def balanced(
+    trials: Trials, hierarchy: GridHierarchy, evidence: ErrorEstimate
+) -> GridHierarchy | None:
+    """Shares the work among the axes and time by the error that each makes, if that pays."""
+    refinement, level = evidence.refinements[1], evidence.runs[1]
+    directions = len(hierarchy.placements) + 1
+    try:
+        finer = (
+            trials.run(hierarchy.scaled([1 + k for k in unit]), refinement)
+            for unit in np.eye(directions).tolist()
+        )
+        errors = np.concatenate([trials.gap(hierarchy, refinement, each, level) for each in finer])
+    except TooCoarseError:
+        return None
+    factors = np.sqrt(np.clip(errors / (errors.max() or 1.0), 1 / 36, 1.0))
+    if hierarchy.method.splits_bounds:
+        factors[-1] = 1.0  # Its error in time is erratic if the steps lag behind the cells.
+    factors /= factors.min()
+    saving = (errors.sum() / (errors / factors**2).sum()) ** (directions / 2) / factors.prod()
+    return hierarchy.scaled(factors.tolist()) if errors.any() and saving > 2 else None
+
+
+def _with_convection(hierarchy: GridHierarchy, rule: str) -> GridHierarchy | None:
+    """None if the user has chosen a rule."""
+    if hierarchy.settings.options.convection != "central":
+        return None
+    return replace(hierarchy, settings=hierarchy.settings.with_options(convection=rule))
+
+
+def upwinded(hierarchy: GridHierarchy) -> GridHierarchy | None:
+    """Central differences of a drift ring for ever behind a jump that nothing diffuses."""
+    has_drift = any(drift != 0 for drift in hierarchy.schedule.form.hints.rates.drift)
+    return _with_convection(hierarchy, "mixed") if has_drift else None
+
+
+@once_per_form
+def _is_inviscid(form: Form) -> bool:
+    """Whether an unknown carries itself along an axis on which it does not diffuse."""
+    balances = [component.balance for component in form.components]
+    if form.is_steady or any(map(has_control, balances)):
+        return False
+    pairs = (
+        pointwise(balance, balance.rest, k, axis)
+        for k, balance in enumerate(balances)
+        for axis in range(len(form.space))
+    )
+    return any(diffusion == 0 and jets_in(drift) for diffusion, drift in pairs)
+
+
+def without_dissipation(hierarchy: GridHierarchy) -> GridHierarchy | None:
+    """A monotone scheme is of first order, and a flow without shocks does not need one."""
+    is_inviscid = _is_inviscid(hierarchy.schedule.form)
+    return _with_convection(hierarchy, ALWAYS_CENTRAL) if is_inviscid else None
