@@ -299,11 +299,11 @@ def test_without_petsc(monkeypatch, capsys):
     assert (len(iterations), output.count("skipped")) == (3, 3)
 
 
-@pytest.mark.parametrize("version", ["3.9.1", "3.25.4"])
+@pytest.mark.parametrize("version", ["3.9.1", "3.24.4"])
 def test_an_old_petsc4py_is_refused(version, monkeypatch):
     monkeypatch.setitem(sys.modules, "petsc4py", SimpleNamespace(__version__=version))
     library.cache_clear()
-    with pytest.raises(pb.ProblemError, match=rf"petsc4py 3\.26 or later, and this is {version}"):
+    with pytest.raises(pb.ProblemError, match=rf"petsc4py 3\.25 or later, and this is {version}"):
         pb.solve(heat(), backend="petsc")
 
 
