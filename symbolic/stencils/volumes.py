@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from functools import partial as bound
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import sympy as sp
@@ -52,19 +51,28 @@ def _in_order(code: Code, values: Iterable[sp.Expr]) -> list[sp.Expr]:
     return found
 
 
-def _stray_jumps(
-    code: Code, expression: sp.Expr, variables: Sequence[sp.Symbol], axis: int
-) -> list[sp.Expr]:
-    """The offsets from the node of jumps that move or run aslant, which no interface marks."""
-    x, own = variables[axis], cell(axis)
-    others = [variable for variable in variables if variable != x]
-    ends = own.position - own.below / 2, own.position + own.above / 2
-    shares = (
-        _zero_share(code, *(switch.xreplace({x: end}) for end in ends))
-        for switch in sorted(_fixed_switches(expression), key=sp.default_sort_key)
-        if switch.has(x) and switch.has(*others)
-    )
-    return [share * (own.below + own.above) / 2 - own.below / 2 for share in shares]
+def _edges(axis: int) -> tuple[sp.Expr, sp.Expr]:
+    own = cell(axis)
+    return own.position - own.below / 2, own.position + own.above / 2
+
+
+def _stray_switches(expression: sp.Expr, variables: Sequence[sp.Symbol]) -> list[sp.Expr]:
+    """The switches of jumps that move or run aslant, which no interface marks."""
+    found = sorted(_fixed_switches(expression), key=sp.default_sort_key)
+    return [switch for switch in found if sum(map(switch.has, variables)) > 1]
+
+
+def _crossing(code: Code, switch: sp.Expr, x: sp.Symbol, axis: int) -> sp.Expr:
+    """The offset from the node at which it changes sign along the axis, or else of the low edge."""
+    (low, high), own = _edges(axis), cell(axis)
+    first, last = (code.let(switch.xreplace({x: end})) for end in (low, high))
+    share = _zero_share(code, first, last)
+    if partial(switch, x).has(x):
+        # A second step of regula falsi, since a chord lies on one side of a curve all along.
+        middle = code.let(switch.xreplace({x: low + share * (high - low)}))
+        before, after = _zero_share(code, first, middle), _zero_share(code, middle, last)
+        share = Where(Less(first * middle, 0), share * before, share + (1 - share) * after)
+    return share * (own.below + own.above) / 2 - own.below / 2
 
 
 def _over_cell(
@@ -97,12 +105,30 @@ def _jumps_at(expression: sp.Expr, x: sp.Symbol, place: sp.Expr) -> sp.Expr:
 def averaged(
     code: Code, expression: sp.Expr, variables: Sequence[sp.Symbol], axes: Sequence[int]
 ) -> sp.Expr:
-    """The mean over the sides of any jump in the node's cell, along these axes."""
-    cuts = [_stray_jumps(code, expression, variables, axis) for axis in axes]
-    for axis, own in zip(axes, cuts, strict=True):
-        at = bound(_jumps_at, expression, variables[axis])
-        expression = _over_cell(code, at, axis, (sp.S.Half,), own)
-    return expression
+    """The mean over the sides of any jump in the node's cell, along these axes.
+
+    An axis is split where a jump meets an edge of the cell, which is exact for a straight line.
+    """
+
+    def mean(integrand: sp.Expr, surfaces: list[sp.Expr], axes: Sequence[int]) -> sp.Expr:
+        if not axes:
+            return integrand
+        (axis, *inner), x = axes, variables[axes[0]]
+        corners = [
+            {variables[k]: end for k, end in zip(inner, ends, strict=True)}
+            for ends in product(*map(_edges, inner))
+        ]
+        on_edges = dict.fromkeys(each.xreplace(corner) for each in surfaces for corner in corners)
+
+        def at(place: sp.Expr) -> sp.Expr:
+            there = [each.xreplace({x: place}) for each in surfaces]
+            return mean(_jumps_at(integrand, x, place), there, inner)
+
+        cuts = [_crossing(code, each, x, axis) for each in on_edges if each.has(x)]
+        is_curved = any(partial(each, x).has(*variables) for each in surfaces)
+        return _over_cell(code, at, axis, _GAUSS if inner and is_curved else (sp.S.Half,), cuts)
+
+    return mean(expression, _stray_switches(expression, variables), axes)
 
 
 def jumping_axes(expression: sp.Expr, space: Sequence[sp.Symbol], but: int = -1) -> list[int]:
