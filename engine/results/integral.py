@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Sequence
 from functools import reduce
@@ -20,6 +21,7 @@ from parabolix.symbolic.binding.bound import BoundProblem, lattice
 from parabolix.symbolic.binding.parameters import NumericalFunction
 from parabolix.symbolic.calculus.calls import as_expression, unknown_calls
 from parabolix.symbolic.calculus.kinks import kinks_along, switches
+from parabolix.symbolic.form import Form, sealed_ends
 
 _POINTS = {1: 4, 2: 3}
 """The points of the Gauss rule in each cell, by dimension. In more dimensions it has two."""
@@ -69,15 +71,24 @@ def _rule(edges: Array, count: int) -> tuple[Array, Array]:
     return (edges[:-1, None] + widths * points).ravel(), (widths * weights).ravel()
 
 
+def _in_cells(weight: _Weight, points: Sequence[Array], nodes: Sequence[Array], form: Form) -> Any:
+    """The cell at a sealed end may hold a point mass, and so takes the weight of the end itself."""
+    moved = [x.copy() for x in points]
+    for axis, side in sealed_ends(form):
+        moved[axis][slice(-4, None) if side else slice(4)] = nodes[axis][-side]
+    with contextlib.suppress(ProblemError):  # The weight is singular there.
+        return weight(lattice(moved))
+    return weight(lattice(points))
+
+
 def _by_cells(quantity: Extrapolation, weight: _Weight) -> float:
     """Each value times the weight of its cell: the very sum that a balance of fluxes keeps."""
     level, sums = quantity.finest, []
     for each in quantity.levels:
         alone, nodes = quantity.on([each]), [x[0] for x in each.run.nodes]
         rules = [_rule(np.sort(np.append(x, cell_edges(x))), 2) for x in nodes]
-        masses = weight(lattice([x for x, _ in rules])) * reduce(
-            np.multiply, lattice([w for _, w in rules])
-        )
+        masses = _in_cells(weight, [x for x, _ in rules], nodes, quantity.problem.form)
+        masses = masses * reduce(np.multiply, lattice([w for _, w in rules]))
         for axis, x in enumerate(nodes):
             masses = np.add.reduceat(masses, 4 * np.arange(x.size), axis=axis)
         is_stored = level.output_time.is_start and not quantity.derivatives
