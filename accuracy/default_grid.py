@@ -13,7 +13,7 @@ from parabolix.accuracy.error import Probes, Result, quantities
 from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends, widened
 from parabolix.accuracy.layout import coarsest
 from parabolix.accuracy.tolerance import Refinement
-from parabolix.accuracy.trials import CUT, MAKE_FINITE, Runner, UnreachedError
+from parabolix.accuracy.trials import CONTRADICTED, CUT, MAKE_FINITE, Runner, UnreachedError
 from parabolix.accuracy.witnesses import offers_a_witness, proven_error
 from parabolix.engine.batching import on_grid
 from parabolix.engine.request import Request
@@ -170,6 +170,8 @@ def _searched(
         except UnreachedError as unreached:
             if unreached.reason == CUT:
                 raise SolverError(_CUT_MATTERS) from None
+            if unreached.reason == CONTRADICTED:
+                raise SolverError(str(unreached)) from None
             found = unreached.best
         except (ProblemError, SolverError):
             break

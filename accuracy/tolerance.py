@@ -217,6 +217,7 @@ class _RefinementLoop:
             slack = tols + found.last
             proven = proven_error(finest, evidence.runs[-2], hierarchy.regions, slack)
             doubt = np.where(proven > slack, np.inf, doubt)
+            trials.is_contradicted = len(worst) == 1 and proven[0] > slack[0]
         result = Result(extrapolated(quantity), evidence, worst)
         for other in map(extrapolated, others):
             own = evidence.assess(other)

@@ -19,6 +19,7 @@ from parabolix.symbolic.problem import Problem
 
 Runner = Callable[[Request], GridSolution]
 CUT, DIVERGENCE = "as the cut of an infinite end keeps mattering", "as the grids do not converge"
+CONTRADICTED = "as the grids agree on what breaks the maximum principle or the balance of mass"
 MAKE_FINITE = "Make that end finite and give it a condition."
 _PATIENCE = 0.005
 """The share of the budget to spend before trusting a forecast that the rest will not do."""
@@ -50,6 +51,8 @@ class Trials:
         self._runner, self._excess = runner, 1.0
         self._best: Result | None = None
         self._best_error, self._obstruction, self._forecast = math.inf, "", Forecast()
+        self.is_contradicted = False
+        """Whether a witness has spoken against the last result that was within its tolerance."""
 
     def fresh(self, budget: float, tols_of: Callable[[GridHierarchy], Array]) -> Trials:
         """Other trials of the same problem."""
@@ -145,6 +148,9 @@ class Trials:
 
     def _failure(self, hierarchy: GridHierarchy, reason: str, remedy: str) -> UnreachedError:
         best, (tol,) = "", self.tols_of(hierarchy)
+        if self.is_contradicted:
+            self._best, self._best_error = None, math.inf
+            reason, remedy = CONTRADICTED, "Try another scheme=, or convection='upwind'."
         if self._best_error < math.inf:
             best = f" The best solution, with an estimated error of {self._best_error:.2g}, is "
             best += "this error's .solution."

@@ -28,7 +28,6 @@ from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.parsing.equation import value_at
 from parabolix.symbolic.parsing.fluxes import without_rounding
 from parabolix.symbolic.parsing.forward import fluxes_of
-from parabolix.timestepping.method import Levels
 
 _SAMPLES = 16
 _SHRINKING = 0.6
@@ -125,11 +124,11 @@ def _is_closed(form: Form) -> bool:
 
 
 @once_per_form
-def _conserves_transport(form: Form) -> bool:
-    """Whether the differences in space keep the mass by their very form."""
+def _conserves_by_its_form(form: Form) -> bool:
+    """Whether the differences cancel in any sum over the cells, so that a check could not fail."""
     balance = form.components[0].balance
     coefficients = balance.rest.xreplace(dict.fromkeys(jets_in(balance.rest), sp.Dummy()))
-    return not coefficients.has(*form.space)
+    return not (coefficients.has(*form.space) or capacity_of(form, 0))
 
 
 def _imbalance(run: GridSolution) -> float:
@@ -138,8 +137,8 @@ def _imbalance(run: GridSolution) -> float:
     states = np.stack((system.on_nodes(system.initial, system.timeline.start), run.values(-1)))
     stored, capacity = states.copy(), 1.0
     if isinstance(system, NodalDiscretization) and capacity_of(system.form, 0):
-        nodal, box = system.nodal, (..., *map(slice, system.nodal.shape))
-        inner = np.ascontiguousarray(states[box]).reshape(2, -1)
+        nodal = system.nodal
+        inner = np.ascontiguousarray(states[tuple(map(slice, (2, 1, *nodal.shape)))]).reshape(2, -1)
         builder = StorageBuilder(nodal, inner.reshape(1, -1), np.zeros_like(nodal.is_fixed))
         amounts, slopes = np.empty((2, *inner.shape))
         for own in zip(inner, amounts, slopes, strict=True):
@@ -153,9 +152,8 @@ def _imbalance(run: GridSolution) -> float:
 
 def _out_of_balance(run: GridSolution, coarser: GridSolution, slack: Array) -> Array:
     form, count = run.schedule.form, run.schedule.members.count
-    is_stored = run.method.levels is Levels.NEWTON or not capacity_of(form, 0)
     excess = np.zeros(count)
-    if not _is_closed(form) or (is_stored and _conserves_transport(form)):
+    if not _is_closed(form) or _conserves_by_its_form(form):
         return excess
     for row in range(count):
         imbalance = _imbalance(run.take([row]))

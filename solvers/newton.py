@@ -69,7 +69,7 @@ class LevelEquations:
         defect = self.defect(guess)
         if defect.guards.size:
             arm(self.guards, defect.guards)
-            self.guards.signs[np.isin(self.guards.kinds, self.crossable)] = 0.0
+            self.guards.signs[np.isin(self.guards.kinds, list(self.crossable))] = 0.0
         return defect
 
     @property

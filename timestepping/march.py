@@ -85,7 +85,7 @@ def _left_to_python(
         patience = 1 if done else 2 * patience
         last = done + patience if isinstance(kernel, CompiledNewton) else block.sizes.size
         yield from islice(steps_of(block, done), last - done)
-        block = Block(*(array[last:] for array in block))
+        block = Block._make(array[last:] for array in block)
 
 
 def march(

@@ -156,12 +156,12 @@ def _check_short_waves(layout: NodeLayout, details: Details, t: float) -> None:
     evolving = [k for k, c in enumerate(layout.equations.components) if not c.balance.is_algebraic]
     for axis, x in enumerate(layout.nodes if evolving and (COUPLING, 0, 0) in details[0] else ()):
         second, first, zeroth = (
-            np.moveaxis(
-                [[details[i][(*key, j)] for j in evolving] for i in evolving], (0, 1), (-2, -1)
+            np.stack(
+                [np.stack([details[i][(*key, j)] for j in evolving], -1) for i in evolving], -2
             )
             for key in ((DIFFUSION, axis), (COUPLING, 1 + axis), (COUPLING, 0))
         )
-        symbols = (zeroth + 1j * k * first - k**2 * second for k in _WAVES / np.ptp(x))
+        symbols = (zeroth + 1j * k * first - k**2 * second for k in np.divide(_WAVES, np.ptp(x)))
         long, short = (np.linalg.eigvals(np.nan_to_num(each)) for each in symbols)
         allowed = 10 * np.maximum(long.real.max(axis=-1), 0) + 1e-5 * abs(short).max(axis=-1)
         if (is_unstable := short.real.max(axis=-1) > allowed).any():

@@ -175,7 +175,7 @@ class NodalOperator(NodeLayout):
 
     @property
     def storage(self) -> Storage | None:
-        return self.storages and self.storages.storage()
+        return self.storages.storage() if self.storages else None
 
     def stored(self, u: Array, parameter: sp.Symbol | None = None) -> tuple[Array, Array]:
         """With a `parameter`, they are the derivatives by that."""
@@ -250,7 +250,7 @@ class NodalOperator(NodeLayout):
         )
         return [(index[:, self.order], weights[:, self.order]) for index, weights in found]
 
-    def _by_value(self, entries: Sequence[Sequence[Any]]) -> NDArray[Any]:
+    def _by_value(self, entries: Sequence[Any]) -> NDArray[Any]:
         """From an entry for each zone and unknown, one for each of the values."""
         values = np.empty(self.is_fixed.shape, np.asarray(entries).dtype)
         for box, own in zip(self._boxes, entries, strict=True):

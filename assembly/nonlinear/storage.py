@@ -160,7 +160,8 @@ class StorageBuilder:
         knots, polynomials = [np.zeros(0)], [np.zeros((0, _POINTS.size + 1))]
         for place, (k, weight, c) in enumerate(terms):
             weights[k, ..., place] = np.where(self._is_plain[k], 0.0, self._weights(weight))
-            own = _primitive(self._layout.bound, c, *self._ranges[:, k], self._anchors[k])
+            low, high = self._ranges[:, k]
+            own = _primitive(self._layout.bound, c, low, high, self._anchors[k])
             knots.append(own[0])
             polynomials.append(own[1])
         weights[..., -1] = self._is_plain & has_plain_rows

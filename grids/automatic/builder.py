@@ -162,7 +162,7 @@ class GridBuilder:
     def _start(self, placement: Placement) -> Array:
         """The region, or without one all that is trusted."""
         region = self.region[0].clip(*self.bounds[0])
-        return np.where(np.isnan(region), placement.axes["trusted"][0], region)
+        return np.asarray(np.where(np.isnan(region), placement.axes["trusted"][0], region))
 
     def _reached(self, start: Array, deviations: float | None) -> Array:
         """Where events take this still axis: as far as the others' cuts allow, or else likely."""
@@ -184,7 +184,7 @@ class GridBuilder:
             return self._reached(start, None)
         beyond = partial(propagation.beyond_each, self.schedule, self.axis, self.members)
         ends = (beyond(start[[k]], 2 * k - 1, still_axes.LIKELY_DEVIATIONS) for k in (0, 1))
-        return np.concatenate(list(ends)).clip(*self.bounds[0])
+        return np.asarray(np.concatenate(list(ends)).clip(*self.bounds[0]))
 
     def take_on(self, follower: GridBuilder) -> None:
         """Heeds the region and the kinks of a still axis that will have the same nodes."""

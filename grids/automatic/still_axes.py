@@ -60,7 +60,7 @@ def reached(schedule: EventSchedule, axis: int, start: Array, ranges: Mapping[in
     for stop in stops[::-1]:
         for event in schedule.actions[stop["action"]].events[::-1]:
             ends = [found if k == axis else ranges[k] for k in range(len(form.space))]
-            points = np.meshgrid(*(np.linspace(*each, _ALONG_EACH) for each in ends), sparse=True)
+            points = np.meshgrid(*(np.linspace(a, b, _ALONG_EACH) for a, b in ends), sparse=True)
             read = form.formula(readings[event])(schedule.members.values, *points, stop["time"])
             values = np.concatenate([found, *map(np.ravel, read)])
             values = values[np.isfinite(values)]

@@ -120,7 +120,7 @@ FUNCTIONS: dict[tuple[Any, int], Entry] = {
     (sp.harmonic, 1): Entry("scipy.special.digamma({0} + 1) + numpy.euler_gamma"),
     (sp.factorial, 1): Entry("scipy.special.gamma({0} + 1)"),
     (sp.KroneckerDelta, 2): Entry("1.0*numpy.equal({0}, {1})"),
-    (sp.conjugate, 1): Entry("numpy.conjugate({0})"),
+    (sp.conjugate, 1): Entry("numpy.conjugate({0})", derivative=lambda _: sp.S.One),
     (sp.li, 1): Entry("scipy.special.expi(numpy.log({0}))"),
     (sp.Li, 1): Entry("scipy.special.expi(numpy.log({0})) - scipy.special.expi(numpy.log(2))"),
     (sp.expint, 2): Entry("_exponential_integral({0}, {1})"),

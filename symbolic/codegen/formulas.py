@@ -53,6 +53,10 @@ class _Printer(SciPyPrinter):
 
     _print_Derivative = _print_Limit = _print_Subs = _print_not_supported
 
+    def _print_ComplexInfinity(self, _: sp.Expr) -> str:
+        """SymPy makes it of a branch that is zero in a denominator."""
+        return str(self._print(sp.oo))
+
     def _print_hyper(self, expression: sp.Expr) -> str:
         name = _HYPERGEOMETRIC.get((len(expression.ap), len(expression.bq)))
         if name is None:

@@ -114,3 +114,14 @@ def test_a_fixed_value_that_is_a_square_meets_an_obstacle_of_zero(backend):
     solution = pb.solve(problem, {a: 0.37, x0: 0.589, b: 0.05}, tol=1e-5, backend=backend)
     assert solution(0.8) == pytest.approx(0.025921, abs=1e-5)
     assert solution.diff(a)(0.8) == pytest.approx(0, abs=1e-3)
+
+
+def test_a_step_and_an_angle_jump_where_the_grid_knows():
+    walls, short = (pb.Neumann(0), pb.Neumann(0)), (t, 0, 0.01)
+    step = heat(sp.SingularityFunction(x, 0.3137, 0), walls, time=short)
+    assert pb.solve(step, tol=1e-5)(0.4) == pytest.approx(0.729147, abs=1e-5)
+    angle, plain = (
+        pb.solve(heat(data, walls, time=short), {k: 0.46}, tol=1e-5).diff(k)(0.4)
+        for data in (sp.atan2(x - k, -1), sp.pi * sp.sign(x - k) - sp.atan(x - k))
+    )
+    assert angle == pytest.approx(plain, abs=1e-3) and angle == pytest.approx(-15.2, abs=0.1)

@@ -132,6 +132,17 @@ def test_an_upgrade_runs_the_new_kernels(small, name, old, new, result):
     assert small.run() == f"{result} loaded"
 
 
+@pytest.mark.parametrize(
+    ("name", "afterwards"), [("_module_pass_manager", "loaded"), ("_load_index", "compiled")]
+)
+def test_a_numba_without_a_private_name_still_compiles(small, name, afterwards):
+    for module in ("internals", "pipelines", "cache"):
+        path = small.package / f"jit/{module}.py"
+        path.write_text(path.read_text("utf-8").replace(name, f"{name}_gone"), "utf-8")
+    small.upgrade("inner.py", "+ 1.0", "+ 2.0")
+    assert (small.run(), small.run()) == ("122.0 compiled", f"122.0 {afterwards}")
+
+
 def test_an_edit_of_plain_python_or_of_a_kernel_out_of_reach_keeps_the_cache(small):
     small.upgrade("plain.py", "before", "after")
     small.upgrade("apart.py", "before", "after")
