@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from parabolix.accuracy.error import near_singularity, quantities
+from parabolix.accuracy.estimate.error import near_singularity, quantities
 from parabolix.accuracy.hierarchy import GridHierarchy
 from parabolix.accuracy.layout import fitted
 from parabolix.engine.run import GridSolution

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from parabolix.accuracy.error import Probes, Result, quantities
+from parabolix.accuracy.estimate.error import Probes, Result, quantities
+from parabolix.accuracy.estimate.witnesses import offers_a_witness, proven_error
 from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends, widened
 from parabolix.accuracy.layout import coarsest
 from parabolix.accuracy.tolerance import Refinement
 from parabolix.accuracy.trials import CONTRADICTED, CUT, MAKE_FINITE, Runner, UnreachedError
-from parabolix.accuracy.witnesses import offers_a_witness, proven_error
 from parabolix.engine.batching import on_grid
 from parabolix.engine.request import Request
 from parabolix.engine.results.extrapolation import Extrapolation

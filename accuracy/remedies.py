@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from parabolix.accuracy import rewrites
-from parabolix.accuracy.error import ErrorEstimate
+from parabolix.accuracy.estimate.error import ErrorEstimate
 from parabolix.accuracy.hierarchy import GridHierarchy
 from parabolix.accuracy.layout import coarsest
 from parabolix.accuracy.trials import Trials

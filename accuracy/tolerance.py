@@ -13,12 +13,12 @@ import numpy as np
 from parabolix.accuracy import remedies, rewrites
 from parabolix.accuracy.adaptation import adapted
 from parabolix.accuracy.coarse_steps import share_that_doubles_error
-from parabolix.accuracy.error import ErrorEstimate, Result, quantities
+from parabolix.accuracy.estimate.error import ErrorEstimate, Result, quantities
+from parabolix.accuracy.estimate.resting_boundary import is_obstacle_idle
+from parabolix.accuracy.estimate.witnesses import offers_a_witness, proven_error
 from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends
 from parabolix.accuracy.layout import coarsest
-from parabolix.accuracy.resting_boundary import is_obstacle_idle
 from parabolix.accuracy.trials import DIVERGENCE, Runner, Trials, UnreachedError
-from parabolix.accuracy.witnesses import offers_a_witness, proven_error
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.run import run
 from parabolix.engine.settings import Settings

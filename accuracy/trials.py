@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parabolix.accuracy.error import Probes, Result, quantities
+from parabolix.accuracy.estimate.error import Probes, Result, quantities
 from parabolix.accuracy.forecast import Forecast
 from parabolix.accuracy.hierarchy import GridHierarchy
 from parabolix.engine.request import Request

@@ -22,7 +22,7 @@ from parabolix._solution import (
     in_original_variables,
     points_of,
 )
-from parabolix.accuracy.error import Result
+from parabolix.accuracy.estimate.error import Result
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.errors import ProblemError
 from parabolix.jit.compilation import Array, Integers

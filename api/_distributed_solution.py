@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NoReturn, Self
 
 from parabolix._solution import Solution, points_of
-from parabolix.accuracy.error import Result
+from parabolix.accuracy.estimate.error import Result
 from parabolix.assembly.distributed import HIGHEST_DERIVATIVE
 from parabolix.engine.results.distributed import DistributedGridSolution, refuse
 from parabolix.engine.run import GridSolution

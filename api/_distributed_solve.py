@@ -9,7 +9,7 @@ from parabolix._distributed_solution import DistributedSolution, spread_alike
 from parabolix._members import Given
 from parabolix._solution import Solution
 from parabolix.accuracy.default_grid import on_default_grid
-from parabolix.accuracy.error import Result
+from parabolix.accuracy.estimate.error import Result
 from parabolix.accuracy.tolerance import Refinement
 from parabolix.accuracy.trials import UnreachedError
 from parabolix.engine.batching import on_grid, sub_batches

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from parabolix import _plots
 from parabolix._exercise import ExerciseBoundary
 from parabolix._gradient import Gradient, gradient_of
-from parabolix.accuracy.error import Result
+from parabolix.accuracy.estimate.error import Result
 from parabolix.engine.results.components import ComponentKey, control_of
 from parabolix.engine.results.exercise import trace_exercise
 from parabolix.engine.results.extrapolation import Extrapolation

@@ -26,7 +26,7 @@ from parabolix._types import (
     TimeSteps,
 )
 from parabolix.accuracy.default_grid import on_default_grid
-from parabolix.accuracy.error import Result
+from parabolix.accuracy.estimate.error import Result
 from parabolix.accuracy.tolerance import Refinement
 from parabolix.accuracy.trials import UnreachedError
 from parabolix.assembly.discretization import Discretization, Options

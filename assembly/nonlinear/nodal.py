@@ -17,6 +17,7 @@ from parabolix.assembly.discretization import Options
 from parabolix.assembly.jumps.integral import JumpIntegral
 from parabolix.assembly.nonlinear import checks
 from parabolix.assembly.nonlinear.layout import NodeLayout
+from parabolix.assembly.nonlinear.line_tables import line_tables, with_shifts
 from parabolix.assembly.nonlinear.shifts import shift_weights
 from parabolix.assembly.nonlinear.storage import StorageBuilder, warn_of_peaks
 from parabolix.errors import ProblemError
@@ -24,7 +25,7 @@ from parabolix.jit.compilation import Array, Integers
 from parabolix.operators import nonlinear as nonlinear
 from parabolix.operators.jacobian import Jacobian, JumpCoupling, Pattern
 from parabolix.operators.nonlinear import Evaluation, Flags, LineTables, run_step, run_zones
-from parabolix.operators.storage import NO_STORAGE, Storage, is_covered, store
+from parabolix.operators.storage import Storage, is_covered, store
 from parabolix.operators.tapes.fused import Fused, attach, fuse, run_prologues
 from parabolix.operators.tapes.interpreter import Machine
 from parabolix.symbolic.binding.batch import ParameterBatch
@@ -48,43 +49,6 @@ def _has_smooth_data(form: Form) -> bool:
     given = sp.Tuple(*(c.data for c in form.components), *form.equations.terms)
     is_rough = form.hints.breakpoints or form.events or form.limits or switches(given)
     return not (is_rough or given.has(FunctionCall, Optimum))
-
-
-@once_per_form
-def _line(form: Form, *recipe: Any) -> LineTables:
-    """The tables that do not depend on the grid. The arguments are those of `node_program`."""
-    tapes, shifted = node_program(form, *recipe), form.equations.shifted
-    zones, count, taps = tapes.zones, len(form.components), len(tapes.taps)
-    entries = np.empty((len(zones), count, count, 5), np.int64)
-    shift_entries = np.empty((len(zones), count, len(shifted)), np.int64)
-    for table, of_shifts, zone in zip(entries, shift_entries, zones, strict=True):
-        table[:] = of_shifts[:] = zone.zero
-        for unknown, source, row in zone.entries:
-            if source < taps:
-                table[unknown, tapes.taps[source][0], 2 + tapes.taps[source][1][0]] = row
-            else:
-                of_shifts[unknown, source - taps] = row
-    return LineTables(
-        starts=np.zeros(0, np.int64),
-        taps=np.array([(unknown, offset) for unknown, (offset,) in tapes.taps]),
-        shifted=np.array([each.unknown for each in shifted], np.int64),
-        shift_nodes=np.zeros((0, 0, 0), np.int64),
-        shift_weights=np.zeros((0, 0, 0)),
-        rates=np.array([zone.rates for zone in zones]),
-        entries=entries,
-        shift_entries=shift_entries,
-        drivers=np.array([z.drivers for z in zones], np.int64).reshape(len(zones), -1, count, 3),
-        growths=np.array([zone.growths for zone in zones]),
-        limits=np.array([list(zip(z.floors, z.ceilings, strict=True)) for z in zones]),
-        watched=np.array([zone.watched for zone in zones], np.int64),
-        peaks=np.zeros(0),
-        guards=np.array([zone.guards for zone in zones], np.int64),
-        storage=NO_STORAGE,
-        is_algebraic=np.array([zone.is_algebraic for zone in zones]),
-        is_cyclic=len(zones) == 1,
-        is_smooth=tapes.is_smooth,
-        is_autonomous=tapes.is_autonomous,
-    )
 
 
 class JacobianTerms(NamedTuple):
@@ -434,14 +398,5 @@ class NodalOperator(NodeLayout):
     def line(self) -> tuple[Machine, Fused, LineTables] | None:
         if self.is_pinned:
             return None
-        line = _line(self.form, *self._recipe)._replace(starts=self.starts, peaks=self.peaks)
-        if self.shifts:
-            most = max(len(index) for index, _ in self.shifts)
-            nodes, weights = (
-                np.array(
-                    [np.pad(each[k], ((0, most - len(each[k])), (0, 0))) for each in self.shifts]
-                )
-                for k in (0, 1)
-            )
-            line = line._replace(shift_nodes=nodes % self.count, shift_weights=weights)
-        return self.machine, self._fused, line
+        line = line_tables(self.form, *self._recipe)._replace(starts=self.starts, peaks=self.peaks)
+        return self.machine, self._fused, with_shifts(line, self.shifts, self.count)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from parabolix.accuracy.richardson import SMOOTH, estimate
+from parabolix.accuracy.estimate.richardson import SMOOTH, estimate
 
 LIMIT = np.array([1.0, -2.0, 0.5])
 

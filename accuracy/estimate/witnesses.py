@@ -10,7 +10,7 @@ from itertools import product
 import numpy as np
 import sympy as sp
 
-from parabolix.accuracy.error import Probes
+from parabolix.accuracy.estimate.error import Probes
 from parabolix.assembly.cells import cell_edges
 from parabolix.assembly.discretization import Discretization
 from parabolix.assembly.nonlinear.discretization import NodalDiscretization

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parabolix.accuracy.end_error import end_error
-from parabolix.accuracy.fronts import at_fronts
-from parabolix.accuracy.resting_boundary import may_rest, resting_error
-from parabolix.accuracy.richardson import SMOOTH, Estimate, estimate
+from parabolix.accuracy.estimate.end_error import end_error
+from parabolix.accuracy.estimate.fronts import at_fronts
+from parabolix.accuracy.estimate.resting_boundary import may_rest, resting_error
+from parabolix.accuracy.estimate.richardson import SMOOTH, Estimate, estimate
 from parabolix.engine.results.extrapolation import Extrapolation
 from parabolix.engine.results.level import Level
 from parabolix.engine.run import GridSolution

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parabolix.accuracy.richardson import Estimate, estimate
+from parabolix.accuracy.estimate.richardson import Estimate, estimate
 from parabolix.jit.compilation import Array
 from parabolix.operators.tolerances import ROUNDING
 
