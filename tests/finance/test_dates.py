@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import QuantLib as ql
+import sympy as sp
 import xarray as xr
+from shared.common import heat, t, u, x
 
 import parabolix as pb
 from parabolix import finance as fin
@@ -197,3 +199,10 @@ def test_past_chances_to_exercise_are_gone():
     assert value(fin.American(-0.5)) == pytest.approx(30, abs=1e-4)
     with pytest.raises(pb.ProblemError, match=r"times\[0\] must be zero or more"):
         fin.KnockOut(lower=80, times=[-0.5, 0.5])
+
+
+def test_a_curve_is_a_function_for_any_problem():
+    rate = sp.Function("rate")
+    problem = heat(equation=u.diff(t) - u.diff(x, 2) + rate(t) * u)
+    solution = pb.solve(problem, {"rate": fin.Curve([0.03, 1], [0.9, 0.2])}, tol=1e-7)
+    assert solution(0.5) == pytest.approx(np.exp(-0.1 * np.pi**2 - 0.027 - 0.014), abs=1e-7)
