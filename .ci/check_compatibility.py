@@ -20,6 +20,7 @@ import io
 import json
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tarfile
@@ -131,6 +132,8 @@ def check(description, arguments):
 
 
 def main(arguments):
+    # A background job ignores SIGINT, and the tests of Ctrl-C would inherit that.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     codes = [check(path, arguments) for path in sorted(HERE.glob("releases/*.toml"))]
     require(codes, "releases/ names no release.")
     return max(codes)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from parabolix.accuracy import rewrites
-from parabolix.accuracy.estimate.error import ErrorEstimate
+from parabolix.accuracy.estimate.error import ErrorEstimate, Probes, quantities
 from parabolix.accuracy.hierarchy import GridHierarchy
 from parabolix.accuracy.layout import coarsest
 from parabolix.accuracy.trials import Trials
@@ -24,6 +24,8 @@ from parabolix.symbolic.stencils.node_rates import ALWAYS_CENTRAL, has_control
 
 _WIDENING, _WIDEST = 1.4, 16.0
 """The factor by which a cut that matters moves out, and its limit, in standard deviations."""
+_STEADY_WIDENING, _WIDEST_STEADY, _SETTLING = 4.0, 2000.0, 0.1
+"""The same beyond that limit, while a wider domain moves less than this share of the solution."""
 
 
 def recut(
@@ -34,14 +36,40 @@ def recut(
     level: GridSolution,
 ) -> GridHierarchy | None:
     """For a cut that matters: a wider domain, or failing that a straight cut."""
-    problem, schedule, settings = hierarchy.problem, hierarchy.schedule, hierarchy.settings
     if hierarchy.deviations < _WIDEST:
-        deviations = _WIDENING * hierarchy.deviations
-        (wider,) = coarsest(problem, schedule, hierarchy.regions, settings, deviations)
-        return wider
+        return _cut_further(hierarchy, _WIDENING)
+    if not hierarchy.problem.form.is_steady:
+        return None
+    is_first = hierarchy.deviations < _WIDENING * _WIDEST
+    if is_first and (straight := _straightened(trials, hierarchy, refinement, wide, level)):
+        return straight
+    # A steady problem has only a guess at its time of decay, which may be far too short.
+    probes = Probes.on(level, hierarchy.regions, refinement)
+    size = max(
+        abs(probes.sampled(each, [level])).max() for each in quantities(trials.problem, level)
+    )
+    is_settling = trials.gap(hierarchy, refinement, wide, level) < _SETTLING * size
+    is_allowed = is_settling and hierarchy.deviations < _WIDEST_STEADY
+    return _cut_further(hierarchy, _STEADY_WIDENING) if is_allowed else None
+
+
+def _cut_further(hierarchy: GridHierarchy, factor: float) -> GridHierarchy:
+    given = hierarchy.problem, hierarchy.schedule, hierarchy.regions, hierarchy.settings
+    (wider,) = coarsest(*given, factor * hierarchy.deviations)
+    return wider
+
+
+def _straightened(
+    trials: Trials,
+    hierarchy: GridHierarchy,
+    refinement: int,
+    wide: GridSolution,
+    level: GridSolution,
+) -> GridHierarchy | None:
+    problem, settings = hierarchy.problem, hierarchy.settings
     if (other := rewrites.straightened(problem.form, problem)) is None:
         return None
-    ((_, schedule),) = event_schedules(other.form, schedule.members, settings.save)
+    ((_, schedule),) = event_schedules(other.form, hierarchy.schedule.members, settings.save)
     (straight,) = coarsest(other, schedule, hierarchy.regions, settings)
     if (trial := trials.attempt(straight, refinement)) is None:
         return None

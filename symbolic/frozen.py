@@ -7,7 +7,7 @@ data.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import islice, permutations, product
+from itertools import combinations, islice, permutations, product
 
 import sympy as sp
 
@@ -263,7 +263,30 @@ class FrozenCoefficients:
             rate += reaction
             if not (low.is_infinite or high.is_infinite):
                 rate += (diffusion / (high - low) + drift) / (high - low)
-        return _LIFETIMES / Where(Less(1e-100, rate), rate, 1)
+        other = self._coupling() + self._across_kinks()
+        return _LIFETIMES / Where(Less(1e-100, rate), rate, Where(Less(1e-100, other), other, 1))
+
+    def _coupling(self) -> sp.Expr:
+        """The rate of the fastest pair of unknowns whose values drive each other."""
+        balances = [component.balance for component in self._equations.components]
+
+        def reaction(i: int, j: int) -> sp.Expr:
+            rest = next(_branches(balances[i].rest), balances[i].rest)
+            return self._here(self._frozen(partial(rest, jet(j)) / balances[i].mass))
+
+        pairs = combinations(range(len(balances)), 2)
+        return sp.sqrt(largest([0, *(Size(reaction(i, j) * reaction(j, i)) for i, j in pairs)]))
+
+    def _across_kinks(self) -> sp.Expr:
+        """The rate of diffusion from a finite end, or from zero, to the furthest kink."""
+        rate, rough = sp.S.Zero, sp.Tuple(*self._breakpoints())
+        for axis, (x, ends) in enumerate(zip(self._space, self._bounds, strict=True)):
+            origin = next((end for end in ends if not end.is_infinite), 0)
+            kinks = kinks_along(rough, x, self._variables)[0]
+            length = largest([0, *(Size(kink - origin) for kink in kinks)])
+            diffusion = Size(self._here(self._along(axis, None)[0]))
+            rate += Where(Less(0, length), diffusion / length**2, 0) if kinks else 0
+        return rate
 
     def _known(self, expressions: Sequence[sp.Basic]) -> list[sp.Expr]:
         """The largest parts that vary in space or time, and hold no unknown and no control."""

@@ -60,7 +60,7 @@ def has_rough_pole(drift: sp.Expr, x: sp.Symbol, position: sp.Expr) -> bool:
 def has_pole(expression: sp.Expr, x: sp.Symbol, position: sp.Expr) -> bool:
     """Whether a part of the expression is infinite at x = position."""
     parts = expression.atoms(sp.Pow, sp.log, sp.cot, sp.tan, sp.coth)
-    plain = (part for part in parts if part.has(x) and not switches(part))
+    plain = (p for p in parts if p.has(x) and not (switches(p) or p.has(sp.Derivative)))
     return any(part.xreplace({x: position}).has(sp.zoo, sp.nan) for part in plain)
 
 

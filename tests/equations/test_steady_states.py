@@ -136,3 +136,44 @@ def test_ringing_that_feeds_on_a_linear_inflow_end_is_refused(dimension):
         pb.solve(problem, grid=12, steps=10)
     corner = pb.solve(problem, grid=32, steps=40)(*[0] * dimension)
     assert corner == pytest.approx((-50 * np.pi) ** dimension, rel=0.05)
+
+
+def test_a_flux_that_is_nonlinear_in_the_slope():
+    """A capillary surface of constant curvature is an arc of a circle."""
+    h = sp.Function("h")(x)
+    curvature = sp.Derivative(h.diff(x) / sp.sqrt(1 + h.diff(x) ** 2), x)
+    ends = pb.Neumann(0), pb.Dirichlet(0)
+    problem = pb.Problem(curvature + 0.5, domain={x: (0, 1)}, boundary={x: ends})
+    assert pb.solve(problem, tol=1e-6)(0) == pytest.approx(2 - np.sqrt(3), abs=1e-6)
+
+
+def test_a_double_layer_decays_far_more_slowly_than_it_starts():
+    h, ends = sp.Function("h")(x), (pb.Dirichlet(8), pb.Dirichlet(0))
+    problem = pb.Problem(h.diff(x, 2) - sp.sinh(h), domain={x: (0, sp.oo)}, boundary={x: ends})
+    found = pb.solve(problem, region={x: (0, 3)}, tol=1e-4)(3)
+    assert found == pytest.approx(4 * np.arctanh(np.tanh(2) * np.exp(-3)), abs=1e-4)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-3])
+def test_an_ekman_layer_has_the_depth_of_its_coupling(tol):
+    along, across, D = sp.Function("a")(x), sp.Function("b")(x), pb.Dirichlet
+    problem = pb.Problem(
+        [5 * along.diff(x, 2) + 1e-4 * across, 5 * across.diff(x, 2) - 1e-4 * (along - 10)],
+        domain={x: (0, sp.oo)},
+        boundary={along: {x: (D(0), D(10))}, across: {x: (D(0), D(0))}},
+    )
+    found, depths = pb.solve(problem, region={x: 200}, tol=tol)[across](200), 200 * 1e-5**0.5
+    assert found == pytest.approx(10 * np.exp(-depths) * np.sin(depths), abs=1e-3)
+
+
+@pytest.mark.parametrize("radius", [5e-6, 5.0])
+def test_a_disc_electrode_has_the_scale_of_its_edge(radius):
+    c, is_disc = sp.Function("c")(x, y), sp.Piecewise((1, x <= radius), (0, True))
+    far = pb.Dirichlet(1)
+    problem = pb.Problem(
+        c.diff(x, 2) + c.diff(x) / x + c.diff(y, 2),
+        domain={x: (0, sp.oo), y: (0, sp.oo)},
+        boundary={x: (pb.Neumann(0), far), y: (pb.Robin(is_disc, 1 - is_disc, 0), far)},
+    )
+    found = pb.solve(problem, grid=60, region={x: 0, y: radius})(0, radius)
+    assert found == pytest.approx(0.5, abs=0.02)
