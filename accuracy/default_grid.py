@@ -13,6 +13,7 @@ from parabolix.accuracy.estimate.error import Probes, Result, quantities
 from parabolix.accuracy.estimate.witnesses import offers_a_witness, proven_error
 from parabolix.accuracy.hierarchy import GridHierarchy, cut_ends, widened
 from parabolix.accuracy.layout import coarsest
+from parabolix.accuracy.remedies import without_ringing
 from parabolix.accuracy.tolerance import Refinement
 from parabolix.accuracy.trials import CONTRADICTED, CUT, MAKE_FINITE, Runner, UnreachedError
 from parabolix.engine.batching import on_grid
@@ -51,7 +52,8 @@ def on_default_grid(
     problem: Problem, schedule: EventSchedule, region: Any, settings: Settings, runner: Runner = run
 ) -> Iterator[Result]:
     regions = regions_of(problem.form, schedule.members, region)
-    for hierarchy in coarsest(problem, schedule, regions, settings):
+    for laid_out in coarsest(problem, schedule, regions, settings):
+        hierarchy = without_ringing(laid_out) or laid_out
         with naming(hierarchy.schedule.members.sole_place):
             yield from _checked(problem, hierarchy, *_requests(problem, hierarchy, region), runner)
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import sympy as sp
 
 from parabolix.accuracy import rewrites
 from parabolix.accuracy.estimate.error import ErrorEstimate, Probes, quantities
@@ -17,6 +18,8 @@ from parabolix.accuracy.trials import Trials
 from parabolix.engine.run import GridSolution
 from parabolix.errors import TooCoarseError
 from parabolix.grids.time.dates import event_schedules
+from parabolix.symbolic.calculus.functions import JUMPING
+from parabolix.symbolic.calculus.kinks import is_continuous, switches
 from parabolix.symbolic.components import jets_in
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.frozen import pointwise
@@ -111,6 +114,21 @@ def upwinded(hierarchy: GridHierarchy) -> GridHierarchy | None:
     """Central differences of a drift ring for ever behind a jump that nothing diffuses."""
     has_drift = any(drift != 0 for drift in hierarchy.schedule.form.hints.rates.drift)
     return _with_convection(hierarchy, "mixed") if has_drift else None
+
+
+@once_per_form
+def _carries_a_jump(form: Form) -> bool:
+    """Whether one linear equation on one axis has no diffusion, and data that jumps."""
+    if form.linear is None or len(form.space) > 1 or form.rates.diffusion[0] != 0:
+        return False
+    (x,), data = form.space, form.components[0].data
+    steps = switches(sp.Tuple(*data.atoms(*JUMPING)))
+    return any(each.has(x) and not is_continuous(data, each, x) for each in steps)
+
+
+def without_ringing(hierarchy: GridHierarchy) -> GridHierarchy | None:
+    """The upwinded hierarchy, where the formulas already show that it is needed."""
+    return upwinded(hierarchy) if _carries_a_jump(hierarchy.schedule.form) else None
 
 
 @once_per_form

@@ -80,15 +80,15 @@ class Refinement:
 
     def refine(self, hierarchy: GridHierarchy) -> Iterator[Result]:
         trials = Trials(self.problem, self.budget, self.runner, self.tols_of)
+        monotone = remedies.without_ringing(hierarchy)
         try:
-            yield from _RefinementLoop(self, trials).results(hierarchy)
+            yield from _RefinementLoop(self, trials).results(monotone or hierarchy)
         except UnreachedError as unreached:
-            is_lost = unreached.reason == DIVERGENCE and len(hierarchy.regions) == 1
-            other = remedies.upwinded(hierarchy) if is_lost else None
-            found = other and self.attempt(
-                other, trials.fresh(self.budget - trials.spent, self.tols_of)
-            )
-            if not found:
+            if len(hierarchy.regions) > 1 or not (monotone or unreached.reason == DIVERGENCE):
+                raise
+            other = hierarchy if monotone else remedies.upwinded(hierarchy)
+            rest = trials.fresh(self.budget - trials.spent, self.tols_of)
+            if not (other and (found := self.attempt(other, rest))):
                 raise
             yield found
 
@@ -124,7 +124,7 @@ class _RefinementLoop:
     def results(self, hierarchy: GridHierarchy) -> Iterator[Result]:
         trials, evidence = self._trials, ErrorEstimate(hierarchy.regions, (), ())
         is_cut = any(map(any, cut_ends(hierarchy.schedule.form)))
-        truncation = np.zeros(len(hierarchy.regions))
+        truncation, is_near = np.zeros(len(hierarchy.regions)), False
         for refinement in hierarchy.refinements(trials.budget):
             count, tols = len(hierarchy.regions), trials.tols_of(hierarchy)
             work = hierarchy.work(refinement)
@@ -132,7 +132,7 @@ class _RefinementLoop:
                 yield from self._alone(hierarchy, range(count))
                 return
             if len(evidence.runs) > 2 and work > _WORTH_BALANCING:
-                if better := self._balance(hierarchy, evidence):
+                if not is_near and (better := self._balance(hierarchy, evidence)):
                     yield from self.results(better)
                     return
                 evidence = evidence._replace(is_idle=is_obstacle_idle(evidence.runs[0]))
@@ -171,6 +171,8 @@ class _RefinementLoop:
                     yield result
                     return
                 if count == 1:
+                    # One more level may confirm it, and cost less than a fresh start.
+                    is_near = len(evidence.runs) < _MOST_LEVELS and bool(result.known_error <= tols)
                     trials.check_hope(hierarchy, result, worst[0], truncation[0], self._is_balanced)
                     if worst[0] >= _FAR * tols[0] and (
                         better := self._shortcut(hierarchy, evidence, worst)

@@ -30,6 +30,8 @@ from parabolix.symbolic.parsing.fluxes import without_rounding
 from parabolix.symbolic.parsing.forward import fluxes_of
 
 _SAMPLES = 16
+_STILL = 1e-9
+"""A constant that the equation moves by less than this share stands still but for rounding."""
 _SHRINKING = 0.6
 """An imbalance that a finer grid brings below this share is an error that the grids show."""
 
@@ -69,7 +71,7 @@ def _rate_at(system: Discretization, level: float) -> Array:
     return np.asarray(system.operator(t) @ state + system.forcing(t))
 
 
-def _kept_bounds(run: GridSolution, slack: float) -> tuple[float, float]:
+def _kept_bounds(run: GridSolution) -> tuple[float, float]:
     """The tightest constants about the data that the equation never carries a solution across."""
     system, found = run.request.prepare()[0], []
     start = system.on_nodes(system.initial, system.timeline.start)
@@ -77,7 +79,9 @@ def _kept_bounds(run: GridSolution, slack: float) -> tuple[float, float]:
         least = float((sign * start).min())
         levels = (c for c in (least, min(least, 0.0)) if c > -np.inf)
         drifts = ((c, sign * _rate_at(system, sign * c) * system.timeline.span) for c in levels)
-        found.append(sign * next((c for c, drift in drifts if (drift >= -slack).all()), -np.inf))
+        # Any true drift across a level may grow, however small it is.
+        kept = (c for c, drift in drifts if (drift >= -_STILL * abs(c)).all())
+        found.append(sign * next(kept, -np.inf))
     return found[0], found[1]
 
 
@@ -95,7 +99,7 @@ def _beyond_bounds(run: GridSolution, regions: Array, slack: Array) -> Array:
     beyond = np.maximum(data.min(axis=1) - found.min(axis=1), found.max(axis=1) - data.max(axis=1))
     for row in np.flatnonzero(beyond > slack).tolist():
         alone = run.take([row])
-        low, high = _kept_bounds(alone, slack[row] / 10)
+        low, high = _kept_bounds(alone)
         if low > -np.inf or high < np.inf:
             probes = Probes.on(alone, regions[[row]], 0)
             quantity = Extrapolation(run.request.problem, [Level(alone, -1)])
@@ -143,7 +147,9 @@ def _imbalance(run: GridSolution) -> float:
         amounts, slopes = np.empty((2, *inner.shape))
         for own in zip(inner, amounts, slopes, strict=True):
             store(builder.storage(), np.arange(nodal.count), *own)
-        stored, capacity = nodal.on_all_nodes(amounts.reshape(2, *nodal.shape)), np.median(slopes)
+        stored = nodal.on_all_nodes(amounts.reshape(2, *nodal.shape))
+        # Over the whole range, as the capacity itself may be zero or a spike.
+        capacity = max(np.median(slopes), np.ptp(stored) / np.ptp(states))
     change = (stored[1] - stored[0]).reshape(run.values(-1).shape[1:])
     for (x,) in run.nodes:
         change = np.tensordot(np.diff(cell_edges(x)) / np.ptp(x), change, 1)

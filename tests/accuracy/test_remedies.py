@@ -31,6 +31,12 @@ def test_a_box_that_nothing_diffuses_is_upwinded():
     assert pb.solve(problem, region={x: (7.5, 8.5)}, tol=1e-2)(8) == pytest.approx(1, abs=1e-2)
 
 
+@pytest.mark.parametrize("tol", [None, 1e-2])
+def test_a_step_leaves_no_ripples_behind_it(tol):
+    problem = stated(2 * u.diff(x), sp.Heaviside(x - 15), 3, (None, D(1)), (0, 20))
+    assert pb.solve(problem, region={x: 12}, tol=tol)(12) == pytest.approx(1, abs=1e-2)
+
+
 def test_a_flow_without_shocks_gets_second_order():
     solution = pb.solve(stated(-u * u.diff(x), x, 6, (D(0), D(1 / (1 + t)))), tol=1e-5, budget=1e8)
     assert worst(solution.values, solution.nodes[0] / 7) < 1e-5

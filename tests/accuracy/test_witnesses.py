@@ -44,3 +44,10 @@ def test_tol_refuses_what_a_witness_contradicts(spoilt):
 def test_the_default_grid_does_not_return_it_in_silence(spoilt):
     with pytest.raises((pb.SolverError, pb.AccuracyWarning)):
         pb.solve(spoilt)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-4])
+def test_a_seed_that_grows_slowly_at_first_is_no_bound(tol):
+    gompertz = u.diff(t) - u.diff(x, 2) + 3 * u * sp.log(u)
+    solution = pb.solve(heat(sp.Float(1e-6), WALLS, equation=gompertz, time=(t, 0, 1)), tol=tol)
+    assert solution(0.5) == pytest.approx(1e-6 ** float(sp.exp(-3)), abs=tol or 5e-3)
