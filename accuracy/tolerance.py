@@ -171,8 +171,9 @@ class _RefinementLoop:
                     yield result
                     return
                 if count == 1:
+                    assert result.known_error is not None
                     # One more level may confirm it, and cost less than a fresh start.
-                    is_near = len(evidence.runs) < _MOST_LEVELS and bool(result.known_error <= tols)
+                    is_near = len(evidence.runs) < _MOST_LEVELS and result.known_error[0] <= tols[0]
                     trials.check_hope(hierarchy, result, worst[0], truncation[0], self._is_balanced)
                     if worst[0] >= _FAR * tols[0] and (
                         better := self._shortcut(hierarchy, evidence, worst)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -17,8 +17,8 @@ from parabolix.jit.compilation import Array
 from parabolix.operators.tolerances import ROUNDING
 from parabolix.symbolic.binding.batch import ParameterBatch, padded
 from parabolix.symbolic.binding.bound import BoundProblem
-from parabolix.symbolic.binding.knots import knots_along
-from parabolix.symbolic.calculus.calls import UNKNOWN
+from parabolix.symbolic.binding.knots import knots_along, table_of
+from parabolix.symbolic.calculus.calls import UNKNOWN, FunctionCall
 from parabolix.symbolic.calculus.functions import JUMPING
 from parabolix.symbolic.calculus.kinks import (
     is_piecewise_affine,
@@ -32,6 +32,7 @@ from parabolix.symbolic.stencils.closures import EndRelation
 from parabolix.symbolic.terms import opaque_events
 
 _OFFSETS = np.geomspace(1e-6, 1e9, 700)
+_VALUE = sp.Dummy("value", real=True)
 
 
 def _rough_expressions(form: Form) -> list[sp.Expr]:
@@ -52,6 +53,29 @@ def _by_period(bound: sp.Expr, form: Form) -> list[sp.Expr]:
             periods = [each.xreplace({node: value}) for each in periods for value in values]
             periods = list(dict.fromkeys(periods))[:MOST_KINKS]
     return [each for each in periods if each != bound and not each.has(form.time)]
+
+
+@once_per_form
+def _scheduled_kinks(form: Form, axis: int) -> list[tuple[str, sp.Expr]]:
+    """The kinks of the bounds that a function of time moves: its name, and where they are."""
+    return [
+        (call.handle.name, point)
+        for bound in (limit.expression for limit in form.limits)
+        for call in sorted(bound.atoms(FunctionCall), key=sp.default_sort_key)
+        if call.has(form.time) and not call.has(*form.space)
+        for point in kinks_along(bound.xreplace({call: _VALUE}), form.space[axis], form.variables)[
+            0
+        ]
+        if point.has(_VALUE)
+    ]
+
+
+def _kinks_by_period(form: Form, members: ParameterBatch, axis: int) -> Iterator[Array]:
+    """The same as `_by_period` gives, for a schedule that is a table of steps."""
+    for name, point in _scheduled_kinks(form, axis):
+        if (table := table_of(members.values, name)) and table.kind == "step":
+            values = np.unique(table.values)[:MOST_KINKS]
+            yield np.atleast_2d(formula(point, (_VALUE,))(members.values, values))
 
 
 @once_per_form
@@ -117,11 +141,8 @@ def kinks_on(
     if members.has_tables:
         expressions = tuple(_breakpoint_expressions(form))
         knots = knots_along(form, members.values, expressions, form.space[axis], sharp=True)
-        fixed = (
-            _distinct(members.beside([fixed, *(k.points for k in knots)]), bounds)
-            if knots
-            else fixed
-        )
+        more = [*(each.points for each in knots), *_kinks_by_period(form, members, axis)]
+        fixed = _distinct(members.beside([fixed, *more]), bounds) if more else fixed
     if not crossing:
         return fixed, fixed
     fixed = _distinct(fixed, bounds)

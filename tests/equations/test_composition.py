@@ -304,10 +304,13 @@ def test_a_bound_that_jumps_acts_at_once(sign, more):
 
 
 @pytest.mark.parametrize("sign", [1, -1], ids=["ceiling", "obstacle"])
-def test_each_call_price_of_a_schedule_gets_a_node(sign):
-    call = sign * sp.Max(sp.Piecewise((103, t < 1), (120, True)), S)
+@pytest.mark.parametrize("is_table", [False, True])
+def test_each_call_price_of_a_schedule_gets_a_node(sign, is_table):
+    price = sp.Function("price")(t) if is_table else sp.Piecewise((103, t < 1), (120, True))
+    call = sign * sp.Max(price, S)
     bond = option(sign * sp.Max(K, S), **{"ceiling" if sign > 0 else "obstacle": call})
-    values = BOOK | {T: 2.0}
+    table = {"price": pb.Table([1, 2], [103, 120], "step")} if is_table else {}
+    values = BOOK | {T: 2.0} | table
     expected = pb.solve(bond, values, grid=np.linspace(0, 500, 2001), steps=800)(90.0)
     assert pb.solve(bond, values, tol=1e-3, region={S: 90})(90.0) == pytest.approx(
         expected, abs=1e-3
