@@ -328,9 +328,14 @@ def steady_outside_a_ball(random):
     return Case(COOLING, values, (radius,), truth, 1.0)
 
 
+def expanded(equation):
+    """Two derivatives of a kink would leave a delta of the unknown, which is refused."""
+    return (equation if equation.has(sp.Max) else equation.doit()).expand(power_exp=False)
+
+
 RESPELLINGS = {
     "multiplied through": lambda equation: sp.Add(*(-3 * term for term in equation.args)),
-    "expanded": lambda equation: equation.doit().expand(power_exp=False),
+    "expanded": expanded,
     "Abs for a known sign": lambda equation: equation.replace(
         lambda part: part.is_Pow and part.base == x, lambda part: abs(x) ** part.exp
     ),
