@@ -154,7 +154,7 @@ def once_per_form(function: Callable[Concatenate[Form, P], R]) -> Callable[Conca
 
     @wraps(function)
     def remembered(form: Form, /, *arguments: P.args, **named: P.kwargs) -> R:
-        key = (function, arguments, *named.items())
+        key = (function, arguments, *named.items()) if named else (function, arguments)
         try:
             result: R = form.derived[key]
         except KeyError:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,10 +31,12 @@ def same_date(a: Numbers, b: Numbers, span: float = 0.0) -> Any:
 
 def common_dates(times: Floats, span: float) -> dict[float, float]:
     """For each time that must move, the time that stands for its date."""
-    times = np.unique(np.append(times, 0.0))
-    is_same = same_date(times[:-1], times[1:], span)
-    if not is_same.any():
+    distinct = sorted({0.0, *np.ravel(times).tolist()})
+    widest = max(_SINGLE * max(distinct[-1], -distinct[0]), TODAY + _DOUBLE * span)
+    if all(b - a > widest for a, b in pairwise(distinct)):
         return {}
+    times = np.array(distinct)
+    is_same = same_date(times[:-1], times[1:], span)
     moves: dict[float, float] = {}
     for group in np.split(times, np.flatnonzero(~is_same) + 1):
         if group.size > 1:
