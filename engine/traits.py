@@ -11,6 +11,7 @@ from parabolix.symbolic.calculus.capacity import capacity_of, may_have_fronts
 from parabolix.symbolic.conditions import EhrhardtMickens, Transparent
 from parabolix.symbolic.form import Form, once_per_form
 from parabolix.symbolic.stencils.differences import relation_weights
+from parabolix.symbolic.stencils.guards import may_stand_still
 
 
 class Trait(Enum):
@@ -73,6 +74,7 @@ def traits_of(form: Form, has_chains: bool) -> frozenset[Trait]:
     exteriors = [end.exterior for pair in components[0].ends for end in pair if end.exterior]
     kinds = {type(exterior) for exterior in exteriors} if has_chains else set()
     has_ceiling = any(limit.side for limit in form.limits)
+    is_marched = is_nodal and not form.is_steady
     found = {
         Trait.ONE_AXIS: len(form.space) == 1,
         Trait.SEVERAL_AXES: len(form.space) > 1,
@@ -85,7 +87,7 @@ def traits_of(form: Form, has_chains: bool) -> frozenset[Trait]:
         Trait.ALGEBRAIC: algebraic_unknown(form),
         Trait.MOVING: sp.Tuple(*equations.terms, *equations.conditions).has(form.time),
         Trait.CAPACITY: any(capacity_of(form, k) for k in range(len(components))),
-        Trait.FRONTS: is_nodal and not form.is_steady and may_have_fronts(form),
+        Trait.FRONTS: is_marched and (may_have_fronts(form) or may_stand_still(form)),
         Trait.JUMPS: form.hints.rates.jumps,
         Trait.SHIFTED: equations.shifted,
         Trait.POINT_MASS: not is_nodal and form.hints.breakpoints,

@@ -12,6 +12,7 @@ from parabolix.symbolic.calculus.partials import partial
 from parabolix.symbolic.calculus.selections import Less, Where
 from parabolix.symbolic.components import Balance, derivatives_in, jet, jets_in
 from parabolix.symbolic.controls import Optimum
+from parabolix.symbolic.form import Form
 
 
 def holds_only_values(expression: sp.Expr, within: sp.Expr) -> bool:
@@ -62,3 +63,9 @@ def guards_of(balance: Balance, unknown: int, dimension: int) -> dict[sp.Expr, i
     """What Newton's method must not carry through zero, each with its kind of guard."""
     found = (*_degenerate(balance, unknown, dimension), *_singular(balance.rest))
     return {expression: kind for expression, kind in found if expression != 0}
+
+
+def may_stand_still(form: Form) -> bool:
+    """Whether a factor on some diffusion vanishes with the solution, as in u·u_xx."""
+    balances = (component.balance for component in form.components)
+    return any(list(_degenerate(each, k, len(form.space))) for k, each in enumerate(balances))
