@@ -46,7 +46,7 @@ class Trait(Enum):
     NODAL_TANGENTS = "tangents of a nodal system"
     CAPACITY = "a factor on the time derivative that depends on the unknown"
     CAPACITY_TANGENTS = "tangents with such a factor"
-    FRONTS = "a capacity, or a flux with a kink in the unknown"
+    FRONTS = "a capacity, a flux with a kink in the unknown, or a term like u·u_xx"
     # Only the assembled system shows these.
     SMOOTH_START = "data that the steps resolve"
     STIFF = "modes that a splitting cannot move"
