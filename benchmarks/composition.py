@@ -8,6 +8,7 @@ from problems import AMERICAN_PUT, VALUES, K, S
 from shared.composed import callable_convertible, regime_put, regime_switching_merton
 
 import parabolix as pb
+from parabolix.accuracy import tolerance
 
 x, y, t, k = sp.symbols("x y t k")
 ZERO = pb.Dirichlet(0)
@@ -90,6 +91,23 @@ def ring_and_boundary():
     beside("`exercise_boundary()` beside its solve, 400 × 200", 2, trace, solve)
 
 
+def witnesses():
+    rod, decay = line((ZERO, ZERO)), np.exp(-0.08 * np.pi**2)
+    for name, solve in {
+        "rod": error_of(rod, decay, (0.25,), tol=1e-6),
+        "plate": error_of(plate(), np.exp(-0.1 * np.pi**2), (0.5, 0.5), tol=1e-4),
+    }.items():
+
+        def unwitnessed(solve=solve):
+            asks, tolerance.offers_a_witness = tolerance.offers_a_witness, lambda _: False
+            error, tolerance.offers_a_witness = solve(), asks
+            return error
+
+        beside(
+            f"The maximum principle as a witness of `tol`, on a {name}", 1.05, solve, unwitnessed
+        )
+
+
 def with_jumps():
     table("Problem", "Time", "Error", "Estimate")
     problem, region = regime_switching_merton(), {S: (80, 120)}
@@ -130,6 +148,7 @@ def main():
     plates()
     puts()
     ring_and_boundary()
+    witnesses()
     with_jumps()
     on_threads()
 

@@ -1,6 +1,6 @@
 """Nonlinear problems and systems beside SciPy and py-pde.
 
-python benchmarks/nonlinear.py [speed] [control] [scaling]
+python benchmarks/nonlinear.py [speed] [fronts] [control] [scaling]
 """
 
 import sys
@@ -167,6 +167,56 @@ def speed():
     )
 
 
+def freezing(peak):
+    return pb.Problem(
+        (2e6 + 3.34e8 * peak) * u.diff(t) - 2 * u.diff(x, 2),
+        time=(t, 0, 3600),
+        domain={x: (0, 0.3)},
+        initial=5,
+        boundary={x: (D(-10), pb.Neumann(0))},
+    )
+
+
+def infiltration(suction):
+    """Into Haverkamp's sand. With the head at x = 25, by LSODA on 1600 cells."""
+    water = 0.075 + 0.212 / (1 + suction**3.96 / 1.611e6)
+    conductivity = 0.00944 / (1 + suction**4.74 / 1.175e6)
+    problem = pb.Problem(
+        sp.Derivative(water, t) - sp.Derivative(conductivity * (u.diff(x) + 1), x),
+        time=(t, 0, 360),
+        domain={x: (0, 40)},
+        initial=-61.5,
+        boundary={x: (D(-61.5), D(-20.7))},
+    )
+    capacity = sp.lambdify(y, -water.subs(suction, y).diff(y))
+    conducts, cells = sp.lambdify(y, conductivity.subs(suction, y)), 1600
+
+    def rate(_, inner):
+        head = np.concatenate(([-61.5], inner, [-20.7]))
+        flux = conducts(-(head[1:] + head[:-1]) / 2) * (np.diff(head) * cells / 40 + 1)
+        return np.diff(flux) * cells / 40 / capacity(-inner)
+
+    start, options = np.full(cells - 1, -61.5), {"lband": 1, "uband": 1, "rtol": 1e-8}
+    heads = solve_ivp(rate, (0, 360), start, "LSODA", [360], **options).y
+    return problem, 25, heads[cells * 25 // 40 - 1, 0]
+
+
+def fronts():
+    width, neumann = 0.0025, (0.01, -4.816)
+    bell = sp.exp(-((u / width) ** 2)) / (width * sp.sqrt(sp.pi))
+    box = sp.Piecewise((1 / (2 * width), abs(u) < width), (0, True))
+    cases = {
+        "Water freezes, with a bell of latent heat": (freezing(bell), *neumann),
+        "The same with a box": (freezing(box), *neumann),
+        "Infiltration into sand": infiltration(-u),
+        "The same, written with `Abs`": infiltration(abs(u)),
+    }
+    table("To 0.05 on the whole domain", "Time", "Error at one point", "Estimate")
+    for name, (problem, point, truth) in cases.items():
+        ((seconds, solution),) = race(lambda each=problem: pb.solve(each, tol=0.05), rounds=3)
+        row(name, duration(seconds), f"{abs(solution(point) - truth):.1e}", f"{solution.error:.1e}")
+
+
 def control():
     def butterfly(diffusion):
         payoff = sp.Max(S - 90, 0) - 2 * sp.Max(S - 100, 0) + sp.Max(S - 110, 0)
@@ -204,6 +254,6 @@ def scaling():
 
 
 if __name__ == "__main__":
-    for study in (speed, control, scaling):
+    for study in (speed, fronts, control, scaling):
         if study.__name__ in sys.argv[1:] or not sys.argv[1:]:
             study()

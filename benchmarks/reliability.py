@@ -37,7 +37,7 @@ def count_of(flags):
     return f"{sum(flags)} of {len(flags)}" if flags else ""
 
 
-def main(rounds=64, first=3000, chosen=""):
+def main(rounds=64, first=5000, chosen=""):
     groups = defaultdict(list)
     for outcome in outcomes(int(rounds), int(first), chosen):
         for group in (outcome.family, "all"):
