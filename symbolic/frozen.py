@@ -244,7 +244,7 @@ class FrozenCoefficients:
         return span * largest([0, *(Size(self._here(self._frozen(each))) for each in reactions)])
 
     def _wave_speed(self, axis: int) -> sp.Expr:
-        """That of the fastest pair of unknowns whose slopes drive each other."""
+        """The speed of the fastest pair of unknowns whose slopes drive each other."""
         balances = [component.balance for component in self._equations.components]
         if not may_carry_waves(self._equations, len(self._space)):
             return sp.S.Zero

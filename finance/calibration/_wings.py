@@ -69,7 +69,7 @@ def black_error(contract: Contract, model: Diffusion, deviation: Floats) -> Floa
 def wing_volatilities(
     contract: Contract, model: Diffusion, forward: Floats, deviation: Floats, tol: float
 ) -> Floats:
-    """Those with which the prices have this Black's `deviation`; NaN where grids do not tell."""
+    """The volatilities at which the prices have Black's `deviation`; NaN where grids do not tell."""
     target = deviation / np.sqrt(contract.expiry)
     volatility, members = target.copy(), np.arange(target.size)
     found = np.full(target.size, np.nan)
@@ -93,7 +93,7 @@ def wing_volatilities(
 def _black_volatilities(
     contract: Contract, model: Diffusion, forward: Floats, allowed: Floats
 ) -> Floats:
-    """Those of the model's prices, by Romberg's method on doubling grids."""
+    """Black's volatilities of the model's prices, by Romberg's method on doubling grids."""
     found, members = np.full(forward.size, np.nan), np.arange(forward.size)
     earlier: list[Floats] = []
     intervals = _COARSEST

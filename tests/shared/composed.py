@@ -51,7 +51,7 @@ def regime_put(spots, regime):
 
 
 def callable_convertible(intensity=0.3):
-    """It pays 4 a year, converts into one share, and may be called at 115 after the first year."""
+    """The bond pays 4 a year, converts into one share, and is callable at 115 after a year."""
     V = sp.Function("V")(S, t)
     return pb.Problem(
         V.diff(t) + merton(V, 0.25, intensity) + 4,

@@ -285,7 +285,7 @@ def degenerate_diffusion(random):
 
 @family
 def a_nearly_empty_rod(random):
-    """It has long filled up to the level outside."""
+    """The rod has long filled up to the level outside."""
     values = {a: spread(random, 3, 30), b: float(random.integers(2)), c: random.uniform(1.5, 3)}
     values |= {d: spread(random, 1e-3, 0.1), T: random.uniform(20, 40)}
     return Case(FILLING, values, (random.uniform(),), values[c], values[c], (2, 3))
