@@ -69,7 +69,7 @@ def black_error(contract: Contract, model: Diffusion, deviation: Floats) -> Floa
 def wing_volatilities(
     contract: Contract, model: Diffusion, forward: Floats, deviation: Floats, tol: float
 ) -> Floats:
-    """The volatilities at which the prices have Black's `deviation`; NaN where grids do not tell."""
+    """The volatilities that give the prices Black's `deviation`; NaN where grids do not tell."""
     target = deviation / np.sqrt(contract.expiry)
     volatility, members = target.copy(), np.arange(target.size)
     found = np.full(target.size, np.nan)
