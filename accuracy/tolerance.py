@@ -145,7 +145,8 @@ class _RefinementLoop:
                 runs=(*evidence.runs, level)[-_MOST_LEVELS:],
             )
             troubled = set(level.failed)
-            if is_cut and not evidence.pairs:
+            # In a steady problem the reach of a cut grows as the far cells shrink.
+            if is_cut and (not evidence.pairs or hierarchy.schedule.form.is_steady):
                 if (wide := trials.attempt(hierarchy, refinement, is_wide=True)) is None:
                     continue
                 truncation = trials.gap(hierarchy, refinement, wide, level)

@@ -75,12 +75,13 @@ def _kept_bounds(run: GridSolution) -> tuple[float, float]:
     """The tightest constants about the data that the equation never carries a solution across."""
     system, found = run.request.prepare()[0], []
     start = system.on_nodes(system.initial, system.timeline.start)
+    zero = _STILL * abs(start).max()  # A root is taken of a tiny number in place of zero.
     for sign in (1, -1):
         least = float((sign * start).min())
         levels = (c for c in (least, min(least, 0.0)) if c > -np.inf)
         drifts = ((c, sign * _rate_at(system, sign * c) * system.timeline.span) for c in levels)
         # Any true drift across a level may grow, however small it is.
-        kept = (c for c, drift in drifts if (drift >= -_STILL * abs(c)).all())
+        kept = (c for c, drift in drifts if (drift >= -_STILL * max(abs(c), zero)).all())
         found.append(sign * next(kept, -np.inf))
     return found[0], found[1]
 

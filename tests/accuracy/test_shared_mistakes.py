@@ -74,3 +74,13 @@ def test_a_source_that_jumps_aslant_has_its_whole_area(slope):
     solution = pb.solve(problem, grid={x: pb.Uniform(8), y: pb.Uniform(11)}, steps=4)
     mass = np.trapezoid(np.trapezoid(solution.values, solution.nodes[1]), solution.nodes[0])
     assert mass == pytest.approx(0.5, abs=1e-8)
+
+
+def test_coarse_cells_hide_how_far_the_cut_of_a_steady_problem_reaches():
+    values, spot = {cases.a: 0.0307866, cases.b: 0.0029935, cases.c: 0.34925}, 2.97544
+    found = pb.solve(cases.PERPETUITY, values, region={x: spot}, tol=0.0166)(spot)
+    assert found == pytest.approx(spot / (0.0307866 - 0.0029935), abs=0.0166)
+
+
+def test_all_grids_overshoot_an_extinction_alike():
+    assert attempts.attempt_shared("extinction", 5012, is_respelled=True).ratio <= 1
