@@ -252,8 +252,8 @@ class FrozenCoefficients:
         def drift(i: int, j: int) -> sp.Expr:
             return self._here(self._frozen(pointwise(balances[i], balances[i].rest, j, axis)[1]))
 
-        pairs = permutations(range(len(balances)), 2)
-        return sp.sqrt(largest([0, *(drift(i, j) * drift(j, i) for i, j in pairs if i < j)]))
+        pairs = combinations(range(len(balances)), 2)
+        return sp.sqrt(largest([0, *(drift(i, j) * drift(j, i) for i, j in pairs)]))
 
     def stand_in_time(self) -> sp.Expr:
         """So long that what it carries information across is all that matters when steady."""

@@ -58,14 +58,13 @@ def _by_period(bound: sp.Expr, form: Form) -> list[sp.Expr]:
 @once_per_form
 def _scheduled_kinks(form: Form, axis: int) -> list[tuple[str, sp.Expr]]:
     """The kinks of the bounds that a function of time moves: its name, and where they are."""
+    x = form.space[axis]
     return [
         (call.handle.name, point)
         for bound in (limit.expression for limit in form.limits)
         for call in sorted(bound.atoms(FunctionCall), key=sp.default_sort_key)
         if call.has(form.time) and not call.has(*form.space)
-        for point in kinks_along(bound.xreplace({call: _VALUE}), form.space[axis], form.variables)[
-            0
-        ]
+        for point in kinks_along(bound.xreplace({call: _VALUE}), x, form.variables)[0]
         if point.has(_VALUE)
     ]
 
